@@ -1,0 +1,198 @@
+import argparse
+import datetime
+import gzip
+import io
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from qam import QAMError
+from qam._cli.read_options import ReadOptions, add_arguments, from_arguments
+from qam._cli.reading import read_table
+
+CLEAN = "y,x,town\n1.5,10,Köln\n-2.25,,Bonn\n3.0,1200,Köln\n"
+EXPECTED = pd.DataFrame(
+    {"y": [1.5, -2.25, 3.0], "x": [10, np.nan, 1200], "town": ["Köln", "Bonn", "Köln"]}
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, columns=None, kinds=None, **options):
+        path = tmp_path / "data"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(str(path), ReadOptions(**options), columns, kinds)
+
+    return read
+
+
+def workbook(**sheets):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(stream := io.BytesIO())
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize("columns", [None, ["y", "x", "town"]])
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        *(CLEAN.encode(codec) for codec in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        gzip.compress(CLEAN.encode(), mtime=0),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", ",\r\n"),
+        CLEAN.replace("\n", "\n\n,,\n"),
+        CLEAN.replace(",,", ",#N/A,").replace("1200", '"1,200"'),
+        CLEAN.replace("y,x,town", ' "y" , x ,town\xa0'),
+        "Sales, by town\nExported:,2024-01-01\n\n" + CLEAN,
+        "Sales,,\n" + CLEAN,
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        "y;x;town\n1,5;10;Köln\n−2,25;-;Bonn\n3;1.200;Köln\n",
+    ],
+)
+def test_saved_forms_give_the_clean_result(read, content, columns):
+    pd.testing.assert_frame_equal(read(content, columns), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options", "expected"),
+    [
+        ("y\nKöln\n".encode("cp1252"), "--encoding cp1252", {"encoding": "cp1252"}, ["Köln"]),
+        ("y;x\n1.234;1\n987;2\n", "--decimal", {"decimal": ","}, [1234, 987]),
+        ('y,x\n"1,234",1\n', "--decimal", {"decimal": "."}, [1234]),
+        ("y\n01/02/2024\n", "--date-order", {"date_order": "dmy"}, [pd.Timestamp("2024-02-01")]),
+        ("y\n1\n2\nten\n", "row 4: 'ten'.*--factor", {"factor": ("y",)}, ["1", "2", "ten"]),
+        ("y\n1\nten\n", "--na", {"na": ("ten",)}, [1, np.nan]),
+        ("y\nEU\nNA\n", "--factor", {"factor": ("y",)}, ["EU", "NA"]),
+        ("g,y\na,1\nb,2\nTotal,3\n", "--last-row 3", {"last_row": 3}, [1, 2]),
+        ("g,y\na,1\nTotal,3\n", "--last-row 3", {"last_row": 3}, [1, 3]),
+        ("g,y\na,1\nb,2\nc,3\nd,4\n,10\n", "--last-row 5", {"last_row": 5}, [1, 2, 3, 4]),
+        ("g,y\na,1\nSource: us\n", "--last-row 2", {"last_row": 2}, [1]),
+        ("y,2020\n1,2\n", "--header-row", {"header_row": 1}, [1]),
+    ],
+)
+def test_ambiguity_names_the_flag_that_settles_it(read, content, message, options, expected):
+    with pytest.raises(QAMError, match=message):
+        read(content)
+    pd.testing.assert_series_equal(read(content, **options)["y"], pd.Series(expected, name="y"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("y,x\n", "no rows"),
+        ("y,x\n1,2\n1,2,3\n4,5\n", "Row 3 has 3 cells"),
+        ("y,x\n1,2\n1\n4,5\n", "Row 3 has 1 cell"),
+        ("y,y\n1,2\n", "2 columns named 'y'"),
+        ('y,x\n1,"a\n2,b\n', "Line 2 has a quote"),
+        ("y;x\n1.5;1\n2.5;1\n2,5;2\n", "row 4.*decimal mark"),
+        ("y\n1.5 kg\n2.5 kg\n", "not a plain number"),
+        ("y\n5%\n0.2\n", "one unit"),
+        ("y\n1\n2\n1_0\n", "not a number"),
+        ("y\n2024-02-30\n", "not a valid date"),
+        ("y\n2024-02-03\nsoon\n", "not a date"),
+        ("y\n2024-02-03 10:00Z\n2024-02-03 11:00\n", "time zone"),
+        ("g,y\na,1\na Total,1\nb,2\n", "totals"),
+        (b"PK\x03\x04broken", "xlsx"),
+        (b"PAR1\x15broken", "Parquet"),
+    ],
+)
+def test_refusals_name_the_cause_in_one_line(read, content, message):
+    with pytest.raises(QAMError, match=message) as caught:
+        read(content)
+    assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1,5", "2,25"], [1.5, 2.25]),
+        (["$1,200.50", "($3.00)"], [1200.5, -3]),
+        (["1 200,5", "7"], [1200.5, 7]),
+        (["1.1%", "50%"], [0.011, 0.5]),
+        (["9007199254740993"], [9007199254740993]),
+        (["TRUE", "false"], [True, False]),
+        (["None", "Mild"], ["None", "Mild"]),
+        (["9:30", "1:15 PM"], [datetime.time(9, 30), datetime.time(13, 15)]),
+        (["36:00:00", "1 days 01:00:00"], [pd.Timedelta(hours=36), pd.Timedelta(hours=25)]),
+        (["5 March 2024", "Mar 5th, 2024", "05-Mar-24"], [pd.Timestamp("2024-03-05")] * 3),
+        (["3/25/2024 1:05 PM", "2024-03-25T13:05"], [pd.Timestamp("2024-03-25 13:05")] * 2),
+        (["2024-03-25 13:00+01:00", "2024-03-25 12:00Z"], [pd.Timestamp("2024-03-25 12:00Z")] * 2),
+    ],
+)
+def test_values(read, cells, expected):
+    assert read("y\n" + "".join(f'"{cell}"\n' for cell in cells))["y"].tolist() == expected
+
+
+def test_one_column_with_decimal_commas(read):
+    assert read("y\n1,5\n2,25\n")["y"].tolist() == [1.5, 2.25]
+
+
+def test_numbers_round_trip(read):
+    values = np.random.default_rng(0).lognormal(0, 50, 2000).tolist()
+    assert read("y\n" + "\n".join(map(repr, values)))["y"].tolist() == values
+
+
+def test_trouble_in_other_columns_does_not_matter(read):
+    frame = read(b"y,a,a,d\n1,K\xf6ln,1,01/02/2024\n2,b,x,01/03/2024\n", ["y", "absent"])
+    assert list(frame) == ["y", "a", "d"]
+    assert frame["y"].tolist() == [1, 2]
+
+
+def test_kinds_from_a_model(read):
+    frame = read("g,b,d\n007,1,\n1.50,no,\n", kinds={"g": "factor", "b": "boolean", "d": "date"})
+    assert frame["g"].tolist() == ["007", "1.50"]
+    assert frame["b"].tolist() == [True, False]
+    assert frame["d"].dtype.kind == "M"
+    with pytest.raises(QAMError, match="'a' is not a number"):
+        read("x\na\n", kinds={"x": "number"})
+
+
+def test_standard_input(monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(CLEAN.encode("utf-16"))))
+    pd.testing.assert_frame_equal(read_table("-", ReadOptions()), EXPECTED)
+
+
+def test_workbook(read):
+    day = datetime.datetime(2024, 2, 1)
+    rows = [["Title"], [], [None, "y", "d", "f"], [None, 1.234, day, "=1+1"], [None, "2,5", day]]
+    content = workbook(Notes=[["Read me"]], Data=rows)
+    frame = read(content, ["y", "d"])
+    assert frame["y"].tolist() == [1.234, 2.5]
+    assert frame["d"].tolist() == [day, day]
+    with pytest.raises(QAMError, match="--sheet"):
+        read(content)
+    with pytest.raises(QAMError, match="no saved result"):
+        read(content, sheet="data")
+
+
+def test_parquet(read):
+    pytest.importorskip("pyarrow")
+    pd.testing.assert_frame_equal(read(EXPECTED.to_parquet()), EXPECTED)
+    assert read(EXPECTED.to_parquet(), ["x"], {"x": "factor"})["x"][0] == "10"
+    with pytest.raises(QAMError, match="not a number"):
+        read(pd.DataFrame({"y": ["1", "2", "x"]}).to_parquet())
+
+
+@pytest.mark.parametrize(
+    ("module", "content"), [("openpyxl", b"PK\x03\x04"), ("pyarrow", b"PAR1\x15")]
+)
+def test_absent_extra(read, monkeypatch, module, content):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(QAMError, match=r"pyqam\[files\]"):
+        read(content)
+
+
+def test_flags():
+    add_arguments(parser := argparse.ArgumentParser())
+    assert from_arguments(parser.parse_args([])) == ReadOptions()
+    given = parser.parse_args(["--delimiter", "tab", "--na", "-999", "--na", "x"])
+    assert from_arguments(given) == ReadOptions(delimiter="\t", na=("-999", "x"))
