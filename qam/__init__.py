@@ -1,5 +1,61 @@
-"""Quantile additive models with nothing to tune."""
+"""Quantile additive models with nothing to tune.
+
+>>> fit = qam.fit("y ~ s(x1) + s(x2, x3) + te(x4, x5) + g", data, tau=0.9)
+>>> chosen = qam.select("y ~ .", data, tau=[0.1, 0.5, 0.9])
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from qam._errors import QAMError, QAMWarning
 
-__all__ = ["QAMError", "QAMWarning"]
+if _TYPE_CHECKING:
+    from qam._api.estimator import QAMRegressor as QAMRegressor
+    from qam._api.fit import Fit
+    from qam._api.fits import Fits
+    from qam._api.fitting import compare, fit
+    from qam._api.loading import load
+    from qam._api.selecting import kqr, select
+    from qam._api.selection import Selection, Selections
+
+__version__ = "0.1.0"
+
+# QAMRegressor is left out, so that `from qam import *` works without scikit-learn.
+__all__ = [
+    "Fit",
+    "Fits",
+    "QAMError",
+    "QAMWarning",
+    "Selection",
+    "Selections",
+    "compare",
+    "fit",
+    "kqr",
+    "load",
+    "select",
+]
+
+# Names load on first use, which keeps `qam --help` instant and scikit-learn optional.
+_HOMES = {
+    "fit": "fitting",
+    "compare": "fitting",
+    "select": "selecting",
+    "kqr": "selecting",
+    "load": "loading",
+    "Fit": "fit",
+    "Fits": "fits",
+    "Selection": "selection",
+    "Selections": "selection",
+    "QAMRegressor": "estimator",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qam' has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f"qam._api.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""Terms, the matrix that they make, and sums over chunks of its rows."""

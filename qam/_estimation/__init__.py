@@ -1,0 +1,1 @@
+"""The estimators: a pilot shared by all levels, then one fit per level."""

@@ -1,0 +1,1 @@
+"""Text and a table to term specifications and clean columns."""

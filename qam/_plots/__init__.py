@@ -1,0 +1,1 @@
+"""Plots. They only draw tables."""

@@ -1,0 +1,1 @@
+"""Summaries as text, and pages as HTML."""

@@ -1,0 +1,1 @@
+"""What a fit leaves behind, as frozen records and tidy tables."""

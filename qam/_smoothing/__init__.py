@@ -1,0 +1,1 @@
+"""Criteria for λ, and the searches that minimise them."""

@@ -1,0 +1,1 @@
+"""One small module per basis: learn knots, evaluate anywhere, give penalties."""

@@ -1,0 +1,89 @@
+"""What one fit and a set of fits do alike."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from qam._api.origin import Origin, observed, whole
+from qam._files import replacing
+from qam._formula.variables import Encoded
+from qam._partitions.tasks import is_dask_frame
+from qam._results import predictions, storage
+from qam._results.model import Estimate, Model
+from qam._results.panels import panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fitted:
+    _KIND: str  # its name in a saved file
+
+    def __init__(self, model: Model, estimates: Sequence[Estimate], origin: Origin | None) -> None:
+        self._model, self._estimates, self._origin = model, list(estimates), origin
+        self._design = model.design
+
+    @property
+    def formula(self) -> str:
+        return self._model.formula
+
+    @property
+    def nobs(self) -> int | float:
+        """The rows used, each counted by its weight."""
+        count = self._model.nobs
+        return int(count) if count.is_integer() else count
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels that `effect` takes. Their effects, and any offset, sum to the prediction."""
+        return [term.label for term in self._design.terms]
+
+    @property
+    def converged(self) -> bool:
+        return all(estimate.converged for estimate in self._estimates)
+
+    def design_matrix(self, data: Any = None) -> Any:
+        """X as a dense array, in the basis of `params`. A row with a missing covariate is NaN."""
+        return predictions.design_matrix(self._design, self._encode(data, "design_matrix()"))
+
+    def save(self, path: storage.Path) -> None:
+        """Write a file for `qam.load`. It holds no training rows and no code."""
+        storage.write(path, self._KIND, (self._model, self._estimates))
+
+    def to_html(self, path: storage.Path | None = None) -> str:
+        """One self-contained page with the summary, plots and check; written to `path` if given."""
+        from qam._reports.fit_page import fit_page
+
+        seen = observed(self._design, self._origin, None)
+        return write_page(fit_page(self._model, self._estimates, seen), path)
+
+    def _encode(self, data: Any, what: str) -> Encoded:
+        if data is not None:
+            return predictions.encode(self._design, data)
+        training = whole(self._origin, f"{what} with no table").training
+        return Encoded(training.values, training.kept, training.index)
+
+    def _plot_effects(self, terms: Any, data: Any, level: float, simultaneous: bool) -> "Figure":
+        from qam._plots.effects import plot_effects
+
+        seen = observed(self._design, self._origin, data)
+        rows = None if seen is None else seen.table(self._design)
+        drawn = panels(self._design, self._estimates, terms, level, simultaneous)
+        return plot_effects(drawn, rows, self._design.response, [e.tau for e in self._estimates])
+
+
+def lazily(data: Any, on_table: Callable[[Any], pd.Series | pd.DataFrame]) -> Any:
+    """On a Dask frame, partition by partition and only when asked."""
+    return (
+        data.map_partitions(on_table, meta=on_table(data._meta))
+        if is_dask_frame(data)
+        else on_table(data)
+    )
+
+
+def write_page(html: str, path: storage.Path | None) -> str:
+    if path is not None:
+        with replacing(path) as file:
+            file.write(html.encode())
+    return html

@@ -1,0 +1,115 @@
+"""The result of fitting several quantile levels."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import pandas as pd
+
+from qam._api.base import Fitted, lazily
+from qam._api.fit import Fit
+from qam._api.origin import observed
+from qam._errors import QAMError
+from qam._partitions.tasks import is_dask_frame
+from qam._results import predictions
+from qam._results.fan import fan
+from qam._results.panels import effects_by_level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+Member = TypeVar("Member")
+
+
+class UnknownLevel(QAMError, KeyError):
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class ByLevel(Mapping[float, Member]):
+    """A mapping from τ, in rising order, that forgives rounding in its keys."""
+
+    _members: dict[float, Member]
+    __hash__, __eq__ = object.__hash__, object.__eq__
+
+    @property
+    def taus(self) -> list[float]:
+        return list(self._members)
+
+    def __getitem__(self, tau: float) -> Member:
+        if isinstance(tau, Real):
+            nearest = min(self._members, key=lambda level: abs(level - tau))
+            if abs(nearest - tau) <= 1e-7 * nearest:
+                return self._members[nearest]
+        raise UnknownLevel(f"There is no level tau = {tau!r}; the levels are {self.taus}.")
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._members)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+
+class Fits(Fitted, ByLevel[Fit]):
+    """Several quantiles of one model; `fits[0.9]` is a `Fit`. Made by `qam.fit` or `qam.load`."""
+
+    __module__ = "qam"
+    _KIND = "fits"
+
+    def __init__(self, fits: Sequence[Fit]) -> None:
+        super().__init__(fits[0]._model, [fit._estimate for fit in fits], fits[0]._origin)
+        self._members = {fit.tau: fit for fit in fits}
+
+    def __repr__(self) -> str:
+        return f"<qam.Fits {self.formula!r}, tau={self.taus}, nobs={self.nobs}>"
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """A column per level."""
+        return pd.DataFrame({tau: fit.params for tau, fit in self.items()})
+
+    @property
+    def edf(self) -> pd.DataFrame:
+        """A row per term and a column per level."""
+        return pd.DataFrame({tau: fit.edf for tau, fit in self.items()})
+
+    def predict(self, new: Any = None) -> pd.DataFrame:
+        """A column per level. Each row is sorted, so the quantiles never cross. Lazy on a Dask frame."""
+        light = (
+            Fits([fit._without_rows(new) for fit in self.values()]) if is_dask_frame(new) else self
+        )
+        return lazily(new, light._predict)
+
+    def effect(self, term: str, data: Any = None, **options: Any) -> pd.DataFrame:
+        """`Fit.effect` at every level, stacked, with a column `tau`."""
+        return effects_by_level(self._design, self._estimates, term, data=data, **options)
+
+    def summary(self) -> "Summary":
+        from qam._reports.fit_summary import fits_summary
+
+        return fits_summary(self._model, self._estimates)
+
+    def plot(self, along: str | None = None, *, data: Any = None) -> "Figure":
+        """The fan of quantiles over the data, along one covariate, with the others held typical."""
+        from qam._plots.fan import plot_fan
+
+        design = self._design
+        curves, rows = fan(design, self._estimates, observed(design, self._origin, data), along)
+        return plot_fan(curves, rows, design.response, held=len(design.covariates) > 1)
+
+    def plot_effects(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        data: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> "Figure":
+        """Each term's effect across the levels."""
+        return self._plot_effects(terms, data, level, simultaneous)
+
+    def _predict(self, new: Any) -> pd.DataFrame:
+        rows = self._encode(new, "predict()")
+        values = predictions.quantiles(self._design, [e.params for e in self._estimates], rows)
+        return pd.DataFrame(predictions.rearranged(values), rows.index, self.taus, copy=False)

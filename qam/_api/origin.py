@@ -1,0 +1,34 @@
+"""What a fit remembers of its training rows while it stays in memory."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from qam._design.design import Design
+from qam._errors import QAMError
+from qam._estimation.settings import Settings
+from qam._formula.training import Training
+from qam._results.observed import Observed
+
+
+@dataclass(frozen=True)
+class Origin:
+    training: Training
+    settings: Settings
+    is_sample: bool = False  # of a Dask frame
+
+
+def whole(origin: Origin | None, what: str) -> Origin:
+    if origin is None:
+        raise QAMError(f"{what} needs the training rows, and a saved model does not hold them.")
+    if origin.is_sample:
+        raise QAMError(f"{what} needs the training rows in memory, and these are a Dask frame's.")
+    return origin
+
+
+def observed(
+    design: Design, origin: Origin | None, data: Any, weights: Any = None
+) -> Observed | None:
+    """The rows of `data`, or else those of training, if there are any."""
+    if data is not None:
+        return Observed.in_table(design, data, weights)
+    return None if origin is None else Observed.in_training(design, origin.training)

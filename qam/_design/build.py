@@ -1,0 +1,105 @@
+"""From training rows to a design, its rows, and the coordinates to fit in."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qam._design.coordinates import Coordinates, coordinates_for, independent_columns, unpenalised
+from qam._design.design import Design, sliced
+from qam._design.parametric_terms import parametric_drafts
+from qam._design.rows import Chunk, LocalRows, Rows, Sums, chunk_slices
+from qam._design.smooth_terms import smooth_drafts
+from qam._design.term import Draft, check_size
+from qam._errors import QAMError
+from qam._formula.syntax import display
+from qam._formula.training import Training
+from qam._formula.variables import Values
+from qam._threads import in_parallel
+
+RowSource = Callable[[Design], Rows]
+
+
+@dataclass(frozen=True)
+class Built:
+    design: Design
+    rows: Rows
+    coordinates: Coordinates
+    raw_gram: np.ndarray
+    notes: tuple[str, ...]
+    aliased: tuple[str, ...]  # parametric columns that were left out
+
+
+def build(training: Training, source: RowSource | None = None) -> Built:
+    """Bases are learned from `training`. `source` supplies the rows, if they are not those."""
+    drafts, total = [], 0
+    for generate in (parametric_drafts, smooth_drafts):
+        for draft in generate(training):
+            drafts.append(draft)
+            total += draft.term.transform.shape[0]
+            check_size("The model", [total])
+    design = _design(training, drafts)
+    rows = source(design) if source else encode_rows(design, training.values, training.weights)
+    (gram,) = rows.sum(_gram)
+    if not np.isfinite(gram).all():
+        raise QAMError("A covariate is too large to square in floating point; rescale it.")
+    mean_gram = gram / gram[0, 0]
+    drafts = [d.centred(mean_gram[0, at]) for d, at in zip(drafts, design.raw_slices, strict=True)]
+    design = replace(design, terms=tuple(draft.term for draft in drafts))
+    kept, free = np.ones(len(design.shifts), dtype=bool), np.flatnonzero(unpenalised(drafts))
+    columns = design.unshifted_transform[:, free]
+    kept[free] = independent_columns(columns.T @ mean_gram @ columns)
+    if not kept.any():
+        raise QAMError("The formula has nothing to fit: each of its columns is zero or constant.")
+    aliased, notes = _left_out(drafts, [kept[at] for at in design.slices])
+    if not kept.all():
+        drafts = [draft.keeping(kept[at]) for draft, at in zip(drafts, design.slices, strict=True)]
+        design = replace(design, terms=tuple(draft.term for draft in drafts))
+    return Built(design, rows, coordinates_for(design, drafts, mean_gram), gram, notes, aliased)
+
+
+def encode_rows(design: Design, values: Values, weights: np.ndarray) -> LocalRows:
+    def encode(rows: slice) -> Chunk:
+        return encode_chunk(design, sliced(values, rows), weights[rows])
+
+    return LocalRows(tuple(in_parallel(encode, chunk_slices(len(weights)))))
+
+
+def encode_chunk(design: Design, values: Values, weights: np.ndarray) -> Chunk:
+    y = response_of(design, values) - design.offset(values)
+    return Chunk(design.rows(values, len(y)), y, weights, np.ones(len(y)))
+
+
+def response_of(design: Design, values: Values) -> np.ndarray:
+    return design.schema.variables[design.response].as_numbers(values[design.response])
+
+
+def _gram(chunk: Chunk) -> Sums:
+    return (chunk.matrix.gram(chunk.weight),)
+
+
+def _design(training: Training, drafts: Sequence[Draft]) -> Design:
+    formula = training.formula
+    training.numbers(formula.response, "The response")
+    for node in formula.offsets:
+        if training.variable(node).is_factor:
+            raise QAMError(f"offset({node}) needs numbers, but holds levels.")
+    ranges = {name: (float(x.min()), float(x.max())) for name, x in training.values.items()}
+    terms = tuple(draft.term for draft in drafts)
+    offsets = tuple(map(display, formula.offsets))
+    return Design(training.schema, display(formula.response), terms, offsets, ranges)
+
+
+def _left_out(
+    drafts: Sequence[Draft], kept: Sequence[np.ndarray]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    aliased, notes = [], [note for draft in drafts for note in draft.notes]
+    for draft, mask in zip(drafts, kept, strict=True):
+        if draft.term.kind == "parametric":
+            aliased += [draft.term.columns[j] for j in np.flatnonzero(~mask)]
+        elif not mask.all():
+            notes.append(
+                f"{draft.term.label}: {np.sum(~mask)} unpenalised column(s) repeat earlier terms, "
+                "and were left out."
+            )
+    return tuple(aliased), tuple(notes)

@@ -1,0 +1,132 @@
+"""The coordinates in which a model is fitted: identifiable, well scaled, with diagonal penalties."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag, solve_triangular
+
+from qam._design.design import Design
+from qam._design.term import Draft
+
+_ALIASED = 1e-11  # share of a column's square that those before it leave unexplained
+_DENSE_UP_TO = 300
+
+Matrix = np.ndarray | sparse.csr_array
+
+
+@dataclass(frozen=True)
+class Variation:
+    """The total variation of a qss term is the sum of `abs(rows @ θ)`."""
+
+    label: str
+    rows: sparse.csr_array
+    fixed: float
+    stand_in: int  # the quadratic penalty that stands in for it
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Raw coefficients are `transform @ θ`, and the user's are `to_params @ θ`.
+
+    Only the parametric columns differ from the user's. Here they are orthonormal, with the constant
+    first if they span it, so that no choice of origin, unit or reference level affects a fit.
+    """
+
+    transform: Matrix
+    to_params: Matrix
+    has_constant: bool
+    terms: list[slice]
+    parts: dict[str, np.ndarray]
+    penalties: np.ndarray
+    penalty_names: list[str]
+    fixed: np.ndarray
+    inequalities: sparse.csr_array
+    variations: list[Variation]
+    always_exact: bool  # the formula has a qss term
+
+    @property
+    def size(self) -> int:
+        return int(self.transform.shape[1])
+
+
+def unpenalised(drafts: Sequence[Draft]) -> np.ndarray:
+    return np.hstack([~d.penalties[np.array(d.fixed) != 0].any(axis=0) for d in drafts])
+
+
+def independent_columns(gram: np.ndarray) -> np.ndarray:
+    """Which columns add to those before them: a Cholesky factorisation that skips the others."""
+    root, kept = np.zeros(gram.shape), np.zeros(len(gram), dtype=bool)
+    for j in range(len(gram)):
+        column = gram[j:, j] - root[j:, :j] @ root[j, :j]
+        if column[0] > _ALIASED * abs(gram[j, j]):
+            root[j:, j], kept[j] = column / np.sqrt(column[0]), True
+    return kept
+
+
+def coordinates_for(design: Design, drafts: Sequence[Draft], mean_gram: np.ndarray) -> Coordinates:
+    """`mean_gram` is X'WX / n on the raw columns."""
+    transform, size = design.unshifted_transform, len(design.shifts)
+    count = sum(len(t.columns) for t in design.terms if t.kind in ("intercept", "parametric"))
+    whitening, has_constant = _whitening(transform[:, :count], mean_gram)
+    unshift = np.eye(count)
+    unshift[:1] -= design.shifts[:count]
+    penalties = block_diag(*(draft.penalties for draft in drafts))
+    effective = penalties.any(axis=1)
+    position = np.cumsum(effective) - 1
+    first_penalty = np.cumsum([0, *(len(draft.penalties) for draft in drafts)])
+    inequalities = [sparse.csr_array((0, size))]
+    variations = []
+    for draft, columns, first in zip(drafts, design.slices, first_penalty, strict=False):
+        if draft.inequalities is not None:
+            inequalities.append(_embedded(draft.inequalities, columns, size))
+        if draft.variation is not None and draft.penalties.any():
+            rows = _embedded(draft.variation, columns, size)
+            variations.append(
+                Variation(draft.term.label, rows, draft.variation_lambda, int(position[first]))
+            )
+    names = [name for draft in drafts for name in draft.penalty_names]
+    parts = np.array([part for term in design.terms for part in term.parts])
+    return Coordinates(
+        transform @ _on_leading(whitening, size),
+        _on_leading(unshift @ whitening, size),
+        has_constant,
+        design.slices,
+        {str(part): np.flatnonzero(parts == part) for part in dict.fromkeys(parts)},
+        penalties[effective],
+        [name for name, used in zip(names, effective, strict=True) if used],
+        np.array([value for draft in drafts for value in draft.fixed])[effective],
+        sparse.vstack(inequalities, format="csr") if inequalities[1:] else inequalities[0],
+        variations,
+        any(draft.variation is not None for draft in drafts),
+    )
+
+
+def _whitening(parametric: sparse.csr_array, mean_gram: np.ndarray) -> tuple[np.ndarray, bool]:
+    count = parametric.shape[1]
+    if count == 0:
+        return np.zeros((0, 0)), False
+    root = np.linalg.cholesky(parametric.T @ mean_gram @ parametric)
+    whitening = solve_triangular(root, np.eye(count), lower=True).T
+    constant = (mean_gram[0] @ parametric) @ whitening  # its projection on the new columns
+    if abs(constant @ constant - 1) > 1e-10:
+        return whitening, False
+    mirror = constant - np.eye(count)[0]
+    if mirror @ mirror > 1e-12:  # a Householder reflection brings it to the front
+        whitening -= 2 * np.outer(whitening @ mirror, mirror) / (mirror @ mirror)
+    return whitening, True
+
+
+def _on_leading(block: np.ndarray, size: int) -> Matrix:
+    """`block` on the first coordinates, and the identity on the rest."""
+    if size <= _DENSE_UP_TO or 4 * len(block) > size:
+        return block_diag(block, np.eye(size - len(block)))
+    return sparse.csr_array(sparse.block_diag([block, sparse.eye_array(size - len(block))]))
+
+
+def _embedded(rows: np.ndarray, columns: slice, size: int) -> sparse.csr_array:
+    """Rows on a term's columns, on all columns, without the entries that are only rounding."""
+    full = np.zeros((len(rows), size))
+    full[:, columns] = rows * (np.abs(rows) > 1e-13 * np.abs(rows).max(axis=1, initial=0)[:, None])
+    return sparse.csr_array(full[full.any(axis=1)])

@@ -1,0 +1,84 @@
+"""The frozen design: all that is needed to turn any table into rows of X."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from qam._design.matrix import SplitMatrix, constant_block
+from qam._design.rows import chunk_slices
+from qam._design.term import Term
+from qam._formula.variables import Schema, Values
+from qam._threads import in_parallel
+
+
+@dataclass(frozen=True)
+class Design:
+    """X is `rows(values) @ transform`. Raw column 0 is the constant, intercept or not."""
+
+    schema: Schema
+    response: str
+    terms: tuple[Term, ...]
+    offsets: tuple[str, ...]
+    ranges: dict[str, tuple[float, float]]
+
+    @property
+    def covariates(self) -> list[str]:
+        names = [name for term in self.terms for name in term.variables]
+        return list(dict.fromkeys([*names, *self.offsets]))
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for term in self.terms for column in term.columns]
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        return consecutive([len(term.columns) for term in self.terms])
+
+    @cached_property
+    def raw_slices(self) -> list[slice]:
+        sizes = [term.transform.shape[0] for term in self.terms]
+        return consecutive(sizes, start=int(self.terms[0].kind != "intercept"))
+
+    @cached_property
+    def shifts(self) -> np.ndarray:
+        return np.hstack([np.full(len(term.columns), term.shift) for term in self.terms])
+
+    @cached_property
+    def unshifted_transform(self) -> sparse.csr_array:
+        blocks = [term.transform for term in self.terms]
+        lone_constant = sparse.csr_array((self.raw_slices[0].start, 0))
+        return sparse.csr_array(sparse.block_diag([lone_constant, *blocks], format="csr"))
+
+    def to_raw(self, coefficients: np.ndarray) -> np.ndarray:
+        raw = self.unshifted_transform @ coefficients
+        raw[0] += self.shifts @ coefficients
+        return raw
+
+    def rows(self, values: Values, count: int) -> SplitMatrix:
+        blocks = [term.block(values, count) for term in self.terms if term.kind != "intercept"]
+        return SplitMatrix.of([constant_block(count), *blocks])
+
+    def offset(self, values: Values) -> np.ndarray | float:
+        return sum((values[name] for name in self.offsets), start=0.0)  # type: ignore[arg-type]
+
+    def per_row(
+        self, values: Values, count: int, function: Callable[[SplitMatrix], np.ndarray]
+    ) -> np.ndarray:
+        """Apply `function` to X a chunk at a time, so that memory stays bounded."""
+
+        def on_chunk(rows: slice) -> np.ndarray:
+            return function(self.rows(sliced(values, rows), rows.stop - rows.start))
+
+        return np.concatenate(list(in_parallel(on_chunk, chunk_slices(count))))
+
+
+def sliced(values: Values, rows: slice | np.ndarray) -> Values:
+    return {name: column[rows] for name, column in values.items()}
+
+
+def consecutive(sizes: Sequence[int], start: int = 0) -> list[slice]:
+    ends = np.cumsum([start, *sizes]).tolist()
+    return [slice(ends[j], ends[j + 1]) for j in range(len(sizes))]

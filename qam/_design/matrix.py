@@ -1,0 +1,158 @@
+"""Banded, categorical and dense blocks behind X @ b, X.T @ v, X.T @ W @ X and row quadratic forms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qam._jit import INDEX, MATRIX, OUT_MATRIX, OUT_VECTOR, VECTOR, kernel
+from qam._smooths.basis import Block
+
+
+@dataclass(frozen=True)
+class SplitMatrix:
+    """Every row has the same number of sparse entries, and one entry in each dense column."""
+
+    index: np.ndarray
+    value: np.ndarray
+    dense: np.ndarray
+    dense_columns: np.ndarray
+    size: int
+
+    @classmethod
+    def of(cls, blocks: Sequence[Block]) -> "SplitMatrix":
+        starts = np.cumsum([0, *(block.size for block in blocks)])
+        index, value, dense, columns = [], [], [blocks[0].value[:, :0]], [np.zeros(0, int)]
+        for start, block in zip(starts, blocks, strict=False):
+            if block.index is None:
+                dense.append(block.value)
+                columns.append(start + np.arange(block.size))
+            else:
+                index.append(block.index + np.uint16(start))
+                value.append(block.value)
+        joined = (np.ascontiguousarray(np.hstack(parts)) for parts in (index, value, dense))
+        return cls(next(joined), next(joined), next(joined), np.hstack(columns), int(starts[-1]))
+
+    def take(self, rows: np.ndarray) -> "SplitMatrix":
+        parts = self.index[rows], self.value[rows], self.dense[rows]
+        return SplitMatrix(*parts, self.dense_columns, self.size)
+
+    def __matmul__(self, coefficients: np.ndarray) -> np.ndarray:
+        result = np.empty(len(self.value))
+        _product(self.index, self.value, coefficients, result)
+        if self.dense.size:
+            result += self.dense @ coefficients[self.dense_columns]
+        return result
+
+    def transposed_product(self, vector: np.ndarray) -> np.ndarray:
+        result = np.zeros(self.size)
+        _transposed_product(self.index, self.value, vector, result)
+        if self.dense.size:
+            result[self.dense_columns] = vector @ self.dense
+        return result
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """X'WX for weights that are not negative. Rows of weight zero cost almost nothing."""
+        half, cross = np.zeros((self.size, self.size)), np.zeros((self.size, self.dense.shape[1]))
+        _half_gram(self.index, self.value, self.dense, weights, half, cross)
+        if self.dense.size:
+            active = np.flatnonzero(weights)
+            rooted = self.dense[active]
+            rooted *= np.sqrt(weights[active])[:, None]
+            cross[self.dense_columns] = rooted.T @ rooted / 2
+            half[:, self.dense_columns] = cross
+        return half + half.T
+
+    def row_forms(self, matrix: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """x'Mx for a symmetric M, in the rows where `wanted` is not zero; zero elsewhere."""
+        result, matrix = np.zeros(len(self.value)), np.ascontiguousarray(matrix)
+        cross = np.ascontiguousarray(matrix[:, self.dense_columns])
+        _row_forms(self.index, self.value, self.dense, matrix, cross, wanted, result)
+        if self.dense.size:
+            active = np.flatnonzero(wanted)
+            rows = self.dense[active]
+            result[active] += np.einsum("ij,ij->i", rows @ cross[self.dense_columns], rows)
+        return result
+
+
+def constant_block(rows: int) -> Block:
+    return Block(np.zeros((rows, 1), dtype=np.uint16), np.ones((rows, 1)), 1)
+
+
+def row_kronecker(left: Block, right: Block) -> Block:
+    """Every product of a function from the left and one from the right."""
+    shape = (len(left.value), left.value.shape[1] * right.value.shape[1])
+    value = np.einsum("ij,ik->ijk", left.value, right.value).reshape(shape)
+    if left.index is None and right.index is None:
+        return Block(None, value, shape[1])
+    index = _indices(left)[:, :, None] * np.uint16(right.size) + _indices(right)[:, None, :]
+    return Block(index.reshape(shape), value, left.size * right.size)
+
+
+def _indices(block: Block) -> np.ndarray:
+    return np.arange(block.size, dtype=np.uint16)[None] if block.index is None else block.index
+
+
+@kernel(INDEX, MATRIX, VECTOR, OUT_VECTOR)
+def _product(index: np.ndarray, value: np.ndarray, b: np.ndarray, result: np.ndarray) -> None:
+    for row in range(len(value)):
+        total = 0.0
+        for j in range(value.shape[1]):
+            total += value[row, j] * b[index[row, j]]
+        result[row] = total
+
+
+@kernel(INDEX, MATRIX, VECTOR, OUT_VECTOR)
+def _transposed_product(
+    index: np.ndarray, value: np.ndarray, v: np.ndarray, result: np.ndarray
+) -> None:
+    for row in range(len(value)):
+        factor = v[row]
+        if factor != 0:
+            for j in range(value.shape[1]):
+                result[index[row, j]] += factor * value[row, j]
+
+
+@kernel(INDEX, MATRIX, MATRIX, VECTOR, OUT_MATRIX, OUT_MATRIX)
+def _half_gram(
+    index: np.ndarray,
+    value: np.ndarray,
+    dense: np.ndarray,
+    weights: np.ndarray,
+    half: np.ndarray,
+    cross: np.ndarray,
+) -> None:
+    """Each pair of entries once, so that `half + half.T` is right whatever their column order."""
+    for row in range(len(value)):
+        if weights[row] != 0:
+            for j in range(value.shape[1]):
+                column, factor = index[row, j], weights[row] * value[row, j]
+                half[column, column] += 0.5 * factor * value[row, j]
+                for k in range(j):
+                    half[column, index[row, k]] += factor * value[row, k]
+                for k in range(dense.shape[1]):
+                    cross[column, k] += factor * dense[row, k]
+
+
+@kernel(INDEX, MATRIX, MATRIX, MATRIX, MATRIX, VECTOR, OUT_VECTOR)
+def _row_forms(
+    index: np.ndarray,
+    value: np.ndarray,
+    dense: np.ndarray,
+    matrix: np.ndarray,
+    cross: np.ndarray,
+    wanted: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    for row in range(len(value)):
+        if wanted[row] != 0:
+            total = 0.0
+            for j in range(value.shape[1]):
+                column = index[row, j]
+                inner = 0.5 * matrix[column, column] * value[row, j]
+                for k in range(j):
+                    inner += matrix[column, index[row, k]] * value[row, k]
+                for k in range(dense.shape[1]):
+                    inner += cross[column, k] * dense[row, k]
+                total += inner * value[row, j]
+            result[row] = 2 * total

@@ -1,0 +1,149 @@
+"""Linear terms, factors, polynomials and their interactions."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qam import _limits
+from qam._design.term import Draft, Margin, Term, check_size
+from qam._errors import QAMError, unknown
+from qam._formula.expressions import evaluate
+from qam._formula.syntax import Call, Node, display
+from qam._formula.terms import Coding, Product, codings, covariate_of, is_expansion
+from qam._formula.training import Training
+from qam._smooths import elementary
+from qam._smooths.bspline import clamped
+from qam._smooths.support import Support
+
+_HIGHEST_DEGREE = 25
+_ARGUMENTS = {"poly": ("degree", "raw"), "ns": ("df", "knots"), "bs": ("df", "knots", "degree")}
+
+
+@dataclass(frozen=True)
+class _Factor:
+    """One factor of a product, with a name for each column of its full coding."""
+
+    margin: Margin
+    name: str
+    transform: sparse.csr_array
+    suffixes: tuple[str, ...]
+
+    def coded(self, reduced: bool | None) -> tuple[sparse.csr_array, list[str]]:
+        """None sums over the levels, which takes the factor out of the product."""
+        if reduced is None:
+            return sparse.csr_array(np.ones((self.transform.shape[0], 1))), [""]
+        if reduced:
+            return self.transform[:, 1:], [f"{self.name}[T.{s[1:]}" for s in self.suffixes[1:]]
+        return self.transform, [self.name + suffix for suffix in self.suffixes]
+
+
+def parametric_drafts(training: Training) -> Iterator[Draft]:
+    formula = training.formula
+    if formula.intercept:
+        names = ("Intercept",)
+        one = sparse.csr_array(np.ones((1, 1)))
+        yield Draft(Term("Intercept", "1", "intercept", (), one, names, names), np.zeros((0, 1)))
+    number = {node: j for j, node in enumerate(dict.fromkeys(sum(formula.parametric, ())))}
+    factors = frozenset(
+        j
+        for node, j in number.items()
+        if not is_expansion(node) and training.variable(node).is_factor
+    )
+    products = tuple(tuple(number[node] for node in product) for product in formula.parametric)
+    for product, coding in zip(
+        formula.parametric, codings(products, factors, formula.intercept), strict=True
+    ):
+        yield _draft(training, product, [number[node] for node in product], coding)
+
+
+def _draft(training: Training, product: Product, numbers: list[int], coding: Coding) -> Draft:
+    label = ":".join(map(display, product))
+    # Rows hold a lone covariate less its mean, so that a large origin costs no precision.
+    centre = len(product) == 1 and training.formula.intercept
+    factors = [_factor(training, node, centre) for node in product]
+    check_size(label, [factor.margin.raw.size for factor in factors])
+    transforms, columns = [], []
+    for group in map(dict, coding):
+        coded = [factor.coded(group.get(j)) for factor, j in zip(factors, numbers, strict=True)]
+        transforms.append(reduce(sparse.kron, (transform for transform, _ in coded)))
+        columns += [":".join(filter(None, n)) for n in itertools.product(*(n for _, n in coded))]
+    raw = factors[0].margin.raw
+    term = Term(
+        label,
+        ":".join(map(str, product)),
+        "parametric",
+        tuple(factor.margin for factor in factors),
+        sparse.csr_array(transforms[0] if len(transforms) == 1 else sparse.hstack(transforms)),
+        tuple(columns),
+        (label,) * len(columns),
+        raw.origin if isinstance(raw, elementary.Line) else 0.0,
+    )
+    notes = () if columns else (f"{label}: a factor with one level has no effect.",)
+    return Draft(term, np.zeros((0, len(columns))), notes=notes)
+
+
+def _factor(training: Training, node: Node, centre: bool) -> _Factor:
+    variable = training.variable(covariate_of(node))
+    raw: Any
+    if isinstance(node, Call) and is_expansion(node):
+        raw, columns = _expansion(node, training)
+        transform = sparse.csr_array(columns)
+        suffixes = tuple(f"[{j + 1}]" for j in range(columns.shape[1]))
+    elif variable.is_factor:
+        raw = elementary.Indicators(len(variable.levels))
+        transform = sparse.eye_array(raw.size, format="csr")
+        suffixes = tuple(f"[{level}]" for level in variable.levels)
+    else:
+        mean = np.average(training.values[variable.name], weights=training.weights)
+        raw, suffixes = elementary.Line(float(mean) if centre else 0.0), ("",)
+        transform = sparse.eye_array(1, format="csr")
+    return _Factor(Margin(raw, (variable.name,)), display(node), transform, suffixes)
+
+
+def _expansion(call: Call, training: Training) -> tuple[Any, np.ndarray]:
+    """poly(), ns() or bs(): raw functions, and their mixtures without the constant."""
+    known = _ARGUMENTS[call.function]
+    if len(call.arguments) > 2:
+        raise QAMError(f"{call} takes one covariate, then {known[0]}; other arguments go by name.")
+    nodes = dict(zip(known, call.arguments[1:], strict=False)) | dict(call.keywords)
+    for key in nodes.keys() - set(known):
+        raise unknown("argument", key, known, str(call))
+    given = {key: evaluate(node, {}, {}) for key, node in nodes.items()}
+    support = Support.of(training.numbers(call.arguments[0], call), training.weights)
+
+    def count(key: str, default: int, low: int, high: int) -> int:
+        high = min(high, len(support) - 1)
+        if (value := given.get(key, default)) not in range(low, high + 1):
+            raise QAMError(
+                f"In {call}, {key} must be a whole number from {low} to {high}; the covariate has "
+                f"{len(support)} distinct values."
+            )
+        return int(value)
+
+    if call.function == "poly":
+        degree = count("degree", 1, 1, _HIGHEST_DEGREE)
+        if given.get("raw"):
+            return elementary.powers(degree), np.eye(degree)
+        return elementary.orthogonal_polynomials(support, degree), np.eye(degree)
+    natural = call.function == "ns"
+    degree = 3 if natural else count("degree", 3, 1, 5)
+    fewest = 1 if natural else degree
+    breaks = support.quantiles(count("df", fewest, fewest, _limits.BASIS_SIZE) - fewest + 2)
+    if "knots" in given:
+        inner = np.unique(given["knots"])
+        if inner.dtype.kind != "f" or not np.all((breaks[0] < inner) & (inner < breaks[-1])):
+            raise QAMError(f"In {call}, knots must lie between {breaks[0]} and {breaks[-1]}.")
+        breaks = np.r_[breaks[0], inner, breaks[-1]]
+    splines = clamped(breaks, degree, support.centre, support.width)
+    columns = np.eye(splines.size)
+    if natural:  # with no curvature at an end, the second coefficient follows from its neighbours
+        ends = np.diff(np.diff(columns, axis=0) / splines.spacings()[:, None], axis=0)[[0, -1]]
+        tied, free = [1, splines.size - 2], [0, *range(2, splines.size - 2), splines.size - 1]
+        columns = columns[:, free]
+        columns[tied] = -np.linalg.solve(ends[:, tied], ends[:, free])
+    return splines, columns[:, 1:]

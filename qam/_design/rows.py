@@ -1,0 +1,91 @@
+"""The one seam: every step that is linear in n is a sum over chunks of rows."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from qam._design.matrix import SplitMatrix
+from qam._errors import QAMError
+from qam._progress import tick
+from qam._threads import in_parallel
+
+_LONGEST_CHUNK = 65_536
+_WORTH_SHARING = 20_000  # fewer rows are done before a second thread wakes
+
+Sums = tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """A row's residual is (y - x'b) / scale, and it counts `weight` times."""
+
+    matrix: SplitMatrix
+    y: np.ndarray
+    weight: np.ndarray
+    scale: np.ndarray
+
+    def residuals(self, raw: np.ndarray) -> np.ndarray:
+        return (self.y - self.matrix @ raw) / self.scale
+
+    def take(self, rows: np.ndarray) -> "Chunk":
+        return Chunk(self.matrix.take(rows), self.y[rows], self.weight[rows], self.scale[rows])
+
+
+class Rows(Protocol):
+    """Chunks, wherever they live. Functions given to it must not change their chunk."""
+
+    def sum(self, function: Callable[..., Sums], *arguments: Any) -> Sums:
+        """Add up, item by item, the tuples that `function(chunk, *arguments)` returns."""
+
+    def map(self, function: Callable[..., Chunk], *arguments: Any) -> "Rows":
+        """The rows that `function(chunk, *arguments)` makes."""
+
+
+@dataclass(frozen=True)
+class LocalRows:
+    """Chunks in memory. Their sizes depend on n alone, so threads do not change a sum."""
+
+    chunks: tuple[Chunk, ...]
+
+    def sum(self, function: Callable[..., Sums], *arguments: Any) -> Sums:
+        tick()
+        return add_up(in_parallel(lambda chunk: function(chunk, *arguments), self.chunks))
+
+    def map(self, function: Callable[..., Chunk], *arguments: Any) -> "LocalRows":
+        return LocalRows(tuple(in_parallel(lambda chunk: function(chunk, *arguments), self.chunks)))
+
+    def gather(self, function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+        """One value per row."""
+        return np.hstack(list(in_parallel(lambda chunk: function(chunk, *arguments), self.chunks)))
+
+    def split(self, per_row: np.ndarray) -> list[np.ndarray]:
+        return np.split(per_row, np.cumsum([len(chunk.y) for chunk in self.chunks[:-1]], dtype=int))
+
+    def weighted(self, weights: np.ndarray) -> "LocalRows":
+        """The same rows, without those whose new weight is zero."""
+        pairs = zip(self.chunks, self.split(weights), strict=True)
+        return LocalRows(tuple(replace(c, weight=w).take(np.flatnonzero(w)) for c, w in pairs))
+
+    def restricted(self, positions: np.ndarray) -> "LocalRows":
+        weights = self.gather(lambda chunk: chunk.weight)
+        return self.weighted(weights * np.bincount(positions, minlength=len(weights)))
+
+
+def in_memory(rows: Rows) -> LocalRows:
+    if not isinstance(rows, LocalRows):
+        raise QAMError("This model needs its rows in memory, and cannot run on partitions.")
+    return rows
+
+
+def add_up(parts: Iterable[Sums]) -> Sums:
+    total: Sums = ()
+    for part in parts:
+        total = tuple(a + b for a, b in zip(total, part, strict=True)) if total else part
+    return total
+
+
+def chunk_slices(rows: int) -> list[slice]:
+    count = 1 if rows < _WORTH_SHARING else 2 * -(-rows // (2 * _LONGEST_CHUNK))
+    return [slice(j * rows // count, (j + 1) * rows // count) for j in range(count)]

@@ -1,0 +1,109 @@
+"""A term of a fitted model, and its draft, which does not yet know the data's means."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from qam import _limits
+from qam._design.matrix import constant_block, row_kronecker
+from qam._errors import QAMError
+from qam._formula.variables import Values
+from qam._smooths.basis import Block, Functions
+
+
+@dataclass(frozen=True)
+class Margin:
+    raw: Functions
+    variables: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Term:
+    """Its columns are `block(values) @ transform + shift`.
+
+    `parts` names the part that each column belongs to: the level's smooth where there is a factor
+    `by`, and otherwise the term.
+    """
+
+    label: str
+    source: str
+    kind: str  # intercept, parametric, smooth or random
+    margins: tuple[Margin, ...]
+    transform: sparse.csr_array
+    columns: tuple[str, ...]
+    parts: tuple[str, ...]
+    shift: float = 0.0
+    multiplier: str | None = None  # a numeric `by`
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for margin in self.margins for name in margin.variables))
+
+    def block(self, values: Values, rows: int) -> Block:
+        blocks = [
+            margin.raw([values[name] for name in margin.variables]) for margin in self.margins
+        ]
+        return reduce(row_kronecker, blocks) if blocks else constant_block(rows)
+
+    def matrix(self, values: Values, rows: int) -> np.ndarray:
+        index, value, size = self.block(values, rows)
+        if index is None:
+            return value @ self.transform.toarray() + self.shift
+        starts = np.arange(rows + 1) * value.shape[1]
+        banded = sparse.csr_array((value.ravel(), index.ravel(), starts), shape=(rows, size))
+        return banded @ self.transform.toarray() + self.shift
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A term with what only fitting needs. Matrices here act on the term's columns."""
+
+    term: Term
+    penalties: np.ndarray
+    penalty_names: tuple[str, ...] = ()
+    fixed: tuple[float, ...] = ()  # per penalty; NaN where λ is to be chosen
+    constant: np.ndarray | None = None  # the raw coefficients of 1, if the term is to be centred
+    inequalities: np.ndarray | None = None
+    variation: np.ndarray | None = None
+    variation_lambda: float = np.nan
+    notes: tuple[str, ...] = ()
+
+    def centred(self, raw_means: np.ndarray) -> "Draft":
+        """Subtract each function's mean over all rows. No penalty sees a constant, so none changes."""
+        if self.constant is None or not self.term.columns:
+            return self
+        transform, size = self.term.transform.toarray(), len(self.constant)
+        copies = transform.reshape(-1, size, transform.shape[1])  # one per level of a factor `by`
+        means = raw_means.reshape(-1, size).sum(axis=0) @ copies
+        centred = (copies - self.constant[:, None] * means[:, None, :]).reshape(transform.shape)
+        return replace(self, term=replace(self.term, transform=sparse.csr_array(centred)))
+
+    def keeping(self, kept: np.ndarray) -> "Draft":
+        if kept.all():
+            return self
+        chosen = np.flatnonzero(kept)
+        term = replace(
+            self.term,
+            transform=self.term.transform[:, chosen],
+            columns=tuple(self.term.columns[j] for j in chosen),
+            parts=tuple(self.term.parts[j] for j in chosen),
+        )
+        return replace(
+            self,
+            term=term,
+            penalties=self.penalties[:, chosen],
+            inequalities=None if self.inequalities is None else self.inequalities[:, chosen],
+            variation=None if self.variation is None else self.variation[:, chosen],
+        )
+
+
+def check_size(what: str, sizes: Sequence[int]) -> None:
+    if prod(sizes) > _limits.COEFFICIENTS:
+        raise QAMError(
+            f"{what} needs {prod(sizes):,} coefficients; the limit is {_limits.COEFFICIENTS:,}. "
+            "Lower k, or merge levels."
+        )

@@ -1,0 +1,41 @@
+"""Smoothing the loss biases the level of a fit. Move it until a share τ of the rows lies below."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from qam._design.rows import Chunk, Sums
+from qam._estimation.level import Level
+from qam._solver.distribution import Distribution, histogram
+
+_NODES = np.linspace(-1, 1, 21)
+
+
+def level_shift(level: Level, point: np.ndarray, direction: np.ndarray, edf: float) -> float:
+    """How far to move `point` along `direction`, a function that is positive on the rows."""
+    problem = level.unfenced
+    raws = problem.transform @ point, problem.transform @ direction
+    ratios = Distribution.from_histogram(problem.rows.sum(_ratios, *raws, level.spread))
+    quantile = smoothed_quantile(ratios, level.tau)
+    # Residuals are smaller than errors, because the fit has moved towards them.
+    widening = (1 - min(edf / problem.count, 0.5)) ** -0.5 - 1
+    return quantile + widening * (quantile - ratios.quantile(0.5))
+
+
+def smoothed_quantile(distribution: Distribution, tau: float) -> float:
+    """Order statistics within two standard errors, averaged on the probit scale."""
+    weights = 1 - _NODES**2
+    reach = 2 * probit_error(tau, distribution.total)
+    return float(
+        weights @ distribution.quantiles(ndtr(ndtri(tau) + reach * _NODES)) / weights.sum()
+    )
+
+
+def probit_error(tau: float, rows: float) -> float:
+    """The standard error of a standard normal's sample quantile, capped where rows are too few."""
+    density = np.exp(-(ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return float(min(np.sqrt(tau * (1 - tau) / rows) / density, 0.5))
+
+
+def _ratios(chunk: Chunk, raw: np.ndarray, direction: np.ndarray, unit: float) -> Sums:
+    reach = np.maximum(chunk.matrix @ direction, 0.02 * chunk.scale)
+    return histogram((chunk.y - chunk.matrix @ raw) / reach, chunk.weight, unit)

@@ -1,0 +1,178 @@
+"""Fit every level of one model."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qam._design.build import Built
+from qam._design.coordinates import Coordinates
+from qam._design.rows import Chunk, LocalRows, Sums
+from qam._errors import QAMError
+from qam._estimation.calibration import level_shift
+from qam._estimation.level import Level, centred_level, plain_level
+from qam._estimation.pilot import Pilot, fit_pilot
+from qam._estimation.settings import Settings
+from qam._estimation.tuning import Tuned, Tuner
+from qam._formula.training import Training
+from qam._smoothing import criteria
+from qam._smooths.support import Support
+from qam._solver.distribution import Distribution
+from qam._solver.loss import check_loss
+from qam._solver.problem import Problem
+
+_HEAVY_TIES = 0.15  # the share of rows at one response
+_FINEST_NOISE, _FINEST_TIED_NOISE = 1e-8, 0.05  # over the spread of the response
+_MOST_WIDENINGS = 8
+
+
+@dataclass(frozen=True)
+class LevelFit:
+    """`point` is in the model's coordinates, for the response less the estimator's `shift`."""
+
+    tuner: Tuner
+    tuned: Tuned
+    point: np.ndarray
+
+    @property
+    def level(self) -> Level:
+        return self.tuner.level
+
+
+@dataclass(frozen=True)
+class Estimator:
+    coordinates: Coordinates
+    settings: Settings
+    pilot: Pilot
+    shift: float
+    tied: bool
+
+    @classmethod
+    def prepare(cls, training: Training, built: Built, settings: Settings) -> "Estimator":
+        response = training.response - built.design.offset(training.values)
+        return cls.of(whole_problem(built), built.coordinates, settings, response, training.weights)
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        coordinates: Coordinates,
+        settings: Settings,
+        response: np.ndarray,
+        weights: np.ndarray,
+    ) -> "Estimator":
+        """`response` may be a sample. It gives only an origin, a unit and the share of ties."""
+        settings, count = _reconciled(settings, coordinates), problem.count
+        support = Support.of(response, weights)
+        tied = support.mass.max() >= max(_HEAVY_TIES, 3 / count)
+        few = support.thinned(2048)
+        marginal = Distribution(few.points, few.mass * count, np.zeros(len(few)))
+        median = marginal.quantile(0.5)
+        spread = (
+            marginal.spread
+            if marginal.spread > 1e-15 * abs(median)
+            else abs(median) * 1e-6 or 1e-12
+        )
+        if not 1e-100 < spread < 1e100:
+            raise QAMError(f"The response varies on a scale of {spread:.1e}; rescale it.")
+        shift = median if coordinates.has_constant else 0.0
+        spread += abs(median - shift)
+        floor = spread * (_FINEST_TIED_NOISE if tied else _FINEST_NOISE)
+        problem = replace(problem, rows=problem.rows.map(_shifted, shift))
+        return cls(
+            coordinates, settings, fit_pilot(problem, coordinates, spread, floor), shift, tied
+        )
+
+    @property
+    def is_centred(self) -> bool:
+        """The pilot sees every row, so it would leak into the other papers' criteria."""
+        return self.settings.criterion == "qgacv" and not self.settings.exact
+
+    def unshifted(self, point: np.ndarray) -> np.ndarray:
+        return np.r_[point[0] + self.shift, point[1:]]
+
+    def tuner(self, tau: float) -> Tuner:
+        make = centred_level if self.is_centred else plain_level
+        return Tuner(make(self.pilot, self.coordinates, tau), self.coordinates, self.settings)
+
+    def fit(self, tau: float, neighbour: LevelFit | None = None) -> LevelFit:
+        found = self._fit(tau, neighbour)
+        if self.tied and self.is_centred and isinstance(self.pilot.plain.rows, LocalRows):
+            # Smoothing assumes a density. At an atom the exact fit can be far better, so try both.
+            exact = replace(self, settings=replace(self.settings, exact=True))
+            return min(exact._fit(tau, None), found, key=self._unsmoothed_qgacv)
+        return found
+
+    def _fit(self, tau: float, neighbour: LevelFit | None) -> LevelFit:
+        tuner = self.tuner(tau)
+        for _ in range(_MOST_WIDENINGS):
+            tuned = tuner.tune(*_warm_start(tuner.level, neighbour))
+            if not tuner.level.reaches_fence(tuned.trial.point):
+                break
+            tuner = tuner.widened()
+        level, point = tuner.level, tuned.trial.point
+        if not self.settings.exact:
+            direction = np.zeros(len(point))
+            direction[0] = 1.0
+            if level.borrowed.all() and not self.coordinates.inequalities.shape[0]:
+                direction[: self.coordinates.size] = self.pilot.shape
+            edf = self.pilot.centre.edf if self.is_centred else tuned.trial.edf.sum()
+            point = point + level_shift(level, point, direction, edf) * direction
+        return LevelFit(tuner, tuned, level.collapse @ point)
+
+    def _unsmoothed_qgacv(self, found: LevelFit) -> float:
+        problem, tau = self.pilot.plain, found.level.tau
+        (loss,) = problem.rows.sum(_check_loss, problem.transform @ found.point, tau)
+        edf = found.tuned.trial.edf.sum()
+        edf = max(edf, self.pilot.centre.edf) if found.level.borrowed.any() else edf
+        budget = criteria.qgacv(problem.count, tau)
+        return criteria.log_value(
+            budget, max(loss, 1e-300), min(edf, budget.budget / budget.price / 2)
+        )
+
+
+def whole_problem(built: Built) -> Problem:
+    transform, raw = built.coordinates.transform, built.raw_gram
+    return Problem(built.rows, transform, transform.T @ raw @ transform, float(raw[0, 0]))
+
+
+def outwards(levels: Sequence[float]) -> Iterator[tuple[float, float | None]]:
+    """Each level with its neighbour on the side of the median, which is fitted before it."""
+    first = int(np.argmin(np.abs(np.array(levels) - 0.5)))
+    yield levels[first], None
+    for j in range(first + 1, len(levels)):
+        yield levels[j], levels[j - 1]
+    for j in range(first - 1, -1, -1):
+        yield levels[j], levels[j + 1]
+
+
+def _warm_start(level: Level, neighbour: LevelFit | None) -> tuple[np.ndarray, np.ndarray, list]:
+    """A near neighbour has already followed α down, so only the last stage remains."""
+    if (
+        neighbour is None
+        or abs(neighbour.level.tau - level.tau) > 0.051
+        or neighbour.level.names != level.names
+    ):
+        return level.box.middle, level.start, level.losses
+    before, last = neighbour.level, neighbour.tuned.stages[-1]
+    # On the plateau of large λ the gradient vanishes, so step back to where it can be felt.
+    rho = np.minimum(last.rho + np.log(level.curvature / before.curvature), level.box.shrunk + 1)
+    return level.box.clip(rho), level.start + last.ridge.point - before.start, level.losses[-1:]
+
+
+def _reconciled(settings: Settings, coordinates: Coordinates) -> Settings:
+    """Total variation is only fitted exactly; so is a model with no constant to calibrate."""
+    if settings.loss == "nychka" and (coordinates.variations or coordinates.inequalities.shape[0]):
+        raise QAMError("loss='nychka' cannot fit qss terms or constraints.")
+    if settings.criterion == "acv" and coordinates.variations:
+        raise QAMError("criterion='acv' needs a hat matrix, and a qss term has none. Use 'gacv'.")
+    forced = coordinates.always_exact or not coordinates.has_constant or settings.loss == "nychka"
+    return replace(settings, exact=True) if forced else settings
+
+
+def _shifted(chunk: Chunk, shift: float) -> Chunk:
+    return replace(chunk, y=chunk.y - shift)
+
+
+def _check_loss(chunk: Chunk, raw: np.ndarray, tau: float) -> Sums:
+    return (chunk.weight @ check_loss(chunk.residuals(raw), tau),)

@@ -1,0 +1,122 @@
+"""The pilot: y ≈ centre(x) + scale(x) · noise, learned from all rows and shared by all levels."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qam._design.coordinates import Coordinates
+from qam._design.rows import Chunk, Sums
+from qam._estimation.robust import (
+    LOCATION,
+    LOG_SCALE,
+    Guess,
+    RobustFit,
+    least_squares,
+    robust_fit,
+)
+from qam._progress import step
+from qam._smoothing.penalties import Penalties
+from qam._solver.linalg import Cholesky
+from qam._solver.problem import Problem
+
+STEPS = 2
+_MOST_ROUNDS = 2
+_SETTLED_LOG_SCALE = 0.35  # root mean square change
+_WIDEST_LOG_SCALE = 4.0
+_WILD = 1e6
+_SMALLEST_RESIDUAL = 0.02  # in spreads, so that a zero has a logarithm
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """`scaled` has scale(x) on its rows, and the residuals of `centre` are in that unit."""
+
+    plain: Problem
+    scaled: Problem
+    mixed_gram: np.ndarray  # Σ w x x' / scale, between the Gram matrices of the two
+    centre: RobustFit
+    log_scale: RobustFit | None
+    projection: Cholesky
+    shape: np.ndarray  # scale(x), projected on the design
+    mean_row: np.ndarray  # the mean of x / scale
+    floor: float
+
+    def quantile(self, tau: float) -> np.ndarray:
+        return self.centre.point + self.centre.residuals.quantile(tau) * self.shape
+
+
+def free_parts(
+    coordinates: Coordinates, penalties: np.ndarray, parametric: bool
+) -> dict[str, np.ndarray]:
+    """A ridge for each part's unpenalised columns, other than the constant."""
+    free = ~penalties.any(axis=0)
+    free[0] &= not coordinates.has_constant
+    ridges = {}
+    for name, columns in coordinates.parts.items():
+        if free[columns].any() and (parametric or not free[columns].all()):
+            ridges[name] = np.zeros(coordinates.size)
+            ridges[name][columns] = free[columns]
+    return ridges
+
+
+def fit_pilot(plain: Problem, coordinates: Coordinates, spread: float, floor: float) -> Pilot:
+    """`plain` has its response centred. Null spaces shrink too, so an idle term costs nothing."""
+    own = coordinates.penalties[coordinates.fixed != 0]
+    for_centre, for_scale = (
+        Penalties.about_zero(np.vstack([own, *free_parts(coordinates, own, every).values()]))
+        for every in (False, True)
+    )
+    tame = plain.fenced(np.zeros(coordinates.size), -_WILD * spread, _WILD * spread)
+    with step("centre"):
+        centre = robust_fit(
+            tame, for_centre, least_squares(tame, for_centre, spread), LOCATION, floor
+        )
+    log_scale, slopes, scaled = None, np.zeros(coordinates.size), tame
+    with step("scale"):
+        for _ in range(_MOST_ROUNDS if coordinates.has_constant and coordinates.size > 1 else 0):
+            log_scale = _fit_log_scale(scaled, plain, for_scale, centre, log_scale)
+            change, slopes = log_scale.point - slopes, np.r_[0.0, log_scale.point[1:]]
+            scaled = plain.on(tame.rows.map(_with_scale, plain.transform @ slopes))
+            centre = robust_fit(scaled, for_centre, centre, LOCATION, floor)
+            if change[1:] @ plain.gram[1:, 1:] @ change[1:] < _SETTLED_LOG_SCALE**2 * plain.count:
+                break
+        scaled = replace(scaled, rows=plain.rows.map(_with_scale, plain.transform @ slopes))
+        (mixed,) = scaled.rows.sum(_mixed_gram)
+    # So light a penalty only settles what the rows leave open.
+    lightest = for_centre.at(for_centre.box(plain.gram.diagonal()).middle).diagonal / 10
+    projection = Cholesky(scaled.gram, lightest / 10)
+    totals = mixed[0] @ plain.transform
+    shape = projection.solve(totals) * coordinates.has_constant
+    return Pilot(
+        plain, scaled, plain.reduce(mixed), centre, log_scale, projection, shape,
+        totals / plain.count, floor,
+    )  # fmt: skip
+
+
+def _fit_log_scale(
+    scaled: Problem, plain: Problem, penalties: Penalties, centre: RobustFit, last: Guess | None
+) -> RobustFit:
+    """The same robust fit, to log |residual|. It contains Student's t likelihood in all but name."""
+    hat = scaled.lift(centre.ridge.inverse * centre.window.curvature)
+    median, raw = centre.residuals.quantile(0.5), scaled.transform @ centre.point
+    rows = scaled.rows.map(_log_residuals, raw, median, hat, _SMALLEST_RESIDUAL * centre.spread)
+    flat = np.r_[np.log(centre.spread), np.zeros(len(plain.gram) - 1)]
+    guess = last or Guess(flat, None, 1.0, 1.0)
+    return robust_fit(replace(plain, rows=rows), penalties, guess, LOG_SCALE, floor=0.5)
+
+
+def _log_residuals(
+    chunk: Chunk, raw: np.ndarray, median: float, hat: np.ndarray, smallest: float
+) -> Chunk:
+    leverage = np.minimum(chunk.matrix.row_forms(hat, chunk.weight) / chunk.scale**2, 0.9)
+    size = np.abs(chunk.residuals(raw) - median) / np.sqrt(1 - leverage) + smallest
+    return replace(chunk, y=np.log(size * chunk.scale), scale=np.ones(len(size)))
+
+
+def _with_scale(chunk: Chunk, raw: np.ndarray) -> Chunk:
+    log_scale = np.clip(chunk.matrix @ raw, -_WIDEST_LOG_SCALE, _WIDEST_LOG_SCALE)
+    return replace(chunk, scale=np.exp(log_scale))
+
+
+def _mixed_gram(chunk: Chunk) -> Sums:
+    return (chunk.matrix.gram(chunk.weight / chunk.scale),)

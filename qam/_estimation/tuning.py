@@ -1,0 +1,197 @@
+"""Choose λ for one level by the criterion asked for, and fit there."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+
+from qam._design.coordinates import Coordinates, Variation
+from qam._estimation.level import Level
+from qam._estimation.settings import Settings
+from qam._smoothing import criteria
+from qam._smoothing.fitters import (
+    ExactFitter,
+    Fitter,
+    NychkaFitter,
+    SmoothFitter,
+    Trial,
+    approximate_cv,
+)
+from qam._smoothing.graduated import Search, Stage
+from qam._smoothing.grid import Axis, grid_search
+from qam._smoothing.validation import Validation
+from qam._solver.irls import project
+from qam._solver.loss import SmoothedCheck
+
+_NYCHKA_DELTA = 1e-5  # in spreads
+_BEYOND = 5.0  # how far a grid reaches past the λ that still matter, in log units
+
+
+@dataclass(frozen=True)
+class Step:
+    """One line of the record that a search leaves."""
+
+    stage: str
+    alpha: float
+    rho: np.ndarray
+    criterion: float
+    edf: float
+    steps: int
+    iterations: int
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Tuned:
+    rho: np.ndarray
+    trial: Trial
+    stages: list[Stage]
+    record: list[Step]
+
+
+@dataclass(frozen=True)
+class Tuner:
+    level: Level
+    coordinates: Coordinates
+    settings: Settings
+
+    @cached_property
+    def closed_form(self) -> criteria.Criterion | None:
+        return self.settings.closed_form(self.level.unfenced.count, self.level.tau)
+
+    @cached_property
+    def search(self) -> Search:
+        """Where the criterion has no gradient, QGACV gives the grids their start."""
+        level = self.level
+        criterion = self.closed_form or criteria.qgacv(level.unfenced.count, level.tau)
+        return Search(level.problem, level.penalties, criterion, level.box)
+
+    @cached_property
+    def variations(self) -> list[tuple[int, Variation]]:
+        """Each qss term, with its place in ρ."""
+        place = np.cumsum(np.isnan(self.coordinates.fixed)) - 1
+        return [(int(place[v.stand_in]), v) for v in self.coordinates.variations]
+
+    @cached_property
+    def inequalities(self) -> sparse.csr_array:
+        return sparse.csr_array(self.coordinates.inequalities @ self.level.collapse)
+
+    @property
+    def scores_final_fits(self) -> bool:
+        """Whether the criterion is taken on exact (or Nychka's) fits, not on smoothed ones."""
+        name = self.settings.criterion
+        if self.settings.loss == "nychka" or self.variations:
+            return True
+        return self.settings.exact and name in ("aic", "bic", "cv", "cvm")
+
+    @cached_property
+    def exact_fitter(self) -> Fitter:
+        exact = ExactFitter(
+            self.level.tau, self.level.penalties, self.inequalities, self.variations
+        )
+        if self.settings.loss == "nychka":
+            return NychkaFitter(exact, _NYCHKA_DELTA * self.level.spread)
+        return exact
+
+    def fitter(self, loss: SmoothedCheck | None) -> Fitter:
+        return self.exact_fitter if loss is None else SmoothFitter(loss, self.level.penalties)
+
+    def tune(self, rho: np.ndarray, start: np.ndarray, losses: list[SmoothedCheck]) -> Tuned:
+        stages = self.search.run(losses, rho, start)
+        record = [self._step(stage) for stage in stages]
+        last = stages[-1]
+        rho, point = self._with_variation_lambdas(last), last.ridge.point
+        if axes := self.axes(rho):
+            loss = None if self.scores_final_fits else last.loss
+            steady = self.settings.criterion == "qgacv" and self.settings.loss != "nychka"
+            found = grid_search(lambda rhos: self.scores(loss, rhos, point)[0], rho, axes, steady)
+            rho, alpha = found.rho, loss.alpha if loss else 0.0
+            record.append(Step("grid", alpha, rho, found.value, np.nan, found.evaluations, 0, True))
+        elif not self.settings.exact and not self.inequalities.shape[0]:
+            edf = 1 - last.ridge.inverse.diagonal() * last.ridge.penalty.diagonal
+            return Tuned(rho, Trial(point, last.ridge.loss, edf, 0, last.converged), stages, record)
+        if self.settings.exact:
+            name, alpha, trial = "exact", 0.0, self.exact_fitter(self.level.problem, rho, point)
+        else:
+            name, alpha = "final", last.loss.alpha
+            start = project(point, last.ridge.factor, self.inequalities)
+            fitter = SmoothFitter(last.loss, self.level.penalties, self.inequalities)
+            trial = fitter(self.level.problem, rho, start)
+        value = self._value(trial, exact=self.settings.exact) if self.closed_form else np.nan
+        record.append(
+            Step(name, alpha, rho, value, trial.edf.sum(), 0, trial.iterations, trial.converged)
+        )
+        return Tuned(rho, trial, stages, record)
+
+    def axes(self, rho: np.ndarray) -> list[Axis]:
+        """The λ that a grid has to choose."""
+        varied = dict(self.variations)
+        by_gradient = self.closed_form is not None and (
+            not self.scores_final_fits
+            or (self.settings.loss != "nychka" and self.settings.criterion not in ("aic", "bic"))
+        )
+        return [
+            self.axis(j, rho)
+            for j in range(len(rho))
+            if (np.isnan(varied[j].fixed) if j in varied else not by_gradient)
+        ]
+
+    def axis(self, j: int, rho: np.ndarray) -> Axis:
+        if j in dict(self.variations):
+            centre = rho[j] if np.isfinite(rho[j]) else 0.0
+            return Axis(j, centre - _BEYOND, centre + _BEYOND)
+        return Axis(j, self.level.box.unshrunk[j] - _BEYOND, self.level.box.shrunk[j] + _BEYOND)
+
+    def scores(
+        self, loss: SmoothedCheck | None, rhos: np.ndarray, start: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The criterion at each row of `rhos`, and the edf where it needs one. None fits exactly."""
+        level, fitter, name = self.level, self.fitter(loss), self.settings.criterion
+        validation, unknown = (
+            Validation(level.problem, fitter, level.tau),
+            np.full(len(rhos), np.nan),
+        )
+        if name == "rcv":
+            return validation.leave_one_out(rhos, start), unknown
+        if name in ("cv", "cvm"):
+            sigma = level.spread if name == "cvm" else None
+            return validation.k_fold(self.settings.folds, sigma, rhos, start), unknown
+        scored = []
+        for rho in rhos:
+            trial = fitter(level.problem, rho, start)
+            start = trial.point
+            scored.append((self._value(trial, exact=loss is None), trial.edf.sum()))
+        values, edf = np.array(scored).T
+        return values, edf
+
+    def _value(self, trial: Trial, exact: bool) -> float:
+        if self.closed_form is None:
+            return approximate_cv(self.level.problem, trial, self.level.tau)
+        counted = exact and self.settings.loss != "nychka"
+        edf = round(trial.edf.sum()) if counted else trial.edf.sum()
+        loss = max(trial.loss, 1e-9 * self.level.alpha)
+        return self.closed_form.reported(criteria.log_value(self.closed_form, loss, edf))
+
+    def _step(self, stage: Stage) -> Step:
+        name = "graduated" if self.closed_form else "start by QGACV"
+        rho, value = stage.rho.copy(), self.search.criterion.reported(stage.value)
+        rho[[j for j, _ in self.variations]] = np.nan  # a stand-in's λ is not the term's
+        alpha, edf = stage.loss.alpha, stage.ridge.edf
+        return Step(name, alpha, rho, value, edf, stage.steps, stage.iterations, stage.converged)
+
+    def _with_variation_lambdas(self, stage: Stage) -> np.ndarray:
+        """A qss term's λ starts where total variation pulls as hard as its stand-in did."""
+        rho = stage.rho.copy()
+        for j, variation in self.variations:
+            if np.isnan(variation.fixed):
+                pull = stage.ridge.parts[j] * stage.ridge.departure
+                force = np.abs(lsqr(variation.rows.T, pull, atol=0, btol=1e-8)[0]).max()
+                rho[j] = np.log(force) if force > 0 else 0.0
+            else:
+                rho[j] = np.log(variation.fixed) if variation.fixed > 0 else -np.inf
+        return rho
+
+    def widened(self) -> "Tuner":
+        return replace(self, level=self.level.widened())

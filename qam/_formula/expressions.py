@@ -1,0 +1,105 @@
+"""Evaluate an expression on columns, and freeze what it learns from the training rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qam._errors import QAMError, unknown
+from qam._formula.functions import FUNCTIONS, OPERATORS, PREFIXES, Functions, number
+from qam._formula.syntax import GROUP, Call, Chain, Literal, Name, Node, Prefix
+
+CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "T": True, "F": False, "NA": None, "None": None}
+_SUMMARIES = ("mean", "sd", "min", "max")
+_STANDARDISERS = ("scale", "center")
+
+
+def evaluate(node: Node, columns: Mapping[str, Any], functions: Functions) -> Any:
+    try:
+        with np.errstate(all="ignore"):  # the caller names any value that is not finite
+            return _evaluate(node, columns, functions)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise QAMError(f"Cannot evaluate {node}: {str(error).rstrip('.')}.") from error
+
+
+def _evaluate(node: Node, columns: Mapping[str, Any], functions: Functions) -> Any:
+    def value_of(child: Node) -> Any:
+        return _evaluate(child, columns, functions)
+
+    match node:
+        case Literal():
+            return node.value
+        case Name() if node.name in columns:
+            return columns[node.name]
+        case Name() if node.name in CONSTANTS:
+            return CONSTANTS[node.name]
+        case Name():
+            raise QAMError(f"{node} must be written out as a constant")
+        case Prefix():
+            return PREFIXES[node.operator](value_of(node.operand))
+        case Chain():
+            result = value_of(node.operands[0])
+            for operator, operand in zip(node.operators, node.operands[1:], strict=True):
+                result = OPERATORS[operator](result, value_of(operand))
+            return result
+        case Call() if node.function == GROUP:
+            return value_of(node.arguments[0])
+        case Call():
+            function = functions.get(node.function) or FUNCTIONS.get(
+                node.function.removeprefix("np.")
+            )
+            if function is None:
+                raise unknown("function", node.function, [*FUNCTIONS, *functions, "s", "te", "ti"])
+            arguments = [value_of(argument) for argument in node.arguments]
+            keywords = {key: value_of(value) for key, value in node.keywords}
+            if node.function in functions:  # it may write to them, and they may be the caller's
+                arguments = [a.copy() if isinstance(a, np.ndarray) else a for a in arguments]
+            return function(*arguments, **keywords)
+    raise QAMError("a dot cannot stand inside a function")
+
+
+def freeze(
+    node: Node, columns: Mapping[str, Any], weights: np.ndarray, functions: Functions
+) -> Node:
+    """Replace `mean(x)`, `scale(x)` and the like by the numbers that they take in training."""
+
+    def frozen(child: Node) -> Node:
+        return freeze(child, columns, weights, functions)
+
+    match node:
+        case Prefix():
+            return Prefix(node.operator, frozen(node.operand))
+        case Chain():
+            return Chain(tuple(map(frozen, node.operands)), node.operators)
+        case Call() if learns(node, functions):
+            if len(node.arguments) != 1 or node.keywords:
+                raise QAMError(f"{node.function}() takes one argument, but the formula has {node}.")
+            inner = _group(frozen(node.arguments[0]))
+            values = number(evaluate(Call("as.numeric", (inner,)), columns, functions))
+            return _learned(node, inner, np.broadcast_to(values, weights.shape), weights)
+        case Call():
+            keywords = tuple((key, frozen(value)) for key, value in node.keywords)
+            return Call(node.function, tuple(map(frozen, node.arguments)), keywords)
+    return node
+
+
+def learns(node: Node, functions: Functions) -> bool:
+    stateful = (*_SUMMARIES, *_STANDARDISERS)
+    return isinstance(node, Call) and node.function in stateful and node.function not in functions
+
+
+def _group(node: Node) -> Node:
+    return Call(GROUP, (node,))
+
+
+def _learned(call: Call, inner: Node, values: np.ndarray, weights: np.ndarray) -> Node:
+    if not np.isfinite(values).all():
+        raise QAMError(f"{call} meets the value {values[~np.isfinite(values)][0]}.")
+    mean = np.average(values, weights=weights)
+    sd = np.sqrt(weights @ (values - mean) ** 2 / max(weights.sum() - 1, 1))
+    summary = {"mean": mean, "sd": sd or 1.0, "min": values.min(), "max": values.max()}
+    literal = {name: _group(Literal(float(value))) for name, value in summary.items()}
+    if call.function in _SUMMARIES:
+        return literal[call.function]
+    centred = _group(Chain((inner, literal["mean"]), ("-",)))
+    return centred if call.function == "center" else _group(Chain((centred, literal["sd"]), ("/",)))

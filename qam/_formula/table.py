@@ -1,0 +1,153 @@
+"""Any table a caller may hold, to plain columns: floats, booleans or categoricals."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qam._errors import QAMError, unknown
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_DAY = pd.Timedelta(days=1)
+
+
+@dataclass(frozen=True)
+class Column:
+    """Dates count days since 1970 (UTC if zoned), durations days, and times of day hours."""
+
+    kind: str  # number, boolean, factor, date, zoned date, duration, time, or empty
+    values: np.ndarray | pd.Categorical
+    missing: np.ndarray
+
+
+class Table:
+    """Reads only the columns that are asked for, and never writes to them."""
+
+    def __init__(self, data: Any) -> None:
+        self._column: Any
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            data = {name: data[name] for name in data.dtype.names}
+        if isinstance(data, pd.DataFrame):
+            labels, self._column = list(data.columns), lambda label: data[label]
+        elif isinstance(data, Mapping):
+            labels, self._column = list(data), lambda label: _as_series(label, data[label])
+        else:
+            frame = _through_narwhals(data)
+            labels, self._column = frame.columns, lambda label: _from_narwhals(frame[label])
+        self._labels = {str(label): label for label in labels}
+        self._counts = Counter(map(str, labels))
+        self._index = data.index if isinstance(data, pd.DataFrame) else None
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._labels)
+
+    def select(self, names: Collection[str]) -> pd.DataFrame:
+        """The named columns, on the table's own index."""
+        for name in names:
+            if name not in self._labels:
+                raise unknown("column", name, self.names)
+            if self._counts[name] > 1:
+                raise QAMError(f"The table has {self._counts[name]} columns named {name!r}.")
+        series = {name: self._column(self._labels[name]) for name in names}
+        index = self._index if self._index is not None else self._shared_index(series)
+        return pd.DataFrame(
+            {name: s.set_axis(index) for name, s in series.items()}, index, copy=False
+        )
+
+    def _shared_index(self, series: dict[str, pd.Series]) -> pd.Index:
+        series = series or {name: self._column(self._labels[name]) for name in self.names[:1]}
+        lengths = {name: len(column) for name, column in series.items()}
+        if len(set(lengths.values())) > 1:
+            raise QAMError(f"The columns differ in length: {lengths}.")
+        indexes = [s.index for s in series.values() if not s.index.equals(pd.RangeIndex(len(s)))]
+        if any(not index.equals(indexes[0]) for index in indexes):
+            raise QAMError("The columns are Series with different indexes; align them first.")
+        return indexes[0] if indexes else pd.RangeIndex(max(lengths.values(), default=0))
+
+
+def _as_series(name: object, values: Any) -> pd.Series:
+    if np.ndim(values) > 1:
+        raise QAMError(f"Column {name!r} must be one-dimensional, not of shape {np.shape(values)}.")
+    if isinstance(values, np.ma.MaskedArray | pd.Series | pd.Categorical | list | tuple):
+        return pd.Series(values)
+    return pd.Series(values if hasattr(values, "isna") else np.atleast_1d(values), copy=False)
+
+
+def _through_narwhals(data: Any) -> Any:
+    import narwhals
+
+    try:
+        return narwhals.from_native(data, eager_only=True)
+    except TypeError:
+        raise QAMError(
+            f"Expected a table (pandas, Polars, Arrow, or a dict of arrays), not "
+            f"{type(data).__name__}. Collect a lazy frame first."
+        ) from None
+
+
+def _from_narwhals(series: Any) -> pd.Series:
+    import narwhals
+
+    if series.dtype in (narwhals.Enum, narwhals.Categorical):
+        declared = series.dtype == narwhals.Enum or series.implementation.is_pyarrow()
+        levels = series.cat.get_categories().to_list() if declared else None
+        return pd.Series(pd.Categorical(series.to_list(), levels))
+    if getattr(series.dtype, "time_zone", None):
+        return pd.Series(pd.to_datetime(series.dt.timestamp("us").to_numpy(), unit="us", utc=True))
+    if series.dtype.is_numeric() and not series.dtype.is_decimal():
+        return pd.Series(series.to_numpy())
+    return pd.Series(series.to_list())
+
+
+def read_column(name: str, series: pd.Series) -> Column:
+    missing = series.isna().to_numpy()
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return Column("factor", series.array, missing)
+    if missing.all():
+        return Column("empty", np.full(len(series), np.nan), missing)
+    if isinstance(series.dtype, pd.ArrowDtype) and series.dtype.kind not in "iufb":
+        series = series.astype(object)
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    content = pd.api.types.infer_dtype(series[~missing] if series.dtype == object else series)
+    if content in _NUMBERS:
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+        return Column("number", values, np.isnan(values))
+    if content == "boolean":
+        return Column("boolean", series.to_numpy(dtype=bool, na_value=False), missing)
+    if content in ("datetime64", "datetime", "date"):
+        zoned = getattr(series.iloc[missing.argmin()], "tzinfo", None) is not None
+        instants = pd.to_datetime(series, utc=True).dt.tz_localize(None)
+        days = (instants - pd.Timestamp(0).as_unit("s")) / _DAY
+        return Column("zoned date" if zoned else "date", days.to_numpy(dtype=float), missing)
+    if content in ("timedelta64", "timedelta"):
+        return Column("duration", (pd.to_timedelta(series) / _DAY).to_numpy(dtype=float), missing)
+    if content == "time":
+        hours = series.map(_hours, na_action="ignore")
+        return Column("time", hours.to_numpy(dtype=float, na_value=np.nan), missing)
+    if content in ("string", "interval"):
+        return Column("factor", pd.Categorical(series), missing)
+    examples = {type(value).__name__: value for value in series[~missing]}
+    raise QAMError(
+        f"Column {name!r} must hold only numbers, only text, or only dates; it holds "
+        + " and ".join(f"{value!r:.40} ({kind})" for kind, value in list(examples.items())[:3])
+        + "."
+    )
+
+
+def _hours(time: Any) -> float:
+    return float(time.hour + time.minute / 60 + (time.second + time.microsecond / 1e6) / 3600)
+
+
+def restore(kind: str, numbers: np.ndarray) -> Any:
+    """Numbers back to the type of the column they came from."""
+    if kind in ("date", "zoned date"):
+        instants = pd.DatetimeIndex(np.round(numbers * 86_400e6).astype("datetime64[us]"))
+        return instants.tz_localize("UTC") if kind == "zoned date" else instants
+    if kind == "duration":
+        return pd.to_timedelta(numbers, unit="D")
+    return numbers

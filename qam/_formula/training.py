@@ -1,0 +1,133 @@
+"""A formula and a table to the rows that a model learns from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qam._errors import QAMError, unknown
+from qam._formula.functions import Functions
+from qam._formula.syntax import Node, display
+from qam._formula.table import Column, Table, read_column
+from qam._formula.terms import Formula, read_formula
+from qam._formula.variables import (
+    Schema,
+    Values,
+    Variable,
+    columns_in,
+    complete_rows,
+    example,
+    learn_schema,
+)
+
+
+@dataclass(frozen=True)
+class Training:
+    """The complete rows of positive weight; `kept` marks them on `index`."""
+
+    formula: Formula
+    schema: Schema
+    values: Values
+    weights: np.ndarray
+    kept: np.ndarray
+    index: pd.Index
+    dropped: int  # rows with a missing value
+
+    def variable(self, node: Node) -> Variable:
+        return self.schema.variables[display(node)]
+
+    def numbers(self, node: Node, where: object) -> np.ndarray:
+        variable = self.variable(node)
+        if variable.kind == "factor":
+            raise _not_numeric(variable, where)
+        return variable.as_numbers(self.values[variable.name])
+
+    @property
+    def response(self) -> np.ndarray:
+        return self.numbers(self.formula.response, "The response")
+
+
+def _not_numeric(variable: Variable, where: object) -> QAMError:
+    return QAMError(
+        f"{where} needs numbers, but {variable.name} holds text or levels, such as "
+        f"{example(variable.levels)!r}."
+    )
+
+
+def formula_for(text: str, table: Table, *reserved: Any) -> tuple[Formula, list[str]]:
+    """The formula, and the columns that it reads. A dot skips any column named in `reserved`."""
+    skipped = {name for name in reserved if isinstance(name, str)}
+    formula = read_formula(text, [name for name in table.names if name not in skipped])
+    return formula, columns_in([formula.response, *formula.covariates], table.names)
+
+
+def prepare(
+    text: str,
+    data: Any,
+    weights: Any,
+    missing: str,
+    functions: Functions | None,
+    reserved: Sequence[Any] = (),
+) -> Training:
+    table = Table(data)
+    formula, names = formula_for(text, table, weights, *reserved)
+    frame = table.select(names)
+    columns = {name: read_column(name, frame[name]) for name in names}
+    frequency = read_weights(weights, table, frame.index)
+    complete = usable_rows(columns, frequency, frame.index, missing)
+    kept = complete & (frequency > 0)
+    if not kept.any():
+        empty = [name for name, column in columns.items() if column.missing.all()]
+        reason = "every row has a missing value or a weight of zero"
+        reason = f"{empty[0]!r} is missing in every row" if empty else reason
+        raise QAMError(f"No usable rows: {reason if len(frame) else 'the table is empty'}.")
+    nodes = [formula.response, *formula.covariates]
+    used = frequency if kept.all() else frequency[kept]
+    schema, values = learn_schema(nodes, columns, kept, used, frame.index, functions or {})
+    dropped = int((~complete & (frequency != 0)).sum())
+    return Training(formula, schema, values, used, kept, frame.index, dropped)
+
+
+def usable_rows(
+    columns: dict[str, Column], weights: np.ndarray, index: pd.Index, missing: str
+) -> np.ndarray:
+    if missing not in ("drop", "raise"):
+        raise unknown("choice for missing", missing, ("drop", "raise"))
+    for name, column in columns.items():
+        if missing == "raise" and (gaps := column.missing & (weights != 0)).any():
+            raise QAMError(f"Column {name!r} has a missing value in row {index[gaps.argmax()]}.")
+    return complete_rows(columns, len(index))
+
+
+def read_weights(weights: Any, table: Table, index: pd.Index) -> np.ndarray:
+    if weights is None:
+        return np.ones(len(index))
+    weights = per_row(weights, table, index, "weights")
+    column = read_column("weights", weights)
+    if column.kind not in ("number", "boolean", "empty"):
+        raise QAMError(f"weights must be numbers, not values such as {weights.iloc[0]!r}.")
+    values = np.array(column.values, dtype=float)
+    if (bad := column.missing | ~np.isfinite(values) | (values < 0)).any():
+        raise QAMError(
+            f"weights must be finite and not negative, but row {index[bad.argmax()]} has "
+            f"{weights.iloc[bad.argmax()]}."
+        )
+    return values
+
+
+def per_row(values: Any, table: Table, index: pd.Index, what: str) -> pd.Series:
+    """A column's name, a Series matched by its labels, or an array matched by position."""
+    if isinstance(values, str):
+        return table.select([values])[values]
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        if not (values.index.is_unique and index.isin(values.index).all()):
+            raise QAMError(f"The index of {what} does not match the table's; pass an array.")
+        return values.reindex(index)
+    if np.shape(values) != (len(index),):
+        raise QAMError(
+            f"{what} must have one value for each of the {len(index)} rows, not shape "
+            f"{np.shape(values)}."
+        )
+    return values if isinstance(values, pd.Series) else pd.Series(np.asarray(values))

@@ -1,0 +1,199 @@
+"""The variables of a model: learned once from the training rows, replayed on any table."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qam._errors import QAMError, unknown
+from qam._formula.expressions import CONSTANTS, evaluate, freeze
+from qam._formula.functions import Functions
+from qam._formula.syntax import Call, Name, Node, display, parse, walk
+from qam._formula.table import Column, Table, read_column
+
+Values = Mapping[str, np.ndarray]  # by variable: floats, or the codes of a factor's levels
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    expression: str
+    kind: str
+    levels: tuple[Any, ...] = ()
+    ordered: bool = False
+
+    @property
+    def is_factor(self) -> bool:
+        return self.kind in ("factor", "boolean")
+
+    def encode(self, raw: Any, index: pd.Index) -> np.ndarray:
+        if self.is_factor:
+            return self._codes(pd.Categorical(raw))
+        values = np.array(raw, dtype=float)  # a copy, since the caller may change theirs later
+        if not np.isfinite(values).all():
+            row = np.isfinite(values).argmin()
+            problem = "not a number" if np.isnan(values[row]) else "infinite"
+            raise QAMError(f"{self.name} is {problem} ({values[row]}) in row {index[row]}.")
+        return values
+
+    def as_numbers(self, encoded: np.ndarray) -> np.ndarray:
+        return np.array(self.levels, dtype=float)[encoded] if self.kind == "boolean" else encoded
+
+    def _codes(self, values: pd.Categorical) -> np.ndarray:
+        # A level read from a file arrives as text, so its spelling also counts as a match.
+        position = {str(level): code for code, level in enumerate(self.levels)}
+        position |= {level: code for code, level in enumerate(self.levels)}
+        found = [position.get(v, position.get(str(v), -1)) for v in _plain(values.categories)]
+        codes = np.array(found, dtype=np.int32)[values.codes]
+        if (codes < 0).any():
+            unseen = _plain([values[codes.argmin()]])[0]
+            raise unknown("level", unseen, self.levels, f"{self.name} (unseen in training)")
+        return codes
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """The complete rows of a table; `kept` marks them on `index`."""
+
+    values: Values
+    kept: np.ndarray
+    index: pd.Index
+
+    @property
+    def rows(self) -> int:
+        return int(self.kept.sum())
+
+    def spread(self, numbers: np.ndarray) -> np.ndarray:
+        """One result per complete row to one per row, with NaN for the others."""
+        if self.kept.all():
+            return numbers
+        full = np.full((len(self.kept), *numbers.shape[1:]), np.nan)
+        full[self.kept] = numbers
+        return full
+
+
+@dataclass(frozen=True)
+class Schema:
+    variables: dict[str, Variable]
+    column_kinds: dict[str, str]
+    functions: Functions = field(default_factory=dict)
+
+    def columns_of(self, names: Iterable[str]) -> list[str]:
+        expressions = (parse(self.variables[name].expression) for name in names)
+        return columns_in(expressions, self.column_kinds)
+
+    def encode(self, data: Any, names: Iterable[str], keep: np.ndarray | None = None) -> Encoded:
+        variables = [self.variables[name] for name in dict.fromkeys(names)]
+        frame = Table(data).select(self.columns_of(v.name for v in variables))
+        columns = {name: self._conform(name, frame[name]) for name in frame.columns}
+        kept = complete_rows(columns, len(frame))
+        kept = kept if keep is None else kept & keep
+        raw, index = restrict(columns, kept), frame.index[kept]
+        values = {
+            v.name: v.encode(
+                _column_of(parse(v.expression), raw, len(index), self.functions), index
+            )
+            if len(index)
+            else np.zeros(0, np.int32 if v.is_factor else float)
+            for v in variables
+        }
+        return Encoded(values, kept, frame.index)
+
+    def _conform(self, name: str, series: pd.Series) -> Column:
+        column, wanted = read_column(name, series), self.column_kinds[name]
+        if column.kind in (wanted, "empty"):
+            return column
+        if wanted == "factor" or {wanted, column.kind} == {"number", "boolean"}:
+            return column
+        if column.kind == "factor":
+            plain = series.astype(object)
+            try:
+                plain = pd.to_datetime(plain, format="ISO8601") if "date" in wanted else plain
+            except (ValueError, TypeError):
+                pass
+            if (column := read_column(name, plain)).kind == wanted:
+                return column
+        raise QAMError(
+            f"Column {name!r} was of kind '{wanted}' in training, but now holds values such as "
+            f"{example(series.dropna())!r}."
+        )
+
+
+def example(values: Any) -> Any:
+    """The value most worth showing: the first that does not read as a number."""
+    distinct = pd.Series(pd.unique(np.asarray(values, dtype=object)))
+    return _plain([distinct[pd.to_numeric(distinct, errors="coerce").isna().argmax()]])[0]
+
+
+def columns_in(nodes: Iterable[Node], available: Iterable[str]) -> list[str]:
+    names = (part.name for node in nodes for part in walk(node) if isinstance(part, Name))
+    constants = CONSTANTS.keys() - set(available)
+    return [name for name in dict.fromkeys(names) if name not in constants]
+
+
+def complete_rows(columns: Mapping[str, Column], rows: int) -> np.ndarray:
+    complete = np.ones(rows, dtype=bool)
+    for column in columns.values():
+        complete &= ~column.missing
+    return complete
+
+
+def restrict(columns: Mapping[str, Column], kept: np.ndarray) -> dict[str, Any]:
+    everything = kept.all()
+    return {name: c.values if everything else c.values[kept] for name, c in columns.items()}
+
+
+def learn_schema(
+    nodes: Iterable[Node],
+    columns: Mapping[str, Column],
+    kept: np.ndarray,
+    weights: np.ndarray,
+    index: pd.Index,
+    functions: Functions,
+) -> tuple[Schema, Values]:
+    """Learn from the `kept` rows, whose `weights` are given, and encode them."""
+    raw = restrict(columns, kept)
+    index = index if kept.all() else index[kept]
+    variables, values = {}, {}
+    for node in dict.fromkeys(nodes):
+        frozen = freeze(node, raw, weights, functions)
+        result = _column_of(frozen, raw, len(weights), functions)
+        variable = Variable(display(node), str(frozen), "number")
+        if variable.name in variables:
+            raise QAMError(f"{variable.name} names both a column and an expression; rename it.")
+        if isinstance(result, pd.Categorical) or result.dtype == bool:
+            factor = pd.Categorical(result)
+            used = np.bincount(factor.codes, minlength=len(factor.categories)) > 0
+            kind = "boolean" if factor.categories.dtype == bool else "factor"
+            levels = _plain(factor.categories[used])
+            variable = replace(variable, kind=kind, levels=levels, ordered=bool(factor.ordered))
+        elif isinstance(node, Name):
+            variable = replace(variable, kind=columns[node.name].kind)
+        variables[variable.name], values[variable.name] = variable, variable.encode(result, index)
+    called = {p.function for v in variables.values() for p in _calls(v.expression)}
+    used_functions = {name: f for name, f in functions.items() if name in called}
+    return Schema(variables, {n: c.kind for n, c in columns.items()}, used_functions), values
+
+
+def _calls(expression: str) -> list[Call]:
+    return [part for part in walk(parse(expression)) if isinstance(part, Call)]
+
+
+def _column_of(node: Node, raw: Mapping[str, Any], rows: int, functions: Functions) -> Any:
+    result = evaluate(node, raw, functions)
+    if isinstance(result, tuple) or np.shape(result) != (rows,):
+        raise QAMError(f"{node} must give one value for each row.")
+    if isinstance(node, Name):
+        return result
+    column = read_column(str(node), pd.Series(result))
+    if column.missing.any() and column.kind == "factor":
+        raise QAMError(f"{node} gives a missing value where its columns have none.")
+    return column.values
+
+
+def _plain(levels: Iterable[Any]) -> tuple[Any, ...]:
+    """Levels as values that JSON can hold."""
+    items = (level.item() if isinstance(level, np.generic) else level for level in levels)
+    return tuple(item if isinstance(item, str | int | float) else str(item) for item in items)

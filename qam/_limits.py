@@ -1,0 +1,9 @@
+"""Sizes past which qam refuses at once. Each lies well above real use; docs/limits.md lists them."""
+
+FORMULA_CHARACTERS = 50_000
+FORMULA_NESTING = 40
+FORMULA_TERMS = 2_000
+BASIS_SIZE = 1_000
+COEFFICIENTS = 6_000
+QUANTILE_LEVELS = 1_000
+SELECTION_CELLS = 100_000_000  # rows times basis functions

@@ -1,0 +1,1 @@
+"""The rows of a Dask frame, behind the same seam as rows in memory."""

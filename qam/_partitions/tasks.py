@@ -1,0 +1,43 @@
+"""The little that qam asks of Dask: map over partitions, and merge the results in a tree."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+_FAN_IN = 8
+
+
+def is_dask_frame(data: Any) -> bool:
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(data, module.DataFrame)
+
+
+def each(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+    from dask import delayed
+
+    task = delayed(function, pure=False)
+    return [task(*row) for row in zip(*arguments, strict=True)]
+
+
+def merged(merge: Callable[[list[Any]], Any], parts: list[Any]) -> Any:
+    """Workers do the merging, in a fixed order, and the client receives one result."""
+    while len(parts) > 1:
+        parts = each(merge, [parts[j : j + _FAN_IN] for j in range(0, len(parts), _FAN_IN)])
+    return parts[0].compute()
+
+
+def workers_memory() -> int:
+    """In bytes, over the whole cluster, or this machine's if there is none."""
+    from distributed import get_client
+    from distributed.system import MEMORY_LIMIT
+
+    try:
+        client = get_client()
+    except ValueError:
+        return int(MEMORY_LIMIT)
+    limits = client.run(_memory_limit).values()
+    return int(sum(limit or MEMORY_LIMIT / len(limits) for limit in limits))
+
+
+def _memory_limit(dask_worker: Any) -> int | None:
+    return dask_worker.memory_manager.memory_limit

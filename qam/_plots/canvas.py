@@ -1,0 +1,86 @@
+"""The figure, grid and colours that all plots share."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+INK, GREY, ALERT = "#1f5a94", "#6b7280", "#c2410c"
+_MOST_COLUMNS = 3
+_MOST_TICKS = 25
+_STYLE: Any = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": "medium",
+    "axes.titlelocation": "left",
+    "legend.frameon": False,
+    "legend.fontsize": "small",
+    "font.size": 9,
+    "date.converter": "concise",
+}
+_off_screen: ContextVar[bool] = ContextVar("off_screen", default=False)
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """Figures made here are unknown to pyplot, so no window or notebook shows them."""
+    token = _off_screen.set(True)
+    try:
+        yield
+    finally:
+        _off_screen.reset(token)
+
+
+@contextmanager
+def canvas(
+    count: int, size: tuple[float, float] = (3.9, 3.0)
+) -> Iterator[tuple[Figure, list[Axes]]]:
+    """A figure with `count` panels, each of about `size` inches."""
+    columns = 2 if count == 4 else max(min(count, _MOST_COLUMNS), 1)
+    rows, zoom = math.ceil(max(count, 1) / columns), 1.5 if count <= 1 else 1.0
+    options: Any = {
+        "figsize": (columns * size[0] * zoom, rows * size[1] * zoom),
+        "layout": "constrained",
+    }
+    with mpl.rc_context(_STYLE):
+        if _off_screen.get():
+            figure = Figure(**options)
+        else:
+            import matplotlib.pyplot as plt
+
+            figure = plt.figure(**options)
+        yield figure, [figure.add_subplot(rows, columns, j + 1) for j in range(count)]
+
+
+def literal(text: object) -> str:
+    """Matplotlib would read dollars as mathematics, and hide a label that starts with _."""
+    shown = str(text) if len(str(text)) <= 60 else f"{str(text)[:59]}…"
+    return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")
+
+
+def level_colours(count: int) -> list[Any]:
+    return [INK] if count == 1 else list(mpl.colormaps["viridis"](np.linspace(0, 0.88, count)))
+
+
+def label_levels(axes: Axes, levels: Sequence[object]) -> None:
+    if len(levels) > _MOST_TICKS:
+        axes.set_xticks([])
+        return
+    crowded = sum(len(str(level)) + 2 for level in levels) > 40
+    slant: Any = {"rotation": 45, "ha": "right"} if crowded else {}
+    axes.set_xticks(range(len(levels)), [literal(level) for level in levels], **slant)
+
+
+def drawable(values: Any) -> np.ndarray:
+    """Matplotlib draws numbers and dates, but not durations or zoned dates."""
+    index = pd.Index(values)
+    if isinstance(index, pd.TimedeltaIndex):
+        return np.asarray(index / pd.Timedelta(days=1))
+    return np.asarray(index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index)

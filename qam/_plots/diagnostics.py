@@ -1,0 +1,42 @@
+"""The check of a fit, and a criterion's curve."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from qam._plots.canvas import ALERT, GREY, INK, canvas, label_levels, level_colours, literal
+
+
+def plot_shares(table: pd.DataFrame, tau: float) -> Figure:
+    groups = list(table.groupby("variable", sort=False))
+    overall = f"Share of rows below the fit: {table['below'].iloc[0]:.3f} overall, for τ = {tau:g}"
+    groups = groups[1:] or groups
+    with canvas(len(groups)) as (figure, grid):
+        for axes, (variable, part) in zip(grid, groups, strict=True):
+            at, ok = np.arange(len(part)), part["ok"].to_numpy()
+            axes.bar(at, part["upper"] - part["lower"], 0.9, part["lower"], color=INK, alpha=0.15)
+            axes.use_sticky_edges = False
+            axes.axhline(tau, color=GREY, lw=0.8)
+            axes.plot(at[ok], part["below"][ok], "o", color=INK, ms=4)
+            axes.plot(at[~ok], part["below"][~ok], "D", color=ALERT, ms=4)
+            label_levels(axes, list(part["bin"]))
+            axes.set(title=literal(variable), ylabel="share below")
+        figure.suptitle(overall, x=0.01, ha="left", fontweight="bold")
+    return figure
+
+
+def plot_criterion(table: pd.DataFrame, criterion: str, name: str, chosen: float) -> Figure:
+    """Curves at different α lie far apart, so each is drawn above its own minimum."""
+    groups = list(table.groupby("alpha"))
+    with canvas(1) as (figure, (axes,)):
+        for (alpha, part), colour in zip(groups, level_colours(len(groups)), strict=True):
+            part = part[np.isfinite(part["criterion"])]
+            lowest = part["criterion"] == part["criterion"].min()
+            values = part["criterion"] - (part["criterion"].min() if len(groups) > 1 else 0)
+            axes.plot(part["lambda"], values, color=colour, label=f"α = {alpha:.3g}")
+            axes.plot(part["lambda"][lowest][-1:], values[lowest][-1:], "o", color=colour, ms=4)
+        axes.axvline(chosen, color=GREY, lw=0.8, ls="--", label="chosen")
+        label = criterion.upper() + " above its minimum" * (len(groups) > 1)
+        axes.set(xscale="log", xlabel=f"λ of {literal(name)}", ylabel=label)
+        axes.legend()
+    return figure

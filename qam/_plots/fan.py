@@ -1,0 +1,49 @@
+"""Many quantiles over the data."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from qam._plots.canvas import GREY, INK, canvas, drawable, label_levels, level_colours, literal
+
+_MOST_NAMED = 9
+
+
+def plot_fan(curves: pd.DataFrame, rows: pd.Series | None, response: str, held: bool) -> Figure:
+    levels = list(curves.columns)
+    discrete = isinstance(curves.index, pd.CategoricalIndex)
+    x = np.arange(len(curves)) if discrete else drawable(curves.index)
+    with canvas(1, (4.8, 3.1)) as (figure, (axes,)):
+        if rows is not None:
+            jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(rows))
+            at = rows.index.codes + jitter if discrete else drawable(rows.index)
+            few = len(rows) < 600
+            axes.plot(
+                at, rows, ".", color=GREY, ms=4 if few else 2, alpha=0.5 if few else 0.3, mew=0
+            )
+        for j in range(0 if discrete else len(levels) // 2):
+            shade = 0.3 / (len(levels) // 2 + 1)
+            axes.fill_between(
+                x, curves.iloc[:, j], curves.iloc[:, -1 - j], color=INK, alpha=shade, lw=0
+            )
+        named = np.linspace(0, len(levels) - 1, min(len(levels), _MOST_NAMED)).round()
+        for j, colour in reversed(list(enumerate(level_colours(len(levels))))):
+            label = f"τ = {levels[j]:g}" if j in named else None
+            axes.plot(
+                x,
+                curves.iloc[:, j],
+                "_" if discrete else "-",
+                color=colour,
+                lw=1.4,
+                ms=22,
+                mew=2,
+                label=label,
+            )
+        if discrete:
+            label_levels(axes, list(curves.index))
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        axes.set(xlabel=literal(curves.index.name), ylabel=literal(response))
+        axes.set_title(
+            f"Quantiles of {literal(response)}" + ", other covariates held typical" * held
+        )
+    return figure

@@ -1,0 +1,79 @@
+"""The HTML report of a fit, at one level or several."""
+
+from collections.abc import Iterator, Sequence
+
+from qam._errors import QAMError
+from qam._plots.canvas import off_screen
+from qam._plots.diagnostics import plot_shares
+from qam._plots.effects import plot_effects
+from qam._plots.fan import plot_fan
+from qam._reports.fit_summary import fit_summary, fits_summary
+from qam._reports.page import element, folded, html_figure, html_table, page
+from qam._results.checks import run_checks
+from qam._results.fan import fan
+from qam._results.model import Estimate, Model
+from qam._results.observed import Observed
+from qam._results.panels import panels
+
+_MOST_CHECK_PLOTS = 5
+
+
+def fit_page(model: Model, estimates: Sequence[Estimate], observed: Observed | None) -> str:
+    with off_screen():
+        return page(f"Quantiles of {model.design.response}", _body(model, estimates, observed))
+
+
+def _body(model: Model, estimates: Sequence[Estimate], observed: Observed | None) -> Iterator[str]:
+    design = model.design
+    yield element("pre", model.formula)
+    yield from (element("p", message, "warning") for e in estimates for message in e.warnings)
+    try:
+        curves, rows = fan(design, estimates, observed, None)
+    except QAMError:
+        pass  # there is no covariate to draw along, or no rows to draw it with
+    else:
+        figure = plot_fan(curves, rows, design.response, held=len(design.covariates) > 1)
+        yield html_figure(figure, "The fitted quantiles over the data")
+    yield element("h2", "Effects")
+    yield element("p", "What each term adds to the quantile, with 95% pointwise bands.", "hint")
+    yield effects_figure(model, estimates, observed)
+    yield element("h2", "Summary")
+    if len(estimates) == 1:
+        yield fit_summary(model, estimates[0]).body()
+    else:
+        yield fits_summary(model, estimates).body()
+        yield from (
+            folded(f"Details at τ = {e.tau:g}", [fit_summary(model, e).body()]) for e in estimates
+        )
+    if observed is not None:
+        yield from _checks(model, estimates, observed)
+
+
+def effects_figure(model: Model, estimates: Sequence[Estimate], observed: Observed | None) -> str:
+    design = model.design
+    rows = None if observed is None else observed.table(design)
+    figure = plot_effects(
+        panels(design, estimates, None), rows, design.response, [e.tau for e in estimates]
+    )
+    return html_figure(figure, "The effect of each term")
+
+
+def _checks(model: Model, estimates: Sequence[Estimate], observed: Observed) -> Iterator[str]:
+    yield element("h2", "Check")
+    yield element(
+        "p",
+        "A share τ of the rows should lie below the fit, overall and along each covariate. "
+        "Chance puts up to 1 bin in 20 outside its binomial limits.",
+        "hint",
+    )
+    for estimate in estimates:
+        table, _, advice = run_checks(model.design, estimate, observed, 0.95)
+        yield from (element("p", message, "warning") for message in advice)
+        verdict = (
+            f"τ = {estimate.tau:g}: {table['below'].iloc[0]:.1%} of rows below the fit; "
+            f"{(~table['ok']).sum()} of {len(table)} bins outside their limits"
+        )
+        if len(estimates) <= _MOST_CHECK_PLOTS:
+            yield folded(verdict, [html_figure(plot_shares(table, estimate.tau), verdict)])
+        else:
+            yield folded(verdict, [html_table(table.set_index("variable"))])

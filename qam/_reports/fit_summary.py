@@ -1,0 +1,97 @@
+"""What `summary()` shows for one level, and for several."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from qam._reports.summary import Report
+from qam._results.model import Estimate, Model
+from qam._results.predictions import normal_multiplier
+
+
+def fit_summary(model: Model, estimate: Estimate) -> Report:
+    tests = estimate.tests.set_index("term").rename(columns={"pvalue": "P>chi2"})
+    parametric = tests.index.isin([t.label for t in model.design.terms if t.kind == "parametric"])
+    tests["P>chi2"] = _pvalues(tests["P>chi2"].to_numpy())
+    tests[["edf", "chi2"]] = tests[["edf", "chi2"]].astype(float).round(2)
+    sections = [
+        ("Quantile additive model", _overview(model, [estimate])),
+        ("Parametric coefficients", _coefficients(model, estimate)),
+        ("Parametric terms", tests.loc[parametric & (tests["size"] > 1), ["chi2", "df", "P>chi2"]]),
+        ("Smooth terms", tests[~parametric]),
+    ]
+    return Report(model.formula, sections, _notes(model, [estimate]))
+
+
+def fits_summary(model: Model, estimates: Sequence[Estimate]) -> Report:
+    shown = _parametric_columns(model)
+    names = np.array(model.design.columns)[shown]
+
+    def by_level(columns: list[pd.Series]) -> pd.DataFrame:
+        return pd.DataFrame(dict(zip((f"tau={e.tau:g}" for e in estimates), columns, strict=True)))
+
+    tests = [estimate.tests.set_index("term") for estimate in estimates]
+    sections = [
+        ("Quantile additive models", _overview(model, estimates)),
+        (
+            "Parametric coefficients",
+            by_level([pd.Series(e.params[shown], names) for e in estimates]),
+        ),
+        (
+            "Effective degrees of freedom",
+            by_level([t["edf"].astype(float).round(2) for t in tests]),
+        ),
+        (
+            "P-values of terms",
+            by_level([pd.Series(_pvalues(t["pvalue"].to_numpy()), t.index) for t in tests]),
+        ),
+    ]
+    return Report(model.formula, sections, _notes(model, estimates))
+
+
+def _overview(model: Model, estimates: Sequence[Estimate]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "rows": f"{model.nobs:.12g}",
+            "dropped (missing)": model.dropped,
+            "edf": [round(float(estimate.edf.sum()), 2) for estimate in estimates],
+            "criterion": model.criterion,
+            "exact": [estimate.exact for estimate in estimates],
+            "converged": [estimate.converged for estimate in estimates],
+        },
+        index=[f"tau={estimate.tau:g}" for estimate in estimates],
+    )
+
+
+def _parametric_columns(model: Model) -> np.ndarray:
+    terms = model.design.terms
+    return np.array([t.kind in ("intercept", "parametric") for t in terms for _ in t.columns])
+
+
+def _coefficients(model: Model, estimate: Estimate) -> pd.DataFrame:
+    shown = _parametric_columns(model)
+    params, errors = estimate.params[shown], np.linalg.norm(estimate.root[shown], axis=1)
+    z, reach = params / np.where(errors > 0, errors, np.nan), normal_multiplier(0.95) * errors
+    table = {
+        "coef": params,
+        "std err": errors,
+        "z": z.round(2),
+        "P>|z|": _pvalues(2 * ndtr(-np.abs(z))),
+    }
+    limits = {"[0.025": params - reach, "0.975]": params + reach}
+    return pd.DataFrame(table | limits, index=np.array(model.design.columns)[shown])
+
+
+def _pvalues(values: np.ndarray) -> list[str]:
+    return ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in values]
+
+
+def _notes(model: Model, estimates: Sequence[Estimate]) -> list[str]:
+    notes = list(model.notes)
+    if model.dropped:
+        notes.insert(
+            0, f"{model.dropped} row{'s' * (model.dropped > 1)} dropped for missing values."
+        )
+    return notes + [f"Warning: {message}" for e in estimates for message in e.warnings]

@@ -1,0 +1,129 @@
+"""Whether a share τ of the rows lies below the fit, overall and along each covariate."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+from scipy.stats import binom
+
+from qam._design.design import Design
+from qam._design.term import Term
+from qam._results.effects import axes_of, decode
+from qam._results.model import Estimate
+from qam._results.observed import Observed
+from qam._results.predictions import normal_multiplier, quantiles
+
+_MOST_BINS, _FEWEST_BEYOND = 10, 4
+_CLEAR_PATTERN, _SOME_PATTERN, _NEARLY_FULL = 1e-3, 0.05, 0.8
+
+
+def run_checks(
+    design: Design, estimate: Estimate, observed: Observed, level: float
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """The shares, the basis sizes, and advice in words."""
+    signs = Signs(design, estimate, observed)
+    sizes = basis_sizes(design, estimate, signs, observed)
+    advice = [
+        f"The basis of {row.term} looks too small at tau = {estimate.tau:g}: it uses {row.edf:.1f} of "
+        f"{row.size} degrees of freedom, and a pattern remains in the residuals. Raise its k."
+        for row in sizes[sizes["too_small"].astype(bool)].itertuples()
+    ]
+    return shares(design, signs, observed, level), sizes, advice
+
+
+class Signs:
+    """Each row's weight below the fit, and on it. Rows on the fit may count to either side."""
+
+    def __init__(self, design: Design, estimate: Estimate, observed: Observed) -> None:
+        fitted = quantiles(design, [estimate.params], observed.rows)[:, 0]
+        residuals = observed.response - fitted
+        tolerance = 1e-7 * np.quantile(np.abs(residuals), 0.9) + 1e-13 * np.abs(fitted)
+        self.tau, self.weights = estimate.tau, observed.weights
+        self.below = self.weights * (residuals < -tolerance)
+        self.on = self.weights * (np.abs(residuals) <= tolerance)
+
+    def counts(self, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Per bin: rows, rows below, and rows below if ties fall as near to τ as they can."""
+        rows, below, on = (np.bincount(bins, w) for w in (self.weights, self.below, self.on))
+        return rows, below, np.clip(self.tau * rows, below, below + on)
+
+    def bins_that_fit(self, most: int) -> int:
+        beyond = self.weights.sum() * min(self.tau, 1 - self.tau)
+        return int(np.clip(beyond // _FEWEST_BEYOND, 2, max(most, 2)))
+
+
+def shares(design: Design, signs: Signs, observed: Observed, level: float) -> pd.DataFrame:
+    normal_multiplier(level)
+    everything = np.zeros(len(signs.weights), dtype=int)
+    tables = [_share_table(signs, everything, level).assign(variable="(all)", bin="all")]
+    for name in design.covariates:
+        x, variable = observed.rows.values[name], design.schema.variables[name]
+        bins = x if variable.is_factor else _rank_bins(x, signs.bins_that_fit(_MOST_BINS))
+        table = _share_table(signs, bins, level)
+        if variable.is_factor:
+            labels = [str(variable.levels[j]) for j in table.index]
+        else:
+            spans = pd.Series(x).groupby(bins).agg(["min", "max"]).loc[table.index]
+            low, high = (
+                _shown(decode(design, name, spans[end].to_numpy())) for end in ("min", "max")
+            )
+            labels = [a if a == b else f"{a} to {b}" for a, b in zip(low, high, strict=True)]
+        tables.append(table.assign(variable=name, bin=labels))
+    order = ["variable", "bin", "rows", "below", "lower", "upper", "ok"]
+    return pd.concat(tables, ignore_index=True)[order]
+
+
+def basis_sizes(
+    design: Design, estimate: Estimate, signs: Signs, observed: Observed
+) -> pd.DataFrame:
+    """A basis looks too small if signs form a pattern finer than it, above all if it is nearly full."""
+    rows = []
+    for term, at in zip(design.terms, design.slices, strict=True):
+        numeric, _ = axes_of(design, term)
+        if term.kind != "smooth" or not numeric or not term.columns:
+            continue
+        size, edf = len(term.columns), float(estimate.edf[at].sum())
+        pvalue, cells = _pattern(term, [observed.rows.values[n] for n in numeric], signs)
+        could_grow = cells > size / len(set(term.parts)) + 1 and not term.source.startswith("qss")
+        limit = _SOME_PATTERN if edf > _NEARLY_FULL * size else _CLEAR_PATTERN
+        rows.append((term.label, size, edf, pvalue, bool(could_grow and pvalue < limit)))
+    return pd.DataFrame(rows, columns=["term", "size", "edf", "pvalue", "too_small"])
+
+
+def _pattern(term: Term, columns: list[np.ndarray], signs: Signs) -> tuple[float, int]:
+    """Pearson's test on the share below in fine cells, and how many cells the data could fill."""
+    per_part = len(term.columns) // len(set(term.parts))
+    wanted = signs.bins_that_fit(max(3 * per_part, 30))
+
+    def cells(count: int) -> np.ndarray:
+        per_axis = max(round(count ** (1 / len(columns))), 2)
+        return np.ravel_multi_index(
+            [_rank_bins(x, per_axis) for x in columns], [per_axis] * len(columns)
+        )
+
+    rows, _, below = signs.counts(cells(wanted))
+    rows, below, tau = rows[rows > 0], below[rows > 0], signs.tau
+    statistic = np.sum((below - tau * rows) ** 2 / (rows * tau * (1 - tau)))
+    return float(chdtrc(max(len(rows) - 1, 1), statistic)), len(np.unique(cells(8 * per_part + 8)))
+
+
+def _rank_bins(x: np.ndarray, count: int) -> np.ndarray:
+    distinct = np.unique(x)
+    edges = distinct[:-1] if len(distinct) <= count else np.quantile(x, np.arange(1, count) / count)
+    return np.searchsorted(edges, x)
+
+
+def _share_table(signs: Signs, bins: np.ndarray, level: float) -> pd.DataFrame:
+    counts = signs.counts(bins)
+    used = np.flatnonzero(counts[0])
+    rows, below, nearest = (count[used] for count in counts)
+    whole = np.maximum(np.round(rows), 1)
+    lower, upper = (limit / whole for limit in binom.interval(level, whole, signs.tau))
+    ok = (lower - 1e-12 <= nearest / rows) & (nearest / rows <= upper + 1e-12)
+    table = {"rows": rows, "below": below / rows, "lower": lower, "upper": upper, "ok": ok}
+    return pd.DataFrame(table, index=used)
+
+
+def _shown(values: np.ndarray) -> list[str]:
+    if isinstance(values, np.ndarray):
+        return [f"{value:.4g}" for value in values]
+    return [str(value).removesuffix(" 00:00:00") for value in values.round("s")]

@@ -1,0 +1,69 @@
+"""Candidate formulas, scored on the same folds (Jung and MacEachern)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qam._design.build import build
+from qam._design.rows import in_memory
+from qam._errors import QAMError
+from qam._estimation.estimator import Estimator, whole_problem
+from qam._estimation.settings import Settings
+from qam._formula.training import Training
+from qam._smoothing.folds import Fold, over_folds
+from qam._smoothing.validation import validation_loss
+from qam._solver.interior_point import minimise_exactly
+from qam._solver.problem import Penalty
+
+
+def compare_formulas(
+    trainings: Sequence[Training], tau: float, folds: Sequence[Fold], modified: bool, exact: bool
+) -> pd.DataFrame:
+    if len({str(training.formula.response) for training in trainings}) > 1:
+        raise QAMError("Formulas can be compared only if they have the same response.")
+    candidates = [_Candidate(training, tau, exact) for training in trainings]
+    # One window for all, from the candidate that fits best, or their losses would not be comparable.
+    sigma = min(candidate.sigma() for candidate in candidates) if modified else None
+    weights = trainings[0].weights
+    counts = np.array([weights[fold.test].sum() for fold in folds])
+    rows: list[dict[str, Any]] = []
+    for training, candidate in zip(trainings, candidates, strict=True):
+        residuals = over_folds(candidate.held_out, folds)
+        losses = [
+            validation_loss(r, weights[f.test], tau, sigma)
+            for r, f in zip(residuals, folds, strict=True)
+        ]
+        error = np.std(losses / counts, ddof=1) / np.sqrt(len(folds)) if len(folds) > 1 else np.nan
+        rows.append(
+            {"formula": training.formula.text, "loss": sum(losses) / counts.sum(), "se": error}
+        )
+    return pd.DataFrame(rows).sort_values("loss", kind="stable")
+
+
+class _Candidate:
+    """Bases come from all the covariates; coefficients and λ, from each fold's training rows."""
+
+    def __init__(self, training: Training, tau: float, exact: bool) -> None:
+        self.training, self.tau, self.built = training, tau, build(training)
+        self.settings, self.rows = Settings(exact=exact), in_memory(self.built.rows)
+        self.problem = whole_problem(self.built)
+
+    def sigma(self) -> float:
+        estimator = Estimator.prepare(self.training, self.built, Settings(exact=True))
+        return estimator.tuner(self.tau).level.spread
+
+    def held_out(self, fold: Fold) -> np.ndarray:
+        rows = self.rows.restricted(fold.train)
+        problem, coordinates = self.problem.on(rows), self.built.coordinates
+        y, weights = rows.gather(lambda chunk: chunk.y), rows.gather(lambda chunk: chunk.weight)
+        plain = not (len(coordinates.penalties) or coordinates.inequalities.shape[0])
+        if plain and self.settings.exact:  # no λ to choose, so no pilot is needed
+            start = np.r_[np.median(y) * coordinates.has_constant, np.zeros(coordinates.size - 1)]
+            point = minimise_exactly(problem, self.tau, Penalty(0 * start, start), start).point
+        else:
+            estimator = Estimator.of(problem, coordinates, self.settings, y, weights)
+            point = estimator.unshifted(estimator.fit(self.tau).point)
+        raw = coordinates.transform @ point
+        return self.rows.gather(lambda chunk: chunk.residuals(raw))[fold.test]

@@ -1,0 +1,57 @@
+"""A criterion along one λ, at each α, with the other λ held where the fit left them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qam._design.build import build
+from qam._errors import QAMError, unknown
+from qam._estimation.estimator import Estimator
+from qam._estimation.settings import Settings
+from qam._formula.training import Training
+from qam._results.assemble import lambda_units
+from qam._results.effects import find_term
+
+_POINTS = 41
+
+
+def criterion_curve(
+    training: Training, settings: Settings, tau: float, name: str | None, lambdas: Any
+) -> tuple[str, float, pd.DataFrame]:
+    """The λ's name, its chosen value, and the table. α = 0 marks exact fits."""
+    built = build(training)
+    found = Estimator.prepare(training, built, settings).fit(tau)
+    tuner, rho, names = found.tuner, found.tuned.rho, found.level.names
+    if not names:
+        raise QAMError("This model has no λ to choose, so its criterion has no curve.")
+    if name is not None and name not in names:
+        label = built.design.terms[find_term(built.design, name)].label
+        if label not in names:
+            raise unknown("λ", name, names)
+        name = label
+    j = names.index(name) if name else 0
+    unit, axis = lambda_units(tuner)[j], tuner.axis(j, rho)
+    if lambdas is None:
+        grid = np.linspace(max(axis.high, rho[j] + 1), min(axis.low, rho[j] - 1), _POINTS)
+    else:
+        grid = np.log(unit * _positive(lambdas))
+    rhos = np.where(np.arange(len(rho)) == j, grid[:, None], rho)
+    tables = []
+    for loss in [None] if tuner.scores_final_fits else found.level.losses:
+        values, edf = tuner.scores(loss, rhos, found.tuned.trial.point)
+        table = {"alpha": loss.alpha if loss else 0.0, "lambda": np.exp(grid) / unit}
+        tables.append(pd.DataFrame(table | {"criterion": values, "edf": edf})[::-1])
+    return names[j], float(np.exp(rho[j]) / unit), pd.concat(tables, ignore_index=True)
+
+
+def _positive(lambdas: Any) -> np.ndarray:
+    """In falling order."""
+    values = np.atleast_1d(lambdas)
+    if (
+        values.dtype.kind not in "iuf"
+        or not values.size
+        or not np.all((values > 0) & (values < np.inf))
+    ):
+        raise QAMError(f"lambdas must be positive numbers, not {lambdas!r:.80}.")
+    return np.sort(values.ravel())[::-1]

@@ -1,0 +1,37 @@
+"""The records that a saved model consists of. Changing a field needs a new format and a migration."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qam._design.design import Design
+
+
+@dataclass(frozen=True)
+class Model:
+    """What all the levels of one fit share."""
+
+    formula: str
+    design: Design
+    nobs: float
+    dropped: int
+    criterion: str
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One level. The covariance is `root @ root.T`, which keeps standard errors precise."""
+
+    tau: float
+    params: np.ndarray
+    root: np.ndarray
+    edf: np.ndarray  # per column
+    penalty: np.ndarray  # the diagonal of S
+    smoothing: dict[str, float]
+    tests: pd.DataFrame
+    trace: pd.DataFrame
+    exact: bool
+    converged: bool
+    warnings: tuple[str, ...]

@@ -1,0 +1,45 @@
+"""Rows with their responses, for residuals, checks and rugs. A saved model holds none."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qam._design.build import response_of
+from qam._design.design import Design
+from qam._errors import QAMError
+from qam._formula.table import Table
+from qam._formula.training import Training, read_weights
+from qam._formula.variables import Encoded
+from qam._results.effects import column_name, decode
+
+_RUG_ROWS = 1500
+
+
+@dataclass(frozen=True)
+class Observed:
+    rows: Encoded  # complete rows only
+    response: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def in_training(cls, design: Design, training: Training) -> "Observed":
+        rows = Encoded(training.values, training.kept[training.kept], training.index[training.kept])
+        return cls(rows, response_of(design, training.values), training.weights)
+
+    @classmethod
+    def in_table(cls, design: Design, data: Any, weights: Any = None) -> "Observed":
+        rows = design.schema.encode(data, [design.response, *design.covariates])
+        if not rows.rows:
+            raise QAMError("No usable rows: every row has a missing value, or the table is empty.")
+        frequency = read_weights(weights, Table(data), rows.index)[rows.kept]
+        complete = Encoded(rows.values, rows.kept[rows.kept], rows.index[rows.kept])
+        return cls(complete, response_of(design, rows.values), frequency)
+
+    def table(self, design: Design) -> pd.DataFrame:
+        """Enough rows for a rug, named as in an effect's table."""
+        some = np.sort(np.random.default_rng(0).permutation(len(self.response))[:_RUG_ROWS])
+        columns = {n: decode(design, n, self.rows.values[n][some]) for n in design.covariates}
+        columns[design.response] = self.response[some]
+        return pd.DataFrame({column_name(name): values for name, values in columns.items()})

@@ -1,0 +1,71 @@
+"""Predictions, and bands around them."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from qam._design.design import Design
+from qam._design.matrix import SplitMatrix
+from qam._errors import QAMError
+from qam._formula.variables import Encoded
+from qam._results.model import Estimate
+from qam._threads import single_threaded_blas
+
+BAND = ("estimate", "se", "lower", "upper")
+
+
+def encode(design: Design, data: Any) -> Encoded:
+    return design.schema.encode(data, design.covariates)
+
+
+def quantiles(design: Design, params: Sequence[np.ndarray], rows: Encoded) -> np.ndarray:
+    """A column for each set of `params`, and NaN in rows with a missing covariate."""
+    raws = [design.to_raw(coefficients) for coefficients in params]
+
+    def products(matrix: SplitMatrix) -> np.ndarray:
+        return np.column_stack([matrix @ raw for raw in raws])
+
+    with single_threaded_blas():
+        values = design.per_row(rows.values, rows.rows, products)
+    if design.offsets:
+        values += np.reshape(design.offset(rows.values), (-1, 1))
+    return rows.spread(values)
+
+
+def rearranged(values: np.ndarray) -> np.ndarray:
+    """Sorting each row uncrosses the levels, and never moves them further from the true quantiles
+    (Chernozhukov, Fernández-Val and Galichon 2010)."""
+    values.sort(axis=1)
+    return values
+
+
+def interval(design: Design, estimate: Estimate, rows: Encoded, level: float) -> pd.DataFrame:
+    multiplier = normal_multiplier(level)
+    root = design.to_raw(estimate.root)
+    covariance = root @ root.T
+
+    def variances(matrix: SplitMatrix) -> np.ndarray:
+        return matrix.row_forms(covariance, np.ones(len(matrix.value)))
+
+    errors = np.sqrt(np.maximum(design.per_row(rows.values, rows.rows, variances), 0))
+    centre = quantiles(design, [estimate.params], rows)[:, 0]
+    return pd.DataFrame(band(centre, rows.spread(errors), multiplier), index=rows.index)
+
+
+def band(centre: np.ndarray, errors: np.ndarray, multiplier: float) -> dict[str, np.ndarray]:
+    limits = centre - multiplier * errors, centre + multiplier * errors
+    return dict(zip(BAND, (centre, errors, *limits), strict=True))
+
+
+def normal_multiplier(level: float, name: str = "level") -> float:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise QAMError(f"{name} must lie strictly between 0 and 1, not {level!r}.")
+    return float(ndtri((1 + level) / 2))
+
+
+def design_matrix(design: Design, rows: Encoded) -> np.ndarray:
+    return rows.spread(np.hstack([term.matrix(rows.values, rows.rows) for term in design.terms]))

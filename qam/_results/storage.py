@@ -1,0 +1,70 @@
+"""The saved-model file: a zip of one JSON document and plain arrays."""
+
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from qam._errors import QAMError
+from qam._files import replacing
+from qam._formula.functions import Functions
+from qam._results.codec import decode, encode
+
+FORMAT = 1
+_DOCUMENT = "qam.json"
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    RuntimeError,
+    MemoryError,
+)
+
+Path = str | os.PathLike[str]
+
+
+def write(path: Path, kind: str, content: Any) -> None:
+    arrays: list[np.ndarray] = []
+    document = {"format": FORMAT, "kind": kind, "content": encode(content, arrays)}
+    with (
+        replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
+        for position, array in enumerate(arrays):
+            with archive.open(f"arrays/{position}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, array, allow_pickle=False)
+
+
+def read(path: Path, functions: Functions) -> tuple[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if _DOCUMENT not in archive.namelist():
+                raise QAMError(f"{os.fspath(path)!r} is a zip file, but not a qam model.")
+            document = json.loads(archive.read(_DOCUMENT))
+            if document["format"] > FORMAT:
+                raise QAMError(
+                    f"{os.fspath(path)!r} has format {document['format']}, from a newer qam; this "
+                    f"one reads up to format {FORMAT}. Upgrade pyqam."
+                )
+
+            def array(position: int) -> np.ndarray:
+                with archive.open(f"arrays/{position}.npy") as entry:
+                    return np.lib.format.read_array(entry, allow_pickle=False)
+
+            return document["kind"], decode(document["content"], array, functions)
+    except QAMError:
+        raise
+    except OSError as error:
+        raise QAMError(f"Cannot read {os.fspath(path)!r}: {error.strerror or error}.") from None
+    except _DAMAGE as error:
+        raise QAMError(
+            f"{os.fspath(path)!r} is not a qam model, or is truncated or damaged ({error})."
+        ) from None

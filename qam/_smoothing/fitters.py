@@ -1,0 +1,106 @@
+"""The three ways to fit at given λ, behind one signature, for searches that need no gradient."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from qam._design.coordinates import Variation
+from qam._design.rows import Chunk, Sums
+from qam._smoothing.penalties import Penalties
+from qam._solver import irls
+from qam._solver.interior_point import Extras, minimise_exactly
+from qam._solver.linalg import Cholesky
+from qam._solver.loss import SmoothedCheck, check_loss
+from qam._solver.nychka import nychka_weights, reweight
+from qam._solver.problem import Problem
+
+
+@dataclass(frozen=True)
+class Trial:
+    point: np.ndarray
+    loss: float
+    edf: np.ndarray  # per column
+    iterations: int
+    converged: bool
+    inverse: np.ndarray | None = None  # of X'WX + S, if the fit is a weighted ridge fit
+    row_weights: Callable[[Chunk, np.ndarray], np.ndarray] | None = None
+
+
+class Fitter(Protocol):
+    def __call__(self, problem: Problem, rho: np.ndarray, start: np.ndarray) -> Trial: ...
+
+
+@dataclass(frozen=True)
+class SmoothFitter:
+    loss: SmoothedCheck
+    penalties: Penalties
+    inequalities: sparse.csr_array | None = None
+
+    def __call__(self, problem: Problem, rho: np.ndarray, start: np.ndarray) -> Trial:
+        penalty = self.penalties.at(rho)
+        found = irls.minimise(problem, self.loss, penalty, start, self.inequalities)
+        inverse = Cholesky(found.expansion.hessian, penalty.diagonal).inverse()
+        edf = 1 - inverse.diagonal() * penalty.diagonal
+        point, loss = found.expansion[:2]
+        return Trial(point, loss, edf, found.iterations, found.converged, inverse, self.row_weights)
+
+    def row_weights(self, chunk: Chunk, raw: np.ndarray) -> np.ndarray:
+        return self.loss.curvature(chunk.residuals(raw))
+
+
+@dataclass(frozen=True)
+class ExactFitter:
+    """A qss term's entry of ρ is the log of its λ in Σ check + (λ/2) TV, as in R's rqss."""
+
+    tau: float
+    penalties: Penalties
+    inequalities: sparse.csr_array
+    variations: Sequence[tuple[int, Variation]] = ()
+
+    def __call__(self, problem: Problem, rho: np.ndarray, start: np.ndarray) -> Trial:
+        quadratic, rows = rho.copy(), []
+        for j, variation in self.variations:
+            quadratic[j] = -np.inf
+            if np.isfinite(rho[j]):
+                rows.append(variation.rows * (np.exp(rho[j]) / 2))
+        extras = Extras(sparse.vstack(rows, "csr") if rows else None, self.inequalities)
+        found = minimise_exactly(problem, self.tau, self.penalties.at(quadratic), start, extras)
+        return Trial(found.point, found.loss, found.edf, found.iterations, found.converged)
+
+
+@dataclass(frozen=True)
+class NychkaFitter:
+    """Reweighting nears its fixed point slowly, so it starts from the exact fit, which is close."""
+
+    exact: ExactFitter
+    delta: float
+
+    def __call__(self, problem: Problem, rho: np.ndarray, start: np.ndarray) -> Trial:
+        tau, penalty = self.exact.tau, self.exact.penalties.at(rho)
+        found = reweight(problem, tau, self.delta, penalty, self.exact(problem, rho, start).point)
+        edf = 1 - found.inverse.diagonal() * penalty.diagonal
+        weights = partial(nychka_weights, tau=tau, delta=self.delta)
+        point, loss, inverse, iterations, converged = found
+        return Trial(point, loss, edf, iterations, converged, inverse, weights)
+
+
+def approximate_cv(problem: Problem, trial: Trial, tau: float) -> float:
+    """ACV: the mean of ρ(r) / (1 - h), with h the hat matrix's diagonal (Yuan 2006, eq. 2.7)."""
+    assert trial.inverse is not None
+    raw, inverse = problem.transform @ trial.point, problem.lift(trial.inverse)
+    return (
+        float(problem.rows.sum(_inflated_loss, raw, inverse, trial.row_weights, tau)[0])
+        / problem.count
+    )
+
+
+def _inflated_loss(
+    chunk: Chunk, raw: np.ndarray, inverse: np.ndarray, row_weights: Callable, tau: float
+) -> Sums:
+    weights = row_weights(chunk, raw)
+    unexplained = np.maximum(1 - weights * chunk.matrix.row_forms(inverse, weights), 1e-12)
+    return (chunk.weight @ (check_loss(chunk.residuals(raw), tau) / unexplained),)

@@ -1,0 +1,56 @@
+"""Newton's method in a box, for the cheap functions of ρ that need no pass over the rows."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from qam._smoothing.penalties import Box
+from qam._smoothing.ridge import Slopes
+
+_LONGEST_STEP = 3.0
+_MOST_STEPS = 60
+
+
+class Scored(Protocol):
+    @property
+    def value(self) -> float: ...
+
+    def slopes(self) -> Slopes: ...
+
+
+Score = TypeVar("Score", bound=Scored)
+
+
+def descend(
+    score: Callable[[np.ndarray], Score], rho: np.ndarray, box: Box, tolerance: float
+) -> tuple[np.ndarray, Score]:
+    """Stop once a step promises less than `tolerance`."""
+    rho = box.clip(rho)
+    here = score(rho)
+    for _ in range(_MOST_STEPS):
+        gradient, hessian = here.slopes()
+        free = np.where(gradient > 0, rho > box.lower, rho < box.upper)
+        if not free.any():
+            break
+        step = np.zeros(len(rho))
+        step[free] = _step(gradient[free], hessian[np.ix_(free, free)])
+        while (promise := -gradient @ step) > tolerance:
+            trial = box.clip(rho + step)
+            there = score(trial)
+            if there.value < here.value:
+                rho, here = trial, there
+                break
+            step /= 3
+        if not promise > tolerance:
+            break
+    return rho, here
+
+
+def _step(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """Newton's step along each eigenvector that curves up enough, and a bounded one along the rest."""
+    curvature, vectors = np.linalg.eigh(hessian)
+    slope = gradient @ vectors
+    floor = np.maximum(np.abs(slope) / _LONGEST_STEP, 1e-9 * np.abs(curvature).max() + 1e-300)
+    step = -vectors @ (slope / np.maximum(curvature, floor))
+    return step * min(1.0, 1.5 * _LONGEST_STEP / max(np.abs(step).max(), 1e-300))

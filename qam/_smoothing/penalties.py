@@ -1,0 +1,61 @@
+"""A family of diagonal penalties, indexed by ρ = log λ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qam._solver.problem import Penalty
+
+_FULLY_SHRUNK, _HARDLY_SHRUNK = 1e6, 1e-8
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """The diagonal is `fixed + exp(ρ) @ weights`. Here λ multiplies the summed loss's penalty."""
+
+    weights: np.ndarray
+    fixed: np.ndarray
+    origin: np.ndarray
+
+    @classmethod
+    def about_zero(cls, weights: np.ndarray) -> "Penalties":
+        return cls(weights, np.zeros(weights.shape[1]), np.zeros(weights.shape[1]))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def at(self, rho: np.ndarray) -> Penalty:
+        return Penalty(self.fixed + np.exp(rho) @ self.weights, self.origin)
+
+    def box(self, curvature: np.ndarray) -> "Box":
+        """Where each λ matters, given the diagonal of the loss's Hessian."""
+        bounds = np.zeros((3, len(self)))
+        for j, weights in enumerate(self.weights):
+            halving = curvature[weights > 0] / weights[weights > 0]  # the λ that halves a column
+            halving = np.sort(halving) if halving.max() > 0 else np.ones(1)
+            bounds[:, j] = halving[0], halving[len(halving) // 2], halving.sum()
+        lowest, middle, highest = np.log(np.maximum(bounds, 1e-30 * bounds[2]))
+        return Box(lowest + np.log(_HARDLY_SHRUNK), middle, highest + np.log(_FULLY_SHRUNK))
+
+
+@dataclass(frozen=True)
+class Box:
+    lower: np.ndarray
+    middle: np.ndarray  # about half of the columns are shrunk away
+    upper: np.ndarray
+
+    @property
+    def shrunk(self) -> np.ndarray:
+        """Where even the smoothest column is halved."""
+        return self.upper - np.log(_FULLY_SHRUNK)
+
+    @property
+    def unshrunk(self) -> np.ndarray:
+        """Where only the roughest column is halved."""
+        return self.lower - np.log(_HARDLY_SHRUNK)
+
+    def clip(self, rho: np.ndarray) -> np.ndarray:
+        return np.clip(rho, self.lower, self.upper)
+
+    def around(self, rho: np.ndarray, radius: float) -> "Box":
+        return Box(np.maximum(self.lower, rho - radius), rho, np.minimum(self.upper, rho + radius))

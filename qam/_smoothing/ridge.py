@@ -1,0 +1,60 @@
+"""The penalised minimum of a quadratic expansion, as a function of ρ. No pass over the rows."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qam._smoothing.penalties import Penalties
+from qam._solver.linalg import Cholesky
+from qam._solver.problem import Expansion
+
+Slopes = tuple[np.ndarray, np.ndarray]  # gradient and Hessian in ρ
+
+
+class Ridge:
+    """With H the Hessian and S the penalty, P = (H + S)⁻¹ and δ = θ - origin."""
+
+    def __init__(self, expansion: Expansion, penalties: Penalties, rho: np.ndarray) -> None:
+        self.expansion, self.penalty = expansion, penalties.at(rho)
+        self.parts = np.exp(rho)[:, None] * penalties.weights  # ∂S/∂ρ
+        self.factor = Cholesky(expansion.hessian, self.penalty.diagonal)
+        pull = expansion.hessian @ (expansion.point - penalties.origin) - expansion.gradient
+        self.departure = self.factor.solve(pull)
+        self.point = penalties.origin + self.departure
+        self.loss = expansion.value_at(self.point)
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return self.factor.inverse()
+
+    @cached_property
+    def edf(self) -> float:
+        """p - tr(PS)."""
+        return float(len(self.point) - self.inverse.diagonal() @ self.penalty.diagonal)
+
+    @cached_property
+    def sandwich(self) -> np.ndarray:
+        """PSP, which is also the derivative of edf in H."""
+        half = self.inverse * np.sqrt(self.penalty.diagonal)
+        return half @ half.T
+
+    @cached_property
+    def retreat(self) -> np.ndarray:
+        """-∂θ/∂ρ, a row per ρ, by implicit differentiation."""
+        return (self.parts * self.departure) @ self.inverse
+
+    def linear_slopes(self, direction: np.ndarray) -> Slopes:
+        """Of direction'θ."""
+        gradient = -self.retreat @ direction
+        mixed = (self.parts * (self.inverse @ direction)) @ self.retreat.T
+        return gradient, mixed + mixed.T + np.diag(gradient)
+
+    def loss_slopes(self) -> Slopes:
+        gradient, hessian = self.linear_slopes(-self.penalty.diagonal * self.departure)
+        return gradient, hessian + self.retreat @ self.expansion.hessian @ self.retreat.T
+
+    def edf_slopes(self) -> Slopes:
+        """With H held fixed."""
+        excess = self.inverse - self.sandwich
+        gradient = -self.parts @ excess.diagonal()
+        return gradient, np.diag(gradient) + 2 * self.parts @ (self.inverse * excess) @ self.parts.T

@@ -1,0 +1,76 @@
+"""Criteria that refit without some rows: k-fold CV, its modified form, and leave-one-out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from qam._design.rows import in_memory
+from qam._smoothing.fitters import Fitter
+from qam._smoothing.folds import Fold, over_folds
+from qam._solver.loss import check_loss, modified_check_loss
+from qam._solver.problem import Problem
+
+
+def validation_loss(
+    residuals: np.ndarray, weights: np.ndarray, tau: float, sigma: float | None
+) -> float:
+    """One fold's summed check loss, or with `sigma` its modified check loss."""
+    if sigma is None:
+        return float(weights @ check_loss(residuals, tau))
+    return float(weights @ modified_check_loss(residuals, tau, weights.sum(), sigma))
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Folds share the whole table's bases, so held-out rows beyond a fold's range are predicted."""
+
+    problem: Problem
+    fitter: Fitter
+    tau: float
+
+    def k_fold(
+        self, folds: Sequence[Fold], sigma: float | None, rhos: np.ndarray, start: np.ndarray
+    ) -> np.ndarray:
+        """The mean held-out loss at each row of `rhos`."""
+        parts = over_folds(partial(self._fold, sigma=sigma, rhos=rhos, start=start), folds)
+        return sum(loss for loss, _ in parts) / sum(count for _, count in parts)
+
+    def _fold(
+        self, fold: Fold, sigma: float | None, rhos: np.ndarray, start: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        weights = self._weights()
+        training = self.problem.on(in_memory(self.problem.rows).restricted(fold.train))
+        losses = []
+        for rho in rhos:  # the penalty is on the mean loss, so it shrinks with the rows
+            start = self.fitter(
+                training, rho + np.log(training.count / self.problem.count), start
+            ).point
+            residuals = self._residuals(start)[fold.test]
+            losses.append(validation_loss(residuals, weights[fold.test], self.tau, sigma))
+        return np.array(losses), float(weights[fold.test].sum())
+
+    def leave_one_out(self, rhos: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """RCV (Yuan 2006, eq. 2.6). Each refit starts from the fit to all rows."""
+        return np.array(over_folds(partial(self._leave_one_out, start=start), rhos))
+
+    def _leave_one_out(self, rho: np.ndarray, start: np.ndarray) -> float:
+        rows, weights = in_memory(self.problem.rows), self._weights()
+        whole = self.fitter(self.problem, rho, start).point
+        residuals = np.empty(len(weights))
+        for row in range(len(weights)):
+            fewer = weights.copy()
+            fewer[row] = max(fewer[row] - 1, 0)
+            without = Problem(
+                rows.weighted(fewer), self.problem.transform, self.problem.gram, fewer.sum()
+            )
+            residuals[row] = self._residuals(self.fitter(without, rho, whole).point)[row]
+        return validation_loss(residuals, weights, self.tau, None) / self.problem.count
+
+    def _weights(self) -> np.ndarray:
+        return in_memory(self.problem.rows).gather(lambda chunk: chunk.weight)
+
+    def _residuals(self, point: np.ndarray) -> np.ndarray:
+        raw = self.problem.transform @ point
+        return in_memory(self.problem.rows).gather(lambda chunk: chunk.residuals(raw))

@@ -1,0 +1,99 @@
+"""What every basis provides, and the natural form in which all penalties are diagonal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+_LARGEST_COEFFICIENT = 1e3
+_SHRINKAGE = 0.1
+
+
+class Block(NamedTuple):
+    """Rows of a matrix with `size` columns: each row's nonzeros, or all its entries if dense."""
+
+    index: np.ndarray | None
+    value: np.ndarray
+    size: int
+
+    def dense(self) -> np.ndarray:
+        if self.index is None:
+            return self.value
+        matrix = np.zeros((len(self.value), self.size))
+        np.add.at(matrix, (np.arange(len(matrix))[:, None], self.index), self.value)
+        return matrix
+
+
+class Functions(Protocol):
+    """Raw functions of some covariates. Rows hold these; any mixing of them is done on p × p."""
+
+    @property
+    def size(self) -> int: ...
+
+    def __call__(self, columns: Sequence[np.ndarray]) -> Block: ...
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The functions `raw(x) @ transform`, of which the first is 1 if `has_constant`.
+
+    Penalty j is the sum of `penalties[j] * coefficients**2`. A shape holds where
+    `inequalities @ coefficients >= 0`. Total variation is the sum of `abs(variation @ coefficients)`.
+    """
+
+    raw: Functions
+    transform: np.ndarray
+    penalties: np.ndarray
+    has_constant: bool = True
+    inequalities: np.ndarray | None = None
+    variation: np.ndarray | None = None
+
+    @property
+    def size(self) -> int:
+        return int(self.transform.shape[1])
+
+    def shrunk(self) -> "Basis":
+        """Penalise the null space too, a little less than the smoothest curve (Marra and Wood 2011)."""
+        penalty = self.penalties.sum(axis=0)
+        floor = _SHRINKAGE * penalty[penalty > 0].min() if penalty.any() else 1.0
+        return replace(self, penalties=np.r_[0.0, np.maximum(penalty[1:], floor)][None])
+
+
+def natural_form(
+    reference: np.ndarray, null: np.ndarray, curved: np.ndarray, rotate: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """A transform that is orthonormal on `reference` and keeps the penalty diagonal, and the penalty.
+
+    `reference` holds the raw functions at some points, times the root of each point's share. The
+    columns of `null` cost nothing, the first being the constant; those of `curved` have the
+    identity as their penalty. Working with this root, never with the penalty matrix, keeps the
+    basis sound when knot spacings differ by many orders of magnitude.
+    """
+    null = _orthonormal(reference, null)
+    for _ in range(2):
+        curved = curved - null @ ((reference @ null).T @ (reference @ curved))
+    penalty = np.ones(curved.shape[1])
+    if rotate and curved.size:
+        values = reference @ curved
+        curved = curved @ np.linalg.svd(values, full_matrices=len(values) < len(penalty))[2].T
+        # A function that no point supports must not be scaled up without bound.
+        norms = np.maximum(
+            np.linalg.norm(reference @ curved, axis=0),
+            np.abs(curved).max(axis=0) / _LARGEST_COEFFICIENT,
+        )
+        signs = np.where(np.exp(np.linspace(0, 3, len(curved))) @ curved < 0, -1.0, 1.0)
+        curved, penalty = curved * (signs / norms), norms**-2
+    return np.hstack([null, curved]), np.r_[np.zeros(null.shape[1]), penalty]
+
+
+def _orthonormal(reference: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Gram-Schmidt in the given order, without the columns that add nothing."""
+    kept = columns[:, :0]
+    for column in columns.T:
+        before = np.linalg.norm(reference @ column)
+        for _ in range(2):
+            column = column - kept @ ((reference @ kept).T @ (reference @ column))
+        if (after := np.linalg.norm(reference @ column)) > 1e-9 * before:
+            kept = np.column_stack([kept, column / after])
+    return kept

@@ -1,0 +1,101 @@
+"""B-splines as banded rows, and their calculus on coefficients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qam._jit import COUNT, OUT_INDEX, OUT_MATRIX, VECTOR, kernel
+from qam._smooths.basis import Block
+
+
+@dataclass(frozen=True)
+class BSplines:
+    """B-splines in u = (x - origin) / width: straight beyond the ends, or else periodic."""
+
+    knots: np.ndarray
+    degree: int
+    origin: float = 0.0
+    width: float = 1.0
+    cyclic: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) - self.degree - 1 - (self.degree if self.cyclic else 0)
+
+    @property
+    def breaks(self) -> np.ndarray:
+        return self.knots[self.degree : len(self.knots) - self.degree]
+
+    def __call__(self, columns: Sequence[np.ndarray]) -> Block:
+        u = (columns[0] - self.origin) / self.width
+        return self.at(u - np.floor(u) if self.cyclic else u)
+
+    def at(self, u: np.ndarray) -> Block:
+        index = np.empty((len(u), self.degree + 1), dtype=np.uint16)
+        value = np.empty(index.shape)
+        _de_boor(u, self.knots, self.degree, self.size, index, value)
+        return Block(index, value, self.size)
+
+    def quadrature(self) -> np.ndarray:
+        """Rows Q with Q'Q = ∫ B B' du exactly, by Gauss-Legendre on each interval."""
+        nodes, weights = np.polynomial.legendre.leggauss(self.degree + 1)
+        half = np.diff(self.breaks)[:, None] / 2
+        points = self.breaks[:-1, None] + half * (nodes + 1)
+        return np.sqrt(half * weights).reshape(-1, 1) * self.at(points.ravel()).dense()
+
+    def differentiated(self) -> "BSplines":
+        """The B-splines in which the derivative is written."""
+        return BSplines(self.knots[1:-1], self.degree - 1, cyclic=self.cyclic)
+
+    def spacings(self) -> np.ndarray:
+        """The derivative's coefficients are `diff(coefficients) / spacings` (de Boor 1978, X.12)."""
+        return (self.knots[self.degree + 1 : -1] - self.knots[1 : -self.degree - 1]) / self.degree
+
+
+def clamped(breaks: np.ndarray, degree: int, origin: float, width: float) -> BSplines:
+    """`breaks` are in the covariate's units."""
+    return BSplines(np.pad((breaks - origin) / width, degree, "edge"), degree, origin, width)
+
+
+def integrate(differences: np.ndarray) -> np.ndarray:
+    """Undo `np.diff` along the rows, from zero in the middle so that neither end swamps the rest."""
+    middle = (len(differences) + 1) // 2
+    before = -np.cumsum(differences[:middle][::-1], axis=0)[::-1]
+    after = np.cumsum(differences[middle:], axis=0)
+    return np.vstack([before, np.zeros((1, differences.shape[1])), after])
+
+
+@kernel(VECTOR, VECTOR, COUNT, COUNT, OUT_INDEX, OUT_MATRIX)
+def _de_boor(
+    u: np.ndarray, knots: np.ndarray, degree: int, size: int, index: np.ndarray, value: np.ndarray
+) -> None:
+    """The Cox-de Boor recurrence. Its last step is linear in u, which gives the extrapolation."""
+    last = len(knots) - degree - 2
+    low, high = knots[degree], knots[last + 1]
+    inverse = np.zeros((degree + 1, len(knots)))
+    for j in range(1, degree + 1):
+        for i in range(len(knots) - j):
+            if knots[i + j] > knots[i]:
+                inverse[j, i] = 1 / (knots[i + j] - knots[i])
+    for row in range(len(u)):
+        x = min(max(u[row], low), high)
+        span, remaining = degree, last - degree + 1
+        while remaining > 1:
+            half = remaining >> 1
+            span += half * (knots[span + half] <= x)
+            remaining -= half
+        value[row, 0] = 1.0
+        for j in range(1, degree + 1):
+            if j == degree:
+                x += degree * (u[row] - x)
+            carried = 0.0
+            for r in range(j):
+                left = span + r + 1 - j
+                share = value[row, r] * inverse[j, left]
+                value[row, r] = carried + (knots[left + j] - x) * share
+                carried = (x - knots[left]) * share
+            value[row, j] = carried
+        for r in range(degree + 1):
+            column = span - degree + r
+            index[row, r] = column - size if column >= size else column

@@ -1,0 +1,111 @@
+"""From what a formula asks for to a basis. A new basis is added here."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import QhullError
+
+from qam import _limits
+from qam._errors import QAMError
+from qam._formula.smooth_spec import MarginSpec
+from qam._smooths import cyclic, splines, thin_plate, total_variation
+from qam._smooths.basis import Basis
+from qam._smooths.elementary import constant
+from qam._smooths.support import Support
+
+CURVE_SIZE = 20
+_ADAPTIVE_SIZE, _ADAPTIVE_PIECES = 40, 5
+_HIGHEST_ORDER = 5
+_SHRINKING = {"cs": "cr", "ts": "tp"}
+_SHAPEABLE = (None, "bs", "ps", "cr", "ad", "rk")
+
+
+def learn_basis(
+    spec: MarginSpec, columns: Sequence[np.ndarray], weights: np.ndarray, default_k: int | None
+) -> tuple[Basis, str]:
+    """The basis, and a note if it is smaller than was asked. Errors do not name the term."""
+    name = _SHRINKING.get(spec.bs or "", spec.bs)
+    if spec.period and name not in ("cc", "cp"):
+        raise QAMError("period needs a cyclic basis, bs='cc' or bs='cp'")
+    if spec.constraint and (name not in _SHAPEABLE or len(columns) > 1):
+        raise QAMError("a constraint needs one covariate and the basis bs, ps, cr, cs, ad or rk")
+    if name != "ad" and (len(spec.m) > 2 or not all(0 <= m <= _HIGHEST_ORDER for m in spec.m)):
+        raise QAMError(f"m must be one or two numbers from 0 to {_HIGHEST_ORDER}")
+    if name == "tp" or (name is None and len(columns) > 1):
+        basis, note = _surface(spec, columns, weights, default_k)
+    elif len(columns) > 1:
+        raise QAMError(f"bs={spec.bs!r} takes one covariate; use te() or bs='tp' for more")
+    else:
+        support = Support.of(columns[0], weights)
+        wanted = spec.k or default_k or (_ADAPTIVE_SIZE if name == "ad" else CURVE_SIZE)
+        k = min(wanted, len(support))
+        basis = _curve(name, spec, support, k) if k > 1 else constant()
+        note = _lowered(k, wanted, len(support))
+        if spec.constraint and k > 1:
+            basis = splines.with_shape(basis, spec.constraint)
+    return basis.shrunk() if spec.bs in _SHRINKING else basis, note
+
+
+def learn_variation(
+    spec: MarginSpec, columns: Sequence[np.ndarray], weights: np.ndarray
+) -> tuple[Basis, str]:
+    if len(columns) == 1:
+        support = Support.of(columns[0], weights)
+        if len(support) == 1:
+            return constant(), _lowered(1, 2, 1)
+        basis = total_variation.broken_line(support)
+        return splines.with_shape(basis, spec.constraint) if spec.constraint else basis, ""
+    if spec.constraint not in ("", "V", "C"):
+        raise QAMError("a surface can be convex (V) or concave (C), but not monotone")
+    try:
+        return total_variation.triogram(columns, weights, spec.constraint), ""
+    except (QhullError, ValueError):
+        raise QAMError("the points lie on one line, so they cannot be triangulated") from None
+
+
+def _curve(name: str | None, spec: MarginSpec, support: Support, k: int) -> Basis:
+    match name:
+        case "cr":
+            return splines.natural_spline(support, k)
+        case "rk":
+            return splines.sobolev_spline(support, k)
+        case "ad":
+            return splines.adaptive_spline(support, k, (*spec.m, _ADAPTIVE_PIECES)[0])
+        case "cc":
+            return cyclic.cyclic_spline(support, k + 1 if k == len(support) else k, spec.period)
+        case "ps" | "cp":  # as in mgcv, m is c(degree - 1, order of the differences)
+            degree, order = (spec.m[0] + 1, max(spec.m[-1], 1)) if spec.m else (3, 2)
+            if name == "cp":
+                return cyclic.cyclic_p_spline(support, k, spec.period, degree, order)
+            return splines.p_spline(support, k, degree, order)
+        case "bs" | None:  # m is c(degree, order), or the order alone when no basis is named
+            degree, order = (*spec.m, spec.m[0] - 1)[:2] if spec.m else (3, 2)
+            if name is None and len(spec.m) == 1:
+                degree, order = max(3, spec.m[0] + 1), spec.m[0]
+            if not 1 <= order <= degree:
+                raise QAMError("m must give a derivative of order from 1 up to the degree")
+            return splines.derivative_spline(support, k, degree, order)
+    raise QAMError(f"bs={name!r} cannot be used here")
+
+
+def _surface(
+    spec: MarginSpec, columns: Sequence[np.ndarray], weights: np.ndarray, default_k: int | None
+) -> tuple[Basis, str]:
+    dimension = len(columns)
+    order = max((*spec.m, 2)[0], dimension // 2 + 1)
+    flat = thin_plate.null_dimension(dimension, order)
+    if flat >= _limits.BASIS_SIZE:
+        raise QAMError(f"{dimension} covariates pass the limit of {_limits.BASIS_SIZE} functions")
+    usual = {1: CURVE_SIZE, 2: 40}.get(dimension, 80 + flat)
+    wanted = max(spec.k or default_k or usual, flat + 1)
+    basis = thin_plate.thin_plate(columns, weights, wanted, order, spec.scale)
+    return basis, _lowered(basis.size, wanted, basis.size)
+
+
+def _lowered(k: int, wanted: int, distinct: int) -> str:
+    if k == 1:
+        return "its covariate is constant, so it has no effect"
+    if k >= wanted:
+        return ""
+    result = "it is a straight line" if k == 2 else f"k was lowered from {wanted} to {k}"
+    return f"with only {distinct} distinct values, {result}"

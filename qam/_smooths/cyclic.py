@@ -1,0 +1,56 @@
+"""Periodic splines: cc and cp."""
+
+import numpy as np
+
+from qam._smooths.basis import Basis, natural_form
+from qam._smooths.bspline import BSplines
+from qam._smooths.support import Support
+
+
+def cyclic_spline(support: Support, k: int, period: tuple[float, ...]) -> Basis:
+    """Cubic on k knots at quantiles, the last being the first again; the penalty is ∫g''² du."""
+    start, length, phases = _phases(support, period)
+    ends = Support(np.union1d(phases.points, [0.0, 1.0]), np.empty(0))
+    splines = _periodic(ends.quantiles(max(min(k, len(ends)), 4)), 3, start, length)
+    slope = splines.differentiated()
+    second = _differences(_differences(np.eye(splines.size), splines), slope)
+    return _natural(splines, phases, slope.differentiated().quadrature() @ second)
+
+
+def cyclic_p_spline(
+    support: Support, k: int, period: tuple[float, ...], degree: int = 3, order: int = 2
+) -> Basis:
+    """Even knots; the penalty sums squared differences of coefficients around the circle."""
+    start, length, phases = _phases(support, period)
+    size = max(k, degree, 3)
+    step = np.roll(np.eye(size), -1, axis=0) - np.eye(size)
+    splines = _periodic(np.linspace(0, 1, size + 1), degree, start, length)
+    return _natural(splines, phases, np.linalg.matrix_power(step, order))
+
+
+def _phases(support: Support, period: tuple[float, ...]) -> tuple[float, float, Support]:
+    """With no period given, the smallest and largest values are the same point of the cycle."""
+    start = period[0] if len(period) == 2 else float(support.points[0])
+    length = period[1] - period[0] if len(period) == 2 else (*period, support.width)[0]
+    # Rounding merges values that lie whole periods apart.
+    phase = np.round((support.points - start) / length, 9)
+    return start, length, Support.of(np.round(phase % 1, 9), support.mass)
+
+
+def _periodic(breaks: np.ndarray, degree: int, start: float, length: float) -> BSplines:
+    knots = np.r_[breaks[-degree - 1 : -1] - 1, breaks, breaks[1 : degree + 1] + 1]
+    return BSplines(knots, degree, start, length, cyclic=True)
+
+
+def _differences(coefficients: np.ndarray, splines: BSplines) -> np.ndarray:
+    rise = np.roll(coefficients, -1, axis=0) - coefficients
+    return rise / splines.spacings()[: splines.size, None]
+
+
+def _natural(splines: BSplines, phases: Support, root: np.ndarray) -> Basis:
+    _, singular, right = np.linalg.svd(root, full_matrices=False)
+    points = phases.reference(splines.size)
+    reference = np.sqrt(points.mass)[:, None] * splines.at(points.points).dense()
+    constant = np.ones((splines.size, 1))
+    transform, penalty = natural_form(reference, constant, right[:-1].T / singular[:-1])
+    return Basis(splines, transform, penalty[None])

@@ -1,0 +1,100 @@
+"""The functions behind parametric terms and random effects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import helmert
+
+from qam._smooths.basis import Basis, Block
+from qam._smooths.support import Support
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """One function per level of a factor."""
+
+    size: int
+
+    def __call__(self, columns: Sequence[np.ndarray]) -> Block:
+        codes = columns[0].astype(np.uint16)[:, None]
+        return Block(codes, np.ones(codes.shape), self.size)
+
+
+@dataclass(frozen=True)
+class Line:
+    """The covariate, less `origin`."""
+
+    origin: float = 0.0
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def __call__(self, columns: Sequence[np.ndarray]) -> Block:
+        value = (columns[0] - self.origin)[:, None]
+        return Block(np.zeros(value.shape, dtype=np.uint16), value, 1)
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """From degree 1 up, by p[j+1] = ((x - shifts[j]) p[j] - couplings[j] p[j-1]) / norms[j]."""
+
+    shifts: np.ndarray
+    couplings: np.ndarray
+    norms: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.shifts)
+
+    def __call__(self, columns: Sequence[np.ndarray]) -> Block:
+        x = columns[0]
+        values = [np.zeros(len(x)), np.ones(len(x))]
+        for shift, coupling, norm in zip(self.shifts, self.couplings, self.norms, strict=True):
+            values.append(((x - shift) * values[-1] - coupling * values[-2]) / norm)
+        return Block(None, np.column_stack(values[2:]), self.size)
+
+
+def powers(degree: int) -> Polynomials:
+    return Polynomials(np.zeros(degree), np.zeros(degree), np.ones(degree))
+
+
+def orthogonal_polynomials(support: Support, degree: int) -> Polynomials:
+    """Orthonormal over the rows' shares, by the Stieltjes procedure."""
+    x, mass = support.points, support.mass
+    previous, current = np.zeros(len(x)), np.ones(len(x))
+    shifts, norms = [], [0.0]
+    for _ in range(degree):
+        shifts.append(mass @ (x * current**2))
+        following = (x - shifts[-1]) * current - norms[-1] * previous
+        norms.append(np.sqrt(mass @ following**2))
+        previous, current = current, following / norms[-1]
+    return Polynomials(np.array(shifts), np.array(norms[:-1]), np.array(norms[1:]))
+
+
+def random_levels(levels: int) -> Basis:
+    return Basis(Indicators(levels), np.eye(levels), np.ones((1, levels)), has_constant=False)
+
+
+def factor_kernel(levels: int) -> Basis:
+    """The space with kernel L·1(s = t) - 1 (Lin et al. 2013, eq. 8), after the constant."""
+    transform = np.sqrt(levels) * helmert(levels, full=True).T
+    return Basis(Indicators(levels), transform, np.r_[0.0, np.ones(levels - 1)][None])
+
+
+def constant() -> Basis:
+    """All that can be learned from a covariate with a single value."""
+    one = np.ones((1, 1))
+    return Basis(Constant(), one, 0 * one)
+
+
+@dataclass(frozen=True)
+class Constant:
+    @property
+    def size(self) -> int:
+        return 1
+
+    def __call__(self, columns: Sequence[np.ndarray]) -> Block:
+        shape = (len(columns[0]), 1)
+        return Block(np.zeros(shape, dtype=np.uint16), np.ones(shape), 1)

@@ -1,0 +1,116 @@
+"""Penalised splines in one covariate: bs, cr, ps, ad and rk."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from qam._smooths.basis import Basis, natural_form
+from qam._smooths.bspline import BSplines, clamped, integrate
+from qam._smooths.support import Support
+
+
+def derivative_spline(support: Support, k: int, degree: int = 3, order: int = 2) -> Basis:
+    """Knots at quantiles; the penalty is ∫ g⁽ᵒʳᵈᵉʳ⁾(u)² du, with the covariate's range as unit."""
+    splines = _on_quantiles(support, k, min(degree, k - 1))
+    return _natural(splines, support, *_derivative_root(splines, order))
+
+
+def natural_spline(support: Support, k: int) -> Basis:
+    """Cubic, with k knots and no curvature at the outer two."""
+    splines = _on_quantiles(support, k + 2, 3)
+    return _natural(splines, support, *_derivative_root(splines, 2, natural=True))
+
+
+def p_spline(support: Support, k: int, degree: int = 3, order: int = 2) -> Basis:
+    """Even knots; the penalty sums squared differences of coefficients (Eilers and Marx 1996)."""
+    splines = _on_even_knots(support, k, min(degree, k - 1))
+    return _natural(splines, support, *_difference_root(k, order))
+
+
+def adaptive_spline(support: Support, k: int, pieces: int) -> Basis:
+    """A P-spline whose penalty weight is itself a spline, with one λ per coefficient of that."""
+    splines = _on_even_knots(support, k, min(3, k - 1))
+    pieces = min(pieces, k - 2)
+    if pieces < 2:
+        return p_spline(support, k)
+    basis = _natural(splines, support, *_difference_root(k, 2), rotate=False)
+    degree = min(2, pieces - 1)
+    weight = clamped(np.linspace(0, 1, pieces - degree + 1), degree, 0.0, 1.0)
+    local = weight([(np.arange(k - 2) + 0.5) / (k - 2)]).dense().T
+    return replace(basis, penalties=np.pad(local, ((0, 0), (2, 0))))
+
+
+def sobolev_spline(support: Support, k: int) -> Basis:
+    """The Sobolev space of Lin et al. (2013), eqs. 6 and 7: ∫g = 0, ‖g‖² = (∫g')² + ∫g''².
+
+    The minimiser over the whole space is a cubic spline with knots at the data, so splines with
+    fewer knots are a low-rank basis for it, and banded. The columns are its Mercer eigenfunctions.
+    """
+    splines = _on_quantiles(support, k, min(3, k - 1))
+    null, curved = _derivative_root(splines, 2)
+    line = null[:, 1:]  # u itself, which rises by one
+    curved = curved - line * (curved[-1] - curved[0])
+    transform, penalty = natural_form(splines.quadrature(), null[:, :1], np.hstack([line, curved]))
+    return Basis(splines, transform, penalty[None])
+
+
+def with_shape(basis: Basis, code: str) -> Basis:
+    """Signs on the B-spline coefficients of g' or g'', which make the shape hold at every x."""
+    splines = basis.raw
+    assert isinstance(splines, BSplines)
+    slopes = np.diff(basis.transform, axis=0) / splines.spacings()[:, None]
+    bend = ("V" in code) - ("C" in code)
+    rise = ("I" in code) - ("D" in code)
+    rows = [bend * np.diff(slopes, axis=0)] if bend else []
+    if rise:  # a convex or concave curve is monotone if its flattest end is
+        rows.append(rise * (slopes[[0 if bend == rise else -1]] if bend else slopes))
+    return replace(basis, inequalities=np.vstack(rows))
+
+
+def _on_quantiles(support: Support, k: int, degree: int) -> BSplines:
+    return clamped(support.quantiles(k - degree + 1), degree, support.centre, support.width)
+
+
+def _on_even_knots(support: Support, k: int, degree: int) -> BSplines:
+    knots = np.arange(-degree, k + 1) / (k - degree)
+    return BSplines(knots, degree, float(support.points[0]), support.width)
+
+
+def _natural(
+    splines: BSplines, support: Support, null: np.ndarray, curved: np.ndarray, rotate: bool = True
+) -> Basis:
+    points = support.reference(splines.size)
+    reference = np.sqrt(points.mass)[:, None] * splines([points.points]).dense()
+    transform, penalty = natural_form(reference, null, curved, rotate)
+    return Basis(splines, transform, penalty[None])
+
+
+def _derivative_root(
+    splines: BSplines, order: int, natural: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whiten the derivative's own coefficients, then integrate them back up."""
+    if order > splines.degree:
+        return _difference_root(splines.size, splines.size)
+    ladder = [splines]
+    for _ in range(order):
+        ladder.append(ladder[-1].differentiated())
+    free = np.eye(ladder[-1].size)[:, 1:-1] if natural else np.eye(ladder[-1].size)
+    rows = ladder[-1].quadrature() @ free
+    root = np.linalg.cholesky(rows.T @ rows)
+    curved = solve_triangular(root, free.T, lower=True).T if free.size else free
+    return _integrated(curved, [rung.spacings() for rung in ladder[-2::-1]])
+
+
+def _difference_root(k: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    order = min(order, k)
+    return _integrated(np.eye(k - order), [np.ones(size) for size in range(k - order, k)])
+
+
+def _integrated(curved: np.ndarray, spacings: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Each integration adds a constant, so the polynomials collect in front."""
+    columns = curved
+    for spacing in spacings:
+        columns = integrate(columns * spacing[:, None])
+        columns = np.column_stack([np.ones(len(columns)), columns])
+    return columns[:, : len(spacings)], columns[:, len(spacings) :]

@@ -1,0 +1,85 @@
+"""Where a covariate's values lie, in a form that ignores row order and how rows are repeated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_FEWEST_POINTS = 256
+_CELLS = 4096
+
+
+@dataclass(frozen=True)
+class Support:
+    """The distinct values in order, and the share of the rows at each."""
+
+    points: np.ndarray
+    mass: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray, weights: np.ndarray) -> "Support":
+        if weights.min() == weights.max():
+            points, mass = np.unique(x, return_counts=True)
+        else:
+            points, position = np.unique(x, return_inverse=True)
+            mass = np.bincount(position, weights)
+        return cls(points.astype(float, copy=False), mass / mass.sum())
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def centre(self) -> float:
+        """A middle value. Measuring from it keeps the bulk precise beside a wild outlier."""
+        return float(self.points[len(self) // 2])
+
+    @property
+    def width(self) -> float:
+        return float(self.points[-1] - self.points[0]) or 1.0
+
+    def quantiles(self, count: int) -> np.ndarray:
+        """Evenly spaced in rank, ends included, so that ties cannot make two coincide."""
+        rank = np.linspace(0, len(self) - 1, count)
+        below = np.minimum(rank.astype(int), max(len(self) - 2, 0))
+        above = np.minimum(below + 1, len(self) - 1)
+        share = rank - below
+        return self.points[below] * (1 - share) + self.points[above] * share
+
+    def thinned(self, count: int) -> "Support":
+        """At most `count` of the points, ends included, each with its neighbours' mass."""
+        if len(self) <= count:
+            return self
+        chosen = np.linspace(0, len(self) - 1, count).round().astype(int)
+        starts = np.r_[0, (chosen[:-1] + chosen[1:]) // 2 + 1]
+        return Support(self.points[chosen], np.add.reduceat(self.mass, starts))
+
+    def reference(self, k: int) -> "Support":
+        """Enough points to tell k basis functions apart."""
+        return self.thinned(max(_FEWEST_POINTS, 4 * k))
+
+
+def occupied_cells(columns: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    """The centroids of the rows in each cell of a grid that is even in rank."""
+    per_side = max(2, int(_CELLS ** (1 / len(columns)) + 1e-9))
+    cell = np.zeros(len(weights), dtype=np.int64)
+    for column in columns:
+        edges = Support.of(column, weights).thinned(per_side).points
+        cell = cell * len(edges) + np.searchsorted(edges, column)
+    mass = np.bincount(cell, weights)
+    sums = np.column_stack([np.bincount(cell, weights * column) for column in columns])
+    return sums[mass > 0] / mass[mass > 0, None]
+
+
+def spread_out(points: np.ndarray, count: int) -> np.ndarray:
+    """Positions of `count` points, each the farthest from those before it."""
+    if len(points) <= count:
+        return np.arange(len(points))
+    coordinates = np.ascontiguousarray(points.T)
+    distance = ((points - points.mean(axis=0)) ** 2).sum(axis=1)
+    chosen = np.empty(count, dtype=int)
+    for j in range(count):
+        # On a regular grid distances tie, and rounding must not break the tie.
+        chosen[j] = (distance >= distance.max() * (1 - 1e-7)).argmax()
+        to_new = ((coordinates - coordinates[:, chosen[j], None]) ** 2).sum(axis=0)
+        distance = to_new if j == 0 else np.minimum(distance, to_new)
+    return np.sort(chosen)

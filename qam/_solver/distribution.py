@@ -1,0 +1,71 @@
+"""A mergeable summary of residuals: a histogram that keeps each bin's mean and spread."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from qam._design.rows import Sums
+
+_BINS_PER_E_FOLD = 24
+_HALF = 64 * _BINS_PER_E_FOLD
+_FINEST = 1e-2  # bins are even below this many units, and logarithmic above
+
+
+def histogram(values: np.ndarray, weights: np.ndarray, unit: float) -> Sums:
+    position = np.arcsinh(values * (1 / (_FINEST * unit)))
+    position *= _BINS_PER_E_FOLD
+    position += _HALF + 0.5
+    bins = np.clip(position, 0, 2 * _HALF, out=position).astype(np.intp)
+    moment = weights * values
+    return tuple(np.bincount(bins, w, 2 * _HALF + 1) for w in (weights, moment, moment * values))
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Rows spread evenly over `points ± half_widths`. A lone value or a tie is kept exactly."""
+
+    points: np.ndarray
+    counts: np.ndarray
+    half_widths: np.ndarray
+
+    @classmethod
+    def from_histogram(cls, sums: Sums) -> "Distribution":
+        counts, first, second = (part[sums[0] > 0] for part in sums)
+        means = first / counts
+        variance = second / counts - means**2
+        variance[variance < 1e-12 * means**2] = 0  # only rounding
+        return cls(means, counts, np.sqrt(3 * variance))
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.counts.sum())
+
+    @cached_property
+    def _steps(self) -> tuple[np.ndarray, np.ndarray]:
+        ends, half_row = np.cumsum(self.counts), np.minimum(self.counts, 1) / 2
+        reach = self.half_widths * (1 - 2 * half_row / self.counts)
+        ranks = np.column_stack([ends - self.counts + half_row, ends - half_row]).ravel()
+        values = np.column_stack([self.points - reach, self.points + reach]).ravel()
+        return ranks / self.total, values
+
+    def quantile(self, level: float) -> float:
+        """Hazen's definition, which mirrors exactly and treats a weight as repeated rows."""
+        return float(np.interp(level, *self._steps))
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        return np.interp(levels, *self._steps)
+
+    @cached_property
+    def spread(self) -> float:
+        """The standard deviation, if normal; robust, and zero only if all values are equal."""
+        for tail in (0.2, 0.05, 0.005, 0.0):
+            width = self.quantile(1 - tail) - self.quantile(tail)
+            if width > 0:
+                return float(width / (-2 * ndtri(max(tail, 0.005))))
+        return 0.0
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Of a function given at `points`, along its last axis."""
+        return values @ self.counts / self.total

@@ -1,0 +1,72 @@
+"""Penalised IRLS with Newton weights, damped where too few rows give curvature."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import nnls
+
+from qam._solver.linalg import Cholesky
+from qam._solver.loss import SmoothedCheck
+from qam._solver.problem import Expansion, Penalty, Problem
+
+MOST_ITERATIONS = 200
+_TOLERANCE = 1e-5  # on the Newton decrement, in units of the loss of one average row
+LEAST_DAMPING = 1e-9
+
+
+class Solution(NamedTuple):
+    expansion: Expansion  # about the minimiser
+    iterations: int
+    converged: bool
+
+
+def minimise(
+    problem: Problem,
+    loss: SmoothedCheck,
+    penalty: Penalty,
+    start: np.ndarray,
+    inequalities: sparse.csr_array | None = None,
+    tolerance: float = _TOLERANCE,
+) -> Solution:
+    """Levenberg-Marquardt in the metric Gram/α, which bounds the Hessian: at 1, a step must descend.
+
+    With `inequalities`, which `start` must satisfy, each step keeps `inequalities @ θ >= 0`.
+    """
+    metric = problem.gram / loss.alpha
+    here, damping = problem.expand(loss, start), LEAST_DAMPING
+    for iteration in range(1, MOST_ITERATIONS + 1):
+        gradient = here.gradient + penalty.gradient_at(here.point)
+        factor = Cholesky(here.hessian + damping * metric, penalty.diagonal)
+        point = project(here.point - factor.solve(gradient), factor, inequalities)
+        decrement = float(gradient @ (here.point - point))
+        negligible = tolerance * abs(here.value) / problem.count + 1e-13 * abs(here.value)
+        if decrement <= negligible:
+            # The last step needs no pass: so near the minimum, the expansion is exact enough.
+            floored = here._replace(hessian=here.hessian + LEAST_DAMPING * metric)
+            return Solution(floored.moved(point), iteration, True)
+        there = problem.expand(loss, point)
+        gain = here.value + penalty.value_at(here.point) - there.value - penalty.value_at(point)
+        if gain > 0:
+            here = there
+        if gain > 0.3 * decrement:
+            damping = max(damping / 8, LEAST_DAMPING)
+        elif gain < 0.1 * decrement:
+            damping = max(damping * 6, 2e-3)
+    floored = here._replace(hessian=here.hessian + LEAST_DAMPING * metric)
+    return Solution(floored, MOST_ITERATIONS, False)
+
+
+def project(
+    point: np.ndarray, metric: Cholesky, inequalities: sparse.csr_array | None
+) -> np.ndarray:
+    """The nearest point of the cone. Its dual is a least-squares problem with signs."""
+    if inequalities is None or (inequalities @ point >= 0).all():
+        return point
+    root = metric.inverse_root()
+    normals = (inequalities @ root.T).T
+    normals /= np.linalg.norm(normals, axis=0)
+    whitened = metric.lower.T @ point
+    size = np.linalg.norm(whitened)
+    multipliers, _ = nnls(normals, -whitened / size, maxiter=100 * normals.shape[1])
+    return point + root.T @ (normals @ multipliers) * size

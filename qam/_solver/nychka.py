@@ -1,0 +1,51 @@
+"""Nychka's rounded loss and its reweighting (Yuan 2006, eqs. 2.4 and 2.5)."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from qam._design.rows import Chunk, Sums
+from qam._solver.linalg import Cholesky
+from qam._solver.loss import check_loss
+from qam._solver.problem import Penalty, Problem
+
+MOST_ITERATIONS = 500
+_TOLERANCE = 1e-6
+
+
+class Reweighted(NamedTuple):
+    point: np.ndarray
+    loss: float
+    inverse: np.ndarray  # of X'WX + S, at the last weights
+    iterations: int
+    converged: bool
+
+
+def nychka_weights(chunk: Chunk, raw: np.ndarray, tau: float, delta: float) -> np.ndarray:
+    """ρ'(r)/r for one copy of each row, where ρ is rounded to a parabola within ±δ."""
+    residuals = chunk.residuals(raw)
+    size = np.abs(residuals)
+    return np.where(residuals < 0, 1 - tau, tau) / np.where(size < delta, delta / 2, size)
+
+
+def reweight(
+    problem: Problem, tau: float, delta: float, penalty: Penalty, start: np.ndarray
+) -> Reweighted:
+    point, previous = start, np.inf
+    sums = partial(_normal_equations, tau=tau, delta=delta)
+    for iteration in range(1, MOST_ITERATIONS + 1):  # noqa: B007
+        loss, gram, pull = problem.rows.sum(sums, problem.transform @ point)
+        factor = Cholesky(problem.reduce(gram), penalty.diagonal)
+        objective = loss + penalty.value_at(point)
+        if converged := previous - objective < _TOLERANCE * objective + 1e-300:
+            break
+        point = point + factor.solve(pull @ problem.transform - penalty.gradient_at(point))
+        previous = objective
+    return Reweighted(point, loss, factor.inverse(), iteration, converged)
+
+
+def _normal_equations(chunk: Chunk, raw: np.ndarray, tau: float, delta: float) -> Sums:
+    residuals, weights = chunk.residuals(raw), chunk.weight * nychka_weights(chunk, raw, tau, delta)
+    loss = chunk.weight @ check_loss(residuals, tau)
+    return loss, chunk.matrix.gram(weights), chunk.matrix.transposed_product(weights * residuals)

@@ -1,0 +1,115 @@
+"""Rows and coordinates together: each method is one pass over the rows."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qam._design.coordinates import Matrix
+from qam._design.rows import Chunk, Rows, Sums
+from qam._solver.distribution import Distribution, histogram
+from qam._solver.loss import SmoothedCheck
+
+
+class Expansion(NamedTuple):
+    """The summed loss to second order about `point`."""
+
+    point: np.ndarray
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+    def value_at(self, point: np.ndarray) -> float:
+        step = point - self.point
+        return float(self.value + step @ (self.gradient + self.hessian @ step / 2))
+
+    def moved(self, point: np.ndarray) -> "Expansion":
+        gradient = self.gradient + self.hessian @ (point - self.point)
+        return Expansion(point, self.value_at(point), gradient, self.hessian)
+
+
+class Penalty(NamedTuple):
+    """½ Σ diagonal (θ - origin)²."""
+
+    diagonal: np.ndarray
+    origin: np.ndarray
+
+    def value_at(self, point: np.ndarray) -> float:
+        return float(self.diagonal @ (point - self.origin) ** 2 / 2)
+
+    def gradient_at(self, point: np.ndarray) -> np.ndarray:
+        return self.diagonal * (point - self.origin)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`gram` is Σ w x x' / scale², in these coordinates, and `count` is Σ w."""
+
+    rows: Rows
+    transform: Matrix
+    gram: np.ndarray
+    count: float
+
+    def reduce(self, raw_matrix: np.ndarray) -> np.ndarray:
+        return self.transform.T @ raw_matrix @ self.transform
+
+    def lift(self, matrix: np.ndarray) -> np.ndarray:
+        return self.transform @ matrix @ self.transform.T
+
+    def on(self, rows: Rows) -> "Problem":
+        """The same coordinates on rows with other weights or scales."""
+        gram, count = rows.sum(_scaled_gram)
+        return Problem(rows, self.transform, self.reduce(gram), float(count))
+
+    def slope(self, loss: SmoothedCheck, point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self.rows.sum(_expansion, loss, self.transform @ point, False)
+        return value, gradient @ self.transform
+
+    def expand(self, loss: SmoothedCheck, point: np.ndarray) -> Expansion:
+        value, gradient, hessian = self.rows.sum(_expansion, loss, self.transform @ point, True)
+        return Expansion(point, value, gradient @ self.transform, self.reduce(hessian))
+
+    def trace_gradient(
+        self, loss: SmoothedCheck, point: np.ndarray, matrix: np.ndarray
+    ) -> np.ndarray:
+        """The gradient in θ of tr(matrix · Hessian(θ))."""
+        (raw,) = self.rows.sum(_trace_gradient, loss, self.transform @ point, self.lift(matrix))
+        return raw @ self.transform
+
+    def residuals(self, point: np.ndarray, unit: float) -> Distribution:
+        """`unit` is a rough guess at their size."""
+        return Distribution.from_histogram(self.rows.sum(_residuals, self.transform @ point, unit))
+
+    def fenced(self, point: np.ndarray, low: float, high: float) -> "Problem":
+        """Pull in responses whose residuals at `point` lie beyond the fences.
+
+        The check loss is straight out there, so the fit is the same unless it reaches a fence. But
+        one wild value no longer swamps the sum of the loss.
+        """
+        return replace(self, rows=self.rows.map(_fence, self.transform @ point, low, high))
+
+
+def _scaled_gram(chunk: Chunk) -> Sums:
+    return chunk.matrix.gram(chunk.weight / chunk.scale**2), chunk.weight.sum()
+
+
+def _expansion(chunk: Chunk, loss: SmoothedCheck, raw: np.ndarray, hessian: bool) -> Sums:
+    rows = loss.at(chunk.residuals(raw), chunk.weight, chunk.scale)
+    sums = rows.value, chunk.matrix.transposed_product(rows.first)
+    return (*sums, chunk.matrix.gram(rows.second)) if hessian else sums
+
+
+def _trace_gradient(chunk: Chunk, loss: SmoothedCheck, raw: np.ndarray, matrix: np.ndarray) -> Sums:
+    third = loss.at(chunk.residuals(raw), chunk.weight, chunk.scale).third
+    return (chunk.matrix.transposed_product(third * chunk.matrix.row_forms(matrix, third)),)
+
+
+def _residuals(chunk: Chunk, raw: np.ndarray, unit: float) -> Sums:
+    return histogram(chunk.residuals(raw), chunk.weight, unit)
+
+
+def _fence(chunk: Chunk, raw: np.ndarray, low: float, high: float) -> Chunk:
+    fitted = chunk.matrix @ raw
+    return replace(
+        chunk, y=np.clip(chunk.y, fitted + low * chunk.scale, fitted + high * chunk.scale)
+    )

@@ -1,0 +1,82 @@
+"""Threads over chunks of rows, with BLAS held to one thread so that the two never compete.
+
+Kernels release the GIL, so plain Python threads use every core. Unlike Numba's own threading
+layers they are safe under any caller's threads and forks, and Ctrl-C lands between chunks.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
+from numba.np.ufunc import parallel as numba_pool
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_THREAD_NAME = "qam-rows"
+
+
+def thread_count() -> int:
+    """Numba's setting: NUMBA_NUM_THREADS, or what `numba.set_num_threads` last said."""
+    # Asking Numba would start its pool, which some of its back ends cannot carry across a fork.
+    if getattr(numba_pool, "_is_initialized", False):
+        return int(numba.get_num_threads())
+    return int(numba.config.NUMBA_NUM_THREADS)
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, _THREAD_NAME)
+
+
+def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Results in order, with only a few in memory at a time."""
+    threads = thread_count()
+    if min(threads, len(items)) < 2 or threading.current_thread().name.startswith(_THREAD_NAME):
+        yield from map(function, items)
+        return
+    pool = _pool(threads, os.getpid())
+    pending: deque[Future[Result]] = deque()
+    for item in items:
+        pending.append(pool.submit(function, item))
+        if len(pending) > 2 * threads:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+class _BlasLimit:
+    """The limit is process-wide, so the first caller sets it and the last one lifts it."""
+
+    lock = threading.Lock()
+    holders = 0
+    limiter: Any = None
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    with _BlasLimit.lock:
+        if _BlasLimit.holders == 0:
+            _BlasLimit.limiter = _controller().limit(limits=1, user_api="blas")
+        _BlasLimit.holders += 1
+    try:
+        yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.holders -= 1
+            if _BlasLimit.holders == 0:
+                _BlasLimit.limiter.restore_original_limits()
