@@ -10,7 +10,7 @@ from qam._cli.writing import write_csv
 
 
 def written(frame, capsys):
-    write_csv(frame, None)
+    write_csv([frame], None)
     return list(csv.reader(io.StringIO(capsys.readouterr().out, newline="")))
 
 
@@ -41,9 +41,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
             raise OSError(28, "No space left on device")
 
     path = tmp_path / "out.csv"
-    write_csv(pd.DataFrame({"x": [1]}), str(path))
+    write_csv([pd.DataFrame({"x": [1]})], str(path))
     with pytest.raises(QAMError, match="No space left"):
-        write_csv(pd.DataFrame({"x": [Unprintable()]}), str(path))
+        write_csv([pd.DataFrame({"x": [Unprintable()]})], str(path))
     assert path.read_text() == "x\n1\n"
     assert list(tmp_path.iterdir()) == [path]
 
@@ -51,4 +51,4 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 @pytest.mark.parametrize("name", ["absent/out.csv", "."])
 def test_unwritable_destination(tmp_path, name):
     with pytest.raises(QAMError, match="Cannot write"):
-        write_csv(pd.DataFrame({"x": [1]}), str(tmp_path / name))
+        write_csv([pd.DataFrame({"x": [1]})], str(tmp_path / name))

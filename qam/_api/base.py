@@ -58,6 +58,11 @@ class Fitted:
         seen = observed(self._design, self._origin, None)
         return write_page(fit_page(self._model, self._estimates, seen), path)
 
+    def _column_kinds(self) -> dict[str, str]:
+        """Of the columns that `predict` reads."""
+        schema = self._design.schema
+        return schema.narrowed(self._design.covariates).column_kinds
+
     def _encode(self, data: Any, what: str) -> Encoded:
         if data is not None:
             return predictions.encode(self._design, data)

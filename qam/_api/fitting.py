@@ -23,7 +23,7 @@ from qam._partitions.tasks import is_dask_frame
 from qam._progress import progress_bar
 from qam._results.assemble import SHARED_STEPS, fit_model
 from qam._results.comparison import compare_formulas
-from qam._smoothing.folds import Fold, make_folds
+from qam._smoothing.folds import make_folds
 from qam._threads import single_threaded_blas
 
 _ON_PARTITIONS = ("qgacv", "gacv", "sic", "aic", "bic", "acv")
@@ -71,8 +71,6 @@ def fit(  # type: ignore[misc]
     """
     levels, seed = read_levels(tau), read_seed(seed)
     settings = Settings(criterion, exact, k, loss)
-    if criterion not in ("cv", "cvm") and (groups is not None or not np.array_equal(folds, 10)):
-        raise QAMError(f"folds and groups apply to criterion='cv' or 'cvm', not {criterion!r}.")
     with progress_bar(progress, SHARED_STEPS + len(levels)), single_threaded_blas():
         source = None
         if is_dask_frame(data):
@@ -81,8 +79,10 @@ def fit(  # type: ignore[misc]
             source = partial(partitioned_rows, partitions, rows, training, weights)
         else:
             training = prepare(formula, data, weights, missing, functions, reserved=[groups])
+        labels = group_labels(training, data, criterion, folds, groups, usual=10)
         if criterion in ("cv", "cvm"):
-            settings = replace(settings, folds=tuple(folds_of(training, data, folds, groups, seed)))
+            made = make_folds(len(training.weights), folds, labels, seed)
+            settings = replace(settings, folds=tuple(made))
         model, estimates = fit_model(training, levels, settings, source)
     origin = Origin(training, settings, is_sample=source is not None)
     fits = [Fit(model, estimate, origin) for estimate in estimates]
@@ -121,30 +121,31 @@ def compare(
     if any((training.kept != shared).any() for training in trainings):
         masked = read_weights(weights, Table(data), trainings[0].index) * shared
         trainings = [read(formula, weights=masked) for formula in formulas]
-    made = folds_of(trainings[0], data, folds, groups, read_seed(seed))
+    labels = group_labels(trainings[0], data, criterion, folds, groups, usual=10)
+    made = make_folds(len(trainings[0].weights), folds, labels, read_seed(seed))
     with single_threaded_blas():
         return compare_formulas(trainings, read_levels(tau)[0], made, criterion == "cvm", exact)
 
 
-def folds_of(training: Training, data: Any, folds: Any, groups: Any, seed: int) -> list[Fold]:
-    if groups is not None:
-        groups = per_row(groups, Table(data), training.index, "groups").to_numpy()[training.kept]
-    return make_folds(len(training.weights), folds, groups, seed)
+def group_labels(
+    training: Training, data: Any, criterion: str, folds: Any, groups: Any, usual: int
+) -> np.ndarray | None:
+    """On the rows in use. Folds or groups that the criterion would ignore are an error."""
+    if criterion not in ("cv", "cvm") and (groups is not None or not np.array_equal(folds, usual)):
+        raise QAMError(f"folds and groups apply to criterion='cv' or 'cvm', not {criterion!r}.")
+    if groups is None:
+        return None
+    return per_row(groups, Table(data), training.index, "groups").to_numpy()[training.kept]
 
 
 def _refuse_on_partitions(text: str, data: Any, settings: Settings) -> None:
     """These keep a state for each row between passes, or refit once for each fold or row."""
     formula = read_formula(text, [str(column) for column in data.columns])
-    refused = [
-        *(f"{smooth.source} (qss)" for smooth in formula.smooths if smooth.kind == "qss"),
-        *(
-            [f"criterion={settings.criterion!r}"]
-            if settings.criterion not in _ON_PARTITIONS
-            else []
-        ),
-        *(["exact=True"] if settings.exact else []),
-        *(["loss='nychka'"] if settings.loss == "nychka" else []),
-    ]
+    refused = [str(smooth.source) for smooth in formula.smooths if smooth.kind == "qss"]
+    if settings.criterion not in _ON_PARTITIONS:
+        refused.append(f"criterion={settings.criterion!r}")
+    if settings.exact or settings.loss == "nychka":
+        refused.append("exact=True" if settings.exact else "loss='nychka'")
     if refused:
         raise QAMError(
             f"{refused[0]} cannot run on the partitions of a Dask frame. Leave it out, or pass a "

@@ -1,7 +1,7 @@
 """Writing a table as CSV."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
@@ -12,19 +12,19 @@ from qam._text import csv_field
 ROWS_PER_BLOCK = 50_000
 
 
-def write_csv(frame: pd.DataFrame, destination: str | None) -> None:
+def write_csv(frames: Iterable[pd.DataFrame], destination: str | None) -> None:
     """Write UTF-8 without the index to a file, or to standard output for None or "-".
 
     BrokenPipeError passes through, so that the caller can end quietly under `| head`.
     """
     if destination is not None and destination != "-":
         with replacing(destination) as stream:
-            stream.writelines(_blocks(frame))
+            stream.writelines(_lines(frames))
         return
     try:
         # Bytes, because the console's code page may lack characters in the data.
         sys.stdout.flush()
-        sys.stdout.buffer.writelines(_blocks(frame))
+        sys.stdout.buffer.writelines(_lines(frames))
         sys.stdout.buffer.flush()
     except BrokenPipeError:
         raise
@@ -32,8 +32,14 @@ def write_csv(frame: pd.DataFrame, destination: str | None) -> None:
         raise QAMError(f"Cannot write to standard output: {error.strerror}.") from None
 
 
+def _lines(frames: Iterable[pd.DataFrame]) -> Iterator[bytes]:
+    for position, frame in enumerate(frames):
+        if position == 0:
+            yield (",".join(map(csv_field, frame.columns)) + "\n").encode()
+        yield from _blocks(frame)
+
+
 def _blocks(frame: pd.DataFrame) -> Iterator[bytes]:
-    yield (",".join(map(csv_field, frame.columns)) + "\n").encode()
     for start in range(0, len(frame), ROWS_PER_BLOCK):
         block = frame.iloc[start : start + ROWS_PER_BLOCK]
         columns = [_fields(column) for _, column in block.items()]

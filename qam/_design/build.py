@@ -10,7 +10,7 @@ from qam._design.design import Design, sliced
 from qam._design.parametric_terms import parametric_drafts
 from qam._design.rows import Chunk, LocalRows, Rows, Sums, chunk_slices
 from qam._design.smooth_terms import smooth_drafts
-from qam._design.term import Draft, check_size
+from qam._design.term import Draft, Term, check_size
 from qam._errors import QAMError
 from qam._formula.syntax import display
 from qam._formula.training import Training
@@ -38,7 +38,7 @@ def build(training: Training, source: RowSource | None = None) -> Built:
             drafts.append(draft)
             total += draft.term.transform.shape[0]
             check_size("The model", [total])
-    design = _design(training, drafts)
+    design = design_of(training, [draft.term for draft in drafts])
     rows = source(design) if source else encode_rows(design, training.values, training.weights)
     (gram,) = rows.sum(_gram)
     if not np.isfinite(gram).all():
@@ -78,16 +78,15 @@ def _gram(chunk: Chunk) -> Sums:
     return (chunk.matrix.gram(chunk.weight),)
 
 
-def _design(training: Training, drafts: Sequence[Draft]) -> Design:
+def design_of(training: Training, terms: Sequence[Term]) -> Design:
     formula = training.formula
     training.numbers(formula.response, "The response")
     for node in formula.offsets:
         if training.variable(node).is_factor:
             raise QAMError(f"offset({node}) needs numbers, but holds levels.")
     ranges = {name: (float(x.min()), float(x.max())) for name, x in training.values.items()}
-    terms = tuple(draft.term for draft in drafts)
     offsets = tuple(map(display, formula.offsets))
-    return Design(training.schema, display(formula.response), terms, offsets, ranges)
+    return Design(training.schema, display(formula.response), tuple(terms), offsets, ranges)
 
 
 def _left_out(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,25 @@ from qam._design.term import Draft
 _ALIASED = 1e-11  # share of a column's square that those before it leave unexplained
 _DENSE_UP_TO = 300
 
-Matrix = np.ndarray | sparse.csr_array
+Matrix = Any  # an array, a sparse array or IDENTITY: whatever has @ and .T
+
+
+class _Identity:
+    """A transform that costs nothing."""
+
+    __array_ufunc__ = None  # makes NumPy defer to __rmatmul__
+
+    @property
+    def T(self) -> "_Identity":
+        return self
+
+    def __matmul__(self, other: Any) -> Any:
+        return other
+
+    __rmatmul__ = __matmul__
+
+
+IDENTITY = _Identity()
 
 
 @dataclass(frozen=True)

@@ -42,12 +42,15 @@ class _Factor:
         return self.transform, [self.name + suffix for suffix in self.suffixes]
 
 
+def intercept() -> Term:
+    names = ("Intercept",)
+    return Term("Intercept", "1", "intercept", (), sparse.csr_array(np.ones((1, 1))), names, names)
+
+
 def parametric_drafts(training: Training) -> Iterator[Draft]:
     formula = training.formula
     if formula.intercept:
-        names = ("Intercept",)
-        one = sparse.csr_array(np.ones((1, 1)))
-        yield Draft(Term("Intercept", "1", "intercept", (), one, names, names), np.zeros((0, 1)))
+        yield Draft(intercept(), np.zeros((0, 1)))
     number = {node: j for j, node in enumerate(dict.fromkeys(sum(formula.parametric, ())))}
     factors = frozenset(
         j

@@ -65,23 +65,13 @@ class Estimator:
         settings, count = _reconciled(settings, coordinates), problem.count
         support = Support.of(response, weights)
         tied = support.mass.max() >= max(_HEAVY_TIES, 3 / count)
-        few = support.thinned(2048)
-        marginal = Distribution(few.points, few.mass * count, np.zeros(len(few)))
-        median = marginal.quantile(0.5)
-        spread = (
-            marginal.spread
-            if marginal.spread > 1e-15 * abs(median)
-            else abs(median) * 1e-6 or 1e-12
-        )
-        if not 1e-100 < spread < 1e100:
-            raise QAMError(f"The response varies on a scale of {spread:.1e}; rescale it.")
+        median, spread = location_and_spread(support, count)
         shift = median if coordinates.has_constant else 0.0
         spread += abs(median - shift)
         floor = spread * (_FINEST_TIED_NOISE if tied else _FINEST_NOISE)
         problem = replace(problem, rows=problem.rows.map(_shifted, shift))
-        return cls(
-            coordinates, settings, fit_pilot(problem, coordinates, spread, floor), shift, tied
-        )
+        pilot = fit_pilot(problem, coordinates, spread, floor)
+        return cls(coordinates, settings, pilot, shift, tied)
 
     @property
     def is_centred(self) -> bool:
@@ -129,6 +119,18 @@ class Estimator:
         return criteria.log_value(
             budget, max(loss, 1e-300), min(edf, budget.budget / budget.price / 2)
         )
+
+
+def location_and_spread(response: Support, count: float) -> tuple[float, float]:
+    """Robust, and with a positive spread even for a constant."""
+    few = response.thinned(2048)
+    marginal = Distribution(few.points, few.mass * count, np.zeros(len(few)))
+    median, spread = marginal.quantile(0.5), marginal.spread
+    if spread <= 1e-15 * abs(median):
+        spread = abs(median) * 1e-6 or 1e-12
+    if not 1e-100 < spread < 1e100:
+        raise QAMError(f"The response varies on a scale of {spread:.1e}; rescale it.")
+    return median, spread
 
 
 def whole_problem(built: Built) -> Problem:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from qam._design.coordinates import Coordinates, Matrix
+from qam._design.coordinates import IDENTITY, Coordinates, Matrix
 from qam._design.rows import Chunk, Sums
 from qam._estimation.pilot import Pilot, free_parts
 from qam._smoothing.penalties import Box, Penalties
@@ -92,7 +92,7 @@ def plain_level(pilot: Pilot, coordinates: Coordinates, tau: float) -> Level:
     start[0] += noise.quantile(tau) * coordinates.has_constant
     penalties = Penalties(coordinates.penalties[chosen], _fixed(pilot, coordinates), np.zeros(size))
     return Level(
-        tau, pilot.plain, sparse.eye_array(size, format="csr"), penalties, _chosen_names(coordinates),
+        tau, pilot.plain, IDENTITY, penalties, _chosen_names(coordinates),
         np.zeros(size, dtype=bool), start, noise, spread, _alpha(pilot, spread), _PLAIN_FENCE,
     )  # fmt: skip
 

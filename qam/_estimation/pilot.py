@@ -19,12 +19,11 @@ from qam._smoothing.penalties import Penalties
 from qam._solver.linalg import Cholesky
 from qam._solver.problem import Problem
 
-STEPS = 2
 _MOST_ROUNDS = 2
 _SETTLED_LOG_SCALE = 0.35  # root mean square change
 _WIDEST_LOG_SCALE = 4.0
 _WILD = 1e6
-_SMALLEST_RESIDUAL = 0.02  # in spreads, so that a zero has a logarithm
+SMALLEST_RESIDUAL = 0.02  # in spreads, so that a zero has a logarithm
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,7 @@ def _fit_log_scale(
     """The same robust fit, to log |residual|. It contains Student's t likelihood in all but name."""
     hat = scaled.lift(centre.ridge.inverse * centre.window.curvature)
     median, raw = centre.residuals.quantile(0.5), scaled.transform @ centre.point
-    rows = scaled.rows.map(_log_residuals, raw, median, hat, _SMALLEST_RESIDUAL * centre.spread)
+    rows = scaled.rows.map(_log_residuals, raw, median, hat, SMALLEST_RESIDUAL * centre.spread)
     flat = np.r_[np.log(centre.spread), np.zeros(len(plain.gram) - 1)]
     guess = last or Guess(flat, None, 1.0, 1.0)
     return robust_fit(replace(plain, rows=rows), penalties, guess, LOG_SCALE, floor=0.5)

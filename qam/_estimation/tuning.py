@@ -76,7 +76,12 @@ class Tuner:
 
     @cached_property
     def inequalities(self) -> sparse.csr_array:
-        return sparse.csr_array(self.coordinates.inequalities @ self.level.collapse)
+        rows = self.coordinates.inequalities
+        return (
+            sparse.csr_array(rows @ self.level.collapse)
+            if rows.shape[0] and self.level.borrowed.any()
+            else rows
+        )
 
     @property
     def scores_final_fits(self) -> bool:
@@ -110,7 +115,7 @@ class Tuner:
             rho, alpha = found.rho, loss.alpha if loss else 0.0
             record.append(Step("grid", alpha, rho, found.value, np.nan, found.evaluations, 0, True))
         elif not self.settings.exact and not self.inequalities.shape[0]:
-            edf = 1 - last.ridge.inverse.diagonal() * last.ridge.penalty.diagonal
+            edf = 1 - last.ridge.shrinkage
             return Tuned(rho, Trial(point, last.ridge.loss, edf, 0, last.converged), stages, record)
         if self.settings.exact:
             name, alpha, trial = "exact", 0.0, self.exact_fitter(self.level.problem, rho, point)

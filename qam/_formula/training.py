@@ -1,7 +1,7 @@
 """A formula and a table to the rows that a model learns from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,12 @@ class Training:
     kept: np.ndarray
     index: pd.Index
     dropped: int  # rows with a missing value
+
+    def narrowed(self, formula: Formula) -> "Training":
+        """The same rows, for a formula in some of the same variables."""
+        names = [display(node) for node in (formula.response, *formula.covariates)]
+        values = {name: self.values[name] for name in names}
+        return replace(self, formula=formula, schema=self.schema.narrowed(names), values=values)
 
     def variable(self, node: Node) -> Variable:
         return self.schema.variables[display(node)]

@@ -84,6 +84,13 @@ class Schema:
         expressions = (parse(self.variables[name].expression) for name in names)
         return columns_in(expressions, self.column_kinds)
 
+    def narrowed(self, names: list[str]) -> "Schema":
+        """Only these variables, with the columns and functions that they use."""
+        variables = {name: self.variables[name] for name in names}
+        called = {call.function for v in variables.values() for call in _calls(v.expression)}
+        kinds = {name: self.column_kinds[name] for name in self.columns_of(names)}
+        return Schema(variables, kinds, {n: f for n, f in self.functions.items() if n in called})
+
     def encode(self, data: Any, names: Iterable[str], keep: np.ndarray | None = None) -> Encoded:
         variables = [self.variables[name] for name in dict.fromkeys(names)]
         frame = Table(data).select(self.columns_of(v.name for v in variables))
@@ -172,9 +179,8 @@ def learn_schema(
         elif isinstance(node, Name):
             variable = replace(variable, kind=columns[node.name].kind)
         variables[variable.name], values[variable.name] = variable, variable.encode(result, index)
-    called = {p.function for v in variables.values() for p in _calls(v.expression)}
-    used_functions = {name: f for name, f in functions.items() if name in called}
-    return Schema(variables, {n: c.kind for n, c in columns.items()}, used_functions), values
+    schema = Schema(variables, {name: column.kind for name, column in columns.items()}, functions)
+    return schema.narrowed(list(variables)), values
 
 
 def _calls(expression: str) -> list[Call]:

@@ -1,7 +1,6 @@
 """Run the estimator, and express what it found in the user's terms."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from qam._formula.training import Training
 from qam._inference.covariance import PilotErrors, Uncertainty, uncertainty
 from qam._inference.wald import wald_test
 from qam._progress import step
-from qam._results.model import Estimate, Model
+from qam._results.model import TEST_COLUMNS, Estimate, Model
 from qam._solver.linalg import Cholesky
 
 SHARED_STEPS = 3  # the design, and the pilot's centre and scale
@@ -97,35 +96,30 @@ def _estimate(built: Built, estimator: Estimator, found: LevelFit, doubt: Uncert
 def _from_pilot(built: Built, estimator: Estimator, tau: float, error: Exception) -> Estimate:
     """One level's numerical failure must not take the others with it."""
     params = _params(built, estimator, estimator.pilot.quantile(tau))
-    unknown = np.full(len(params), np.nan)
     message = (
         f"The fit at tau = {tau:g} failed ({error}). Its curve is only the pilot's location-scale "
         "guess, and has no bands."
     )
-    tests = _tests(built, estimator, params, np.zeros((len(params), 1)), np.zeros(len(params)))
-    failed = Estimate(
-        tau, params, unknown[:, None], unknown, unknown, {}, tests, pd.DataFrame(), False, False, ()
-    )
-    return replace(failed, warnings=(message,))
+    return Estimate.without_inference(tau, params, (message,))
 
 
 def _warnings(found: LevelFit, converged: bool) -> tuple[str, ...]:
-    tau, rows, messages = found.level.tau, found.level.unfenced.count, []
-    beyond, last = rows * min(tau, 1 - tau), found.tuned.stages[-1]
-    infeasible = not np.isfinite(last.value) and len(last.rho) and found.tuner.closed_form
+    last = found.tuned.stages[-1]
+    infeasible = not np.isfinite(last.value) and len(last.rho) > 0 and bool(found.tuner.closed_form)
+    return support_warnings(found.level.tau, found.level.unfenced.count, infeasible, converged)
+
+
+def support_warnings(tau: float, rows: float, infeasible: bool, converged: bool) -> tuple[str, ...]:
+    beyond, messages = rows * min(tau, 1 - tau), []
     if beyond < 1 - 1e-9 or infeasible:
+        remedy = " The criterion is infeasible, so every λ was set to give the smoothest model."
         messages.append(
-            f"The data cannot support tau = {tau:g}: of {rows:g} rows, only {beyond:.3g} are expected "
-            "beyond it."
-            + (
-                " No smoothing is feasible, so the smoothest model was fitted."
-                if infeasible
-                else ""
-            )
+            f"The data cannot support tau = {tau:g}: of {rows:g} rows, too few ({beyond:.3g}) are "
+            f"expected beyond it.{remedy if infeasible else ''}"
         )
     if not converged:
         messages.append(
-            f"The fit at tau = {tau:g} did not converge, so it may be inaccurate. fit.trace shows "
+            f"The fit at tau = {tau:g} did not converge, so it may be inaccurate. Its trace shows "
             "where it stopped; a smaller k or fewer terms may help."
         )
     return tuple(messages)
@@ -156,4 +150,4 @@ def _tests(
                 metric = Cholesky(estimator.pilot.plain.gram[np.ix_(columns, columns)]).lower.T
             test = wald_test(metric @ params[columns], metric @ root[columns], rank)
             rows.append((part, len(columns), float(edf[columns].sum()), *test))
-    return pd.DataFrame(rows, columns=["term", "size", "edf", "chi2", "df", "pvalue"])
+    return pd.DataFrame(rows, columns=TEST_COLUMNS)

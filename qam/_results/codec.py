@@ -14,6 +14,7 @@ from qam._errors import QAMError
 from qam._formula.functions import Functions
 from qam._formula.variables import Schema, Variable
 from qam._results.model import Estimate, Model
+from qam._selection.outcome import Outcome
 from qam._smooths.bspline import BSplines
 from qam._smooths.elementary import Constant, Indicators, Line, Polynomials
 from qam._smooths.thin_plate import ThinPlate
@@ -23,6 +24,7 @@ from qam._smooths.total_variation import Triogram
 RECORDS: dict[str, type] = {
     "model": Model,
     "estimate": Estimate,
+    "outcome": Outcome,
     "design": Design,
     "schema": Schema,
     "variable": Variable,

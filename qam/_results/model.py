@@ -7,6 +7,8 @@ import pandas as pd
 
 from qam._design.design import Design
 
+TEST_COLUMNS = ["term", "size", "edf", "chi2", "df", "pvalue"]
+
 
 @dataclass(frozen=True)
 class Model:
@@ -35,3 +37,23 @@ class Estimate:
     exact: bool
     converged: bool
     warnings: tuple[str, ...]
+
+    @classmethod
+    def without_inference(
+        cls, tau: float, params: np.ndarray, warnings: tuple[str, ...]
+    ) -> "Estimate":
+        unknown = np.full(len(params), np.nan)
+        tests, trace = pd.DataFrame(columns=TEST_COLUMNS, dtype=float), pd.DataFrame()
+        return cls(
+            tau,
+            params,
+            unknown[:, None],
+            unknown,
+            unknown,
+            {},
+            tests,
+            trace,
+            False,
+            False,
+            warnings,
+        )

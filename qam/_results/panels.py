@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from qam._design.design import Design
@@ -43,8 +44,9 @@ def panels(
             design, estimates, term.label, level=level, simultaneous=simultaneous
         )
         title = term.label
-        if term.kind != "parametric" and len(estimates) == 1:
-            title += f", edf {max(estimates[0].edf[design.slices[j]].sum(), 0):.1f}"
+        edf = estimates[0].edf[design.slices[j]].sum()
+        if term.kind != "parametric" and len(estimates) == 1 and np.isfinite(edf):
+            title += f", edf {max(edf, 0):.1f}"
         made.append(Panel(title, table, numeric, factors))
     return made
 

@@ -4,6 +4,7 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,8 @@ def write(path: Path, kind: str, content: Any) -> None:
                 np.lib.format.write_array(entry, array, allow_pickle=False)
 
 
-def read(path: Path, functions: Functions) -> tuple[str, Any]:
+def read(path: Path, functions: Functions, builders: Mapping[str, Callable[..., Any]]) -> Any:
+    """`builders` makes the result from the file's content, by its kind."""
     try:
         with zipfile.ZipFile(path) as archive:
             if _DOCUMENT not in archive.namelist():
@@ -59,7 +61,7 @@ def read(path: Path, functions: Functions) -> tuple[str, Any]:
                 with archive.open(f"arrays/{position}.npy") as entry:
                     return np.lib.format.read_array(entry, allow_pickle=False)
 
-            return document["kind"], decode(document["content"], array, functions)
+            return builders[document["kind"]](*decode(document["content"], array, functions))
     except QAMError:
         raise
     except OSError as error:

@@ -69,7 +69,7 @@ class ExactFitter:
                 rows.append(variation.rows * (np.exp(rho[j]) / 2))
         extras = Extras(sparse.vstack(rows, "csr") if rows else None, self.inequalities)
         found = minimise_exactly(problem, self.tau, self.penalties.at(quadratic), start, extras)
-        return Trial(found.point, found.loss, found.edf, found.iterations, found.converged)
+        return Trial(found.point, found.loss, found.edf(), found.iterations, found.converged)
 
 
 @dataclass(frozen=True)

@@ -27,10 +27,14 @@ class Ridge:
     def inverse(self) -> np.ndarray:
         return self.factor.inverse()
 
+    @property
+    def shrinkage(self) -> np.ndarray:
+        """The diagonal of PS: the share of each column that the penalty takes away."""
+        return self.inverse.diagonal() * self.penalty.diagonal
+
     @cached_property
     def edf(self) -> float:
-        """p - tr(PS)."""
-        return float(len(self.point) - self.inverse.diagonal() @ self.penalty.diagonal)
+        return float(len(self.point) - self.shrinkage.sum())
 
     @cached_property
     def sandwich(self) -> np.ndarray:

@@ -6,7 +6,9 @@ no upper one. Each iteration is one weighted penalised least-squares fit, as in 
 correction (Portnoy and Koenker 1997).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +21,7 @@ from qam._solver.problem import Penalty, Problem
 from qam._threads import in_parallel
 
 MOST_ITERATIONS = 150
-_GAP, _ACCEPTABLE_GAP = 1e-10, 1e-7
+GAP, _ACCEPTABLE_GAP = 1e-10, 1e-7  # between the primal and dual objectives, relative
 _TO_BOUNDARY = 0.9995
 
 
@@ -35,8 +37,8 @@ class Extras(NamedTuple):
 class ExactSolution(NamedTuple):
     point: np.ndarray
     loss: float  # the summed check loss
-    edf: np.ndarray  # per column; the sum counts the rows that the fit passes through
-    slack: np.ndarray  # per inequality: whether it does not bind
+    multipliers: np.ndarray  # per data row: the weighted slope of its loss at the optimum
+    edf: Callable[[], np.ndarray]  # per column; the sum counts the rows that the fit passes through
     iterations: int
     converged: bool
 
@@ -64,7 +66,9 @@ class _Stacked:
     def data_gram(self, weights: np.ndarray) -> np.ndarray:
         return self.problem.reduce(self._over_chunks("gram", weights))
 
-    def extra_gram(self, weights: np.ndarray) -> np.ndarray:
+    def extra_gram(self, weights: np.ndarray) -> np.ndarray | float:
+        if len(weights) == self.data:
+            return 0.0
         rooted = self.extra * np.sqrt(weights[self.data :, None])
         gram = rooted.T @ rooted
         return gram.toarray() if sparse.issparse(gram) else gram
@@ -92,7 +96,12 @@ class _Iterate:
 
 
 def minimise_exactly(
-    problem: Problem, tau: float, penalty: Penalty, start: np.ndarray, extras: Extras | None = None
+    problem: Problem,
+    tau: float,
+    penalty: Penalty,
+    start: np.ndarray,
+    extras: Extras | None = None,
+    gap: float = GAP,
 ) -> ExactSolution:
     extras = extras or Extras()
     none = sparse.csr_array((0, len(start)))
@@ -125,7 +134,7 @@ def minimise_exactly(
         error = (here.gap() + system.infeasibility()) / objective
         if error < best_error:
             best, best_error = here, error
-        if error < _GAP or not error < 1e4 * best_error:  # beyond this, rounding takes over
+        if error < gap or not error < 1e4 * best_error:  # beyond this, rounding takes over
             break
         trial = here.advanced(affine, min(1.0, here.longest(affine)))
         target = (trial.gap() / here.gap()) ** 3 * here.gap() / (len(y) + boxed)
@@ -133,11 +142,10 @@ def minimise_exactly(
         here = here.advanced(step, min(1.0, _TO_BOUNDARY * here.longest(step)))
     residual = (y - stack.product(best.point))[: stack.data]
     loss = float(weight @ (residual * (tau - (residual < 0))))
-    slack = best.below[boxed:] / best.below[boxed:].max(initial=1e-300) > (
-        best.room[boxed:] / best.room[boxed:].max(initial=1e-300)
-    )
-    freedom = _degrees_of_freedom(stack, best, penalty)
-    return ExactSolution(best.point, loss, freedom, slack, iteration, best_error < _ACCEPTABLE_GAP)
+    multipliers = (lower + best.room)[: stack.data]
+    edf = partial(_degrees_of_freedom, stack, best, penalty)
+    converged = best_error < max(gap, _ACCEPTABLE_GAP)
+    return ExactSolution(best.point, loss, multipliers, edf, iteration, converged)
 
 
 def _first_iterate(

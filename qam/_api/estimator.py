@@ -1,0 +1,96 @@
+"""The scikit-learn estimator."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.metrics import d2_pinball_score
+    from sklearn.utils import validation
+except ImportError as error:
+    raise ImportError("QAMRegressor needs scikit-learn: install pyqam[sklearn].") from error
+
+from qam._api.fitting import fit
+from qam._errors import QAMError
+from qam._formula.syntax import Name
+from qam._formula.table import Table, read_column
+from qam._formula.terms import read_formula
+
+
+class QAMRegressor(RegressorMixin, BaseEstimator):
+    """A quantile additive model, scored by the pinball D² at `tau`.
+
+    Parameters
+    ----------
+    formula : The terms, as in ``"s(age) + sex"`` or ``"y ~ s(age) + sex"``. An array's columns are
+        x0, x1 and so on. By default every numeric column is smoothed and the others are factors.
+    tau : The quantile level.
+
+    Attributes
+    ----------
+    fit_ : The `qam.Fit`, with its summary, bands and plots.
+    """
+
+    __module__ = "qam"
+
+    def __init__(self, formula: str | None = None, tau: float = 0.5) -> None:
+        self.formula = formula
+        self.tau = tau
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "QAMRegressor":
+        if np.iterable(self.tau):
+            raise QAMError("QAMRegressor takes one level of tau; qam.fit takes several.")
+        if y is None:
+            raise QAMError("QAMRegressor requires y to be passed, but the target y is None.")
+        frame = self._frame(X, reset=True)
+        y = validation.column_or_1d(
+            validation.check_array(y, ensure_2d=False, input_name="y"), warn=True
+        )
+        validation.check_consistent_length(frame, y)
+        formula, response = self._formula(frame)
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        table = frame.assign(**{response: y.astype(float)})
+        self.fit_ = fit(formula, table, self.tau, weights=weights, missing="raise")
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        validation.check_is_fitted(self)
+        return self.fit_.predict(self._frame(X, reset=False)).to_numpy(copy=True)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        predicted = self.predict(X)
+        return float(d2_pinball_score(y, predicted, sample_weight=sample_weight, alpha=self.tau))
+
+    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
+        """Tables keep their types, so that factors and dates reach the formula."""
+        named = hasattr(X, "columns")
+        X = validation.validate_data(self, X, reset=reset, skip_check_array=named)
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
+        frame = Table(X).select(Table(X).names) if named else pd.DataFrame(X)
+        return frame.set_axis(list(names), axis=1)
+
+    def _formula(self, frame: pd.DataFrame) -> tuple[str, str]:
+        """The whole formula, and the name under which y joins the table."""
+        if (
+            self.formula is not None
+            and self.formula.partition("~")[0].strip()
+            and "~" in self.formula
+        ):
+            response = read_formula(self.formula, list(frame.columns)).response
+            if not isinstance(response, Name) or response.name in frame.columns:
+                raise QAMError(
+                    f"The response {response} must be a plain name that is not a column of X."
+                )
+            return self.formula, response.name
+        name = "y"
+        while name in frame.columns:
+            name += "_"
+        if self.formula is not None:
+            return f"{name} ~ {self.formula.strip().removeprefix('~')}", name
+        factors = {
+            c for c in frame.columns if read_column(c, frame[c]).kind in ("factor", "boolean")
+        }
+        terms = (str(Name(c)) if c in factors else f"s({Name(c)})" for c in frame.columns)
+        return f"{name} ~ {' + '.join(terms) or 1}", name

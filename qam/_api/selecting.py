@@ -1,0 +1,123 @@
+"""qam.select and qam.kqr."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from qam._api.fitting import group_labels
+from qam._api.origin import Origin
+from qam._api.selection import Selection, Selections
+from qam._errors import QAMError
+from qam._estimation.settings import Settings, read_levels, read_seed
+from qam._formula.functions import Functions
+from qam._formula.training import Training, prepare
+from qam._partitions.tasks import is_dask_frame
+from qam._progress import progress_bar
+from qam._results.selection import SelectionRun
+from qam._selection.selector import Options
+from qam._smoothing.folds import Fold, make_folds
+from qam._threads import single_threaded_blas
+
+
+def select(
+    formula: str,
+    data: Any,
+    tau: float | Iterable[float] = 0.5,
+    *,
+    adaptive: bool = True,
+    criterion: str = "evidence",
+    keep: str | Sequence[str] = (),
+    interactions: bool = False,
+    subsamples: int = 0,
+    weights: Any = None,
+    missing: str = "drop",
+    seed: int = 0,
+    progress: bool | str = "auto",
+    folds: Any = 5,
+    groups: Any = None,
+    one_step: bool = True,
+    lambda0: float | None = None,
+    budget: float | None = None,
+    functions: Functions | None = None,
+) -> Any:
+    """Find which terms matter at a quantile, by SNQR (Lin, Bondell, Zhang and Zou 2013).
+
+    Returns a `Selection`, or `Selections` for several levels.
+
+    Parameters
+    ----------
+    formula : The candidates: ``"y ~ ."`` for every column, and ``ti(x, z)`` for an interaction.
+    adaptive : Weight the components by a first kernel quantile regression.
+    criterion : "evidence" tests and refits what SNQR proposes. "cv" and "sic" are the published
+        procedure, and "cvm" is that with the modified check loss.
+    keep : Terms or covariates that must stay.
+    interactions : Add every two-way interaction as a candidate.
+    subsamples : Repeat the selection on this many random halves, and report how often terms stay.
+    one_step : False alternates between the coefficients and θ until they converge.
+    lambda0, budget : Fix the paper's λ0 or M, where they would be tuned.
+
+    The other parameters are those of `qam.fit`.
+    """
+    options = Options(criterion, adaptive, one_step, lambda0, budget, subsamples, read_seed(seed))
+    training = _prepared(formula, data, weights, missing, functions, groups)
+    forced = [keep] if isinstance(keep, str) else list(keep)
+    return _run(training, data, tau, options, forced, interactions, folds, groups, progress)
+
+
+def kqr(
+    formula: str,
+    data: Any,
+    tau: float | Iterable[float] = 0.5,
+    *,
+    criterion: str = "cv",
+    lambda0: float | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    seed: int = 0,
+    progress: bool | str = "auto",
+    folds: Any = 5,
+    groups: Any = None,
+    functions: Functions | None = None,
+) -> Any:
+    """Kernel quantile regression: minimise mean(check) + λ0 Σ ‖f_j‖² over `select`'s components.
+
+    Returns a `Selection`, or `Selections`, in which every term stays.
+    """
+    options = Options(criterion, False, lambda0=lambda0, seed=read_seed(seed), garrote=False)
+    training = _prepared(formula, data, weights, missing, functions, groups)
+    return _run(training, data, tau, options, [], False, folds, groups, progress)
+
+
+def _prepared(
+    formula: str, data: Any, weights: Any, missing: str, functions: Functions | None, groups: Any
+) -> Training:
+    if is_dask_frame(data):
+        raise QAMError(
+            "select and kqr cannot run on the partitions of a Dask frame; pass a sample."
+        )
+    return prepare(formula, data, weights, missing, functions, reserved=[groups])
+
+
+def _run(
+    training: Training,
+    data: Any,
+    tau: Any,
+    options: Options,
+    keep: list[str],
+    interactions: bool,
+    folds: Any,
+    groups: Any,
+    progress: bool | str,
+) -> Selection | Selections:
+    levels = read_levels(tau)
+    labels = group_labels(training, data, options.criterion, folds, groups, usual=5)
+
+    def folds_of(rows: np.ndarray) -> list[Fold]:
+        return make_folds(len(rows), folds, None if labels is None else labels[rows], options.seed)
+
+    with progress_bar(progress, len(levels) * (1 + options.subsamples)), single_threaded_blas():
+        run = SelectionRun(training, options, keep, interactions, folds_of)
+        found = [run.at(level) for level in levels]
+    origin = Origin(training, Settings())
+    return Selections(found, origin) if np.iterable(tau) else Selection(found[0], origin)

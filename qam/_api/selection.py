@@ -1,0 +1,182 @@
+"""The results of `qam.select`."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qam._api.base import lazily, write_page
+from qam._api.fit import Fit
+from qam._api.fits import ByLevel
+from qam._api.origin import Origin, observed
+from qam._errors import unknown
+from qam._results import predictions, storage
+from qam._results.selection import Selected, by_level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+
+class _Reported:
+    _KIND: str  # its name in a saved file
+
+    def __init__(self, found: Sequence[Selected], origin: Origin | None) -> None:
+        self._found, self._origin = list(found), origin
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that stay, at any level."""
+        return list(dict.fromkeys(n for outcome, _, _ in self._found for n in outcome.variables))
+
+    @property
+    def notes(self) -> list[str]:
+        """Remarks on constant, duplicated and identifier-like columns."""
+        return list(self._found[0][0].notes)
+
+    @property
+    def converged(self) -> bool:
+        return all(estimate.converged for _, _, estimate in self._found)
+
+    def summary(self) -> "Summary":
+        from qam._reports.selection_report import selection_summary
+
+        return selection_summary(self._found)
+
+    def to_html(self, path: storage.Path | None = None) -> str:
+        """The report as one self-contained page; written to `path` if given."""
+        from qam._reports.selection_report import selection_page
+
+        rows = [observed(model.design, self._origin, None) for _, model, _ in self._found]
+        return write_page(selection_page(self._found, rows), path)
+
+    def save(self, path: storage.Path) -> None:
+        """Write a file for `qam.load`. It holds no training rows and no code."""
+        storage.write(path, self._KIND, self._found)
+
+    def _column_kinds(self) -> dict[str, str]:
+        fits = (Fit(model, estimate) for _, model, estimate in self._found)
+        return {name: kind for fit in fits for name, kind in fit._column_kinds().items()}
+
+    def _plot_importance(self) -> "Figure":
+        from qam._plots.selection import plot_importance
+
+        tables = (by_level(self._found, column) for column in ("importance", "selected"))
+        return plot_importance(next(tables), next(tables), self._found[0][1].design.response)
+
+
+class Selection(_Reported):
+    """The terms that stay at one level, and their fit. Made by `qam.select`, `kqr` or `load`."""
+
+    __module__ = "qam"
+    _KIND = "selection"
+
+    def __init__(self, found: Selected, origin: Origin | None = None) -> None:
+        super().__init__([found], origin)
+        self._outcome, self._fit = found[0], Fit(found[1], found[2], origin)
+
+    def __repr__(self) -> str:
+        return f"<qam.Selection {self.formula!r}, tau={self.tau:g}>"
+
+    @property
+    def tau(self) -> float:
+        return self._fit.tau
+
+    @property
+    def formula(self) -> str:
+        """Of the terms that stay, ready for `qam.fit`."""
+        return self._outcome.formula
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By term: selected, importance, entry, and evidence or frequency where they apply."""
+        return self._outcome.table.set_index("term")
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """Each term's norm at each budget M."""
+        return self._outcome.path.copy()
+
+    @property
+    def tuning(self) -> pd.DataFrame:
+        """The score at each value of each parameter that was tuned."""
+        return self._outcome.tuning.copy()
+
+    def predict(self, new: Any = None) -> pd.Series:
+        """`new` needs only the columns that stay."""
+        return self._fit.predict(new)
+
+    def interval(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """As `Fit.interval`, ignoring the selection. The published procedure has no band: NaN."""
+        return self._fit.interval(new, level)
+
+    def effect(self, term: str, data: Any = None, **options: Any) -> pd.DataFrame:
+        """As `Fit.effect`, for a term that stays."""
+        return self._fit.effect(term, data, **options)
+
+    def plot(self, kind: str = "components") -> "Figure":
+        """The fitted "components", their "importance", or the "path" with the tuning curves."""
+        from qam._plots.selection import plot_search
+
+        if kind == "components":
+            return self._fit.plot()
+        if kind == "importance":
+            return self._plot_importance()
+        if kind != "path":
+            raise unknown("kind of plot", kind, ("components", "importance", "path"))
+        outcome, stay = self._outcome, list(self.table.query("selected").index)
+        return plot_search(outcome.path, outcome.tuning, stay, outcome.parameters, self.tau)
+
+
+class Selections(_Reported, ByLevel[Selection]):
+    """Selections at several levels; `chosen[0.9]` is a `Selection`."""
+
+    __module__ = "qam"
+    _KIND = "selections"
+
+    def __init__(self, found: Sequence[Selected], origin: Origin | None = None) -> None:
+        super().__init__(found, origin)
+        self._members = {one[2].tau: Selection(one, origin) for one in found}
+
+    def __repr__(self) -> str:
+        return f"<qam.Selections {self.variables}, tau={self.taus}>"
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The levels' tables, stacked, with a column `tau`."""
+        return self._stacked("table")
+
+    @property
+    def path(self) -> pd.DataFrame:
+        return self._stacked("path").reset_index(drop=True)
+
+    @property
+    def tuning(self) -> pd.DataFrame:
+        return self._stacked("tuning").reset_index(drop=True)
+
+    def predict(self, new: Any = None) -> pd.DataFrame:
+        """A column per level. Each row is sorted, so the quantiles never cross."""
+        return lazily(
+            new, partial(_predict, [one._fit._without_rows(new) for one in self.values()])
+        )
+
+    def plot(self) -> "Figure":
+        """Each term's importance at each level."""
+        return self._plot_importance()
+
+    def _stacked(self, name: str) -> pd.DataFrame:
+        return pd.concat(
+            {tau: getattr(one, name) for tau, one in self.items()}, names=["tau"]
+        ).reset_index(0)
+
+
+def _predict(fits: Sequence[Fit], new: Any) -> pd.DataFrame:
+    """Levels may use different columns, so a row can be missing at some levels only."""
+    columns = [fit.predict(new) for fit in fits]
+    values = np.column_stack(columns)
+    known = ~np.isnan(values)
+    ordered = predictions.rearranged(values.copy())
+    values[known] = ordered[~np.isnan(ordered)]
+    return pd.DataFrame(values, columns[0].index, [fit.tau for fit in fits])

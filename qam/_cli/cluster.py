@@ -1,0 +1,51 @@
+"""A folder of Parquet files as a Dask frame, on this machine or on a cluster."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+from qam._cli.read_options import ReadOptions, from_arguments
+from qam._errors import QAMError, unknown
+
+_CONNECT_SECONDS = 10
+
+
+def is_partitioned(arguments: Namespace) -> bool:
+    return arguments.scheduler is not None or os.path.isdir(arguments.file)
+
+
+@contextmanager
+def partitioned(arguments: Namespace) -> Iterator[Any]:
+    try:
+        import dask.dataframe
+        import distributed
+    except ImportError:
+        raise QAMError("A folder or --scheduler needs Dask: install pyqam[dask].") from None
+    options = from_arguments(arguments)
+    if replace(options, factor=()) != ReadOptions():
+        raise QAMError("Of the flags for reading, only --factor applies to Parquet partitions.")
+    with ExitStack() as stack:
+        try:
+            if arguments.scheduler:
+                stack.enter_context(
+                    distributed.Client(arguments.scheduler, timeout=_CONNECT_SECONDS)
+                )
+        except (OSError, ValueError) as error:
+            raise QAMError(f"Cannot reach the scheduler {arguments.scheduler!r}: {error}") from None
+        try:  # workers may have started in another folder
+            path = (
+                os.path.abspath(arguments.file)
+                if os.path.exists(arguments.file)
+                else arguments.file
+            )
+            frame = dask.dataframe.read_parquet(path)
+        except (OSError, ValueError) as error:
+            raise QAMError(f"Cannot read {arguments.file!r} as Parquet: {error}") from None
+        if not len(frame.columns):
+            raise QAMError(f"{arguments.file!r} holds no Parquet files.")
+        for name in set(options.factor) - set(frame.columns):
+            raise unknown("column", name, frame.columns, "--factor")
+        yield frame.astype(dict.fromkeys(options.factor, "category")) if options.factor else frame

@@ -1,0 +1,102 @@
+"""What qam fit, qam select and qam predict do."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from qam._api import fitting, selecting
+from qam._api.loading import load
+from qam._cli.cluster import is_partitioned, partitioned
+from qam._cli.read_options import from_arguments
+from qam._cli.reading import read_table
+from qam._cli.writing import write_csv
+from qam._errors import QAMError
+from qam._estimation.settings import read_levels
+from qam._formula.syntax import Dot, Name, parse, walk
+from qam._formula.terms import read_formula
+
+
+def fit(arguments: Namespace) -> None:
+    options = {**_shared_options(arguments), "exact": arguments.exact}
+    if is_partitioned(arguments):
+        with partitioned(arguments) as frame:
+            result = fitting.fit(arguments.formula, frame, **options)
+    else:
+        result = fitting.fit(arguments.formula, _training_table(arguments), **options)
+    _deliver(result, arguments)
+
+
+def select(arguments: Namespace) -> None:
+    if os.path.isdir(arguments.file):
+        raise QAMError("select cannot run on a folder of partitions; give it one file.")
+    options = _shared_options(arguments)
+    options |= {name: getattr(arguments, name) for name in ("interactions", "subsamples")}
+    table = _training_table(arguments)
+    _deliver(
+        selecting.select(arguments.formula, table, keep=arguments.keep or (), **options), arguments
+    )
+
+
+def predict(arguments: Namespace) -> None:
+    _check_outputs([arguments.model, arguments.file], [arguments.output])
+    model = load(arguments.model)
+    if is_partitioned(arguments):
+        with partitioned(arguments) as frame:
+            parts = model.predict(frame).to_delayed()
+            write_csv((_named(part.compute()) for part in parts), arguments.output)
+    else:
+        kinds: Mapping[str, str] = model._column_kinds()
+        table = read_table(arguments.file, from_arguments(arguments), kinds, kinds)
+        write_csv([_named(model.predict(_counted_from_one(table)))], arguments.output)
+
+
+def _named(quantiles: pd.Series | pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(quantiles).rename(columns=str)
+
+
+def _counted_from_one(table: pd.DataFrame) -> pd.DataFrame:
+    """Errors name a row by its label, and people count the rows under a header from 1."""
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
+
+
+def _shared_options(arguments: Namespace) -> dict[str, Any]:
+    """Checked before the slow work starts."""
+    read_levels(arguments.tau)
+    _check_outputs([arguments.file], [arguments.save, arguments.report])
+    tau = arguments.tau if len(arguments.tau) > 1 else arguments.tau[0]
+    return {"tau": tau} | {
+        name: getattr(arguments, name) for name in ("weights", "criterion", "seed")
+    }
+
+
+def _training_table(arguments: Namespace) -> pd.DataFrame:
+    read_formula(arguments.formula, [])
+    nodes = list(walk(parse(arguments.formula)))
+    named = {node.name for node in nodes if isinstance(node, Name)} | {arguments.weights} - {None}
+    columns = None if Dot() in nodes else named
+    return _counted_from_one(read_table(arguments.file, from_arguments(arguments), columns))
+
+
+def _check_outputs(inputs: list[str], outputs: list[str | None]) -> None:
+    taken = {Path(path).resolve() for path in inputs}
+    for path in (path for path in outputs if path not in (None, "-")):
+        target = Path(path).resolve()
+        if target in taken:
+            raise QAMError(f"Writing {path!r} would overwrite another file of this command.")
+        if target.is_dir() or not target.parent.is_dir():
+            raise QAMError(f"Cannot write {path!r}: it must name a file in a folder that exists.")
+        taken.add(target)
+
+
+def _deliver(result: Any, arguments: Namespace) -> None:
+    if arguments.save:
+        result.save(arguments.save)
+    if arguments.report:
+        result.to_html(arguments.report)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(str(result.summary()).encode(encoding, "backslashreplace").decode(encoding), flush=True)

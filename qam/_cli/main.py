@@ -1,0 +1,94 @@
+"""The command line's arguments. Nothing heavy is imported until they are read, so --help is instant."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from qam import QAMError, QAMWarning, __version__
+from qam._cli import read_options
+
+_FILE = "CSV, TSV, Parquet or xlsx; - for standard input"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options, allow_abbrev=False)  # a new flag could break an abbreviation
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {_one_line(message)} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="qam", description="Quantile additive models with nothing to tune.")
+    parser.add_argument("--version", action="version", version=f"qam {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+
+    fit = command("fit", "fit a model and print its summary")
+    _model_arguments(fit, "such as 'y ~ s(x) + g'", f"{_FILE}; or a folder of Parquet files")
+    fit.add_argument("--criterion", default="qgacv", help="what chooses the smoothing (qgacv)")
+    fit.add_argument("--exact", action="store_true", help="minimise the check loss itself")
+
+    predict = command("predict", "write a saved model's quantiles as CSV")
+    predict.add_argument("model", metavar="MODEL", help="a file written by --save")
+    predict.add_argument("file", metavar="FILE", help=f"{_FILE}; or a folder of Parquet files")
+    predict.add_argument("--output", metavar="PATH", help="write here, not to standard output")
+
+    select = command("select", "find which columns matter at which quantile")
+    _model_arguments(select, "the candidates, such as 'y ~ .'", _FILE)
+    select.add_argument(
+        "--criterion", default="evidence", help="evidence (default), cv, cvm or sic"
+    )
+    select.add_argument("--keep", metavar="TERM", action="append", help="must stay (repeatable)")
+    select.add_argument("--interactions", action="store_true", help="also try all pairs")
+    select.add_argument("--subsamples", metavar="N", type=int, default=0, help="repeat on N halves")
+
+    for each in (fit, predict):
+        each.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet")
+    for each in (fit, predict, select):
+        read_options.add_arguments(each)
+    return parser
+
+
+def _model_arguments(parser: argparse.ArgumentParser, formula: str, file: str) -> None:
+    add = parser.add_argument
+    add("formula", metavar="FORMULA", help=formula)
+    add("file", metavar="FILE", help=file)
+    add("--tau", type=float, nargs="+", default=[0.5], help="one or more quantile levels (0.5)")
+    add("--weights", metavar="COLUMN", help="frequency weights")
+    add("--seed", metavar="N", type=int, default=0, help="for folds and samples (0)")
+    add("--save", metavar="PATH", help="write the model, for qam predict")
+    add("--report", metavar="PATH", help="write a self-contained HTML report")
+
+
+def _one_line(message: object) -> str:
+    return " ".join(str(message).split())
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"qam: {kind}: {_one_line(message)}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", QAMWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            from qam._cli import commands
+
+            getattr(commands, arguments.command)(arguments)
+    except BrokenPipeError:  # the reader has had enough, as with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (QAMError, OSError, MemoryError) as error:
+        _say("error", str(error) or "out of memory")
+        return 1
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    return 0

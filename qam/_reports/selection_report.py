@@ -1,0 +1,89 @@
+"""A selection at one level or several, as text and as a page."""
+
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+
+from qam._plots.canvas import off_screen
+from qam._plots.selection import plot_importance, plot_search
+from qam._reports.fit_page import effects_figure
+from qam._reports.page import element, folded, html_figure, html_table, page
+from qam._reports.summary import Report
+from qam._results.observed import Observed
+from qam._results.selection import Selected, by_level, findings
+
+_RUNNERS_UP = 5
+_KEY = (
+    "Importance is the root mean square of a term's effect, in the response's units. Entry is its "
+    "place on the SNQR path. Evidence is the log Bayes factor for the term, given the others that "
+    "stay. Frequency is the share of random halves of the rows in which it stays."
+)
+
+
+def selection_summary(found: Sequence[Selected]) -> Report:
+    sections = []
+    if len(found) > 1:
+        stays = by_level(found, "selected")
+        importance = by_level(found, "importance").where(stays)[stays.any(axis=1)]
+        sections.append(
+            ("Importance of the terms that stay", importance.rename(columns="tau={:g}".format))
+        )
+    for outcome, _, estimate in found:
+        table = _table(outcome.table)
+        count = int(table["selected"].sum())
+        title = f"tau = {estimate.tau:g}: {count} of {len(table)} terms stay"
+        sections.append((title, table.head(count + _RUNNERS_UP)))
+    formulas = [f"At tau = {e.tau:g}: {outcome.formula}" for outcome, _, e in found]
+    return Report(_heading(found), sections, [*findings(found), *formulas, *_notes(found)])
+
+
+def selection_page(found: Sequence[Selected], observed: Sequence[Observed | None]) -> str:
+    with off_screen():
+        return page(f"What matters for {found[0][1].design.response}", _body(found, observed))
+
+
+def _heading(found: Sequence[Selected]) -> str:
+    outcome, model, _ = found[0]
+    return f"{outcome.method}: {len(outcome.table)} candidates, {model.nobs:.12g} rows."
+
+
+def _table(table: pd.DataFrame) -> pd.DataFrame:
+    return table.set_index("term").round({"evidence": 1, "frequency": 2})
+
+
+def _notes(found: Sequence[Selected]) -> list[str]:
+    outcome, model, _ = found[0]
+    dropped = [f"{model.dropped} row(s) dropped for missing values."] if model.dropped else []
+    return [*outcome.notes, *dropped, *(f"Warning: {m}" for _, _, e in found for m in e.warnings)]
+
+
+def _body(found: Sequence[Selected], observed: Sequence[Observed | None]) -> Iterator[str]:
+    stays, response = by_level(found, "selected"), found[0][1].design.response
+    yield element("p", _heading(found), "hint")
+    if always := list(stays.index[stays.all(axis=1)]):
+        where = "at every level" if len(found) > 1 else f"at τ = {found[0][2].tau:g}"
+        yield element("p", f"Selected {where}: {', '.join(always)}.", "finding")
+    elif not stays.to_numpy().any():
+        yield element(
+            "p", "No term was selected: the data show no effect beyond chance.", "finding"
+        )
+    yield from (element("p", finding, "finding") for finding in findings(found))
+    yield from (element("p", note, "warning") for note in _notes(found))
+    figure = plot_importance(by_level(found, "importance"), stays, response)
+    yield html_figure(
+        figure, "The importance of each term at each level; a dash means not selected"
+    )
+    yield element("p", _KEY, "hint")
+    for (outcome, model, estimate), rows in zip(found, observed, strict=True):
+        table = _table(outcome.table)
+        stay = list(table.index[table["selected"].astype(bool)])
+        yield element("h2", f"τ = {estimate.tau:g}")
+        yield element("pre", outcome.formula)
+        if stay:
+            yield html_table(table.loc[stay])
+            yield effects_figure(model, [estimate], rows)
+        yield folded(f"The {len(table) - len(stay)} terms left out", [html_table(table.drop(stay))])
+        search = plot_search(outcome.path, outcome.tuning, stay, outcome.parameters, estimate.tau)
+        yield folded(
+            "Path and tuning curves", [html_figure(search, "The path and the tuning curves")]
+        )

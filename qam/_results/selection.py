@@ -1,0 +1,179 @@
+"""Run a selection, and express what it found in the user's terms."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from qam._design.build import design_of
+from qam._design.parametric_terms import intercept
+from qam._design.term import Term
+from qam._errors import unknown, warn
+from qam._estimation.estimator import location_and_spread
+from qam._estimation.settings import Settings
+from qam._formula.terms import read_formula
+from qam._formula.training import Training
+from qam._progress import progress_bar, step
+from qam._results.assemble import fit_model, support_warnings
+from qam._results.model import Estimate, Model
+from qam._selection.candidates import Candidate, candidates
+from qam._selection.components import centred_sample, component_terms
+from qam._selection.outcome import Choice, Outcome
+from qam._selection.selector import Options, Selector
+from qam._smoothing.folds import Fold
+from qam._smooths.support import Support
+
+Selected = tuple[Outcome, Model, Estimate]
+_WILD = 1e6  # spreads; beyond this a response only costs precision
+
+
+class SelectionRun:
+    def __init__(
+        self,
+        training: Training,
+        options: Options,
+        keep: Sequence[str],
+        all_pairs: bool,
+        folds: Callable[[np.ndarray], Sequence[Fold]],
+    ) -> None:
+        self.training, self.options = training, options
+        self.candidates, self.remarks = candidates(training, all_pairs)
+        self.terms = component_terms(training, self.candidates)
+        y = training.response - design_of(training, [intercept()]).offset(training.values)
+        self.shift, spread = location_and_spread(
+            Support.of(y, training.weights), training.weights.sum()
+        )
+        y = np.clip(y - self.shift, -_WILD * spread, _WILD * spread)
+        sample, self.means = centred_sample(training, self.terms, y)
+        self.selector = Selector(sample, spread, self._forced(keep), options, folds)
+
+    def at(self, tau: float) -> Selected:
+        with step(f"tau = {tau:g}"):
+            choice = self.selector.choose(tau)
+            formula = self._formula(choice.selected)
+            model, estimate = (
+                self._refit(formula, tau)
+                if choice.fit is None
+                else self._as_found(formula, tau, choice)
+            )
+        table = pd.DataFrame(
+            {
+                "term": [term.label for term in self.terms],
+                "selected": choice.selected,
+                "importance": choice.importance,
+                "entry": _entry_order(choice.path),
+            }
+        )
+        if self.options.criterion == "evidence":
+            table["evidence"] = choice.evidence
+        if self.options.subsamples:
+            table["frequency"] = self.selector.frequencies(tau)
+        table = table.sort_values(
+            ["importance", "entry"], ascending=[False, True], ignore_index=True
+        )
+        path = pd.DataFrame(
+            {
+                "M": np.repeat(choice.budgets, len(self.terms)),
+                "term": [term.label for term in self.terms] * len(choice.budgets),
+                "norm": choice.path.ravel(),
+            }
+        )
+        names = [n for j in np.flatnonzero(choice.selected) for n in self.terms[j].variables]
+        used = set(self.training.schema.columns_of(names))
+        variables = tuple(name for name in self.training.schema.column_kinds if name in used)
+        notes = tuple(self.remarks.values())
+        outcome = Outcome(
+            self.options.method,
+            formula,
+            variables,
+            table,
+            path,
+            choice.tuning,
+            choice.parameters,
+            notes,
+        )
+        return outcome, model, estimate
+
+    def _forced(self, keep: Sequence[str]) -> np.ndarray:
+        def spellings(candidate: Candidate, term: Term) -> set[str]:
+            names = {candidate.label, candidate.source, ":".join(term.variables)}
+            return {"".join(name.split()) for name in names}
+
+        known = [spellings(*pair) for pair in zip(self.candidates, self.terms, strict=True)]
+        forced = np.zeros(len(known), dtype=bool)
+        for name in keep:
+            matches = np.array(["".join(str(name).split()) in names for names in known], dtype=bool)
+            if not matches.any():
+                where = f"keep ({self.remarks[name]})" if name in self.remarks else "keep"
+                raise unknown("candidate", name, [term.label for term in self.terms], where)
+            forced |= matches
+        return forced
+
+    def _formula(self, selected: np.ndarray) -> str:
+        formula = self.training.formula
+        terms = [self.candidates[j].source for j in np.flatnonzero(selected)] or ["1"]
+        return f"{formula.response} ~ {' + '.join([*terms, *(f'offset({o})' for o in formula.offsets)])}"
+
+    def _refit(self, formula: str, tau: float) -> tuple[Model, Estimate]:
+        """On the same rows, though fewer columns might leave more of them complete."""
+        with progress_bar(False, 0):
+            model, (estimate,) = fit_model(
+                self.training.narrowed(read_formula(formula, [])), [tau], Settings()
+            )
+        return model, estimate
+
+    def _as_found(self, formula: str, tau: float, choice: Choice) -> tuple[Model, Estimate]:
+        """The COSSO fit itself. It has no covariance, so it has no bands."""
+        assert choice.fit is not None
+        training = self.training.narrowed(read_formula(formula, []))
+        chosen = [self.terms[j] for j in np.flatnonzero(choice.selected)]
+        design = design_of(training, [intercept(), *chosen])
+        columns, coefficients = choice.selected[self.selector.sample.owner], choice.fit.coefficients
+        constant = self.shift + choice.fit.intercept - self.means[columns] @ coefficients[columns]
+        rows = self.selector.sample.count
+        messages = support_warnings(tau, rows, infeasible=False, converged=choice.fit.converged)
+        for message in messages:
+            warn(message)
+        estimate = Estimate.without_inference(tau, np.r_[constant, coefficients[columns]], messages)
+        model = Model(formula, design, rows, training.dropped, self.options.criterion, ())
+        return model, replace(estimate, exact=True, converged=choice.fit.converged)
+
+
+def _entry_order(path: np.ndarray) -> np.ndarray:
+    """By the first budget at which a component is in, then by its size there. NaN: never."""
+    order = np.full(path.shape[1], np.nan)
+    if len(path):
+        entered, first = np.flatnonzero(path.any(axis=0)), (path > 0).argmax(axis=0)
+        ranked = entered[np.lexsort((-path[first[entered], entered], first[entered]))]
+        order[ranked] = np.arange(1, len(ranked) + 1)
+    return order
+
+
+def by_level(found: Sequence[Selected], column: str) -> pd.DataFrame:
+    """A row per term, most important first, and a column per τ."""
+
+    def wide(name: str) -> pd.DataFrame:
+        return pd.DataFrame({e.tau: o.table.set_index("term")[name] for o, _, e in found})
+
+    order = np.lexsort((wide("entry").min(axis=1), -wide("importance").max(axis=1)))
+    return wide(column).iloc[order]
+
+
+def findings(found: Sequence[Selected]) -> list[str]:
+    """In words: the terms that act at some levels and not at others."""
+    stays, said = by_level(found, "selected"), []
+    for term, row in stays[stays.any(axis=1) & ~stays.all(axis=1)].iterrows():
+        inside, outside = np.array(row.index[row]), np.array(row.index[~row])
+        between = (outside > inside.min()) & (outside < inside.max())
+        if inside.min() > max(outside.max(), 0.5):
+            where = "only on the upper tail"
+        elif inside.max() < min(outside.min(), 0.5):
+            where = "only on the lower tail"
+        elif between.all() and inside.min() < 0.5 < inside.max() and 0.5 not in inside:
+            where = "on both tails but not between them, as a change in spread does"
+        else:
+            where = "at some levels only"
+        listed = [", ".join(f"{tau:g}" for tau in levels) for levels in (inside, outside)]
+        said.append(f"{term} acts {where}: it stays at tau = {listed[0]}, and not at {listed[1]}.")
+    return said

@@ -1,0 +1,128 @@
+"""Which components a formula offers for selection, and which columns cannot be candidates."""
+
+import hashlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qam import _limits
+from qam._errors import QAMError
+from qam._formula.smooth_spec import SmoothSpec
+from qam._formula.syntax import Node, display
+from qam._formula.terms import is_expansion
+from qam._formula.training import Training
+
+_FEWEST_ROWS_PER_LEVEL = 2
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A main effect or a two-way interaction. `source` is the term as `qam.fit` should read it."""
+
+    label: str
+    source: str
+    variables: tuple[Node, ...]
+    sizes: tuple[int | None, ...]
+
+
+def candidates(training: Training, all_pairs: bool) -> tuple[list[Candidate], dict[str, str]]:
+    """The candidates, and a remark on each covariate that is set aside or suspicious."""
+    if not training.formula.intercept:
+        raise QAMError("Selection needs an intercept; remove the '- 1' or '0' from the formula.")
+    found: dict[frozenset[Node], Candidate] = {}
+    for candidate in _in_formula(training):
+        found.setdefault(frozenset(candidate.variables), candidate)
+    remarks, aside = _screen(training, [n for c in found.values() for n in c.variables])
+    kept = {key: candidate for key, candidate in found.items() if not key & aside}
+    if all_pairs:
+        mains = [c.variables[0] for c in kept.values() if len(c.variables) == 1]
+        if len(mains) * (len(mains) + 1) // 2 > _limits.FORMULA_TERMS:
+            raise QAMError(
+                f"All pairs of {len(mains)} covariates pass the limit of {_limits.FORMULA_TERMS:,} "
+                "terms. Select main effects first."
+            )
+        for pair in itertools.combinations(mains, 2):
+            kept.setdefault(frozenset(pair), _candidate(training, pair))
+    return list(kept.values()), remarks
+
+
+def _in_formula(training: Training) -> Iterator[Candidate]:
+    """Smooths come first, so that in `. + s(x, k=30)` the explicit term wins."""
+    for spec in training.formula.smooths:
+        if spec.by or spec.kind == "qss" or len(spec.variables) > 2 or spec.margins[0].bs == "fs":
+            raise _not_a_component(spec.source)
+        if (
+            len(spec.variables) == 2 and spec.kind != "ti"
+        ):  # a surface is split into its ANOVA parts
+            yield from (_candidate(training, (node,)) for node in spec.variables)
+            yield _candidate(training, spec.variables)
+        else:
+            yield _candidate(training, spec.variables, spec)
+    for product in training.formula.parametric:
+        if len(product) > 2 or any(map(is_expansion, product)):
+            raise _not_a_component(":".join(map(str, product)))
+        yield _candidate(training, product)
+
+
+def _not_a_component(term: object) -> QAMError:
+    return QAMError(
+        f"{term} cannot be selected. Candidates are main effects, as x or s(x), and two-way "
+        "interactions, as ti(x, z)."
+    )
+
+
+def _candidate(
+    training: Training, nodes: tuple[Node, ...], spec: SmoothSpec | None = None
+) -> Candidate:
+    factors = [training.variable(node).is_factor for node in nodes]
+    shown, written = ", ".join(map(display, nodes)), ", ".join(map(str, nodes))
+    if len(nodes) == 1:
+        label, source = (shown, written) if factors[0] else (f"s({shown})", f"s({written})")
+    elif all(factors):
+        label, source = f"ti({shown})", f"s({written}, bs='re')"
+    else:
+        bases = ", ".join("'re'" if factor else "'bs'" for factor in factors)
+        label, source = f"ti({shown})", f"ti({written}{f', bs=c({bases})' if any(factors) else ''})"
+    if spec and (not any(factors) or (len(nodes) == 1 and spec.margins[0].bs == "re")):
+        source = str(spec.source)
+    sized = spec is not None and len(spec.margins) == len(nodes)
+    sizes = tuple(m.k for m in spec.margins) if spec and sized else (None,) * len(nodes)
+    return Candidate(label, source, nodes, sizes)
+
+
+def _screen(training: Training, nodes: list[Node]) -> tuple[dict[str, str], set[Node]]:
+    remarks, aside, rows = {}, set(), training.weights.sum()
+    seen: dict[bytes, str] = {}
+    for node in dict.fromkeys(nodes):
+        variable = training.variable(node)
+        x, name = training.values[variable.name], variable.name
+        codes, distinct = pd.factorize(x)
+        if len(distinct) == 1:
+            reason = "is constant"
+        elif variable.is_factor and len(distinct) > max(rows / _FEWEST_ROWS_PER_LEVEL, 10):
+            reason = f"looks like an identifier ({len(distinct)} levels in {rows:g} rows)"
+        else:
+            shape = codes if variable.is_factor or len(distinct) == 2 else _unit_free(x, distinct)
+            twin = seen.setdefault(hashlib.sha256(shape.tobytes()).digest(), name)
+            reason = f"duplicates {twin}" if twin != name else ""
+        if reason:
+            remarks[name] = f"{name} {reason}, and was set aside."
+            aside.add(node)
+        elif variable.kind == "number" and _counts_rows(x, distinct):
+            remarks[name] = f"{name} looks like an identifier or row number; it stayed a candidate."
+    return remarks, aside
+
+
+def _unit_free(x: np.ndarray, distinct: np.ndarray) -> np.ndarray:
+    """The same for any linear function of x."""
+    unit = (x - x[0]) / np.ptp(x) * np.sign(distinct[1] - distinct[0])
+    return np.round(unit * 1e7 + 0.123).astype(np.int64)  # the offset keeps ties off the boundary
+
+
+def _counts_rows(x: np.ndarray, distinct: np.ndarray) -> bool:
+    return (
+        len(distinct) == len(x) > 20 and bool(np.all(x == np.round(x))) and np.ptp(x) < 2 * len(x)
+    )

@@ -1,0 +1,197 @@
+"""The default: SNQR's path proposes components, and each stays only if its own evidence is enough.
+
+One λ0 and one budget must serve both to shrink noise away and to leave signal alone, so
+cross-validation admits noise to lessen the bias. Here the components in the model get a λ each, and
+a component's Bayes factor, given the others, must beat the odds against one candidate among many.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from qam._estimation.robust import Window, fisher_scoring, least_squares
+from qam._progress import tick
+from qam._selection.components import Sample
+from qam._selection.outcome import Choice
+from qam._selection.published import adaptive_weights, budget_grid
+from qam._selection.snqr import SNQR, Kernel, KernelFit, dense_problem
+from qam._smoothing.penalties import Penalties
+from qam._smoothing.ridge import Ridge
+from qam._solver.distribution import Distribution
+from qam._solver.linalg import Cholesky
+from qam._solver.loss import SmoothedCheck
+
+_BANDWIDTH = 3.0
+_MARGIN = 1.5  # log evidence needed beyond the log of the number of candidates
+_ROWS_PER_FIRST_COMPONENT, _MOST_FIRST_COMPONENTS = 30, 12
+_PATH_POINTS = 14
+_PRIOR_VARIANCES = np.geomspace(1e-1, 1e9, 47)[:, None]  # over that of the best measured direction
+_WILD = 30.0
+
+
+def select_by_evidence(sample: Sample, snqr: SNQR, adaptive: bool, spread: float) -> Choice:
+    lambda0, first = _kqr(sample, snqr, spread)
+    if adaptive:
+        snqr = replace(snqr, adaptive=adaptive_weights(sample, first))
+        lambda0, first = _kqr(sample, snqr, spread)
+    budgets = budget_grid(snqr, _PATH_POINTS)
+    path = snqr.garrote(sample, first, lambda0, budgets) * sample.norms(first.coefficients)
+    most = min(sample.count / _ROWS_PER_FIRST_COMPONENT, _MOST_FIRST_COMPONENTS) + snqr.forced.sum()
+    proposed = snqr.forced | [row > 0 for row in path if np.sum(row > 0) <= most][-1]
+    threshold = float(np.log(max(np.sum(~snqr.forced), 2)) + _MARGIN)
+    found = _Stepwise(sample, snqr.tau, spread).search(proposed, snqr.forced, threshold)
+    net = np.sort(found.evidence[~snqr.forced])[::-1] - threshold
+    sizes = snqr.forced.sum() + np.arange(len(net) + 1.0)
+    tuning = pd.DataFrame(
+        {"parameter": "terms", "value": sizes, "score": -np.cumsum(np.r_[0, net])}
+    )
+    parameters = {"lambda0": lambda0, "threshold": threshold}
+    importance = sample.norms(found.coefficients)
+    return Choice(
+        found.members, importance, found.evidence, budgets, path, tuning, parameters, None
+    )
+
+
+def noise_level(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, float]:
+    """The ridge and the noise's size for least squares on the kernel, by marginal likelihood."""
+    kernel = Kernel(sample, snqr.adaptive)
+    problem = kernel.problem.on(kernel.problem.rows)
+    guess = least_squares(
+        problem, Penalties.about_zero(np.r_[0, np.ones(kernel.size)][None]), spread
+    )
+    assert guess.rho is not None
+    unexplained = 1 - min(guess.edf / sample.count, 0.8)
+    sigma = max(problem.residuals(guess.point, spread).spread / unexplained**0.5, 1e-3 * spread)
+    return float(np.exp(guess.rho[0])), sigma
+
+
+def _kqr(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, KernelFit]:
+    """λ0 matches that ridge, since near its minimum the mean check loss has curvature f(q)."""
+    ridge, sigma = noise_level(sample, snqr, spread)
+    density = np.exp(-(ndtri(snqr.tau) ** 2) / 2) / np.sqrt(2 * np.pi) / sigma
+    lambda0 = float(ridge * density / (2 * sample.count))
+    return lambda0, replace(snqr, gap=1e-7).kqr(
+        sample, np.ones(len(snqr.forced)), np.array([lambda0])
+    )[0]
+
+
+@dataclass(frozen=True)
+class _Model:
+    members: np.ndarray
+    intercept: float
+    coefficients: np.ndarray
+    rho: np.ndarray  # per component
+    edf: float
+    evidence: np.ndarray
+
+
+class _Stepwise:
+    def __init__(self, sample: Sample, tau: float, spread: float) -> None:
+        self.sample, self.tau, self.spread = sample, tau, spread
+        self.gram_rows = cache(self._gram_rows)
+        blocks = (sample.features[:, at] for at in sample.slices)
+        self.blocks = [block.T @ (block * sample.weights[:, None]) for block in blocks]
+
+    def _gram_rows(self, j: int) -> np.ndarray:
+        sample = self.sample
+        return (sample.features[:, sample.slices[j]].T * sample.weights) @ sample.features
+
+    def search(self, members: np.ndarray, forced: np.ndarray, threshold: float) -> _Model:
+        """Drop the weakest member, or else add the strongest outsider, until neither is called for."""
+        model, seen = self.fit(members, None), set()
+        while model.members.tobytes() not in seen:
+            tick()
+            seen.add(model.members.tobytes())
+            inside = np.where(model.members & ~forced, model.evidence, np.inf)
+            outside = np.where(model.members, -np.inf, model.evidence)
+            if inside.min() < threshold:
+                changed = inside.argmin()
+            elif outside.max() > threshold and model.edf < self.sample.count / 2:
+                changed = outside.argmax()
+            else:
+                break
+            model = self.fit(model.members ^ (np.arange(len(forced)) == changed), model)
+        return model
+
+    def fit(self, members: np.ndarray, last: _Model | None) -> _Model:
+        sample, inside = self.sample, np.flatnonzero(members)
+        columns = np.flatnonzero(members[sample.owner])
+        cross = np.vstack([np.zeros(len(sample.owner)), *map(self.gram_rows, inside.tolist())])
+        gram = np.column_stack([np.r_[sample.count, np.zeros(len(columns))], cross[:, columns]])
+        problem = dense_problem(sample.features[:, columns], sample.y, sample.weights)
+        problem = replace(problem, gram=gram)
+        penalties = Penalties.about_zero(
+            np.pad(sample.owner[columns] == inside[:, None], ((0, 0), (1, 0))) * 1.0
+        )
+        if last is None:
+            guess = least_squares(problem, penalties, self.spread)
+            point, rho, edf = guess.point, guess.rho, guess.edf
+        else:
+            point, edf = np.r_[last.intercept, last.coefficients[columns]], last.edf
+            rho = np.where(
+                last.members[inside], last.rho[inside], penalties.box(gram.diagonal()).middle
+            )
+        for _ in range(3 if last is None else 2):
+            noise = problem.residuals(point, self.spread)
+            point = np.r_[point[0] + noise.quantile(self.tau), point[1:]]
+            window = self._window(noise, edf)
+            fence = _WILD * max(self.spread, window.loss.alpha)
+            point, rho, found = fisher_scoring(
+                problem.fenced(point, -fence, fence), penalties, window, 1.0, point, rho
+            )
+            edf = found.ridge.edf
+        coefficients, rhos = np.zeros(len(sample.owner)), np.zeros(len(members))
+        coefficients[columns], rhos[inside] = point[1:], rho
+        model = _Model(members, float(point[0]), coefficients, rhos, edf, np.zeros(0))
+        return replace(model, evidence=self._evidence(model, window, found.ridge, cross))
+
+    def _window(self, noise: Distribution, edf: float) -> Window:
+        used = min(edf / noise.total, 0.8)
+        alpha = _BANDWIDTH * max(noise.spread, 1e-3 * self.spread) * used ** (1 / 3)
+        residuals, loss = noise.points - noise.quantile(self.tau), SmoothedCheck(self.tau, alpha)
+        slope, curvature = loss.slope(residuals), loss.curvature(residuals)
+        mean = max(float(noise.mean(curvature)), 1 / (alpha * noise.total))
+        scatter = max(
+            noise.mean((slope - noise.mean(slope)) ** 2), 0.05 * self.tau * (1 - self.tau)
+        )
+        huber = 1 + used * max(noise.mean(curvature**2) / mean**2 - 1, 0)
+        return Window(loss, mean, float(scatter * (huber / mean) ** 2 / (1 - used)))
+
+    def _evidence(
+        self, model: _Model, window: Window, ridge: Ridge, cross: np.ndarray
+    ) -> np.ndarray:
+        """From the information on each component, and its score, once the others have had their say."""
+        sample, curvature = self.sample, window.curvature
+        residuals = sample.y - model.intercept - sample.features @ model.coefficients
+        scores = (sample.weights * window.loss.slope(residuals)) @ sample.features
+        explained = ridge.factor.inverse_root() @ cross * curvature
+        evidence, position = np.zeros(len(sample.slices)), 1
+        for j, at in enumerate(sample.slices):
+            if model.members[j]:
+                own = slice(position, position := position + at.stop - at.start)
+                precision = Cholesky(ridge.inverse[own, own]).inverse()
+                information = precision - np.diag(ridge.penalty.diagonal[own])
+                score = precision @ model.coefficients[at]
+            else:
+                information = curvature * self.blocks[j] - explained[:, at].T @ explained[:, at]
+                score = scores[at]
+            evidence[j] = log_bayes_factor(
+                score / window.dispersion, information / window.dispersion
+            )
+        return evidence
+
+
+def log_bayes_factor(score: np.ndarray, information: np.ndarray) -> float:
+    """For coefficients N(0, vI) against none, at the best v: ½ Σ (v u² / (1 + v d) - log(1 + v d))."""
+    strengths, directions = np.linalg.eigh(information)
+    if strengths[-1] <= 0:
+        return 0.0
+    known = strengths > 1e-10 * strengths[-1]
+    variance, squares = _PRIOR_VARIANCES / strengths[-1], (score @ directions[:, known]) ** 2
+    ratio = variance * strengths[known]
+    return max(
+        float(np.sum(variance * squares / (1 + ratio) - np.log1p(ratio), axis=1).max() / 2), 0.0
+    )

@@ -1,0 +1,123 @@
+"""SNQR as published (Lin et al. 2013, section 3.2): λ0, then M, then both again nearby."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from qam._selection.components import Sample
+from qam._selection.outcome import Choice
+from qam._selection.scoring import Grid, Scorer
+from qam._selection.snqr import SNQR, KernelFit
+
+_TUNING_GAP = 1e-5
+_LAMBDA_STEPS = 3.0 ** -np.arange(2, 14)  # from the smoothest down, so that it wins ties
+_NEAR_LAMBDA = 2.0 ** np.array([1, 0, -1, -2])
+_BUDGETS = 12
+_NEAR_BUDGET = np.array([0.76, 0.88, 1.0, 1.14, 1.3])
+
+
+def budget_grid(snqr: SNQR, count: int = _BUDGETS) -> np.ndarray:
+    return np.r_[0, np.geomspace(0.5, max(np.sum(~snqr.forced), 4), count - 1)]
+
+
+def adaptive_weights(sample: Sample, fit: KernelFit) -> np.ndarray:
+    """w⁻² (eq. 13), over its largest value, which only moves the scale of λ0."""
+    squares = sample.norms(fit.coefficients) ** 2
+    return np.maximum(squares / squares.max(), 1e-12) if squares.any() else np.ones(len(squares))
+
+
+@dataclass
+class Published:
+    """`lambda0` and `budget` are tuned unless given. `spread` is the response's."""
+
+    sample: Sample
+    snqr: SNQR
+    score: Scorer
+    spread: float
+    lambda0: float | None = None
+    budget: float | None = None
+    curves: list[pd.DataFrame] = field(default_factory=list)
+
+    def kqr(self) -> Choice:
+        lambda0 = self.lambda0 or self._tuned_kqr("lambda0")
+        (fit,) = self.snqr.kqr(self.sample, self._ones, np.array([lambda0]))
+        return self._choice(fit, np.zeros(0), [], {"lambda0": lambda0})
+
+    def select(self, adaptive: bool) -> Choice:
+        if adaptive:
+            (first,) = self.snqr.kqr(
+                self.sample, self._ones, np.array([self._tuned_kqr("lambda0 of the KQR")])
+            )
+            self.snqr = replace(self.snqr, adaptive=adaptive_weights(self.sample, first))
+        lambda0, budgets = self.lambda0 or self._tuned_kqr("lambda0"), budget_grid(self.snqr)
+        budget = self._tuned_budget("M", lambda0, budgets) if self.budget is None else self.budget
+        if budget > 0 and self.lambda0 is None:
+            grid = partial(_over_lambdas, self._rough, lambda0 * _NEAR_LAMBDA, budget)
+            lambda0 = self._best("lambda0, refined", lambda0 * _NEAR_LAMBDA, grid)
+        if budget > 0 and self.budget is None:
+            budget = self._tuned_budget("M, refined", lambda0, budget * _NEAR_BUDGET)
+        budgets = np.union1d(budgets, [budget])
+        path = self.snqr.fit(self.sample, lambda0, budgets)
+        fit = path[int(np.searchsorted(budgets, budget))]
+        return self._choice(fit, budgets, path, {"lambda0": lambda0, "M": budget})
+
+    @property
+    def _ones(self) -> np.ndarray:
+        return np.ones(len(self.sample.slices))
+
+    @property
+    def _rough(self) -> SNQR:
+        return replace(self.snqr, gap=_TUNING_GAP)
+
+    def _tuned_kqr(self, name: str) -> float:
+        sample = self.sample
+        variance = (
+            sample.weights @ sample.features**2 @ self.snqr.adaptive[sample.owner] / sample.count
+        )
+        lambdas = max(variance, 1e-12) / self.spread * _LAMBDA_STEPS
+        return self._best(
+            name, lambdas, partial(self._rough.kqr, theta=self._ones, lambdas=lambdas)
+        )
+
+    def _tuned_budget(self, name: str, lambda0: float, budgets: np.ndarray) -> float:
+        return self._best(name, budgets, partial(self._rough.fit, lambda0=lambda0, budgets=budgets))
+
+    def _best(self, name: str, values: np.ndarray, grid: Grid) -> float:
+        """The first value that is lowest, to within what the solver resolves."""
+        scores = self.score(grid)
+        self.curves.append(pd.DataFrame({"parameter": name, "value": values, "score": scores}))
+        return float(
+            values[np.argmax(scores <= scores.min() + 10 * _TUNING_GAP * abs(scores.min()))]
+        )
+
+    def _choice(
+        self,
+        fit: KernelFit,
+        budgets: np.ndarray,
+        path: list[KernelFit],
+        parameters: dict[str, float],
+    ) -> Choice:
+        norms = np.array([self.sample.norms(step.coefficients) for step in path])
+        empty = pd.DataFrame(columns=["parameter", "value", "score"])
+        tuning = pd.concat(self.curves or [empty], ignore_index=True)
+        importance = self.sample.norms(fit.coefficients)
+        selected = (fit.theta > 0) & (importance > 1e-7 * self.spread) | self.snqr.forced
+        path_norms = norms.reshape(len(path), len(selected))
+        return Choice(
+            selected,
+            importance * selected,
+            self._ones * np.nan,
+            budgets,
+            path_norms,
+            tuning,
+            parameters,
+            fit,
+        )
+
+
+def _over_lambdas(
+    snqr: SNQR, lambdas: np.ndarray, budget: float, sample: Sample
+) -> list[KernelFit]:
+    return [snqr.fit(sample, lambda0, np.array([budget]))[0] for lambda0 in lambdas]

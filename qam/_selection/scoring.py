@@ -1,0 +1,73 @@
+"""How the published procedure scores a grid of fits: by k-fold CV, or by SIC."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qam._progress import tick
+from qam._selection.components import Sample
+from qam._selection.snqr import KernelFit
+from qam._smoothing import criteria
+from qam._smoothing.folds import Fold, over_folds
+from qam._smoothing.validation import validation_loss
+from qam._solver.loss import check_loss
+
+BOOTSTRAPS = 5
+
+Grid = Callable[[Sample], list[KernelFit]]
+Scorer = Callable[[Grid], np.ndarray]
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    sample: Sample
+    tau: float
+    folds: Sequence[Fold]
+    sigma: float | None = None  # for the modified check loss
+
+    def __call__(self, grid: Grid) -> np.ndarray:
+        def on_fold(fold: Fold) -> list[float]:
+            test, fits = self.sample.take(fold.test), grid(self.sample.take(fold.train))
+            return [
+                validation_loss(test.y - f.predict(test), test.weights, self.tau, self.sigma)
+                for f in fits
+            ]
+
+        tick()
+        held_out = sum(self.sample.weights[fold.test].sum() for fold in self.folds)
+        return np.sum(over_folds(on_fold, self.folds), axis=0) / held_out
+
+
+@dataclass(frozen=True)
+class Schwarz:
+    """Lin et al. (2013), eq. 19, with degrees of freedom as a covariance penalty.
+
+    Draw y* = y + σz with z standard normal. By Stein's lemma Σ cov(fit_i(y*), z_i) / σ is the mean
+    of the divergence Σ ∂fit_i/∂y_i around y: the count of interpolated points, without its jumps.
+    Every fit of a grid gets the same draws.
+    """
+
+    sample: Sample
+    tau: float
+    sigma: float
+    seed: int
+
+    def __call__(self, grid: Grid) -> np.ndarray:
+        sample = self.sample
+
+        def fitted(noise: np.ndarray) -> np.ndarray:
+            fits = grid(replace(sample, y=sample.y + self.sigma * noise))
+            return np.array([fit.predict(sample) for fit in fits])
+
+        tick()
+        draws = np.random.default_rng(self.seed).normal(size=(BOOTSTRAPS, len(sample.y)))
+        own, *others = over_folds(fitted, [0 * draws[0], *draws])
+        covariances = [
+            (other - own) @ z / self.sigma for other, z in zip(others, draws, strict=True)
+        ]
+        losses = np.maximum(
+            check_loss(sample.y - own, self.tau) @ sample.weights, 1e-9 * self.sigma
+        )
+        pairs = zip(losses, np.mean(covariances, axis=0), strict=True)
+        return np.array([criteria.log_value(criteria.sic(sample.count), *pair) for pair in pairs])

@@ -1,0 +1,111 @@
+"""Run a selection at each level, with subsampling on request."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+from qam._errors import QAMError, unknown
+from qam._progress import step
+from qam._selection.components import Sample
+from qam._selection.evidence import noise_level, select_by_evidence
+from qam._selection.outcome import Choice
+from qam._selection.published import Published
+from qam._selection.scoring import CrossValidation, Schwarz, Scorer
+from qam._selection.snqr import SNQR
+from qam._smoothing.folds import Fold
+
+CRITERIA = ("evidence", "cv", "cvm", "sic")
+
+
+@dataclass(frozen=True)
+class Options:
+    criterion: str
+    adaptive: bool = True
+    one_step: bool = True
+    lambda0: float | None = None
+    budget: float | None = None
+    subsamples: int = 0
+    seed: int = 0
+    garrote: bool = True  # without it, the fit is a KQR
+
+    def __post_init__(self) -> None:
+        if self.criterion not in CRITERIA[not self.garrote :]:
+            raise unknown("criterion", self.criterion, CRITERIA[not self.garrote :])
+        if self.criterion == "evidence" and (self.lambda0, self.budget, self.one_step) != (
+            None,
+            None,
+            True,
+        ):
+            raise QAMError("lambda0, budget and one_step belong to criterion='cv', 'cvm' or 'sic'.")
+        if self.lambda0 is not None and not (
+            isinstance(self.lambda0, Real) and 0 < self.lambda0 < np.inf
+        ):
+            raise QAMError(f"lambda0 must be a positive number, not {self.lambda0!r}.")
+        if self.budget is not None and not (
+            isinstance(self.budget, Real) and 0 <= self.budget < np.inf
+        ):
+            raise QAMError(f"budget must be a number that is not negative, not {self.budget!r}.")
+        if not isinstance(self.subsamples, Integral) or self.subsamples < 0:
+            raise QAMError(f"subsamples must be a whole number from 0, not {self.subsamples!r}.")
+
+    @property
+    def method(self) -> str:
+        name = (
+            f"{'Adaptive ' * self.adaptive}SNQR" if self.garrote else "Kernel quantile regression"
+        )
+        return f"{name}, by {self.criterion}"
+
+
+@dataclass(frozen=True)
+class Selector:
+    """`sample.y` is centred and has the given `spread`. `folds` splits any of its rows."""
+
+    sample: Sample
+    spread: float
+    forced: np.ndarray
+    options: Options
+    folds: Callable[[np.ndarray], Sequence[Fold]]
+
+    def choose(self, tau: float, rows: np.ndarray | None = None) -> Choice:
+        sample, options = self.sample, self.options
+        if not sample.slices or np.ptp(sample.y) == 0:
+            return self._nothing()
+        if rows is not None:
+            sample = sample.take(rows)
+            sample = replace(
+                sample, features=sample.features - sample.weights @ sample.features / sample.count
+            )
+        snqr = SNQR(tau, np.ones(len(self.forced)), self.forced, options.one_step)
+        if options.criterion == "evidence":
+            return select_by_evidence(sample, snqr, options.adaptive, self.spread)
+        scorer = self._scorer(sample, snqr, np.arange(len(sample.y)) if rows is None else rows)
+        published = Published(sample, snqr, scorer, self.spread, options.lambda0, options.budget)
+        return published.select(options.adaptive) if options.garrote else published.kqr()
+
+    def frequencies(self, tau: float) -> np.ndarray:
+        """How often each component stays in a random half of the rows (Meinshausen and Bühlmann 2010)."""
+        rng, rows, stays = np.random.default_rng(self.options.seed), len(self.sample.y), []
+        for _ in range(self.options.subsamples):
+            with step(f"tau = {tau:g}, subsample"):
+                stays.append(
+                    self.choose(tau, np.sort(rng.permutation(rows)[: (rows + 1) // 2])).selected
+                )
+        return np.mean(stays, axis=0)
+
+    def _scorer(self, sample: Sample, snqr: SNQR, rows: np.ndarray) -> Scorer:
+        if self.options.criterion == "cv":
+            return CrossValidation(sample, snqr.tau, self.folds(rows))
+        sigma = noise_level(sample, snqr, self.spread)[1]
+        if self.options.criterion == "cvm":
+            return CrossValidation(sample, snqr.tau, self.folds(rows), sigma)
+        return Schwarz(sample, snqr.tau, sigma / 4, self.options.seed)
+
+    def _nothing(self) -> Choice:
+        zeros, tuning = (
+            np.zeros(len(self.forced)),
+            pd.DataFrame(columns=["parameter", "value", "score"]),
+        )
+        return Choice(self.forced, zeros, zeros, np.zeros(1), zeros[None], tuning, {}, None)
