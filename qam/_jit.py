@@ -51,7 +51,8 @@ def kernel(*argument_types: Any) -> Callable[[Callable[..., Any]], Callable[...,
 
 
 def _compile(function: Callable[..., Any], argument_types: tuple[Any, ...]) -> Callable[..., Any]:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    # Allowing reassociation makes LLVM emit vector gathers, which run three times slower.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     with event.install_listener("numba:compile", _CompileNotice()):
         try:
             return numba.njit(argument_types, cache=True, **options)(function)

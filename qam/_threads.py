@@ -40,8 +40,9 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """Results in order, with only a few in memory at a time."""
-    threads = thread_count()
-    if min(threads, len(items)) < 2 or threading.current_thread().name.startswith(_THREAD_NAME):
+    nested = len(items) > 1 and threading.current_thread().name.startswith(_THREAD_NAME)
+    threads = 1 if len(items) < 2 or nested else thread_count()
+    if threads == 1:
         yield from map(function, items)
         return
     pool = _pool(threads, os.getpid())

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ class SplitMatrix:
     index: np.ndarray
     value: np.ndarray
     dense: np.ndarray
-    dense_columns: np.ndarray
+    dense_columns: np.ndarray | slice
     size: int
 
     @classmethod
@@ -30,8 +31,11 @@ class SplitMatrix:
             else:
                 index.append(block.index + np.uint16(start))
                 value.append(block.value)
+        dense_columns: Any = np.hstack(columns)
+        if len(dense_columns) and np.ptp(dense_columns) < len(dense_columns):
+            dense_columns = slice(dense_columns[0], dense_columns[-1] + 1)  # far faster to index by
         joined = (np.ascontiguousarray(np.hstack(parts)) for parts in (index, value, dense))
-        return cls(next(joined), next(joined), next(joined), np.hstack(columns), int(starts[-1]))
+        return cls(next(joined), next(joined), next(joined), dense_columns, int(starts[-1]))
 
     def take(self, rows: np.ndarray) -> "SplitMatrix":
         parts = self.index[rows], self.value[rows], self.dense[rows]
@@ -55,13 +59,13 @@ class SplitMatrix:
         """X'WX for weights that are not negative. Rows of weight zero cost almost nothing."""
         half, cross = np.zeros((self.size, self.size)), np.zeros((self.size, self.dense.shape[1]))
         _half_gram(self.index, self.value, self.dense, weights, half, cross)
+        gram = half + half.T
         if self.dense.size:
-            active = np.flatnonzero(weights)
-            rooted = self.dense[active]
-            rooted *= np.sqrt(weights[active])[:, None]
-            cross[self.dense_columns] = rooted.T @ rooted / 2
-            half[:, self.dense_columns] = cross
-        return half + half.T
+            active = slice(None) if weights.all() else np.flatnonzero(weights)
+            rooted = self.dense[active] * np.sqrt(weights[active])[:, None]
+            cross[self.dense_columns] = rooted.T @ rooted
+            gram[:, self.dense_columns], gram[self.dense_columns] = cross, cross.T
+        return gram
 
     def row_forms(self, matrix: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """x'Mx for a symmetric M, in the rows where `wanted` is not zero; zero elsewhere."""
@@ -144,15 +148,21 @@ def _row_forms(
     wanted: np.ndarray,
     result: np.ndarray,
 ) -> None:
+    mixed = np.zeros(dense.shape[1])
     for row in range(len(value)):
         if wanted[row] != 0:
-            total = 0.0
-            for j in range(value.shape[1]):
-                column = index[row, j]
-                inner = 0.5 * matrix[column, column] * value[row, j]
+            columns, entries, total = index[row], value[row], 0.0
+            for j in range(len(entries)):
+                source = matrix[columns[j]]
+                inner = 0.5 * source[columns[j]] * entries[j]
                 for k in range(j):
-                    inner += matrix[column, index[row, k]] * value[row, k]
-                for k in range(dense.shape[1]):
-                    inner += cross[column, k] * dense[row, k]
-                total += inner * value[row, j]
+                    inner += source[columns[k]] * entries[k]
+                total += inner * entries[j]
+            for j in range(len(entries) if len(mixed) else 0):
+                source, factor = cross[columns[j]], entries[j]
+                for k in range(len(mixed)):
+                    mixed[k] += factor * source[k]
+            for k in range(len(mixed)):
+                total += mixed[k] * dense[row, k]
+                mixed[k] = 0.0
             result[row] = 2 * total

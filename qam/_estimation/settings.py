@@ -1,6 +1,7 @@
 """The caller's choices, checked."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
 
@@ -62,7 +63,7 @@ def read_levels(tau: Any) -> list[float]:
     )
     if not 0 < len(levels) <= _limits.QUANTILE_LEVELS:
         raise QAMError(f"tau must hold from 1 to {_limits.QUANTILE_LEVELS:,} levels.")
-    for lower, upper in zip(levels, levels[1:], strict=False):
+    for lower, upper in pairwise(levels):
         if lower == upper:
             raise QAMError(f"tau holds {lower} twice.")
     return levels

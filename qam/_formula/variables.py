@@ -1,6 +1,7 @@
 """The variables of a model: learned once from the training rows, replayed on any table."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -116,10 +117,9 @@ class Schema:
             return column
         if column.kind == "factor":
             plain = series.astype(object)
-            try:
-                plain = pd.to_datetime(plain, format="ISO8601") if "date" in wanted else plain
-            except (ValueError, TypeError):
-                pass
+            if "date" in wanted:
+                with suppress(ValueError, TypeError):
+                    plain = pd.to_datetime(plain, format="ISO8601")
             if (column := read_column(name, plain)).kind == wanted:
                 return column
         raise QAMError(

@@ -1,6 +1,7 @@
 """A term's contribution to the quantile, on a grid or at given rows."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 from numbers import Integral
 from typing import Any
 
@@ -97,11 +98,7 @@ def effect(
         some = np.random.default_rng(0).permutation(rows.rows)[:_MOST_SIMULTANEOUS_ROWS]
         block = matrix(sliced(rows.values, some), len(some))
         multiplier = max(multiplier, simultaneous_multiplier(block @ root, level))
-    shown = (
-        term.variables
-        if data is not None
-        else [n for n in term.variables if n in sum(axes_of(design, term), [])]
-    )
+    shown = term.variables if data is not None else chain(*axes_of(design, term))
     table = {column_name(n): decode(design, n, rows.spread(rows.values[n])) for n in shown}
     return pd.DataFrame(
         table | band(rows.spread(centre), rows.spread(errors), multiplier), rows.index

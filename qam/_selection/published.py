@@ -12,8 +12,8 @@ from qam._selection.scoring import Grid, Scorer
 from qam._selection.snqr import SNQR, KernelFit
 
 _TUNING_GAP = 1e-5
-_LAMBDA_STEPS = 3.0 ** -np.arange(2, 14)  # from the smoothest down, so that it wins ties
-_NEAR_LAMBDA = 2.0 ** np.array([1, 0, -1, -2])
+_LAMBDA_STEPS = 4.0 ** -np.r_[1, 3:11]  # from the smoothest down, so that it wins ties
+_NEAR_LAMBDA = 2.5 ** np.array([1, 0, -1, -2])
 _BUDGETS = 12
 _NEAR_BUDGET = np.array([0.76, 0.88, 1.0, 1.14, 1.3])
 

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from qam._jit import COUNT, OUT_INDEX, OUT_MATRIX, VECTOR, kernel
 from qam._smooths.basis import Block
+
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class BSplines:
 
     def quadrature(self) -> np.ndarray:
         """Rows Q with Q'Q = ∫ B B' du exactly, by Gauss-Legendre on each interval."""
-        nodes, weights = np.polynomial.legendre.leggauss(self.degree + 1)
+        nodes, weights = _gauss_legendre(self.degree + 1)
         half = np.diff(self.breaks)[:, None] / 2
         points = self.breaks[:-1, None] + half * (nodes + 1)
         return np.sqrt(half * weights).reshape(-1, 1) * self.at(points.ravel()).dense()

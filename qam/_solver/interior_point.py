@@ -6,14 +6,16 @@ no upper one. Each iteration is one weighted penalised least-squares fit, as in 
 correction (Portnoy and Koenker 1997).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from qam._design.design import consecutive
+from qam._design.matrix import SplitMatrix
 from qam._design.rows import in_memory
 from qam._progress import tick
 from qam._solver.linalg import Cholesky
@@ -23,6 +25,7 @@ from qam._threads import in_parallel
 MOST_ITERATIONS = 150
 GAP, _ACCEPTABLE_GAP = 1e-10, 1e-7  # between the primal and dual objectives, relative
 _TO_BOUNDARY = 0.9995
+_ALWAYS_DENSE = 150  # columns
 
 
 class Extras(NamedTuple):
@@ -46,25 +49,33 @@ class ExactSolution(NamedTuple):
 class _Stacked:
     """Data rows, then total-variation rows, then inequalities."""
 
-    def __init__(self, problem: Problem, extra: sparse.csr_array) -> None:
+    def __init__(self, problem: Problem, extras: Extras, size: int) -> None:
         self.problem, self.rows = problem, in_memory(problem.rows)
-        self.data = sum(len(chunk.y) for chunk in self.rows.chunks)
-        self.extra = extra.toarray() if extra.nnz > 0.05 * np.prod(extra.shape) - 1 else extra
+        self.spans = consecutive([len(chunk.y) for chunk in self.rows.chunks])
+        self.data = self.spans[-1].stop
+        blocks = extras.absolute, extras.inequalities
+        self.kinks, self.limits = (0 if block is None else block.shape[0] for block in blocks)
+        self.extra: Any = np.zeros((0, size))
+        if self.kinks + self.limits:
+            self.extra = sparse.vstack([block for block in blocks if block is not None], "csr")
+            if size < _ALWAYS_DENSE or self.extra.nnz > 0.05 * np.prod(self.extra.shape):
+                self.extra = self.extra.toarray()
+
+    def _each(self, function: Callable[[SplitMatrix, slice], np.ndarray]) -> Iterator[np.ndarray]:
+        chunks = self.rows.chunks
+        return in_parallel(lambda j: function(chunks[j].matrix, self.spans[j]), range(len(chunks)))
 
     def product(self, point: np.ndarray) -> np.ndarray:
         raw = self.problem.transform @ point
-        return np.concatenate([self.rows.gather(lambda c: c.matrix @ raw), self.extra @ point])
-
-    def _over_chunks(self, method: str, vector: np.ndarray) -> np.ndarray:
-        pairs = list(zip(self.rows.chunks, self.rows.split(vector[: self.data]), strict=True))
-        return sum(in_parallel(lambda p: getattr(p[0].matrix, method)(p[1]), pairs))  # type: ignore
+        return np.concatenate([*self._each(lambda matrix, _: matrix @ raw), self.extra @ point])
 
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
-        raw = self._over_chunks("transposed_product", vector)
-        return raw @ self.problem.transform + vector[self.data :] @ self.extra
+        raw = reduce(np.add, self._each(lambda matrix, at: matrix.transposed_product(vector[at])))
+        return raw @ self.problem.transform + self.extra.T @ vector[self.data :]
 
-    def data_gram(self, weights: np.ndarray) -> np.ndarray:
-        return self.problem.reduce(self._over_chunks("gram", weights))
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        raw = reduce(np.add, self._each(lambda matrix, at: matrix.gram(weights[at])))
+        return self.problem.reduce(raw) + self.extra_gram(weights)
 
     def extra_gram(self, weights: np.ndarray) -> np.ndarray | float:
         if len(weights) == self.data:
@@ -74,8 +85,7 @@ class _Stacked:
         return gram.toarray() if sparse.issparse(gram) else gram
 
 
-@dataclass
-class _Iterate:
+class _Iterate(NamedTuple):
     """residual = above - below. `room` is a's distance from its lower bound, `head` from its upper."""
 
     point: np.ndarray
@@ -88,11 +98,17 @@ class _Iterate:
         return float(self.room @ self.below + self.head @ self.above)
 
     def advanced(self, step: "_Iterate", length: float) -> "_Iterate":
-        return _Iterate(*(vars(self)[name] + length * move for name, move in vars(step).items()))
+        return _Iterate(*[mine + length * move for mine, move in zip(self, step, strict=True)])
 
     def longest(self, step: "_Iterate") -> float:
-        names = ("room", "below", "head", "above")
-        return 1 / max(1e-3, *(-np.min(vars(step)[name] / vars(self)[name]) for name in names))
+        """The step length at which something that must stay positive reaches zero."""
+        return -1 / min(-1e-3, (np.concatenate(step[1:]) / np.concatenate(self[1:])).min())
+
+    def weights(self) -> np.ndarray:
+        """Of the least-squares problem that gives the Newton step."""
+        softness = self.below / self.room
+        softness[: len(self.head)] += self.above / self.head
+        return 1 / softness
 
 
 def minimise_exactly(
@@ -104,14 +120,9 @@ def minimise_exactly(
     gap: float = GAP,
 ) -> ExactSolution:
     extras = extras or Extras()
-    none = sparse.csr_array((0, len(start)))
-    absolute = none if extras.absolute is None else extras.absolute
-    inequalities = none if extras.inequalities is None else extras.inequalities
-    both = absolute.shape[0] and inequalities.shape[0]
-    extra = sparse.vstack([absolute, inequalities], "csr") if both else none
-    stack = _Stacked(problem, extra if both else absolute if absolute.shape[0] else inequalities)
+    stack = _Stacked(problem, extras, len(start))
     weight = stack.rows.gather(lambda chunk: chunk.weight / chunk.scale)
-    kinks, limits = absolute.shape[0], inequalities.shape[0]
+    kinks, limits = stack.kinks, stack.limits
     boxed = stack.data + kinks
     y = np.concatenate([stack.rows.gather(lambda c: c.y), np.zeros(kinks), np.zeros(limits)])
     y[boxed:] = extras.floors
@@ -122,10 +133,8 @@ def minimise_exactly(
     for iteration in range(1, MOST_ITERATIONS + 1):  # noqa: B007
         tick()
         residual = y - stack.product(here.point)
-        weights = here.below / here.room
-        weights[:boxed] += here.above / here.head
-        weights = 1 / weights
-        factor = Cholesky(stack.data_gram(weights) + stack.extra_gram(weights), penalty.diagonal)
+        weights = here.weights()
+        factor = Cholesky(stack.gram(weights), penalty.diagonal)
         slope = penalty.gradient_at(here.point) + extras.linear
         system = _NewtonSystem(stack, factor, here, weights, residual, lower, slope)
         affine = system.step(0.0, 0.0)
@@ -206,8 +215,6 @@ def _degrees_of_freedom(stack: _Stacked, at: _Iterate, penalty: Penalty) -> np.n
 
     As a trace it needs no threshold for calling a residual zero.
     """
-    weights = at.below / at.room
-    weights[: len(at.head)] += at.above / at.head
-    extra = stack.extra_gram(1 / weights)
-    inverse = Cholesky(stack.data_gram(1 / weights) + extra, penalty.diagonal).inverse()
+    extra = stack.extra_gram(at.weights())
+    inverse = Cholesky(stack.gram(at.weights()), penalty.diagonal).inverse()
     return 1 - inverse.diagonal() * penalty.diagonal - (inverse * extra).sum(axis=1)

@@ -61,9 +61,9 @@ class SmoothedCheck:
     def at(self, residuals: np.ndarray, weight: np.ndarray, scale: np.ndarray) -> Derivatives:
         """`residuals` are (y - fitted) / scale."""
         residuals = residuals - self.centre if self.centre else residuals
-        rows = np.empty((3, len(residuals)))
-        value = _derivatives(residuals, weight, scale, self.tau, self.alpha, self._minimum, rows)
-        return Derivatives(value, *rows)
+        rows = np.empty((4, len(residuals)))
+        _derivatives(residuals, weight, scale, self.tau, self.alpha, self._minimum, rows)
+        return Derivatives(float(rows[0].sum()), *rows[1:])
 
 
 def kernel_cdf(t: Any) -> Any:
@@ -84,16 +84,15 @@ def _derivatives(
     alpha: float,
     minimum: float,
     rows: np.ndarray,
-) -> float:
-    total, inverse = 0.0, 1 / alpha
+) -> None:
+    inverse = 1 / alpha
     for i in range(len(residuals)):
         t = min(max(residuals[i] * inverse, -1.0), 1.0)
         inside = 1 - t * t
         slope = tau - 0.5 + t * (15 / 16 - t * t * (5 / 8 - 3 / 16 * t * t))
-        total += weight[i] * (residuals[i] * slope + alpha * 5 / 32 * inside**3 - minimum)
+        rows[0, i] = weight[i] * (residuals[i] * slope + alpha * 5 / 32 * inside**3 - minimum)
         unit = 1 / scale[i]
-        rows[0, i] = -weight[i] * unit * slope
+        rows[1, i] = -weight[i] * unit * slope
         curvature = weight[i] * unit * unit * inverse * inside
-        rows[1, i] = 15 / 16 * curvature * inside
-        rows[2, i] = 15 / 4 * curvature * t * unit * inverse
-    return total
+        rows[2, i] = 15 / 16 * curvature * inside
+        rows[3, i] = 15 / 4 * curvature * t * unit * inverse
