@@ -11,7 +11,7 @@ from scipy.linalg import block_diag, solve_triangular
 from qam._design.design import Design
 from qam._design.term import Draft
 
-_ALIASED = 1e-11  # share of a column's square that those before it leave unexplained
+_ALIASED = 1e-12
 _DENSE_UP_TO = 300
 
 Matrix = Any  # an array, a sparse array or IDENTITY: whatever has @ and .T
@@ -69,18 +69,26 @@ class Coordinates:
     def size(self) -> int:
         return int(self.transform.shape[1])
 
+    def fixed_penalty(self, rows: float) -> np.ndarray:
+        """The user's λ stand beside the mean loss, and this diagonal beside the sum."""
+        return rows * np.nan_to_num(self.fixed) @ self.penalties
+
 
 def unpenalised(drafts: Sequence[Draft]) -> np.ndarray:
     return np.hstack([~d.penalties[np.array(d.fixed) != 0].any(axis=0) for d in drafts])
 
 
 def independent_columns(gram: np.ndarray) -> np.ndarray:
-    """Which columns add to those before them: a Cholesky factorisation that skips the others."""
-    root, kept = np.zeros(gram.shape), np.zeros(len(gram), dtype=bool)
+    """Which columns add to those before them: Gram-Schmidt on the Gram matrix, skipping the others."""
+    norms = np.sqrt(np.abs(gram.diagonal()))
+    kept, orthonormal = np.zeros(len(gram), dtype=bool), np.zeros(gram.shape)
     for j in range(len(gram)):
-        column = gram[j:, j] - root[j:, :j] @ root[j, :j]
-        if column[0] > _ALIASED * abs(gram[j, j]):
-            root[j:, j], kept[j] = column / np.sqrt(column[0]), True
+        overlaps = orthonormal[:j, :j] @ gram[j, :j]
+        remainder = np.r_[-overlaps @ orthonormal[:j, :j], 1.0]
+        square = gram[j, j] - overlaps @ overlaps
+        # Rounding in the square grows with the size of the parts that had to cancel.
+        if square > _ALIASED * np.sum((remainder * norms[: j + 1]) ** 2):
+            orthonormal[j, : j + 1], kept[j] = remainder / np.sqrt(square), True
     return kept
 
 

@@ -75,7 +75,9 @@ class LocalRows:
 
 def in_memory(rows: Rows) -> LocalRows:
     if not isinstance(rows, LocalRows):
-        raise QAMError("This model needs its rows in memory, and cannot run on partitions.")
+        raise QAMError(
+            "A model with no intercept is fitted exactly, which cannot run on partitions."
+        )
     return rows
 
 

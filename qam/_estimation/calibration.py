@@ -24,16 +24,10 @@ def level_shift(level: Level, point: np.ndarray, direction: np.ndarray, edf: flo
 def smoothed_quantile(distribution: Distribution, tau: float) -> float:
     """Order statistics within two standard errors, averaged on the probit scale."""
     weights = 1 - _NODES**2
-    reach = 2 * probit_error(tau, distribution.total)
+    reach = 2 * distribution.probit_error(tau)
     return float(
         weights @ distribution.quantiles(ndtr(ndtri(tau) + reach * _NODES)) / weights.sum()
     )
-
-
-def probit_error(tau: float, rows: float) -> float:
-    """The standard error of a standard normal's sample quantile, capped where rows are too few."""
-    density = np.exp(-(ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi)
-    return float(min(np.sqrt(tau * (1 - tau) / rows) / density, 0.5))
 
 
 def _ratios(chunk: Chunk, raw: np.ndarray, direction: np.ndarray, unit: float) -> Sums:

@@ -89,8 +89,11 @@ class Estimator:
         found = self._fit(tau, neighbour)
         if self.tied and self.is_centred and isinstance(self.pilot.plain.rows, LocalRows):
             # Smoothing assumes a density. At an atom the exact fit can be far better, so try both.
-            exact = replace(self, settings=replace(self.settings, exact=True))
-            return min(exact._fit(tau, None), found, key=self._unsmoothed_qgacv)
+            exact = replace(self, settings=replace(self.settings, exact=True))._fit(tau, None)
+            # Through an atom a fit interpolates more rows than it has freedom, so counting fails.
+            trial = replace(exact.tuned.trial, edf=1 - exact.tuned.stages[-1].ridge.shrinkage)
+            exact = replace(exact, tuned=replace(exact.tuned, trial=trial))
+            return min(exact, found, key=self._unsmoothed_qgacv)
         return found
 
     def _fit(self, tau: float, neighbour: LevelFit | None) -> LevelFit:
@@ -155,7 +158,7 @@ def _warm_start(level: Level, neighbour: LevelFit | None) -> tuple[np.ndarray, n
         or abs(neighbour.level.tau - level.tau) > 0.051
         or neighbour.level.names != level.names
     ):
-        return level.box.middle, level.start, level.losses
+        return level.first_rho, level.start, level.losses
     before, last = neighbour.level, neighbour.tuned.stages[-1]
     # On the plateau of large λ the gradient vanishes, so step back to where it can be felt.
     rho = np.minimum(last.rho + np.log(level.curvature / before.curvature), level.box.shrunk + 1)

@@ -17,7 +17,7 @@ from qam._solver.problem import Problem
 
 SCHEDULE = (4, 2, 1)  # α at each stage, over its goal
 _BANDWIDTH = 4.0
-_CENTRED_FENCE, _PLAIN_FENCE = 20.0, 1000.0  # in spreads
+_FENCE = 30.0  # in spreads
 _SPREAD_EFFECTS = "effects on the spread"
 
 
@@ -33,9 +33,25 @@ class Level:
     borrowed: np.ndarray  # the model's columns whose penalty is centred on the pilot
     start: np.ndarray
     noise: Distribution  # residuals about the pilot's centre, in these rows' unit
-    spread: float
-    alpha: float
-    fence: float
+    floor: float  # of that unit
+    pilot_edf: float
+    fence: float = _FENCE
+    pilot_rho: np.ndarray | float = np.inf  # for a loss of unit curvature
+
+    @property
+    def spread(self) -> float:
+        return max(self.noise.spread, self.floor)
+
+    @cached_property
+    def unit(self) -> float:
+        return self.noise.unit_near(self.tau, self.floor)
+
+    @property
+    def alpha(self) -> float:
+        """The goal of the schedule."""
+        return float(
+            _BANDWIDTH * self.unit * min(max(self.pilot_edf, 1) / self.unfenced.count, 1) ** (1 / 3)
+        )
 
     @property
     def losses(self) -> list[SmoothedCheck]:
@@ -49,7 +65,7 @@ class Level:
     @cached_property
     def _fences(self) -> tuple[float, float]:
         middle = self.noise.quantile(0.5) - self.noise.quantile(self.tau)
-        return min(middle, 0) - self.fence * self.spread, max(middle, 0) + self.fence * self.spread
+        return min(middle, 0) - self.fence * self.unit, max(middle, 0) + self.fence * self.unit
 
     @cached_property
     def _has_wild_rows(self) -> bool:
@@ -83,18 +99,35 @@ class Level:
     def box(self) -> Box:
         return self.penalties.box(self.curvature * self.unfenced.gram.diagonal())
 
+    @property
+    def first_rho(self) -> np.ndarray:
+        """Rough enough to feel every λ's gradient, and never smoother than the signal allows."""
+        return self.box.clip(np.minimum(self.box.middle, self.pilot_rho + np.log(self.curvature)))
+
 
 def plain_level(pilot: Pilot, coordinates: Coordinates, tau: float) -> Level:
     """The poster's problem: every row counts alike, and penalties pull towards zero."""
     size, chosen = coordinates.size, np.isnan(coordinates.fixed)
     noise = pilot.plain.residuals(pilot.centre.point, pilot.centre.spread)
-    spread, start = max(noise.spread, pilot.floor), pilot.centre.point.copy()
+    start = pilot.centre.point.copy()
     start[0] += noise.quantile(tau) * coordinates.has_constant
-    penalties = Penalties(coordinates.penalties[chosen], _fixed(pilot, coordinates), np.zeros(size))
+    penalties = Penalties(
+        coordinates.penalties[chosen], coordinates.fixed_penalty(pilot.plain.count), np.zeros(size)
+    )
+    assert pilot.centre.rho is not None
     return Level(
-        tau, pilot.plain, IDENTITY, penalties, _chosen_names(coordinates),
-        np.zeros(size, dtype=bool), start, noise, spread, _alpha(pilot, spread), _PLAIN_FENCE,
-    )  # fmt: skip
+        tau=tau,
+        unfenced=pilot.plain,
+        collapse=IDENTITY,
+        penalties=penalties,
+        names=_chosen_names(coordinates),
+        borrowed=np.zeros(size, dtype=bool),
+        start=start,
+        noise=noise,
+        floor=pilot.floor,
+        pilot_edf=pilot.centre.edf,
+        pilot_rho=pilot.centre.rho[: len(penalties)],
+    )
 
 
 def centred_level(pilot: Pilot, coordinates: Coordinates, tau: float) -> Level:
@@ -103,46 +136,43 @@ def centred_level(pilot: Pilot, coordinates: Coordinates, tau: float) -> Level:
     Each term's effect on the spread also gets a multiplier of its own. A covariate that widens only
     one tail then costs one degree of freedom, not a whole curve.
     """
-    size, spread = coordinates.size, pilot.centre.spread
+    size, chosen = coordinates.size, np.isnan(coordinates.fixed)
     borrowed = np.ones(size, dtype=bool)
     for columns in coordinates.terms:  # a λ that the user fixed means what it says, about zero
-        given = ~np.isnan(coordinates.fixed) & coordinates.penalties[:, columns].any(axis=1)
-        borrowed[columns] = not given.any()
-    ridges = free_parts(coordinates, coordinates.penalties, parametric=True)
-    ridges = {f"{name} (null space)": ridge for name, ridge in ridges.items() if ridge @ borrowed}
+        borrowed[columns] = not coordinates.penalties[~chosen, columns].any()
     directions = _spread_effects(pilot, coordinates, borrowed)
-    extra = directions.shape[1]
-    weights = np.vstack([coordinates.penalties[np.isnan(coordinates.fixed)], *ridges.values()])
-    weights = np.pad(weights, ((0, min(extra, 1)), (0, extra)))
-    weights[len(weights) - min(extra, 1) :, size:] = 1
-    names = [*_chosen_names(coordinates), *ridges, *[_SPREAD_EFFECTS][:extra]]
-    start = project(pilot.quantile(tau), pilot.centre.ridge.factor, coordinates.inequalities)
-    fixed, origin, start = (
-        np.pad(v, (0, extra)) for v in (_fixed(pilot, coordinates), start * borrowed, start)
+
+    def padded(values: np.ndarray) -> np.ndarray:
+        return np.r_[values, np.zeros(directions.shape[1])]
+
+    weights = dict(
+        zip(_chosen_names(coordinates), map(padded, coordinates.penalties[chosen]), strict=True)
     )
-    collapse = _beside(
-        np.eye(size) if isinstance(coordinates.transform, np.ndarray) else sparse.eye_array(size),
-        directions,
+    for name, ridge in free_parts(coordinates, coordinates.penalties, parametric=True).items():
+        if ridge @ borrowed:
+            weights[f"{name} (null space)"] = padded(ridge)
+    if directions.size:
+        weights[_SPREAD_EFFECTS] = 1 - padded(np.ones(size))
+    start = padded(
+        project(pilot.quantile(tau), pilot.centre.ridge.factor, coordinates.inequalities)
     )
-    scaled = pilot.scaled
-    problem = Problem(
-        scaled.rows, scaled.transform @ collapse, collapse.T @ scaled.gram @ collapse, scaled.count
-    )
+    fixed, scaled = padded(coordinates.fixed_penalty(pilot.plain.count)), pilot.scaled
+    collapse = _identity_beside(directions, dense=isinstance(coordinates.transform, np.ndarray))
+    gram = collapse.T @ scaled.gram @ collapse
     return Level(
-        tau, problem, collapse, Penalties(weights, fixed, origin), names, borrowed, start,
-        pilot.centre.residuals, spread, _alpha(pilot, spread), _CENTRED_FENCE,
-    )  # fmt: skip
-
-
-def _alpha(pilot: Pilot, spread: float) -> float:
-    return float(
-        _BANDWIDTH * spread * min(max(pilot.centre.edf, 1) / pilot.plain.count, 1) ** (1 / 3)
+        tau=tau,
+        unfenced=Problem(scaled.rows, scaled.transform @ collapse, gram, scaled.count),
+        collapse=collapse,
+        penalties=Penalties(
+            np.reshape([*weights.values()], (-1, len(start))), fixed, start * padded(borrowed)
+        ),
+        names=list(weights),
+        borrowed=borrowed,
+        start=start,
+        noise=pilot.centre.residuals,
+        floor=pilot.floor,
+        pilot_edf=pilot.centre.edf,
     )
-
-
-def _fixed(pilot: Pilot, coordinates: Coordinates) -> np.ndarray:
-    """The user's λ multiply the penalty beside the mean loss; ours, beside the sum."""
-    return pilot.plain.count * np.nan_to_num(coordinates.fixed) @ coordinates.penalties
 
 
 def _chosen_names(coordinates: Coordinates) -> list[str]:
@@ -161,10 +191,10 @@ def _spread_effects(pilot: Pilot, coordinates: Coordinates, borrowed: np.ndarray
     return np.hstack(directions)
 
 
-def _beside(left: Matrix, right: np.ndarray) -> Matrix:
-    if isinstance(left, np.ndarray):
-        return np.hstack([left, right])
-    return sparse.csr_array(sparse.hstack([left, sparse.csr_array(right)]))
+def _identity_beside(columns: np.ndarray, dense: bool) -> Matrix:
+    if dense:
+        return np.hstack([np.eye(len(columns)), columns])
+    return sparse.hstack([sparse.eye_array(len(columns)), sparse.csr_array(columns)], "csr")
 
 
 def _at_fence(

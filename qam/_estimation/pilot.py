@@ -60,11 +60,7 @@ def free_parts(
 
 def fit_pilot(plain: Problem, coordinates: Coordinates, spread: float, floor: float) -> Pilot:
     """`plain` has its response centred. Null spaces shrink too, so an idle term costs nothing."""
-    own = coordinates.penalties[coordinates.fixed != 0]
-    for_centre, for_scale = (
-        Penalties.about_zero(np.vstack([own, *free_parts(coordinates, own, every).values()]))
-        for every in (False, True)
-    )
+    for_centre, for_scale = _penalties(coordinates, plain.count)
     tame = plain.fenced(np.zeros(coordinates.size), -_WILD * spread, _WILD * spread)
     with step("centre"):
         centre = robust_fit(
@@ -75,21 +71,35 @@ def fit_pilot(plain: Problem, coordinates: Coordinates, spread: float, floor: fl
         for _ in range(_MOST_ROUNDS if coordinates.has_constant and coordinates.size > 1 else 0):
             log_scale = _fit_log_scale(scaled, plain, for_scale, centre, log_scale)
             change, slopes = log_scale.point - slopes, np.r_[0.0, log_scale.point[1:]]
+            guess = centre if scaled is not tame else _at_median(centre)
             scaled = plain.on(tame.rows.map(_with_scale, plain.transform @ slopes))
-            centre = robust_fit(scaled, for_centre, centre, LOCATION, floor)
+            centre = robust_fit(scaled, for_centre, guess, LOCATION, floor)
             if change[1:] @ plain.gram[1:, 1:] @ change[1:] < _SETTLED_LOG_SCALE**2 * plain.count:
                 break
         scaled = replace(scaled, rows=plain.rows.map(_with_scale, plain.transform @ slopes))
         (mixed,) = scaled.rows.sum(_mixed_gram)
     # So light a penalty only settles what the rows leave open.
-    lightest = for_centre.at(for_centre.box(plain.gram.diagonal()).middle).diagonal / 10
-    projection = Cholesky(scaled.gram, lightest / 10)
+    moderate = for_scale.at(for_scale.box(plain.gram.diagonal()).middle).diagonal
+    projection = Cholesky(scaled.gram, moderate * coordinates.penalties.any(axis=0) / 100)
     totals = mixed[0] @ plain.transform
     shape = projection.solve(totals) * coordinates.has_constant
-    return Pilot(
-        plain, scaled, plain.reduce(mixed), centre, log_scale, projection, shape,
-        totals / plain.count, floor,
-    )  # fmt: skip
+    mixed_gram, mean_row = plain.reduce(mixed), totals / plain.count
+    return Pilot(plain, scaled, mixed_gram, centre, log_scale, projection, shape, mean_row, floor)
+
+
+def _penalties(coordinates: Coordinates, rows: float) -> tuple[Penalties, Penalties]:
+    """A λ that the user fixed holds for the centre, so that residuals show what it leaves unfitted."""
+    chosen, zero = coordinates.penalties[np.isnan(coordinates.fixed)], np.zeros(coordinates.size)
+    null_spaces = free_parts(coordinates, chosen, parametric=False).values()
+    centre = Penalties(np.vstack([chosen, *null_spaces]), coordinates.fixed_penalty(rows), zero)
+    everything = free_parts(coordinates, coordinates.penalties, parametric=True).values()
+    return centre, Penalties.about_zero(np.vstack([coordinates.penalties, *everything]))
+
+
+def _at_median(fit: RobustFit) -> Guess:
+    """Once rows have scales, any constant left in the residuals would be read as a multiple of them."""
+    point = np.r_[fit.point[0] + fit.residuals.quantile(0.5), fit.point[1:]]
+    return Guess(point, fit.rho, fit.edf, fit.spread)
 
 
 def _fit_log_scale(

@@ -1,6 +1,6 @@
 """An additive M-estimate of location, whose loss adapts to the noise and whose λ maximise evidence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,6 +77,8 @@ def least_squares(problem: Problem, penalties: Penalties, spread: float) -> Gues
     _, gradient = problem.fenced(zero, -fence, fence).slope(loss, zero)
     (squares,) = problem.rows.sum(_fenced_squares, fence)
     expansion = Expansion(zero, squares / 2, gradient / curvature, problem.gram)
+    # Near its minimum the check loss has a curvature of about 0.4 / spread, and this loss has 1.
+    penalties = replace(penalties, fixed=penalties.fixed * spread / 0.4)
     box = penalties.box(problem.gram.diagonal())
     rho, ridge = box.middle, Ridge(expansion, penalties, box.middle)
     for _ in range(3):

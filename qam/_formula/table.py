@@ -92,10 +92,10 @@ def _through_narwhals(data: Any) -> Any:
 def _from_narwhals(series: Any) -> pd.Series:
     import narwhals
 
-    if series.dtype in (narwhals.Enum, narwhals.Categorical):
-        declared = series.dtype == narwhals.Enum or series.implementation.is_pyarrow()
-        levels = series.cat.get_categories().to_list() if declared else None
-        return pd.Series(pd.Categorical(series.to_list(), levels))
+    if series.implementation.is_pyarrow():
+        return series.to_native().to_pandas()
+    if series.dtype == narwhals.Enum:
+        return pd.Series(pd.Categorical(series.to_list(), list(series.dtype.categories)))
     if getattr(series.dtype, "time_zone", None):
         return pd.Series(pd.to_datetime(series.dt.timestamp("us").to_numpy(), unit="us", utc=True))
     if series.dtype.is_numeric() and not series.dtype.is_decimal():

@@ -66,7 +66,9 @@ def formula_for(text: str, table: Table, *reserved: Any) -> tuple[Formula, list[
     """The formula, and the columns that it reads. A dot skips any column named in `reserved`."""
     skipped = {name for name in reserved if isinstance(name, str)}
     formula = read_formula(text, [name for name in table.names if name not in skipped])
-    return formula, columns_in([formula.response, *formula.covariates], table.names)
+    order = {name: position for position, name in enumerate(table.names)}
+    names = columns_in([formula.response, *formula.covariates], table.names)
+    return formula, sorted(names, key=lambda name: order.get(name, -1))
 
 
 def prepare(

@@ -89,7 +89,8 @@ class Schema:
         """Only these variables, with the columns and functions that they use."""
         variables = {name: self.variables[name] for name in names}
         called = {call.function for v in variables.values() for call in _calls(v.expression)}
-        kinds = {name: self.column_kinds[name] for name in self.columns_of(names)}
+        used = set(self.columns_of(names))
+        kinds = {name: kind for name, kind in self.column_kinds.items() if name in used}
         return Schema(variables, kinds, {n: f for n, f in self.functions.items() if n in called})
 
     def encode(self, data: Any, names: Iterable[str], keep: np.ndarray | None = None) -> Encoded:

@@ -8,9 +8,8 @@ penalty as a prior gives the mean square of the latter, so that bands hold on av
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
-from qam._estimation.calibration import probit_error
 from qam._estimation.estimator import LevelFit
 from qam._estimation.level import Level
 from qam._estimation.pilot import SMALLEST_RESIDUAL, Pilot
@@ -66,12 +65,9 @@ class PilotErrors:
         return noise.quantile(tau) - float(noise.mean(weights * noise.points) / noise.mean(weights))
 
     def sparsity(self, tau: float) -> float:
-        """1/density at the τ quantile: the slope of the quantile function on the probit scale."""
-        noise, z = self.pilot.centre.residuals, ndtri(tau)
-        reach = min(4 * probit_error(tau, noise.total) * noise.total**0.1, 0.8)
-        low, high = noise.quantiles(ndtr(np.array([z - reach, z + reach])))
-        slope = max((high - low) / (2 * reach), self.pilot.floor)
-        return float(slope * np.sqrt(2 * np.pi * self.inflation) * np.exp(z**2 / 2))
+        """One over the density of the errors at their τ quantile."""
+        slope = max(self.pilot.centre.residuals.local_spread(tau), self.pilot.floor)
+        return float(slope * np.sqrt(2 * np.pi * self.inflation) * np.exp(ndtri(tau) ** 2 / 2))
 
 
 def uncertainty(errors: PilotErrors, found: LevelFit) -> Uncertainty:

@@ -67,9 +67,12 @@ def component_terms(training: Training, candidates: Sequence[Candidate]) -> list
             check_size(name, [len(variable.levels)])
             basis = factor_kernel(len(variable.levels))
         else:
-            support = Support.of(training.values[name], training.weights)
+            # One wild value would squeeze the rest into a sliver of the Sobolev space's interval.
+            whole = Support.of(training.values[name], training.weights)
+            support = whole.without_wild_points()
             # With a knot at every value, splines hold the full kernel's solution.
             basis = sobolev_spline(support, min(k, len(support) + 2) if len(support) > 2 else 2)
+            basis = replace(basis, raw=replace(basis.raw, flat_beyond=len(support) < len(whole)))  # type: ignore[type-var]
         return Margin(basis.raw, (name,)), basis.transform[:, 1:] / np.sqrt(basis.penalties[0, 1:])
 
     terms, width = [], 0

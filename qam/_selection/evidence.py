@@ -150,7 +150,7 @@ class _Stepwise:
 
     def _window(self, noise: Distribution, edf: float) -> Window:
         used = min(edf / noise.total, 0.8)
-        alpha = _BANDWIDTH * max(noise.spread, 1e-3 * self.spread) * used ** (1 / 3)
+        alpha = _BANDWIDTH * noise.unit_near(self.tau, 1e-3 * self.spread) * used ** (1 / 3)
         residuals, loss = noise.points - noise.quantile(self.tau), SmoothedCheck(self.tau, alpha)
         slope, curvature = loss.slope(residuals), loss.curvature(residuals)
         mean = max(float(noise.mean(curvature)), 1 / (alpha * noise.total))

@@ -28,7 +28,7 @@ def descend(
     """Stop once a step promises less than `tolerance`."""
     rho = box.clip(rho)
     here = score(rho)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_STEPS if np.isfinite(here.value) else 0):
         gradient, hessian = here.slopes()
         free = np.where(gradient > 0, rho > box.lower, rho < box.upper)
         if not free.any():

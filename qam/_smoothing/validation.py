@@ -65,7 +65,8 @@ class Validation:
             without = Problem(
                 rows.weighted(fewer), self.problem.transform, self.problem.gram, fewer.sum()
             )
-            residuals[row] = self._residuals(self.fitter(without, rho, whole).point)[row]
+            shrunk = rho + np.log(max(without.count, 1) / self.problem.count)
+            residuals[row] = self._residuals(self.fitter(without, shrunk, whole).point)[row]
         return validation_loss(residuals, weights, self.tau, None) / self.problem.count
 
     def _weights(self) -> np.ndarray:

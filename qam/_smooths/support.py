@@ -7,6 +7,7 @@ import numpy as np
 
 _FEWEST_POINTS = 256
 _CELLS = 4096
+_WILD = 20  # ranges of the bulk
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,15 @@ class Support:
         chosen = np.linspace(0, len(self) - 1, count).round().astype(int)
         starts = np.r_[0, (chosen[:-1] + chosen[1:]) // 2 + 1]
         return Support(self.points[chosen], np.add.reduceat(self.mass, starts))
+
+    def without_wild_points(self) -> "Support":
+        low, high = (
+            self.points[[len(self) // 20, -1 - len(self) // 20]]
+            if len(self) > 20
+            else self.quantiles(5)[[1, 3]]
+        )
+        tame = np.abs(self.points - self.centre) <= _WILD * (high - low)
+        return Support(self.points[tame], self.mass[tame]) if tame.sum() > 2 else self
 
     def reference(self, k: int) -> "Support":
         """Enough points to tell k basis functions apart."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from qam._design.rows import Sums
 
@@ -65,6 +65,21 @@ class Distribution:
             if width > 0:
                 return float(width / (-2 * ndtri(max(tail, 0.005))))
         return 0.0
+
+    def probit_error(self, level: float) -> float:
+        """The standard error of a standard normal's sample quantile, capped where rows are few."""
+        density = np.exp(-(ndtri(level) ** 2) / 2) / np.sqrt(2 * np.pi)
+        return float(min(np.sqrt(level * (1 - level) / self.total) / density, 0.5))
+
+    def local_spread(self, level: float) -> float:
+        """The slope of the quantile function on the probit scale: the standard deviation, if normal."""
+        reach = min(4 * self.probit_error(level) * self.total**0.1, 0.8)
+        low, high = self.quantiles(ndtr(ndtri(level) + np.array([-reach, reach])))
+        return float((high - low) / (2 * reach))
+
+    def unit_near(self, level: float, floor: float) -> float:
+        """The spread, unless rows near this quantile are far sparser than that suggests."""
+        return max(self.spread, self.local_spread(level) / 3, floor)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Of a function given at `points`, along its last axis."""

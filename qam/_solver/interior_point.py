@@ -129,7 +129,8 @@ def minimise_exactly(
     lower = np.concatenate([weight * (tau - 1), -np.ones(kinks), np.zeros(limits)])
     width = np.concatenate([weight, np.full(kinks, 2.0)])
     here = _first_iterate(stack, start, y, lower, width)
-    best, best_error, first_gap = here, np.inf, here.gap()
+    best, best_error = here, np.inf
+    perfect = 1e-6 * (here.gap() + weight @ np.abs(y[: stack.data]))  # an objective as good as zero
     for iteration in range(1, MOST_ITERATIONS + 1):  # noqa: B007
         tick()
         residual = y - stack.product(here.point)
@@ -139,7 +140,7 @@ def minimise_exactly(
         system = _NewtonSystem(stack, factor, here, weights, residual, lower, slope)
         affine = system.step(0.0, 0.0)
         loss = width @ np.maximum(residual[:boxed], 0) + lower @ residual
-        objective = abs(loss + penalty.value_at(here.point)) + 1e-6 * first_gap
+        objective = abs(loss + penalty.value_at(here.point)) + perfect
         error = (here.gap() + system.infeasibility()) / objective
         if error < best_error:
             best, best_error = here, error
@@ -163,7 +164,8 @@ def _first_iterate(
     """Every complementary product near the loss of an average row."""
     boxed = len(width)
     residual = y - stack.product(start)
-    typical = max(width @ np.abs(residual[:boxed]) / boxed / 2, 1e-300)
+    # A start that fits every row still needs some distance from the boundary.
+    typical = width @ (np.abs(residual[:boxed]) + 1e-9 * np.abs(y).max()) / boxed / 2 or 1e-30
     room = 0.9 * -lower[:boxed] + 0.05 * width
     margin = typical / width
     slack = np.abs(residual[boxed:])

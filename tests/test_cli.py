@@ -1,0 +1,123 @@
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qam
+from qam._cli.main import main
+
+FORMULA = "y ~ s(x) + g"
+
+
+@pytest.fixture
+def run(data, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    data.to_csv("data.csv", index=False)
+
+    def run(*arguments):
+        try:
+            status = main(arguments)
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("data.csv", lambda d, name: None),
+        (
+            "data.txt",
+            lambda d, name: d.to_csv(name, sep=";", decimal=",", index=False, encoding="utf-16"),
+        ),
+        ("data.parquet", lambda d, name: d.to_parquet(name)),
+        ("data.xlsx", lambda d, name: d.to_excel(name, index=False)),
+    ],
+)
+def test_fit_then_predict_gives_the_librarys_result(name, write, run, data, tmp_path):
+    write(data, name)
+    status, out, err = run("fit", FORMULA, name, "--tau", "0.1", "0.9", "--save", "m.qam")
+    assert (status, err) == (0, "")
+    assert "tau=0.9" in out
+    predicted = pd.read_csv(io.StringIO(run("predict", "m.qam", name)[1]))
+    assert list(predicted.columns) == ["0.1", "0.9"]
+    np.testing.assert_allclose(
+        predicted, qam.fit(FORMULA, data, tau=[0.1, 0.9]).predict(data), atol=1e-9
+    )
+
+
+def test_select_writes_a_report_and_a_model(run, data, tmp_path):
+    status, out, _ = run(
+        "select",
+        "y ~ .",
+        "data.csv",
+        "--tau",
+        "0.2",
+        "0.5",
+        "--report",
+        "r.html",
+        "--save",
+        "m.qam",
+    )
+    assert status == 0
+    assert "At tau = 0.5: y ~ s(x) + s(z) + g" in out
+    assert "What matters for y" in (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert run("predict", "m.qam", "data.csv", "--output", "p.csv") == (0, "", "")
+    np.testing.assert_allclose(pd.read_csv("p.csv"), qam.load("m.qam").predict(data))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (("fit", "y ~ s(xx)", "data.csv"), "Did you mean 'x'"),
+        (("fit", "y ~ s(x\n", "data.csv"), "Cannot read the formula"),
+        (("fit", FORMULA, "absent.csv"), "absent.csv"),
+        (("fit", FORMULA, "data.csv", "--tau", "90"), "between 0 and 1"),
+        (("fit", FORMULA, "data.csv", "--tau", "high"), "--tau"),
+        (("fit", FORMULA, "data.csv", "--save", "data.csv"), "overwrite"),
+        (("fit", FORMULA, "data.csv", "--report", "no/folder.html"), "folder that exists"),
+        (("predict", "data.csv", "data.csv"), "not a qam model"),
+        (("select", FORMULA, "."), "folder"),
+        ((), "COMMAND"),
+    ],
+)
+def test_errors_are_one_line_with_a_failing_status(arguments, words, run):
+    status, out, err = run(*arguments)
+    assert status != 0
+    assert out == ""
+    assert err.count("\n") == 1
+    assert words in err
+
+
+def test_a_stray_word_never_makes_a_factor(run, data):
+    data.assign(z=[*data.z[:-1], "broken"]).to_csv("data.csv", index=False)
+    status, _, err = run("fit", "y ~ z", "data.csv")
+    assert status == 1
+    assert "broken" in err
+    assert run("fit", FORMULA, "data.csv")[0] == 0
+
+
+def test_warnings_are_one_line(run):
+    status, _, err = run("fit", "y ~ x", "data.csv", "--tau", "0.0001")
+    assert status == 0
+    assert err.startswith("qam: warning: The data cannot support")
+
+
+def test_standard_input(data):
+    command = [sys.executable, "-m", "qam", "fit", FORMULA, "-"]
+    done = subprocess.run(
+        command, input=data.to_csv(index=False), capture_output=True, text=True, check=True
+    )
+    assert done.stdout.strip() == str(qam.fit(FORMULA, data).summary())
+
+
+def test_help_loads_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "qam", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--tau" in done.stdout
+    assert "numpy" not in done.stderr

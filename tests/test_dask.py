@@ -1,0 +1,121 @@
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import draw, rmse, true_quantile
+from distributed import Client, LocalCluster
+
+import qam
+from qam._cli.main import main
+from qam._partitions import rows, survey
+
+FORMULA = "y ~ s(x, k=12) + s(z, k=6) + g"
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as running:
+        yield running
+
+
+@pytest.fixture(autouse=True)
+def small_sample(monkeypatch):
+    """So that the client sees only part of a table of a size that a test can afford."""
+    monkeypatch.setattr(survey, "SAMPLE_ROWS", 2000)
+
+
+def awkward(d):
+    """Sorted, uneven and empty partitions."""
+    d = d.sort_values("x", ignore_index=True)
+    cuts = [0, 0, 7, len(d) // 3, len(d) // 3, len(d)]
+    return d, dd.from_map(d.iloc.__getitem__, list(map(slice, cuts, cuts[1:])), meta=d[:0])
+
+
+@pytest.mark.parametrize("memory", [1e12, 0], ids=["kept", "streamed"])
+def test_partitions_give_the_in_memory_fit(memory, monkeypatch):
+    monkeypatch.setattr(rows, "workers_memory", lambda: memory)
+    d = draw(20_000).assign(n=lambda d: (3 * d.w).astype(int))
+    d.loc[d.x > 0.9995, ["g", "n"]], d.loc[:9, "z"] = ["lone", 1], np.nan
+    d, frame = awkward(d)
+    ours, theirs = (qam.fit(FORMULA, table, tau=[0.2, 0.9], weights="n") for table in (frame, d))
+    assert (ours.nobs, ours._model.dropped) == (theirs.nobs, theirs._model.dropped)
+    assert ours.params.index.equals(theirs.params.index)
+    assert len(ours._origin.training.weights) < 2020
+    assert ours.effect("s(x)").x.iloc[[0, -1]].equals(theirs.effect("s(x)").x.iloc[[0, -1]])
+    assert rmse(ours.predict(d.dropna()), theirs.predict(d.dropna())) < 0.004
+    used = d.dropna().query("n > 0")
+    assert np.average(used.y < ours[0.9].predict(used), weights=used.n) == pytest.approx(
+        0.9, abs=1e-3
+    )
+
+
+def test_predict_is_lazy(data):
+    fits = qam.fit(FORMULA, data, tau=[0.1, 0.9])
+    frame = awkward(data)[1]
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed too early")):
+        lazy = fits.predict(frame), fits[0.9].predict(frame), fits[0.9].interval(frame)
+    whole = frame.compute()
+    for found, expected in zip(
+        lazy,
+        (fits.predict(whole), fits[0.9].predict(whole), fits[0.9].interval(whole)),
+        strict=True,
+    ):
+        np.testing.assert_allclose(found.compute(), expected)
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda f: qam.fit("y ~ qss(x)", f), r"qss\(x\)"),
+        (lambda f: qam.fit(FORMULA, f, criterion="rcv"), "rcv"),
+        (lambda f: qam.fit(FORMULA, f, exact=True), "exact"),
+        (lambda f: qam.fit("y ~ x - 1", f), "intercept"),
+        (lambda f: qam.fit(FORMULA, f, weights=np.ones(400)), "name of a column"),
+        (lambda f: qam.select(FORMULA, f), "select"),
+        (lambda f: qam.compare([FORMULA], f), "lazy frame"),
+        (lambda f: qam.fit(FORMULA, f).resid, "resid"),
+        (lambda f: qam.fit(FORMULA, f.assign(x=np.nan)), "No usable rows"),
+    ],
+)
+def test_what_cannot_run_on_partitions_is_refused_by_name(call, name, data):
+    with pytest.raises(qam.QAMError, match=name):
+        call(dd.from_pandas(data, npartitions=2))
+
+
+def test_cluster_is_as_accurate_and_survives_a_restart(cluster, monkeypatch):
+    d, frame = awkward(draw(30_000))
+    test, real, passes = draw(2000, 1), rows.PartitionedRows.sum, []
+
+    def restarting(self, *arguments):
+        passes.append(arguments)
+        if len(passes) == 12:
+            client.restart_workers([next(iter(client.who_has().values()))[0]])
+        return real(self, *arguments)
+
+    with Client(cluster) as client:
+        calm = qam.fit(FORMULA, frame, tau=0.9)
+        workers = set(client.nthreads())
+        monkeypatch.setattr(rows.PartitionedRows, "sum", restarting)
+        shaken = qam.fit(FORMULA, frame, tau=0.9)
+        assert set(client.nthreads()) != workers
+    ours, theirs = (
+        rmse(fit.predict(test), true_quantile(test, 0.9))
+        for fit in (calm, qam.fit(FORMULA, d, tau=0.9))
+    )
+    assert ours == pytest.approx(theirs, rel=0.05)
+    np.testing.assert_allclose(shaken.params, calm.params, atol=1e-10)
+
+
+def test_command_line_takes_a_folder_and_a_scheduler(cluster, data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    dd.from_pandas(data, npartitions=3).to_parquet("parts")
+    assert (
+        main(["fit", FORMULA, "parts", "--save", "m.qam", "--scheduler", cluster.scheduler_address])
+        == 0
+    )
+    assert main(["predict", "m.qam", "parts", "--output", "p.csv"]) == 0
+    np.testing.assert_allclose(
+        pd.read_csv("p.csv")["0.5"], qam.fit(FORMULA, data).predict(data), atol=1e-8
+    )

@@ -1,0 +1,184 @@
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from conftest import check_loss, draw
+from oracles import penalised_quantile
+from scipy.integrate import quad
+from scipy.optimize import minimize
+
+import qam
+from qam._design.build import build
+from qam._estimation.estimator import Estimator
+from qam._estimation.settings import Settings
+from qam._formula.training import prepare
+from qam._smoothing import graduated
+from qam._smoothing.evidence import Evidence
+from qam._smoothing.ridge import Ridge
+from qam._solver import interior_point, irls
+from qam._solver.distribution import Distribution, histogram
+from qam._solver.loss import SmoothedCheck
+
+MIXED = "y ~ s(x, k=8) + s(z, w, k=10) + te(x, w, k=4) + g"
+
+
+def tuner_for(formula, data, tau, **settings):
+    training = prepare(formula, data, None, "drop", None)
+    return Estimator.prepare(training, build(training), Settings(**settings)).tuner(tau)
+
+
+def differences(function, at, step):
+    moves = step * np.eye(len(at))
+    return np.array([(function(at + move) - function(at - move)) / (2 * step) for move in moves])
+
+
+@pytest.mark.parametrize("tau", [0.05, 0.5, 0.9])
+@pytest.mark.parametrize(
+    "formula", ["y ~ s(x)", MIXED, "y ~ s(x, bs='cc') + s(g, bs='re')", "y ~ s(x, sp=1e-9) + z - 1"]
+)
+def test_exact_fit_reaches_clarabels_optimum(formula, tau, data):
+    weights = np.random.default_rng(0).uniform(0.5, 2, len(data))
+    fit = qam.fit(formula, data, tau=tau, exact=True, weights=weights)
+    X, S, b = fit.design_matrix(data), fit.penalty_matrix(), fit.params.to_numpy()
+    ours = np.average(check_loss(data.y - X @ b, tau), weights=weights) + b @ S @ b / 2
+    assert fit.converged
+    assert ours == pytest.approx(
+        penalised_quantile(X, data.y.to_numpy(), tau, S, weights)[0], rel=1e-7
+    )
+
+
+@pytest.mark.parametrize("tau", [0.13, 0.5, 0.77])
+def test_exact_fit_agrees_with_statsmodels(tau, data):
+    fit = qam.fit("y ~ x * g + z", data, tau=tau, exact=True)
+    other = smf.quantreg("y ~ x * g + z", data).fit(tau, p_tol=1e-10, max_iter=20_000)
+    np.testing.assert_allclose(fit.params[other.params.index], other.params, atol=1e-4)
+    assert fit.edf.sum() == pytest.approx(len(fit.params))
+
+
+def test_exact_edf_counts_interpolated_rows(data):
+    fit = qam.fit("y ~ s(x) + s(z)", data, exact=True)
+    assert fit.edf.sum() == pytest.approx((fit.resid.abs() < 1e-6).sum(), abs=0.05)
+
+
+def test_split_matrix_products_match_dense_ones(data):
+    formula = "y ~ s(x, z, k=9) + s(w, bs='cc', k=4) + poly(z, 3) + te(x, w) + s(z, by=g, k=5)"
+    (chunk,) = build(prepare(formula, data, None, "drop", None)).rows.chunks
+    matrix, rng = chunk.matrix, np.random.default_rng(0)
+    dense = np.column_stack([matrix @ unit for unit in np.eye(matrix.size)])
+    weights = rng.uniform(size=len(data)) * (data.g != "a").to_numpy()
+    form = np.cov(rng.normal(size=(matrix.size, 9)))
+    np.testing.assert_allclose(matrix.transposed_product(weights), weights @ dense, atol=1e-10)
+    np.testing.assert_allclose(matrix.gram(weights), dense.T * weights @ dense, atol=1e-10)
+    expected = np.sum(dense @ form * dense, axis=1) * (weights > 0)
+    np.testing.assert_allclose(matrix.row_forms(form, weights), expected, atol=1e-9)
+
+
+def test_smoothed_loss_is_the_convolution_less_its_minimum():
+    loss, one = SmoothedCheck(0.8, 0.7), np.ones(1)
+
+    def convolved(u):
+        return quad(
+            lambda t: check_loss(u - 0.7 * t, 0.8) * 15 / 16 * (1 - t * t) ** 2,
+            -1,
+            1,
+            points=[np.clip(u / 0.7, -1, 1)],
+        )[0]
+
+    lowest = minimize(lambda u: convolved(u[0]), [0.0]).fun
+    for u in (-2, -0.5, 0, 0.3, 1.5):
+        assert loss.at(u * one, one, one).value == pytest.approx(convolved(u) - lowest, abs=1e-6)
+
+
+def test_irls_reaches_the_minimum_that_bfgs_finds(data):
+    level = tuner_for("y ~ s(x, k=7) + g", data, 0.8).level
+    loss, penalty = level.losses[-1], level.penalties.at(level.box.middle)
+
+    def objective(point):
+        return level.problem.slope(loss, point)[0] + penalty.value_at(point)
+
+    found = irls.minimise(level.problem, loss, penalty, level.start + 5)
+    assert found.converged
+    assert objective(found.expansion.point) == pytest.approx(
+        minimize(objective, level.start).fun, rel=1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"exact": True}, {"criterion": "gacv"}, {"criterion": "sic"}]
+)
+def test_criterion_gradient_matches_finite_differences(settings):
+    tuner = tuner_for(MIXED, draw(900), 0.8, **settings)
+    search, level = tuner.search, tuner.level
+    rho = level.box.middle + 2
+
+    def solved(at):
+        loss = level.losses[-1]
+        point = irls.minimise(level.problem, loss, level.penalties.at(at), level.start, tolerance=0)
+        return search.solve(loss, at, point.expansion.point)
+
+    stage = solved(rho)
+    drift = search.drift(stage)
+    gradient, hessian = search.model(stage, drift, rho).slopes()
+    np.testing.assert_allclose(
+        gradient, differences(lambda at: solved(at).value, rho, 1e-3), rtol=1e-3, atol=1e-8
+    )
+    curves = differences(lambda at: search.model(stage, drift, at).slopes()[0], rho, 1e-4)
+    np.testing.assert_allclose(hessian, curves, atol=1e-8)
+    # The weights' drift matters, so the test would notice its loss.
+    assert not np.allclose(
+        search.model(stage, 0 * drift, rho).slopes()[0], gradient, rtol=1e-3, atol=1e-8
+    )
+
+
+def test_evidence_slopes_match_finite_differences(data):
+    level = tuner_for(MIXED, data, 0.5).level
+    expansion, rho = level.problem.expand(level.losses[0], level.start), level.box.middle
+
+    def evidence(at):
+        return Evidence(Ridge(expansion, level.penalties, at), 0.3)
+
+    gradient, hessian = evidence(rho).slopes()
+    np.testing.assert_allclose(
+        gradient, differences(lambda at: evidence(at).value, rho, 1e-4), atol=1e-6
+    )
+    np.testing.assert_allclose(
+        hessian, differences(lambda at: evidence(at).slopes()[0], rho, 1e-4), atol=1e-6
+    )
+
+
+def test_trace_records_each_stage(data):
+    trace = qam.fit("y ~ s(x)", data, tau=0.9, exact=True).trace
+    assert list(trace.stage) == ["graduated"] * 3 + ["exact"]
+    assert trace.alpha.is_monotonic_decreasing
+    assert trace.alpha.iloc[-1] == 0
+    assert trace["lambda s(x)"].iloc[-1] == trace["lambda s(x)"].iloc[-2]
+
+
+def test_qgacv_is_the_posters_formula(data):
+    fit = qam.fit("y ~ s(x)", data, tau=0.9, exact=True)
+    expected = check_loss(fit.resid, 0.9).sum() / (2 * 400 * 0.1 - 1.2 * round(fit.edf.sum()))
+    assert fit.trace.criterion.iloc[-1] == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("module", "limit", "exact"),
+    [
+        (irls, "MOST_ITERATIONS", False),
+        (graduated, "MOST_STEPS", False),
+        (interior_point, "MOST_ITERATIONS", True),
+    ],
+)
+def test_failure_to_converge_is_never_silent(module, limit, exact, data, monkeypatch):
+    monkeypatch.setattr(module, limit, 0 if module is graduated else 1)
+    with pytest.warns(qam.QAMWarning, match="did not converge"):
+        fit = qam.fit("y ~ s(x) + s(z)", data, tau=0.9, exact=exact)
+    assert not fit.converged
+    assert "did not converge" in str(fit.summary())
+
+
+@pytest.mark.parametrize("rows", [7, 200_000])
+def test_histogram_quantiles_match_numpys(rows):
+    values, levels = np.random.default_rng(0).standard_t(3, rows), np.array([0.01, 0.3, 0.5, 0.95])
+    found = Distribution.from_histogram(histogram(values, np.ones(rows), 1.0)).quantiles(levels)
+    np.testing.assert_allclose(
+        found, np.quantile(values, levels, method="hazen"), rtol=2e-3, atol=1e-4
+    )

@@ -1,0 +1,144 @@
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import draw
+
+import qam
+from qam._results import storage
+
+KEPT = Path(__file__).parent / "formats"
+EVERYTHING = (
+    "y ~ s(x, bs='cc', k=6, by=flag) + s(z, w, k=8) + te(x, w, k=3) + poly(z, 2):g + scale(w) "
+    "+ s(g, bs='re') + s(day, k=5) + offset(x)"
+)
+
+
+def table(rows=300, seed=0):
+    d = draw(rows, seed)
+    return d.assign(
+        flag=d.w > 0.5, day=pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(rows) % 50, "D")
+    )
+
+
+MAKERS = {
+    "fit": lambda d: qam.fit(EVERYTHING, d, tau=0.8),
+    "fits": lambda d: qam.fit(
+        "y ~ qss(cbind(x, z), lambda=1) + qss(w, lambda=1)", d[:60], tau=[0.3, 0.7]
+    ),
+    "selection": lambda d: qam.select("y ~ x + z + g", d, criterion="cv", lambda0=1e-5, budget=2),
+    "selections": lambda d: qam.select("y ~ x + z + w + g", d, tau=[0.2, 0.8]),
+}
+
+
+def members(model):
+    return list(model.values()) if hasattr(model, "taus") else [model]
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_everything_comes_back_identical(kind, tmp_path):
+    model, new = MAKERS[kind](table()), table(40, 1)
+    model.save(tmp_path / "model.qam")
+    for copy in (qam.load(tmp_path / "model.qam"), pickle.loads(pickle.dumps(model))):
+        assert type(copy) is type(model)
+        assert copy.predict(new).equals(model.predict(new))
+        assert str(copy.summary()) == str(model.summary())
+        for ours, theirs in zip(members(copy), members(model), strict=True):
+            assert ours.interval(new).equals(theirs.interval(new))
+            term = theirs.terms[-1] if "fit" in kind else "s(x)"
+            assert ours.effect(term, simultaneous=True).equals(
+                theirs.effect(term, simultaneous=True)
+            )
+    assert "<img" in qam.load(tmp_path / "model.qam").to_html()
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_files_of_format_1_open_for_ever(kind):
+    """The files and their expected values never change."""
+    model = qam.load(KEPT / f"1-{kind}.qam")
+    new = pd.read_csv(KEPT / "1-rows.csv", parse_dates=["day"])
+    expected = json.loads((KEPT / "1-expected.json").read_text())[kind]
+    found = [member.interval(new)[["estimate", "se"]].to_numpy() for member in members(model)]
+    np.testing.assert_allclose(found, np.array(expected, dtype=float), rtol=1e-9)
+    assert "tau" in str(model.summary())
+
+
+def test_a_file_holds_no_rows_and_no_pickle(tmp_path):
+    for rows in (500, 20_000):
+        qam.fit("y ~ s(x) + g", draw(rows)).save(tmp_path / f"{rows}.qam")
+    assert (tmp_path / "20000.qam").stat().st_size < 1.1 * (tmp_path / "500.qam").stat().st_size
+    with zipfile.ZipFile(tmp_path / "500.qam") as archive:
+        for name in set(archive.namelist()) - {"qam.json"}:
+            assert np.load(archive.open(name), allow_pickle=False).dtype != object
+    loaded = qam.load(tmp_path / "500.qam")
+    with pytest.raises(qam.QAMError, match="does not hold them"):
+        _ = loaded.resid
+    assert loaded.check(draw(500)).table.ok.iloc[0]
+
+
+def rewritten(source, target, change):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, change(old.read(name)) if name == "qam.json" else old.read(name))
+    return target
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (b'"format": 1', b'"format": 99', "newer qam"),
+        (b'"b-splines"', b'"os.system"', "damaged"),
+        (b'"degree": 3', b'"degree": 30', "damaged"),
+        (b'"kind": "fit"', b'"kind": "other"', "damaged"),
+    ],
+)
+def test_altered_files_are_refused(old, new, message, tmp_path):
+    path = rewritten(KEPT / "1-fit.qam", tmp_path / "m.qam", lambda text: text.replace(old, new))
+    with pytest.raises(qam.QAMError, match=message):
+        qam.load(path)
+
+
+def test_truncated_foreign_and_absent_files_are_refused(tmp_path):
+    whole, path = (KEPT / "1-fit.qam").read_bytes(), tmp_path / "m.qam"
+    for content in (
+        b"",
+        whole[: len(whole) // 2],
+        whole[:-9],
+        pickle.dumps({}),
+        whole[:300] + bytes(50) + whole[350:],
+    ):
+        path.write_bytes(content)
+        with pytest.raises(qam.QAMError, match="not a qam model"):
+            qam.load(path)
+    zipfile.ZipFile(path, "w").close()
+    with pytest.raises(qam.QAMError, match="zip file, but not a qam model"):
+        qam.load(path)
+    with pytest.raises(qam.QAMError, match="Cannot read"):
+        qam.load(tmp_path / "absent.qam")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch, data):
+    path, fit = tmp_path / "m.qam", qam.fit("y ~ s(x)", data)
+    path.write_bytes(b"old")
+
+    def full_disk(*arguments, **options):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(storage.np.lib.format, "write_array", full_disk)
+    with pytest.raises(qam.QAMError, match="No space"):
+        fit.save(path)
+    assert [p.read_bytes() for p in tmp_path.iterdir()] == [b"old"]
+
+
+def test_the_callers_functions_are_supplied_again(tmp_path, data):
+    functions = {"cube": lambda x: x**3, "unused": abs}
+    fit = qam.fit("y ~ s(cube(x))", data, functions=functions)
+    fit.save(tmp_path / "m.qam")
+    with pytest.raises(qam.QAMError, match="cube"):
+        qam.load(tmp_path / "m.qam")
+    loaded = qam.load(tmp_path / "m.qam", functions={"cube": functions["cube"]})
+    assert loaded.predict(data).equals(fit.predict(data))
