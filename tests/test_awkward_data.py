@@ -67,6 +67,15 @@ def test_more_coefficients_than_rows(fit):
     assert rmse(found.predict(d), truth) < 0.3
 
 
+def test_more_smooths_than_rows_favour_none_by_position(fit):
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame(rng.uniform(size=(30, 32))).add_prefix("x")
+    d["y"] = 5 * d.x31 + 0.2 * rng.normal(size=30)
+    new = pd.DataFrame(rng.uniform(size=(100, 32))).add_prefix("x")
+    found = fit("y ~ " + " + ".join(f"s(x{j}, k=4)" for j in range(32)), d)
+    assert rmse(found.predict(new), 5 * new.x31) < 0.6
+
+
 def test_a_level_beyond_the_data_fits_and_warns(fit):
     d = draw(100)
     with pytest.warns(qam.QAMWarning, match="cannot support tau = 0.001"):
@@ -94,8 +103,8 @@ def test_no_noise(curve, error, fit, data):
 
 @pytest.mark.parametrize("zeros", [0.7, 0.95])
 def test_mostly_zero_response(zeros, fit):
-    d, rng = draw(2000), np.random.default_rng(1)
-    d["y"] = (rng.uniform(size=2000) > zeros) * (1 + 3 * d.x + rng.exponential(size=2000))
+    d, rng = draw(rows := round(600 / (1 - zeros))), np.random.default_rng(1)  # 600 are not zero
+    d["y"] = (rng.uniform(size=rows) > zeros) * (1 + 3 * d.x + rng.exponential(size=rows))
     middle, high = (fit("y ~ s(x) + s(z)", d, tau=tau) for tau in (0.5, (1 + zeros) / 2))
     assert middle.converged and high.converged
     np.testing.assert_allclose(middle.predict(d), 0, atol=1e-6)

@@ -57,7 +57,7 @@ def test_converged_snqr_matches_a_conic_solver_on_the_full_kernels():
     options = {"criterion": "cv", "adaptive": False, "lambda0": 1e-4, "budget": 1.5}
     converged = qam.select("y ~ x + z + w + g", d, 0.45, one_step=False, **options)
     one_step = qam.select("y ~ x + z + w + g", d, 0.45, **options)
-    assert set(converged.variables) == set(np.array(list("xzwg"))[norms > 1e-4])
+    assert set(converged.variables) == set(np.array(list("xzwg"))[norms > 1e-3 * norms.sum()])
     assert rmse(converged.predict(d), fitted) < 0.01 < rmse(one_step.predict(d), fitted)
 
 

@@ -37,7 +37,9 @@ def ratios(cases):
             print(f"Skipping {name}: set QAM_DATA to the folder of {Path(error.filename).name}.")
             continue
         for tau in case.taus:
-            peer = qgam[name][str(tau)] if name in qgam else mean_error(case, splits, tau, exact=True)
+            peer = (
+                qgam[name][str(tau)] if name in qgam else mean_error(case, splits, tau, exact=True)
+            )
             kind = "simulated" if isinstance(case, Simulated) else "real"
             yield kind, name, tau, np.log(mean_error(case, splits, tau) / peer)
 

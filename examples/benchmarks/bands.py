@@ -1,6 +1,6 @@
 """How often 95% bands cover the true quantile, and how often a pure noise term is called real.
 
-    python examples/benchmarks/bands.py [--repeats 40] [--more] [--exact]
+python examples/benchmarks/bands.py [--repeats 40] [--more] [--exact]
 """
 
 import argparse

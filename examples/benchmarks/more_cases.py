@@ -92,7 +92,8 @@ MORE_CASES = {
         packaged("MASS", "Boston", "medv", "lstat", "rm", "crim", "dis", "nox"),
     ),
     "wage": Real(
-        "y ~ s(age) + year + education", packaged("ISLR", "Wage", "wage", "age", "year", "education")
+        "y ~ s(age) + year + education",
+        packaged("ISLR", "Wage", "wage", "age", "year", "education"),
     ),
     "air-quality": Real(
         "y ~ s(Solar.R) + s(Wind) + s(Temp)",

@@ -1,6 +1,6 @@
 """qam.select on the eight designs of Lin, Bondell, Zhang and Zou (2013), beside Tables 2 and 3.
 
-    python examples/benchmarks/selection.py [--criterion cv] [--repeats 50]
+python examples/benchmarks/selection.py [--criterion cv] [--repeats 50]
 """
 
 import argparse

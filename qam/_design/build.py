@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from qam._design.coordinates import Coordinates, coordinates_for, independent_columns, unpenalised
 from qam._design.design import Design, sliced
@@ -46,12 +47,16 @@ def build(training: Training, source: RowSource | None = None) -> Built:
     mean_gram = gram / gram[0, 0]
     drafts = [d.centred(mean_gram[0, at]) for d, at in zip(drafts, design.raw_slices, strict=True)]
     design = replace(design, terms=tuple(draft.term for draft in drafts))
+    if crowded := _too_few_rows(training, int(unpenalised(drafts).sum())):
+        drafts = [draft.shrunk() for draft in drafts]
     kept, free = np.ones(len(design.shifts), dtype=bool), np.flatnonzero(unpenalised(drafts))
     columns = design.unshifted_transform[:, free]
     kept[free] = independent_columns(columns.T @ mean_gram @ columns)
     if not kept.any():
         raise QAMError("The formula has nothing to fit: each of its columns is zero or constant.")
     aliased, notes = _left_out(drafts, [kept[at] for at in design.slices])
+    if crowded and any(draft.penalties.any() for draft in drafts):
+        notes += ("Straight lines alone would pass through every row, so they are penalised too.",)
     if not kept.all():
         drafts = [draft.keeping(kept[at]) for draft, at in zip(drafts, design.slices, strict=True)]
         design = replace(design, terms=tuple(draft.term for draft in drafts))
@@ -72,6 +77,13 @@ def encode_chunk(design: Design, values: Values, weights: np.ndarray) -> Chunk:
 
 def response_of(design: Design, values: Values) -> np.ndarray:
     return design.schema.variables[design.response].as_numbers(values[design.response])
+
+
+def _too_few_rows(training: Training, unpenalised: int) -> bool:
+    """Whether there are no more distinct rows than unpenalised columns."""
+    if any(len(np.unique(x[: 10 * unpenalised])) > unpenalised for x in training.values.values()):
+        return False
+    return len(pd.DataFrame(training.values).drop_duplicates()) <= unpenalised
 
 
 def _gram(chunk: Chunk) -> Sums:

@@ -12,7 +12,7 @@ from qam import _limits
 from qam._design.matrix import constant_block, row_kronecker
 from qam._errors import QAMError
 from qam._formula.variables import Values
-from qam._smooths.basis import Block, Functions
+from qam._smooths.basis import Block, Functions, null_space_penalty
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,12 @@ class Term:
         return reduce(row_kronecker, blocks) if blocks else constant_block(rows)
 
     def matrix(self, values: Values, rows: int) -> np.ndarray:
-        index, value, size = self.block(values, rows)
+        block = self.block(values, rows)
+        index, value = block.index, block.value
         if index is None:
             return value @ self.transform.toarray() + self.shift
         starts = np.arange(rows + 1) * value.shape[1]
-        banded = sparse.csr_array((value.ravel(), index.ravel(), starts), shape=(rows, size))
+        banded = sparse.csr_array((value.ravel(), index.ravel(), starts), shape=(rows, block.size))
         return banded @ self.transform.toarray() + self.shift
 
 
@@ -81,6 +82,14 @@ class Draft:
         means = raw_means.reshape(-1, size).sum(axis=0) @ copies
         centred = (copies - self.constant[:, None] * means[:, None, :]).reshape(transform.shape)
         return replace(self, term=replace(self.term, transform=sparse.csr_array(centred)))
+
+    def shrunk(self) -> "Draft":
+        """With each part's null space under that part's penalties."""
+        parts, penalties = np.array(self.term.parts), self.penalties.copy()
+        free = ~penalties.any(axis=0)
+        for row in filter(np.any, penalties):
+            row[free & (parts == parts[row.argmax()])] = null_space_penalty(row)
+        return replace(self, penalties=penalties)
 
     def keeping(self, kept: np.ndarray) -> "Draft":
         if kept.all():

@@ -24,6 +24,7 @@ from qam._solver.problem import Problem
 _HEAVY_TIES = 0.15  # the share of rows at one response
 _FINEST_NOISE, _FINEST_TIED_NOISE = 1e-8, 0.05  # over the spread of the response
 _MOST_WIDENINGS = 8
+_NEAR_LEVEL = 0.051
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,10 @@ class LevelFit:
     def level(self) -> Level:
         return self.tuner.level
 
+    def at(self, point: np.ndarray, edf: np.ndarray) -> "LevelFit":
+        trial = replace(self.tuned.trial, edf=edf)
+        return replace(self, point=point, tuned=replace(self.tuned, trial=trial))
+
 
 @dataclass(frozen=True)
 class Estimator:
@@ -45,7 +50,7 @@ class Estimator:
     settings: Settings
     pilot: Pilot
     shift: float
-    tied: bool
+    atom: float | None  # a response that many rows share
 
     @classmethod
     def prepare(cls, training: Training, built: Built, settings: Settings) -> "Estimator":
@@ -71,7 +76,8 @@ class Estimator:
         floor = spread * (_FINEST_TIED_NOISE if tied else _FINEST_NOISE)
         problem = replace(problem, rows=problem.rows.map(_shifted, shift))
         pilot = fit_pilot(problem, coordinates, spread, floor)
-        return cls(coordinates, settings, pilot, shift, tied)
+        atom = float(support.points[support.mass.argmax()]) if tied else None
+        return cls(coordinates, settings, pilot, shift, atom)
 
     @property
     def is_centred(self) -> bool:
@@ -87,14 +93,20 @@ class Estimator:
 
     def fit(self, tau: float, neighbour: LevelFit | None = None) -> LevelFit:
         found = self._fit(tau, neighbour)
-        if self.tied and self.is_centred and isinstance(self.pilot.plain.rows, LocalRows):
-            # Smoothing assumes a density. At an atom the exact fit can be far better, so try both.
-            exact = replace(self, settings=replace(self.settings, exact=True))._fit(tau, None)
+        if self.atom is None or not self.is_centred:
+            return found
+        return min([*self._rivals(found, self.atom), found], key=self._unsmoothed_qgacv)
+
+    def _rivals(self, found: LevelFit, atom: float) -> list[LevelFit]:
+        """Smoothing assumes a density. At an atom, the exact fit or the atom itself can be far better."""
+        exact = []
+        if isinstance(self.pilot.plain.rows, LocalRows):
+            unsmoothed = replace(self, settings=replace(self.settings, exact=True))
+            found = unsmoothed._fit(found.level.tau, None)
             # Through an atom a fit interpolates more rows than it has freedom, so counting fails.
-            trial = replace(exact.tuned.trial, edf=1 - exact.tuned.stages[-1].ridge.shrinkage)
-            exact = replace(exact, tuned=replace(exact.tuned, trial=trial))
-            return min(exact, found, key=self._unsmoothed_qgacv)
-        return found
+            exact.append(found.at(found.point, 1 - found.tuned.stages[-1].ridge.shrinkage))
+        constant = np.r_[1.0, np.zeros(self.coordinates.size - 1)]
+        return [found.at((atom - self.shift) * constant, constant), *exact]
 
     def _fit(self, tau: float, neighbour: LevelFit | None) -> LevelFit:
         tuner = self.tuner(tau)
@@ -116,12 +128,11 @@ class Estimator:
     def _unsmoothed_qgacv(self, found: LevelFit) -> float:
         problem, tau = self.pilot.plain, found.level.tau
         (loss,) = problem.rows.sum(_check_loss, problem.transform @ found.point, tau)
-        edf = found.tuned.trial.edf.sum()
-        edf = max(edf, self.pilot.centre.edf) if found.level.borrowed.any() else edf
-        budget = criteria.qgacv(problem.count, tau)
-        return criteria.log_value(
-            budget, max(loss, 1e-300), min(edf, budget.budget / budget.price / 2)
-        )
+        edf, criterion = found.tuned.trial.edf.sum(), criteria.qgacv(problem.count, tau)
+        if found.level.borrowed.any() and found.point[1:].any():
+            edf = max(edf, self.pilot.centre.edf)
+        feasible = min(edf, criterion.budget / criterion.price / 2)
+        return criteria.log_value(criterion, max(loss, 1e-300), feasible)
 
 
 def location_and_spread(response: Support, count: float) -> tuple[float, float]:
@@ -153,16 +164,17 @@ def outwards(levels: Sequence[float]) -> Iterator[tuple[float, float | None]]:
 
 def _warm_start(level: Level, neighbour: LevelFit | None) -> tuple[np.ndarray, np.ndarray, list]:
     """A near neighbour has already followed α down, so only the last stage remains."""
-    if (
-        neighbour is None
-        or abs(neighbour.level.tau - level.tau) > 0.051
-        or neighbour.level.names != level.names
-    ):
+    if neighbour is None or not _is_near(level, neighbour.level):
         return level.first_rho, level.start, level.losses
     before, last = neighbour.level, neighbour.tuned.stages[-1]
     # On the plateau of large λ the gradient vanishes, so step back to where it can be felt.
     rho = np.minimum(last.rho + np.log(level.curvature / before.curvature), level.box.shrunk + 1)
     return level.box.clip(rho), level.start + last.ridge.point - before.start, level.losses[-1:]
+
+
+def _is_near(level: Level, other: Level) -> bool:
+    alike = (level.names, len(level.start)) == (other.names, len(other.start))
+    return alike and abs(level.tau - other.tau) <= _NEAR_LEVEL
 
 
 def _reconciled(settings: Settings, coordinates: Coordinates) -> Settings:

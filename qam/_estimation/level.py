@@ -16,7 +16,7 @@ from qam._solver.loss import SmoothedCheck
 from qam._solver.problem import Problem
 
 SCHEDULE = (4, 2, 1)  # α at each stage, over its goal
-_BANDWIDTH = 4.0
+_BANDWIDTH = 3.0
 _FENCE = 30.0  # in spreads
 _SPREAD_EFFECTS = "effects on the spread"
 

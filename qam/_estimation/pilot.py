@@ -48,7 +48,7 @@ def free_parts(
     coordinates: Coordinates, penalties: np.ndarray, parametric: bool
 ) -> dict[str, np.ndarray]:
     """A ridge for each part's unpenalised columns, other than the constant."""
-    free = ~penalties.any(axis=0)
+    free = penalties.sum(axis=0) == 0
     free[0] &= not coordinates.has_constant
     ridges = {}
     for name, columns in coordinates.parts.items():

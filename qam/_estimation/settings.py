@@ -40,13 +40,14 @@ class Settings:
         """The criterion, if it depends on the loss and edf alone."""
         schwarz = np.log(max(rows, 2))
         k = 2.0 if self.k is None else schwarz if self.k < 0 else self.k  # as in R's rqss
-        return {
+        known: dict[str, criteria.Criterion] = {
             "qgacv": criteria.qgacv(rows, tau),
             "gacv": criteria.gacv(rows),
             "sic": criteria.sic(rows),
             "aic": criteria.aic(rows, k),
             "bic": criteria.aic(rows, schwarz),
-        }.get(self.criterion)
+        }
+        return known.get(self.criterion)
 
 
 def read_levels(tau: Any) -> list[float]:

@@ -73,8 +73,8 @@ class PilotErrors:
 def uncertainty(errors: PilotErrors, found: LevelFit) -> Uncertainty:
     if not found.level.borrowed.any():
         return Uncertainty(_sandwich(errors, found), found.tuned.trial.edf)
-    covariance, missed = _around_pilot(errors, found), _missed(errors, found)
-    covariance = _calibrated(covariance + np.outer(missed, missed), errors, found.level.tau)
+    covariance = _around_pilot(errors, found) + _missed(errors, found)
+    covariance = _calibrated(covariance, errors, found.level.tau)
     return Uncertainty(covariance, _total_edf(errors, found))
 
 
@@ -132,9 +132,10 @@ def _score_covariance(pilot: Pilot, level_slope: np.ndarray) -> np.ndarray:
 
 
 def _missed(errors: PilotErrors, found: LevelFit) -> np.ndarray:
-    """The bias that the residuals' signs still show, where the noise changes shape with x.
+    """The mean square of any bias that the residuals' signs still show.
 
-    It is the further departure that the unsmoothed loss asks for, shrunk by its own evidence.
+    Where the noise changes shape with x, the unsmoothed loss asks for a further departure. This is
+    its posterior second moment, with the λ that its own evidence chooses.
     """
     level, tau = found.level, found.level.tau
     problem, sparsity = level.unfenced, errors.sparsity(tau)
@@ -146,7 +147,9 @@ def _missed(errors: PilotErrors, found: LevelFit) -> np.ndarray:
     _, evidence = maximise_evidence(
         expansion, penalties, tau * (1 - tau) * sparsity, box.shrunk, box
     )
-    return level.collapse @ evidence.ridge.point
+    ridge = evidence.ridge
+    moment = np.outer(ridge.point, ridge.point) + evidence.dispersion * ridge.inverse
+    return level.collapse @ moment @ level.collapse.T
 
 
 def _calibrated(covariance: np.ndarray, errors: PilotErrors, tau: float) -> np.ndarray:

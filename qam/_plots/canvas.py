@@ -66,7 +66,7 @@ def literal(text: object) -> str:
 
 
 def level_colours(count: int) -> list[Any]:
-    return [INK] if count == 1 else list(mpl.colormaps["viridis"](np.linspace(0, 0.88, count)))
+    return [INK] if count == 1 else list(mpl.colormaps["viridis"](np.linspace(0, 0.82, count)))
 
 
 def label_levels(axes: Axes, levels: Sequence[object]) -> None:

@@ -19,7 +19,7 @@ def plot_fan(curves: pd.DataFrame, rows: pd.Series | None, response: str, held: 
             at = rows.index.codes + jitter if discrete else drawable(rows.index)
             few = len(rows) < 600
             axes.plot(
-                at, rows, ".", color=GREY, ms=4 if few else 2, alpha=0.5 if few else 0.3, mew=0
+                at, rows, ".", color=GREY, ms=5 if few else 3.5, alpha=0.6 if few else 0.4, mew=0
             )
         for j in range(0 if discrete else len(levels) // 2):
             shade = 0.3 / (len(levels) // 2 + 1)

@@ -82,7 +82,8 @@ def _path(axes: Axes, path: pd.DataFrame, stay: list[str], budget: float | None)
     if named:
         axes.legend()
     axes.set_xscale("symlog", linthresh=0.5, linscale=0.3)
-    axes.xaxis.set_major_formatter("{x:g}")
+    ticks = [0, *(10**power for power in range(4) if 10**power <= norms.index.max())]
+    axes.set_xticks(ticks, list(map(str, ticks)))
     axes.set(title="SNQR path", xlabel="budget M", ylabel="size of the component", xlim=(0, None))
 
 

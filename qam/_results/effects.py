@@ -86,7 +86,7 @@ def effect(
         _grid(design, term, points) if data is None else design.schema.encode(data, term.variables)
     )
     matrix = _derivative(design, term, derivative) if derivative else term.matrix
-    root = np.linalg.qr(estimate.root[at].T, mode="r").T  # as narrow as the term
+    root = np.transpose(np.linalg.qr(estimate.root[at].T, mode="r"))  # as narrow as the term
     centre, errors = np.zeros((2, rows.rows))
     for part in _pieces(rows.rows, len(term.columns)):
         block = matrix(sliced(rows.values, part), part.stop - part.start)
@@ -162,6 +162,6 @@ def _derivative(design: Design, term: Term, order: int) -> Callable[[Values, int
             w * term.matrix({**values, name: x + k * step}, rows)
             for k, w in _STENCILS[order].items()
         )
-        return sum(parts) / step**order
+        return np.sum(list(parts), axis=0) / step**order
 
     return matrix

@@ -30,6 +30,7 @@ def panels(
 ) -> list[Panel]:
     if terms is None:
         chosen = [j for j, term in enumerate(design.terms) if term.columns and term.variables]
+        chosen.sort(key=lambda j: design.terms[j].kind == "parametric")
     else:
         chosen = [
             find_term(design, name) for name in ([terms] if isinstance(terms, str) else terms)

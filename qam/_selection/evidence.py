@@ -155,7 +155,7 @@ class _Stepwise:
         slope, curvature = loss.slope(residuals), loss.curvature(residuals)
         mean = max(float(noise.mean(curvature)), 1 / (alpha * noise.total))
         scatter = max(
-            noise.mean((slope - noise.mean(slope)) ** 2), 0.05 * self.tau * (1 - self.tau)
+            float(noise.mean((slope - noise.mean(slope)) ** 2)), 0.05 * self.tau * (1 - self.tau)
         )
         huber = 1 + used * max(noise.mean(curvature**2) / mean**2 - 1, 0)
         return Window(loss, mean, float(scatter * (huber / mean) ** 2 / (1 - used)))

@@ -35,7 +35,7 @@ class Validation:
     ) -> np.ndarray:
         """The mean held-out loss at each row of `rhos`."""
         parts = over_folds(partial(self._fold, sigma=sigma, rhos=rhos, start=start), folds)
-        return sum(loss for loss, _ in parts) / sum(count for _, count in parts)
+        return np.sum([loss for loss, _ in parts], axis=0) / sum(count for _, count in parts)
 
     def _fold(
         self, fold: Fold, sigma: float | None, rhos: np.ndarray, start: np.ndarray

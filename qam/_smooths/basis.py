@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -10,7 +10,8 @@ _LARGEST_COEFFICIENT = 1e3
 _SHRINKAGE = 0.1
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True)
+class Block:
     """Rows of a matrix with `size` columns: each row's nonzeros, or all its entries if dense."""
 
     index: np.ndarray | None
@@ -54,10 +55,14 @@ class Basis:
         return int(self.transform.shape[1])
 
     def shrunk(self) -> "Basis":
-        """Penalise the null space too, a little less than the smoothest curve (Marra and Wood 2011)."""
         penalty = self.penalties.sum(axis=0)
-        floor = _SHRINKAGE * penalty[penalty > 0].min() if penalty.any() else 1.0
+        floor = null_space_penalty(penalty)
         return replace(self, penalties=np.r_[0.0, np.maximum(penalty[1:], floor)][None])
+
+
+def null_space_penalty(penalty: np.ndarray) -> float:
+    """A little less than that of the smoothest curve (Marra and Wood 2011)."""
+    return float(_SHRINKAGE * penalty[penalty > 0].min()) if penalty.any() else 1.0
 
 
 def natural_form(

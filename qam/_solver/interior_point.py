@@ -73,9 +73,9 @@ class _Stacked:
         raw = reduce(np.add, self._each(lambda matrix, at: matrix.transposed_product(vector[at])))
         return raw @ self.problem.transform + self.extra.T @ vector[self.data :]
 
-    def gram(self, weights: np.ndarray) -> np.ndarray:
+    def data_gram(self, weights: np.ndarray) -> np.ndarray:
         raw = reduce(np.add, self._each(lambda matrix, at: matrix.gram(weights[at])))
-        return self.problem.reduce(raw) + self.extra_gram(weights)
+        return self.problem.reduce(raw)
 
     def extra_gram(self, weights: np.ndarray) -> np.ndarray | float:
         if len(weights) == self.data:
@@ -128,14 +128,16 @@ def minimise_exactly(
     y[boxed:] = extras.floors
     lower = np.concatenate([weight * (tau - 1), -np.ones(kinks), np.zeros(limits)])
     width = np.concatenate([weight, np.full(kinks, 2.0)])
-    here = _first_iterate(stack, start, y, lower, width)
+    # A row's barrier counts as often as the row, so that a weight takes the path of repeated rows.
+    mass = np.concatenate([weight, np.ones(kinks + limits)])
+    here = _first_iterate(stack, start, y, lower, width, mass)
     best, best_error = here, np.inf
     perfect = 1e-6 * (here.gap() + weight @ np.abs(y[: stack.data]))  # an objective as good as zero
     for iteration in range(1, MOST_ITERATIONS + 1):  # noqa: B007
         tick()
         residual = y - stack.product(here.point)
         weights = here.weights()
-        factor = Cholesky(stack.gram(weights), penalty.diagonal)
+        factor = Cholesky(stack.data_gram(weights) + stack.extra_gram(weights), penalty.diagonal)
         slope = penalty.gradient_at(here.point) + extras.linear
         system = _NewtonSystem(stack, factor, here, weights, residual, lower, slope)
         affine = system.step(0.0, 0.0)
@@ -147,8 +149,12 @@ def minimise_exactly(
         if error < gap or not error < 1e4 * best_error:  # beyond this, rounding takes over
             break
         trial = here.advanced(affine, min(1.0, here.longest(affine)))
-        target = (trial.gap() / here.gap()) ** 3 * here.gap() / (len(y) + boxed)
-        step = system.step(target - affine.room * affine.below, target - affine.head * affine.above)
+        target = (
+            (trial.gap() / here.gap()) ** 3 * here.gap() * mass / (mass.sum() + mass[:boxed].sum())
+        )
+        step = system.step(
+            target - affine.room * affine.below, target[:boxed] - affine.head * affine.above
+        )
         here = here.advanced(step, min(1.0, _TO_BOUNDARY * here.longest(step)))
     residual = (y - stack.product(best.point))[: stack.data]
     loss = float(weight @ (residual * (tau - (residual < 0))))
@@ -159,15 +165,23 @@ def minimise_exactly(
 
 
 def _first_iterate(
-    stack: _Stacked, start: np.ndarray, y: np.ndarray, lower: np.ndarray, width: np.ndarray
+    stack: _Stacked,
+    start: np.ndarray,
+    y: np.ndarray,
+    lower: np.ndarray,
+    width: np.ndarray,
+    mass: np.ndarray,
 ) -> _Iterate:
     """Every complementary product near the loss of an average row."""
     boxed = len(width)
     residual = y - stack.product(start)
     # A start that fits every row still needs some distance from the boundary.
-    typical = width @ (np.abs(residual[:boxed]) + 1e-9 * np.abs(y).max()) / boxed / 2 or 1e-30
+    typical = (
+        width @ (np.abs(residual[:boxed]) + 1e-9 * np.abs(y).max()) / mass[:boxed].sum() / 2
+        or 1e-30
+    )
     room = 0.9 * -lower[:boxed] + 0.05 * width
-    margin = typical / width
+    margin = typical * mass[:boxed] / width
     slack = np.abs(residual[boxed:])
     slack += slack.mean() if slack.any() else typical
     return _Iterate(
@@ -217,6 +231,7 @@ def _degrees_of_freedom(stack: _Stacked, at: _Iterate, penalty: Penalty) -> np.n
 
     As a trace it needs no threshold for calling a residual zero.
     """
-    extra = stack.extra_gram(at.weights())
-    inverse = Cholesky(stack.gram(at.weights()), penalty.diagonal).inverse()
-    return 1 - inverse.diagonal() * penalty.diagonal - (inverse * extra).sum(axis=1)
+    data, extra = stack.data_gram(at.weights()), stack.extra_gram(at.weights())
+    edf = np.sum(Cholesky(data + extra, penalty.diagonal).inverse() * data, axis=1)
+    # A fit through every row leaves weights so large that rounding shows.
+    return edf if 0 <= edf.sum() <= min(stack.data, len(edf)) + 0.5 else edf.clip(0, 1)

@@ -1,0 +1,77 @@
+"""The manual's code and the worked examples run, and the manual names what exists."""
+
+import inspect
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import qam
+from qam import _limits
+from qam._cli.main import main
+from qam._formula.functions import FUNCTIONS
+
+ROOT = Path(__file__).parent.parent
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def text_of(name):
+    return PAGES[name].read_text(encoding="utf-8")
+
+
+def blocks(name, language):
+    return re.findall(rf"```{language}\n(.*?)```", text_of(name), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples/data", tmp_path / "examples/data")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
+def test_python_in_the_manual_runs(name):
+    namespace = {}
+    exec("\n".join(blocks(name, "python")), namespace)
+    assert all(value.converged for value in namespace.values() if hasattr(type(value), "converged"))
+
+
+def test_commands_in_the_manual_run():
+    commands = "".join(blocks("command-line.md", "console")).splitlines()
+    assert [main(shlex.split(command)[1:]) for command in commands] == [0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("script", "made"),
+    [
+        ("growth_chart.py", "growth_chart.png"),
+        ("flight_delays.py", "flight_delays.png"),
+        ("salary_selection.py", "salary_selection.html"),
+    ],
+)
+def test_worked_examples_run(script, made):
+    runpy.run_path(ROOT / "examples" / script)
+    assert Path("output", made).stat().st_size > 10_000
+
+
+def test_links_lead_somewhere():
+    for name, page in PAGES.items():
+        for target in re.findall(r"\]\(([^)#:]+)[#)]", text_of(name)):
+            assert (page.parent / target).exists(), f"{name} links to {target}"
+
+
+def test_the_manual_names_the_whole_interface():
+    words = set(re.findall(r"\w+", text_of("api.md")))
+    for name in qam.__all__:
+        public = getattr(qam, name)
+        if inspect.isfunction(public):
+            assert set(inspect.signature(public).parameters) <= words, name
+        elif not issubclass(public, Exception):
+            members = {member for member in dir(public) if not member.startswith("_")}
+            assert members - {"get", "items", "keys", "values"} <= words, name
+    assert set(FUNCTIONS) <= set(re.findall(r"[\w.]+", text_of("formulas.md")))
+    for name, limit in vars(_limits).items():
+        assert not name.isupper() or f"{limit:,}" in text_of("limits.md")
