@@ -107,7 +107,7 @@ def test_many_levels_never_cross_and_match_single_fits(data):
     assert fits.taus[5] == fits[0.3].tau == 0.3
     assert rmse(fits[0.8].predict(data), qam.fit(FORMULA, data, tau=0.8).predict(data)) < 0.02
     assert fits.effect("s(x)").groupby("tau").ngroups == 19
-    with pytest.raises(KeyError, match="0.33"):
+    with pytest.raises(KeyError, match=r"0\.33"):
         fits[0.33]
 
 

@@ -181,3 +181,8 @@ def test_weights_are_repeated_rows(data):
     weighted = qam.select("y ~ .", data, weights=counts)
     repeated = qam.select("y ~ .", data.loc[data.index.repeat(counts)])
     pd.testing.assert_frame_equal(weighted.table, repeated.table, atol=1e-4)
+
+
+def test_near_copies_are_named(data):
+    chosen = qam.select("y ~ .", data.assign(w=data.x + 0.05 * data.w), tau=[0.3, 0.7])
+    assert chosen.notes == ["s(w) and s(x) are nearly copies, so either may stand for the other."]

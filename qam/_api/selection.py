@@ -13,7 +13,8 @@ from qam._api.fits import ByLevel
 from qam._api.origin import Origin, observed
 from qam._errors import unknown
 from qam._results import predictions, storage
-from qam._results.selection import Selected, by_level
+from qam._results.findings import by_level, remarks
+from qam._results.selection import Selected
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,8 +34,8 @@ class _Reported:
 
     @property
     def notes(self) -> list[str]:
-        """Remarks on constant, duplicated and identifier-like columns."""
-        return list(self._found[0][0].notes)
+        """Remarks on constant, identifier-like, duplicated and nearly duplicated columns."""
+        return remarks(self._found)
 
     @property
     def converged(self) -> bool:

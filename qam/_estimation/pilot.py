@@ -105,7 +105,7 @@ def _at_median(fit: RobustFit) -> Guess:
 def _fit_log_scale(
     scaled: Problem, plain: Problem, penalties: Penalties, centre: RobustFit, last: Guess | None
 ) -> RobustFit:
-    """The same robust fit, to log |residual|. It contains Student's t likelihood in all but name."""
+    """The same robust fit, to the log of the residuals' size."""
     hat = scaled.lift(centre.ridge.inverse * centre.window.curvature)
     median, raw = centre.residuals.quantile(0.5), scaled.transform @ centre.point
     rows = scaled.rows.map(_log_residuals, raw, median, hat, SMALLEST_RESIDUAL * centre.spread)

@@ -112,7 +112,7 @@ def robust_fit(
 def efficient_window(residuals: Distribution, spread: float, edf: float, style: Style) -> Window:
     """The smoothed check loss with the least upper confidence bound on E ψ² / (E ψ')².
 
-    Huber's (1981, section 7.6) correction for fitted parameters keeps it from narrowing onto
+    Huber's (1981) correction for fitted parameters keeps it from narrowing onto
     residuals that overfitting has made small.
     """
     centres = np.repeat(residuals.quantiles(np.array(style.levels)), len(_WIDTHS))

@@ -32,7 +32,8 @@ def html_table(table: pd.DataFrame, caption: str = "") -> str:
         for name, row in zip(table.index, cells(table), strict=True)
     )
     title = f"<caption>{escape(caption)}</caption>" if caption else ""
-    return f'<div class="scroll"><table>{title}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+    table_html = f"<table>{title}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    return f'<div class="scroll">{table_html}</div>'
 
 
 def html_figure(figure: Any, description: str) -> str:

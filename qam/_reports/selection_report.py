@@ -9,8 +9,9 @@ from qam._plots.selection import plot_importance, plot_search
 from qam._reports.fit_page import effects_figure
 from qam._reports.page import element, folded, html_figure, html_table, page
 from qam._reports.summary import Report
+from qam._results.findings import by_level, findings, remarks
 from qam._results.observed import Observed
-from qam._results.selection import Selected, by_level, findings
+from qam._results.selection import Selected
 
 _RUNNERS_UP = 5
 _KEY = (
@@ -52,9 +53,9 @@ def _table(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _notes(found: Sequence[Selected]) -> list[str]:
-    outcome, model, _ = found[0]
+    model = found[0][1]
     dropped = [f"{model.dropped} row(s) dropped for missing values."] if model.dropped else []
-    return [*outcome.notes, *dropped, *(f"Warning: {m}" for _, _, e in found for m in e.warnings)]
+    return [*remarks(found), *dropped, *(f"Warning: {m}" for _, _, e in found for m in e.warnings)]
 
 
 def _body(found: Sequence[Selected], observed: Sequence[Observed | None]) -> Iterator[str]:

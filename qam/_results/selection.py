@@ -17,7 +17,7 @@ from qam._formula.training import Training
 from qam._progress import progress_bar, step
 from qam._results.assemble import fit_model, support_warnings
 from qam._results.model import Estimate, Model
-from qam._selection.candidates import Candidate, candidates
+from qam._selection.candidates import Candidate, candidates, stand_ins
 from qam._selection.components import centred_sample, component_terms
 from qam._selection.outcome import Choice, Outcome
 from qam._selection.selector import Options, Selector
@@ -57,43 +57,37 @@ class SelectionRun:
                 if choice.fit is None
                 else self._as_found(formula, tau, choice)
             )
-        table = pd.DataFrame(
-            {
-                "term": [term.label for term in self.terms],
-                "selected": choice.selected,
-                "importance": choice.importance,
-                "entry": _entry_order(choice.path),
-            }
+        names = [name for j in np.flatnonzero(choice.selected) for name in self.terms[j].variables]
+        outcome = Outcome(
+            method=self.options.method,
+            formula=formula,
+            variables=tuple(self.training.schema.narrowed(names).column_kinds),
+            table=self._table(tau, choice),
+            path=self._path(choice),
+            tuning=choice.tuning,
+            parameters=choice.parameters,
+            notes=tuple(self.remarks.values()),
+            stand_ins=stand_ins(self.training, self.candidates, choice.selected),
         )
+        return outcome, model, estimate
+
+    def _table(self, tau: float, choice: Choice) -> pd.DataFrame:
+        table = pd.DataFrame(
+            {"term": [term.label for term in self.terms], "selected": choice.selected}
+        )
+        table["importance"], table["entry"] = choice.importance, _entry_order(choice.path)
         if self.options.criterion == "evidence":
             table["evidence"] = choice.evidence
         if self.options.subsamples:
             table["frequency"] = self.selector.frequencies(tau)
-        table = table.sort_values(
+        return table.sort_values(
             ["importance", "entry"], ascending=[False, True], ignore_index=True
         )
-        path = pd.DataFrame(
-            {
-                "M": np.repeat(choice.budgets, len(self.terms)),
-                "term": [term.label for term in self.terms] * len(choice.budgets),
-                "norm": choice.path.ravel(),
-            }
-        )
-        names = [n for j in np.flatnonzero(choice.selected) for n in self.terms[j].variables]
-        used = set(self.training.schema.columns_of(names))
-        variables = tuple(name for name in self.training.schema.column_kinds if name in used)
-        notes = tuple(self.remarks.values())
-        outcome = Outcome(
-            self.options.method,
-            formula,
-            variables,
-            table,
-            path,
-            choice.tuning,
-            choice.parameters,
-            notes,
-        )
-        return outcome, model, estimate
+
+    def _path(self, choice: Choice) -> pd.DataFrame:
+        budgets = np.repeat(choice.budgets, len(self.terms))
+        labels = [term.label for term in self.terms] * len(choice.budgets)
+        return pd.DataFrame({"M": budgets, "term": labels, "norm": choice.path.ravel()})
 
     def _forced(self, keep: Sequence[str]) -> np.ndarray:
         def spellings(candidate: Candidate, term: Term) -> set[str]:
@@ -113,7 +107,8 @@ class SelectionRun:
     def _formula(self, selected: np.ndarray) -> str:
         formula = self.training.formula
         terms = [self.candidates[j].source for j in np.flatnonzero(selected)] or ["1"]
-        return f"{formula.response} ~ {' + '.join([*terms, *(f'offset({o})' for o in formula.offsets)])}"
+        offsets = [f"offset({node})" for node in formula.offsets]
+        return f"{formula.response} ~ {' + '.join(terms + offsets)}"
 
     def _refit(self, formula: str, tau: float) -> tuple[Model, Estimate]:
         """On the same rows, though fewer columns might leave more of them complete."""
@@ -148,32 +143,3 @@ def _entry_order(path: np.ndarray) -> np.ndarray:
         ranked = entered[np.lexsort((-path[first[entered], entered], first[entered]))]
         order[ranked] = np.arange(1, len(ranked) + 1)
     return order
-
-
-def by_level(found: Sequence[Selected], column: str) -> pd.DataFrame:
-    """A row per term, most important first, and a column per τ."""
-
-    def wide(name: str) -> pd.DataFrame:
-        return pd.DataFrame({e.tau: o.table.set_index("term")[name] for o, _, e in found})
-
-    order = np.lexsort((wide("entry").min(axis=1), -wide("importance").max(axis=1)))
-    return wide(column).iloc[order]
-
-
-def findings(found: Sequence[Selected]) -> list[str]:
-    """In words: the terms that act at some levels and not at others."""
-    stays, said = by_level(found, "selected"), []
-    for term, row in stays[stays.any(axis=1) & ~stays.all(axis=1)].iterrows():
-        inside, outside = np.array(row.index[row]), np.array(row.index[~row])
-        between = (outside > inside.min()) & (outside < inside.max())
-        if inside.min() > max(outside.max(), 0.5):
-            where = "only on the upper tail"
-        elif inside.max() < min(outside.min(), 0.5):
-            where = "only on the lower tail"
-        elif between.all() and inside.min() < 0.5 < inside.max() and 0.5 not in inside:
-            where = "on both tails but not between them, as a change in spread does"
-        else:
-            where = "at some levels only"
-        listed = [", ".join(f"{tau:g}" for tau in levels) for levels in (inside, outside)]
-        said.append(f"{term} acts {where}: it stays at tau = {listed[0]}, and not at {listed[1]}.")
-    return said

@@ -2,7 +2,7 @@
 
 import hashlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ from qam._formula.terms import is_expansion
 from qam._formula.training import Training
 
 _FEWEST_ROWS_PER_LEVEL = 2
+_NEAR_COPY = 0.9  # rank correlation
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,24 @@ def candidates(training: Training, all_pairs: bool) -> tuple[list[Candidate], di
         for pair in itertools.combinations(mains, 2):
             kept.setdefault(frozenset(pair), _candidate(training, pair))
     return list(kept.values()), remarks
+
+
+def stand_ins(
+    training: Training, offered: Sequence[Candidate], selected: np.ndarray
+) -> dict[str, str]:
+    """For each curve that stays, the candidate that it follows most closely, if very closely."""
+    mains = {
+        j: training.variable(c.variables[0]) for j, c in enumerate(offered) if len(c.variables) == 1
+    }
+    curves = {j: variable.name for j, variable in mains.items() if not variable.is_factor}
+    ranks = pd.DataFrame({j: training.values[name] for j, name in curves.items()}).rank()
+    scores = (ranks - ranks.mean()) / ranks.std(ddof=0)
+    found = {}
+    for j in (j for j in curves if selected[j] and len(curves) > 1):
+        closeness = (scores[j] @ scores).drop(j).abs() / len(scores)
+        if closeness.max() > _NEAR_COPY:
+            found[offered[j].label] = offered[closeness.idxmax()].label
+    return found
 
 
 def _in_formula(training: Training) -> Iterator[Candidate]:

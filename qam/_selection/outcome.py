@@ -34,3 +34,6 @@ class Outcome:
     tuning: pd.DataFrame
     parameters: dict[str, float]
     notes: tuple[str, ...]
+    stand_ins: dict[
+        str, str
+    ]  # a term that stays, and a candidate that the data barely tell from it

@@ -11,7 +11,7 @@ _TOLERANCE = 0.02  # in log likelihood
 
 
 class Evidence:
-    """(loss + penalty)/φ + ½ log|H + S| - ½ log|S|₊, with φ the dispersion (Wood 2011, eq. 5)."""
+    """(loss + penalty)/φ + ½ log|H + S| - ½ log|S|₊, with φ the dispersion (Wood 2011)."""
 
     def __init__(self, ridge: Ridge, dispersion: float) -> None:
         self.ridge, self.dispersion = ridge, dispersion

@@ -55,7 +55,7 @@ class BSplines:
         return BSplines(self.knots[1:-1], self.degree - 1, cyclic=self.cyclic)
 
     def spacings(self) -> np.ndarray:
-        """The derivative's coefficients are `diff(coefficients) / spacings` (de Boor 1978, X.12)."""
+        """The derivative's coefficients are `diff(coefficients) / spacings` (de Boor 1978)."""
         return (self.knots[self.degree + 1 : -1] - self.knots[1 : -self.degree - 1]) / self.degree
 
 

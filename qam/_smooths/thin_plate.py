@@ -100,7 +100,7 @@ def _radial(points: np.ndarray, knots: np.ndarray, order: int) -> np.ndarray:
 
 
 def _radial_constant(dimension: int, order: int) -> float:
-    """The factor that makes the penalty equal δ'Eδ (Wood 2003, section 2.1)."""
+    """The factor that makes the penalty equal δ'Eδ (Wood 2003)."""
     shared = math.pi ** (dimension / 2) * math.factorial(order - 1) * 4**order
     if dimension % 2:
         return math.gamma(dimension / 2 - order) / shared

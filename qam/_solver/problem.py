@@ -109,7 +109,7 @@ def _residuals(chunk: Chunk, raw: np.ndarray, unit: float) -> Sums:
 
 
 def _fence(chunk: Chunk, raw: np.ndarray, low: float, high: float) -> Chunk:
-    fitted = chunk.matrix @ raw
+    fitted = chunk.matrix @ raw if raw.any() else 0.0
     return replace(
         chunk, y=np.clip(chunk.y, fitted + low * chunk.scale, fitted + high * chunk.scale)
     )

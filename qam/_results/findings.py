@@ -1,0 +1,54 @@
+"""What selections at several levels say, side by side and in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from qam._results.selection import Selected
+
+
+def by_level(found: Sequence[Selected], column: str) -> pd.DataFrame:
+    """A row per term, most important first, and a column per τ."""
+
+    def wide(name: str) -> pd.DataFrame:
+        return pd.DataFrame({e.tau: o.table.set_index("term")[name] for o, _, e in found})
+
+    order = np.lexsort((wide("entry").min(axis=1), -wide("importance").max(axis=1)))
+    return wide(column).iloc[order]
+
+
+def findings(found: Sequence[Selected]) -> list[str]:
+    """In words: the terms that act at some levels and not at others."""
+    stays, said, alike = by_level(found, "selected"), [], _stand_ins(found)
+    for term, row in stays[stays.any(axis=1) & ~stays.all(axis=1)].iterrows():
+        inside, outside = np.array(row.index[row]), np.array(row.index[~row])
+        between = (outside > inside.min()) & (outside < inside.max())
+        if inside.min() > max(outside.max(), 0.5):
+            where = "only on the upper tail"
+        elif inside.max() < min(outside.min(), 0.5):
+            where = "only on the lower tail"
+        elif between.all() and inside.min() < 0.5 < inside.max() and 0.5 not in inside:
+            where = "on both tails but not between them, as a change in spread does"
+        else:
+            where = "at some levels only"
+        listed = [", ".join(f"{tau:g}" for tau in levels) for levels in (inside, outside)]
+        levels = f"stays at tau = {listed[0]}, and not at {listed[1]}"
+        if term in alike:
+            said.append(
+                f"{term} {levels}, but {alike[term]} is so like it that this may be chance."
+            )
+        else:
+            said.append(f"{term} acts {where}: it {levels}.")
+    return said
+
+
+def remarks(found: Sequence[Selected]) -> list[str]:
+    """On columns that were set aside, and on terms that stay but have a near copy."""
+    pairs = dict.fromkeys(tuple(sorted(pair)) for pair in _stand_ins(found).items())
+    alike = [f"{a} and {b} are nearly copies, so either may stand for the other." for a, b in pairs]
+    return [*found[0][0].notes, *alike]
+
+
+def _stand_ins(found: Sequence[Selected]) -> dict[str, str]:
+    return {term: other for outcome, _, _ in found for term, other in outcome.stand_ins.items()}
