@@ -127,10 +127,11 @@ def test_one_wild_value(column, wild, fit):
     assert rmse(found.predict(test), true_quantile(test, 0.75)) < 0.14
 
 
-def test_a_rare_level_far_from_the_rest_is_no_outlier(fit, data):
+@pytest.mark.parametrize("gap", [1e5, 1e8])
+def test_a_rare_level_far_from_the_rest_is_no_outlier(gap, fit, data):
     d = data.assign(g=np.where(data.index < 12, "rare", data.g))
-    d.loc[:11, "y"] += 1e5
-    np.testing.assert_allclose(fit(FORMULA, d).predict(d)[:12], d.y[:12], atol=3)
+    d.loc[:11, "y"] += gap
+    np.testing.assert_allclose(fit(FORMULA, d).predict(d), d.y, atol=3, rtol=0)
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e18])

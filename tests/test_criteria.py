@@ -140,3 +140,12 @@ def test_gacv_undersmooths_a_tail_where_qgacv_does_not():
         return np.mean([fit.edf.sum() for fit in fits])
 
     assert edf("gacv") > edf("qgacv") + 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("exact", [False, True])
+def test_folds_that_lack_a_whole_level(seed, exact):
+    d = sine(100, seed)
+    table = qam.compare(["y ~ g", "y ~ s(x, k=6) + g"], d, criterion="cv", exact=exact, groups="g")
+    assert table.loss.max() < 1
+    assert qam.fit("y ~ s(x, k=6) + g", d, criterion="cv", exact=exact, groups="g").converged

@@ -175,6 +175,9 @@ def test_only_functions_passed_explicitly_are_visible(data):
         ("y ~ te(x, z, k=c(3, 4, 5))", "one per margin"),
         ("y ~ s(x, sp=c(1, 2))", "sp must have"),
         ("y ~ s(x, z, bs='cr')", "one covariate"),
+        ("y ~ x + s(x, constraint='I')", "constraint cannot hold"),
+        ("y ~ relevel(g, ref='q')", "reference level 'q'"),
+        ("y ~ s(x, sp=1e300)", "limit"),
         ("y ~ s(x, period=1)", "cyclic"),
         ("y ~ s(x, constraint='up')", "constraint 'up'"),
         ("y ~ s(x, bs='re')", r"factor\(x\)"),
@@ -200,3 +203,11 @@ def test_only_functions_passed_explicitly_are_visible(data):
 def test_bad_formulas_name_their_cause(formula, message, data):
     with pytest.raises(qam.QAMError, match=message):
         qam.fit(formula, data)
+
+
+def test_new_rows_need_neither_the_reference_level_nor_the_order(data):
+    order = pd.CategoricalDtype(["c", "a", "b"], ordered=True)
+    d = data.assign(g=data.g.astype(order), h=np.where(data.w > 0.5, "hi", "lo"))
+    fit = qam.fit("y ~ I(g > 'c') + relevel(h, ref='lo')", d)
+    rows = d.query("h == 'hi'")
+    np.testing.assert_allclose(fit.predict(rows.astype({"g": str})), fit.predict(d)[rows.index])

@@ -183,6 +183,12 @@ def test_weights_are_repeated_rows(data):
     pd.testing.assert_frame_equal(weighted.table, repeated.table, atol=1e-4)
 
 
+def test_options_that_a_component_cannot_honour_are_refused(data):
+    with pytest.raises(qam.QAMError, match="Sobolev component"):
+        qam.kqr("y ~ s(x, bs='cc')", data)
+    assert qam.select("y ~ s(x, bs='cc')", data).formula == "y ~ s(x, bs='cc')"
+
+
 def test_near_copies_are_named(data):
     chosen = qam.select("y ~ .", data.assign(w=data.x + 0.05 * data.w), tau=[0.3, 0.7])
     assert chosen.notes == ["s(w) and s(x) are nearly copies, so either may stand for the other."]

@@ -182,3 +182,9 @@ def test_histogram_quantiles_match_numpys(rows):
     np.testing.assert_allclose(
         found, np.quantile(values, levels, method="hazen"), rtol=2e-3, atol=1e-4
     )
+
+
+def test_exact_edf_when_the_minimiser_is_not_unique():
+    g = np.repeat(list("abcd"), [10, 10, 11, 11])
+    fit = qam.fit("y ~ g", {"g": g, "y": np.random.default_rng(0).normal(size=42)}, exact=True)
+    assert fit.edf.sum() == pytest.approx(4)

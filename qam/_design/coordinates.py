@@ -69,6 +69,10 @@ class Coordinates:
     def size(self) -> int:
         return int(self.transform.shape[1])
 
+    @property
+    def unpenalised(self) -> np.ndarray:
+        return self.penalties[self.fixed != 0].sum(axis=0) == 0
+
     def fixed_penalty(self, rows: float) -> np.ndarray:
         """The user's λ stand beside the mean loss, and this diagonal beside the sum."""
         return rows * np.nan_to_num(self.fixed) @ self.penalties

@@ -98,6 +98,7 @@ def _factor(training: Training, node: Node, centre: bool) -> _Factor:
         transform = sparse.csr_array(columns)
         suffixes = tuple(f"[{j + 1}]" for j in range(columns.shape[1]))
     elif variable.is_factor:
+        _check_reference(node, variable.levels)
         raw = elementary.Indicators(len(variable.levels))
         transform = sparse.eye_array(raw.size, format="csr")
         suffixes = tuple(f"[{level}]" for level in variable.levels)
@@ -106,6 +107,14 @@ def _factor(training: Training, node: Node, centre: bool) -> _Factor:
         raw, suffixes = elementary.Line(float(mean) if centre else 0.0), ("",)
         transform = sparse.eye_array(1, format="csr")
     return _Factor(Margin(raw, (variable.name,)), display(node), transform, suffixes)
+
+
+def _check_reference(node: Node, levels: tuple[Any, ...]) -> None:
+    if isinstance(node, Call) and node.function in ("relevel", "C"):
+        named = [value for key, value in node.keywords if key != "levels"]
+        for argument in (*node.arguments[1:2], *named):
+            if (reference := evaluate(argument, {}, {})) not in (None, *levels):
+                raise unknown("reference level", reference, levels, str(node))
 
 
 def _expansion(call: Call, training: Training) -> tuple[Any, np.ndarray]:

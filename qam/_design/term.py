@@ -94,6 +94,13 @@ class Draft:
     def keeping(self, kept: np.ndarray) -> "Draft":
         if kept.all():
             return self
+        if self.inequalities is not None:
+            sizes = np.abs(self.inequalities)
+            if (sizes[:, ~kept].max(axis=1) > 1e-8 * sizes.max(axis=1)).any():
+                raise QAMError(
+                    f"The line in {self.term.source} repeats another term, so its constraint cannot "
+                    "hold. Remove that other term."
+                )
         chosen = np.flatnonzero(kept)
         term = replace(
             self.term,

@@ -61,11 +61,8 @@ def free_parts(
 def fit_pilot(plain: Problem, coordinates: Coordinates, spread: float, floor: float) -> Pilot:
     """`plain` has its response centred. Null spaces shrink too, so an idle term costs nothing."""
     for_centre, for_scale = _penalties(coordinates, plain.count)
-    tame = plain.fenced(np.zeros(coordinates.size), -_WILD * spread, _WILD * spread)
     with step("centre"):
-        centre = robust_fit(
-            tame, for_centre, least_squares(tame, for_centre, spread), LOCATION, floor
-        )
+        tame, centre = _first_centre(plain, for_centre, spread, floor)
     log_scale, slopes, scaled = None, np.zeros(coordinates.size), tame
     with step("scale"):
         for _ in range(_MOST_ROUNDS if coordinates.has_constant and coordinates.size > 1 else 0):
@@ -94,6 +91,21 @@ def _penalties(coordinates: Coordinates, rows: float) -> tuple[Penalties, Penalt
     centre = Penalties(np.vstack([chosen, *null_spaces]), coordinates.fixed_penalty(rows), zero)
     everything = free_parts(coordinates, coordinates.penalties, parametric=True).values()
     return centre, Penalties.about_zero(np.vstack([coordinates.penalties, *everything]))
+
+
+def _first_centre(
+    plain: Problem, penalties: Penalties, spread: float, floor: float
+) -> tuple[Problem, RobustFit]:
+    """With the rows that it was fitted to: wild ones are pulled in, unless the fit follows them out."""
+    zero = np.zeros(len(plain.gram))
+    while True:
+        tame = plain.fenced(zero, -_WILD * spread, _WILD * spread)
+        centre = robust_fit(
+            tame, penalties, least_squares(tame, penalties, spread), LOCATION, floor
+        )
+        if not centre.point @ plain.gram @ centre.point > (_WILD * spread / 10) ** 2:
+            return tame, centre
+        spread *= _WILD / 10
 
 
 def _at_median(fit: RobustFit) -> Guess:

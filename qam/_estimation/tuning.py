@@ -154,10 +154,8 @@ class Tuner:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The criterion at each row of `rhos`, and the edf where it needs one. None fits exactly."""
         level, fitter, name = self.level, self.fitter(loss), self.settings.criterion
-        validation, unknown = (
-            Validation(level.problem, fitter, level.tau),
-            np.full(len(rhos), np.nan),
-        )
+        validation = Validation(level.problem, fitter, level.tau, self.coordinates.unpenalised)
+        unknown = np.full(len(rhos), np.nan)
         if name == "rcv":
             return validation.leave_one_out(rhos, start), unknown
         if name in ("cv", "cvm"):

@@ -52,11 +52,14 @@ def _log(x: Any, base: Any = np.e) -> Any:
 
 
 def _relevel(x: Any, ref: Any) -> pd.Categorical:
+    """New rows need not hold the reference level."""
     values = _factor(x)
-    levels = list(values.categories)
-    if ref not in levels:
-        raise unknown("reference level", ref, levels)
-    return values.reorder_categories([levels.pop(levels.index(ref)), *levels])
+    first = _whole(ref)
+    return values.set_categories([first, *(level for level in values.categories if level != first)])
+
+
+def _whole(level: Any) -> Any:
+    return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
 def _factor(x: Any, levels: Any = None, ordered: bool = False) -> pd.Categorical:
@@ -66,7 +69,7 @@ def _factor(x: Any, levels: Any = None, ordered: bool = False) -> pd.Categorical
         if np.array_equal(whole, values.categories):
             values = values.rename_categories(whole)
     if levels is not None:
-        listed = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
+        listed = list(map(_whole, levels))
         for level in values.remove_unused_categories().categories.difference(listed):
             raise unknown("level", level, listed)
         values = values.set_categories(listed)

@@ -74,6 +74,8 @@ def read_smooth(call: Call) -> SmoothSpec:
     sp = arguments.numbers("lambda" if call.function == "qss" else "sp")
     if call.function == "qss" and (len(variables) > 2 or any(value < 0 for value in sp)):
         raise QAMError(f"{call} takes one or two covariates, and a lambda that is not negative.")
+    if any(value > 1e100 for value in sp):
+        raise QAMError(f"In {call}, λ passes the limit of 1e100.")
     return SmoothSpec(
         call,
         _tensor_margins(variables, arguments) if tensor else (_margin(variables, arguments),),

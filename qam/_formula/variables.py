@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,7 +79,8 @@ class Encoded:
 class Schema:
     variables: dict[str, Variable]
     column_kinds: dict[str, str]
-    functions: Functions = field(default_factory=dict)
+    orders: dict[str, tuple[Any, ...]]  # of the ordered columns, for comparisons such as size > "S"
+    functions: Functions
 
     def columns_of(self, names: Iterable[str]) -> list[str]:
         expressions = (parse(self.variables[name].expression) for name in names)
@@ -91,7 +92,9 @@ class Schema:
         called = {call.function for v in variables.values() for call in _calls(v.expression)}
         used = set(self.columns_of(names))
         kinds = {name: kind for name, kind in self.column_kinds.items() if name in used}
-        return Schema(variables, kinds, {n: f for n, f in self.functions.items() if n in called})
+        orders = {name: order for name, order in self.orders.items() if name in used}
+        functions = {name: f for name, f in self.functions.items() if name in called}
+        return Schema(variables, kinds, orders, functions)
 
     def encode(self, data: Any, names: Iterable[str], keep: np.ndarray | None = None) -> Encoded:
         variables = [self.variables[name] for name in dict.fromkeys(names)]
@@ -112,6 +115,13 @@ class Schema:
 
     def _conform(self, name: str, series: pd.Series) -> Column:
         column, wanted = read_column(name, series), self.column_kinds[name]
+        if name in self.orders and column.kind != "empty":
+            levels, codes = self.orders[name], np.full(len(series), -1)
+            known = pd.Categorical(column.values[~column.missing])
+            codes[~column.missing] = Variable(name, name, "factor", levels).encode(
+                known, series.index
+            )
+            return replace(column, values=pd.Categorical.from_codes(codes, levels, ordered=True))
         if column.kind in (wanted, "empty"):
             return column
         if wanted == "factor" or {wanted, column.kind} == {"number", "boolean"}:
@@ -180,8 +190,14 @@ def learn_schema(
         elif isinstance(node, Name):
             variable = replace(variable, kind=columns[node.name].kind)
         variables[variable.name], values[variable.name] = variable, variable.encode(result, index)
-    schema = Schema(variables, {name: column.kind for name, column in columns.items()}, functions)
+    kinds = {name: column.kind for name, column in columns.items()}
+    schema = Schema(variables, kinds, _orders(raw), functions)
     return schema.narrowed(list(variables)), values
+
+
+def _orders(raw: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
+    factors = {name: x for name, x in raw.items() if isinstance(x, pd.Categorical)}
+    return {name: _plain(x.categories) for name, x in factors.items() if x.ordered}
 
 
 def _calls(expression: str) -> list[Call]:

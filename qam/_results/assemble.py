@@ -29,7 +29,9 @@ def fit_model(
     errors, notes = PilotErrors.of(estimator.pilot), built.notes
     if built.aliased:
         notes += (f"Left out, as earlier terms determine them: {', '.join(built.aliased)}.",)
-        warn(f"Some columns are aliased. {notes[-1]}")
+        warn(
+            f"Some columns are aliased. {notes[-1]} If they only nearly are, use poly() or center()."
+        )
     found: dict[float | None, LevelFit] = {}
     estimates = {}
     for tau, neighbour in outwards(levels):

@@ -55,8 +55,9 @@ class _Candidate:
         return estimator.tuner(self.tau).level.spread
 
     def held_out(self, fold: Fold) -> np.ndarray:
-        rows = self.rows.restricted(fold.train)
-        problem, coordinates = self.problem.on(rows), self.built.coordinates
+        coordinates = self.built.coordinates
+        problem = self.problem.on_fold(fold.train, coordinates.unpenalised)
+        rows = in_memory(problem.rows)
         y, weights = rows.gather(lambda chunk: chunk.y), rows.gather(lambda chunk: chunk.weight)
         plain = not (len(coordinates.penalties) or coordinates.inequalities.shape[0])
         if plain and self.settings.exact:  # no λ to choose, so no pilot is needed
@@ -65,5 +66,5 @@ class _Candidate:
         else:
             estimator = Estimator.of(problem, coordinates, self.settings, y, weights)
             point = estimator.unshifted(estimator.fit(self.tau).point)
-        raw = coordinates.transform @ point
+        raw = problem.transform @ point
         return self.rows.gather(lambda chunk: chunk.residuals(raw))[fold.test]

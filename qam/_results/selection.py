@@ -17,7 +17,7 @@ from qam._formula.training import Training
 from qam._progress import progress_bar, step
 from qam._results.assemble import fit_model, support_warnings
 from qam._results.model import Estimate, Model
-from qam._selection.candidates import Candidate, candidates, stand_ins
+from qam._selection.candidates import Candidate, candidates, refuse_smooth_options, stand_ins
 from qam._selection.components import centred_sample, component_terms
 from qam._selection.outcome import Choice, Outcome
 from qam._selection.selector import Options, Selector
@@ -38,6 +38,8 @@ class SelectionRun:
         folds: Callable[[np.ndarray], Sequence[Fold]],
     ) -> None:
         self.training, self.options = training, options
+        if options.criterion != "evidence":
+            refuse_smooth_options(training)
         self.candidates, self.remarks = candidates(training, all_pairs)
         self.terms = component_terms(training, self.candidates)
         y = training.response - design_of(training, [intercept()]).offset(training.values)

@@ -50,6 +50,20 @@ def candidates(training: Training, all_pairs: bool) -> tuple[list[Candidate], di
     return list(kept.values()), remarks
 
 
+def refuse_smooth_options(training: Training) -> None:
+    """For a fit on the components themselves. Only a refit could honour these."""
+    for spec in training.formula.smooths:
+        if (
+            spec.sp
+            or any(spec.fx)
+            or any(m.constraint or m.bs in ("cc", "cp") for m in spec.margins)
+        ):
+            raise QAMError(
+                f"{spec.source} cannot be fitted as a Sobolev component, which has no constraint, "
+                "period, sp or fx. Select by the default criterion, which refits."
+            )
+
+
 def stand_ins(
     training: Training, offered: Sequence[Candidate], selected: np.ndarray
 ) -> dict[str, str]:
@@ -71,7 +85,10 @@ def stand_ins(
 def _in_formula(training: Training) -> Iterator[Candidate]:
     """Smooths come first, so that in `. + s(x, k=30)` the explicit term wins."""
     for spec in training.formula.smooths:
-        if spec.by or spec.kind == "qss" or len(spec.variables) > 2 or spec.margins[0].bs == "fs":
+        grouped = (
+            spec.kind == "s" and spec.margins[0].bs in ("re", "fs") and len(spec.variables) > 1
+        )
+        if spec.by or spec.kind == "qss" or len(spec.variables) > 2 or grouped:
             raise _not_a_component(spec.source)
         if (
             len(spec.variables) == 2 and spec.kind != "ti"

@@ -1,7 +1,7 @@
 """Criteria that refit without some rows: k-fold CV, its modified form, and leave-one-out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -29,6 +29,7 @@ class Validation:
     problem: Problem
     fitter: Fitter
     tau: float
+    unpenalised: np.ndarray
 
     def k_fold(
         self, folds: Sequence[Fold], sigma: float | None, rhos: np.ndarray, start: np.ndarray
@@ -41,15 +42,16 @@ class Validation:
         self, fold: Fold, sigma: float | None, rhos: np.ndarray, start: np.ndarray
     ) -> tuple[np.ndarray, float]:
         weights = self._weights()
-        training = self.problem.on(in_memory(self.problem.rows).restricted(fold.train))
-        losses = []
-        for rho in rhos:  # the penalty is on the mean loss, so it shrinks with the rows
-            start = self.fitter(
-                training, rho + np.log(training.count / self.problem.count), start
-            ).point
-            residuals = self._residuals(start)[fold.test]
+        training, losses = self.problem.on_fold(fold.train, self.unpenalised), []
+        for rho in rhos:
+            start = self._fit(training, rho, start)
+            residuals = self._residuals(training.transform @ start)[fold.test]
             losses.append(validation_loss(residuals, weights[fold.test], self.tau, sigma))
         return np.array(losses), float(weights[fold.test].sum())
+
+    def _fit(self, fewer: Problem, rho: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """λ stands beside the mean loss, so the summed penalty shrinks with the rows."""
+        return self.fitter(fewer, rho + np.log(fewer.count / self.problem.count), start).point
 
     def leave_one_out(self, rhos: np.ndarray, start: np.ndarray) -> np.ndarray:
         """RCV (Yuan 2006, eq. 2.6). Each refit starts from the fit to all rows."""
@@ -62,16 +64,13 @@ class Validation:
         for row in range(len(weights)):
             fewer = weights.copy()
             fewer[row] = max(fewer[row] - 1, 0)
-            without = Problem(
-                rows.weighted(fewer), self.problem.transform, self.problem.gram, fewer.sum()
-            )
-            shrunk = rho + np.log(max(without.count, 1) / self.problem.count)
-            residuals[row] = self._residuals(self.fitter(without, shrunk, whole).point)[row]
+            without = replace(self.problem, rows=rows.weighted(fewer), count=fewer.sum())
+            point = self._fit(without, rho, whole) if fewer.any() else whole
+            residuals[row] = self._residuals(without.transform @ point)[row]
         return validation_loss(residuals, weights, self.tau, None) / self.problem.count
 
     def _weights(self) -> np.ndarray:
         return in_memory(self.problem.rows).gather(lambda chunk: chunk.weight)
 
-    def _residuals(self, point: np.ndarray) -> np.ndarray:
-        raw = self.problem.transform @ point
+    def _residuals(self, raw: np.ndarray) -> np.ndarray:
         return in_memory(self.problem.rows).gather(lambda chunk: chunk.residuals(raw))

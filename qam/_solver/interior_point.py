@@ -137,6 +137,8 @@ def minimise_exactly(
         tick()
         residual = y - stack.product(here.point)
         weights = here.weights()
+        if not np.isfinite(weights).all():
+            break
         factor = Cholesky(stack.data_gram(weights) + stack.extra_gram(weights), penalty.diagonal)
         slope = penalty.gradient_at(here.point) + extras.linear
         system = _NewtonSystem(stack, factor, here, weights, residual, lower, slope)
@@ -232,6 +234,7 @@ def _degrees_of_freedom(stack: _Stacked, at: _Iterate, penalty: Penalty) -> np.n
     As a trace it needs no threshold for calling a residual zero.
     """
     data, extra = stack.data_gram(at.weights()), stack.extra_gram(at.weights())
-    edf = np.sum(Cholesky(data + extra, penalty.diagonal).inverse() * data, axis=1)
-    # A fit through every row leaves weights so large that rounding shows.
-    return edf if 0 <= edf.sum() <= min(stack.data, len(edf)) + 0.5 else edf.clip(0, 1)
+    inverse = Cholesky(data + extra, penalty.diagonal).inverse()
+    edf = 1 - inverse.diagonal() * penalty.diagonal - np.sum(inverse * extra, axis=1)
+    # A fit through every row leaves weights so large that rounding swamps the penalty.
+    return edf if 0 <= edf.sum() <= stack.data + 0.5 else np.sum(inverse * data, axis=1).clip(0, 1)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 
 from qam._solver.linalg import Cholesky
 from qam._solver.loss import SmoothedCheck
@@ -41,7 +41,7 @@ def minimise(
         point = project(here.point - factor.solve(gradient), factor, inequalities)
         decrement = float(gradient @ (here.point - point))
         negligible = tolerance * abs(here.value) / problem.count + 1e-13 * abs(here.value)
-        if decrement <= negligible:
+        if abs(decrement) <= negligible:
             # The last step needs no pass: so near the minimum, the expansion is exact enough.
             floored = here._replace(hessian=here.hessian + LEAST_DAMPING * metric)
             return Solution(floored.moved(point), iteration, True)
@@ -69,4 +69,7 @@ def project(
     whitened = metric.lower.T @ point
     size = np.linalg.norm(whitened)
     multipliers, _ = nnls(normals, -whitened / size, maxiter=100 * normals.shape[1])
+    slack = (whitened / size + normals @ multipliers) @ normals
+    if slack.min() < -1e-9 or slack @ multipliers > 1e-6:  # nnls can fail silently on a flat cone
+        multipliers = lsq_linear(normals, -whitened / size, (0, np.inf), "bvls", tol=1e-14).x
     return point + root.T @ (normals @ multipliers) * size

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qam._design.coordinates import Matrix
-from qam._design.rows import Chunk, Rows, Sums
+from qam._design.coordinates import Matrix, independent_columns
+from qam._design.rows import Chunk, Rows, Sums, in_memory
 from qam._solver.distribution import Distribution, histogram
 from qam._solver.loss import SmoothedCheck
 
@@ -60,6 +60,15 @@ class Problem:
         """The same coordinates on rows with other weights or scales."""
         gram, count = rows.sum(_scaled_gram)
         return Problem(rows, self.transform, self.reduce(gram), float(count))
+
+    def on_fold(self, positions: np.ndarray, unpenalised: np.ndarray) -> "Problem":
+        """Some of the rows. A column that they cannot identify, as for an absent level, is held at 0."""
+        fold = self.on(in_memory(self.rows).restricted(positions))
+        kept = np.ones(len(fold.gram), dtype=bool)
+        kept[unpenalised] = independent_columns(fold.gram[np.ix_(unpenalised, unpenalised)])
+        if kept.all():
+            return fold
+        return replace(fold, transform=self.transform * kept, gram=fold.gram * np.outer(kept, kept))
 
     def slope(self, loss: SmoothedCheck, point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self.rows.sum(_expansion, loss, self.transform @ point, False)
