@@ -265,6 +265,7 @@ def main(argv=None):
     settings = {key: levels for key, levels in PUBLISHED.items() if key[0] in chosen.only}
     if chosen.quick:
         settings = {key: {0.5: levels[0.5]} for key, levels in settings.items()}
+        settings.pop(("I", "sparse"), None)  # the costliest
     table = reductions(settings, chosen.repeats or (2 if chosen.quick else None))
     show("Mean MSE, and its reduction by CV.M in per cent", table)
     show("The level that the modified loss aims at", aimed_levels())

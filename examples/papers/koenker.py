@@ -90,7 +90,7 @@ def plot(data, curves, fits):
 
 def main(argv=None):
     chosen = options(__doc__, "1, as in the note", argv)
-    size, step = (40, 4.0) if chosen.quick else (200, 0.4)
+    size, step = (40, 5.0) if chosen.quick else (200, 0.4)
     lambdas, rows = np.arange(0.025, 10, step), []
     for seed in range(chosen.repeats or 1):
         data = draw(size, seed)

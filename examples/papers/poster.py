@@ -113,7 +113,7 @@ def graduation(repeats, taus, output):
 def main(argv=None):
     chosen = options(__doc__, "criteria 40, graduation 20", argv, tuple(REPEATS))
     if chosen.quick:
-        parts = {"criteria": (criteria, 3, [0.01, 0.5]), "graduation": (graduation, 1, [0.05])}
+        parts = {"criteria": (criteria, 2, [0.01, 0.5]), "graduation": (graduation, 1, [0.05])}
     else:
         parts = {
             "criteria": (criteria, REPEATS["criteria"], [0.01, 0.05, 0.5, 0.95, 0.99]),

@@ -203,11 +203,12 @@ def main(argv=None):
     quick, output = chosen.quick, chosen.output
     repeats = {part: chosen.repeats or (1 if quick else usual) for part, usual in REPEATS.items()}
     taus, points = ([0.5], 5) if quick else ([0.2, 0.3, 0.4, 0.5], 21)
+    quartiles = [0.5] if quick else [0.25, 0.5, 0.75]
     parts = {
         "table": lambda: table_one(repeats["table"], ["normal"] if quick else NOISES),
         "curves": lambda: risk_curves(repeats["curves"], taus, points, output),
         "surface": lambda: surface(repeats["surface"], output),
-        "salaries": lambda: salaries([0.5] if quick else [0.25, 0.5, 0.75], 2 * points, output),
+        "salaries": lambda: salaries(quartiles, 3 if quick else 42, output),
     }
     return {part: parts[part]() for part in chosen.only}
 
