@@ -269,9 +269,9 @@ def test_one_levels_trouble_leaves_the_others_standing(data, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({}, {"tau": 1}, "tau must lie strictly between 0 and 1, not 1"),
+        ({}, {"tau": 1}, "tau must be a number strictly between 0 and 1, not 1"),
         ({}, {"tau": [0.5, np.nan]}, "nan"),
-        ({}, {"tau": "0.5"}, "tau must lie"),
+        ({}, {"tau": "0.5"}, "tau must be a number"),
         ({}, {"tau": []}, "tau must hold"),
         ({}, {"tau": [0.5, 0.5]}, "twice"),
         ({"x": [np.inf, *range(399)]}, {}, "x is infinite.*row 0"),
@@ -328,3 +328,28 @@ def test_contamination_on_one_side(fit):
     d, test = draw(2000), draw(300, 1)
     d.loc[:199, "y"] += 1e3
     assert rmse(fit(FORMULA, d, tau=0.45).predict(test), true_quantile(test, 0.5)) < 0.07
+
+
+def test_likely_mistakes_are_warned_of(data):
+    with pytest.warns(qam.QAMWarning, match="scale them to a mean of 1"):
+        qam.fit("y ~ x", data, weights=data.w / 10)
+    with pytest.warns(qam.QAMWarning, match="nearly one for each row"):
+        qam.fit("y ~ name", data[:30].assign(name=lambda d: (d.index % 20).astype(str)))
+
+
+def test_dates_written_as_text(data):
+    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta((data.x * 900).astype(int), "D")
+    text, real = data.assign(x=dates.astype(str)), data.assign(x=dates)
+    fit = qam.fit("y ~ s(as.Date(x)) + I(as.Date(x) > as.Date('2021-01-01'))", text)
+    expected = qam.fit("y ~ s(x) + I(x > as.Date('2021-01-01'))", real).fittedvalues
+    np.testing.assert_allclose(fit.predict(text), expected)
+
+
+def test_new_rows_may_give_one_value_for_all_but_must_name_every_column(data):
+    fit = qam.fit(FORMULA, data)
+    np.testing.assert_allclose(
+        fit.predict({"x": data.x.to_numpy(), "z": 0.5, "g": "b"}),
+        fit.predict(data.assign(z=0.5, g="b")),
+    )
+    with pytest.raises(qam.QAMError, match="needs the column 'z'"):
+        fit.predict(data.drop(columns="z"))

@@ -149,3 +149,11 @@ def test_folds_that_lack_a_whole_level(seed, exact):
     table = qam.compare(["y ~ g", "y ~ s(x, k=6) + g"], d, criterion="cv", exact=exact, groups="g")
     assert table.loss.max() < 1
     assert qam.fit("y ~ s(x, k=6) + g", d, criterion="cv", exact=exact, groups="g").converged
+
+
+def test_a_qss_lambda_means_the_same_in_every_fold():
+    d, options = sine(60), {"criterion": "cv", "folds": 4}
+    curve = qam.fit("y ~ qss(x)", d, tau=0.41, **options).criterion_curve(lambdas=[0.2]).table
+    compared = qam.compare(["y ~ qss(x, lambda=0.2)"], d, 0.41, **options)
+    # The minimiser is not unique at a held-out knot, so the two agree only closely.
+    assert curve.criterion.item() == pytest.approx(compared.loss.item(), rel=1e-3)

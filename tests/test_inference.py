@@ -107,6 +107,9 @@ def test_many_levels_never_cross_and_match_single_fits(data):
     assert fits.taus[5] == fits[0.3].tau == 0.3
     assert rmse(fits[0.8].predict(data), qam.fit(FORMULA, data, tau=0.8).predict(data)) < 0.02
     assert fits.effect("s(x)").groupby("tau").ngroups == 19
+    assert (
+        fits.interval(data).query("tau == 0.8").drop(columns="tau").equals(fits[0.8].interval(data))
+    )
     with pytest.raises(KeyError, match=r"0\.33"):
         fits[0.33]
 
@@ -133,3 +136,11 @@ def test_check_notices_a_shift_and_a_small_basis():
         check = qam.fit("y ~ s(x, k=6) + s(z) + g", wavy).check()
     assert list(check.basis.too_small) == [True, False]
     assert not qam.fit("y ~ s(x, k=40) + s(z) + g", wavy).check().basis.too_small.any()
+
+
+def test_an_idle_term_does_not_pick_up_wiggles_from_the_spread():
+    """The spread is a product of two covariates' effects, which no additive model holds."""
+    d = draw(120)
+    d["y"] = np.exp(1.5 * d.x + 1.5 * d.z) * np.random.default_rng(1).normal(size=120)
+    curve = qam.fit("y ~ s(x) + s(z) + s(w)", d, tau=0.9).effect("s(w)").estimate
+    assert np.count_nonzero(np.diff(np.sign(np.diff(curve)))) <= 3

@@ -39,6 +39,7 @@ def test_users_text_stays_text(make, tau, data, tmp_path):
     for page in (html, model.summary()._repr_html_()):
         assert "&lt;script&gt;" in page
         assert not re.search("<script|<b>|<i>|<img src=x", page)
+    assert r"\$\textbackslash{}frac\$ \&" in model.summary().as_latex()
     cells = [cell for row in csv.reader(io.StringIO(model.summary().as_csv())) for cell in row]
     assert any("=cmd" in cell for cell in cells)
     assert not any(cell.startswith("=") for cell in cells)

@@ -81,6 +81,12 @@ class Fits(Fitted, ByLevel[Fit]):
         )
         return lazily(new, light._predict)
 
+    def interval(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """`Fit.interval` at every level, stacked, with a column `tau`. Estimates are not sorted."""
+        rows = self._encode(new, "interval()")
+        bands = {e.tau: predictions.interval(self._design, e, rows, level) for e in self._estimates}
+        return pd.concat(bands, names=["tau"]).reset_index(0)
+
     def effect(self, term: str, data: Any = None, **options: Any) -> pd.DataFrame:
         """`Fit.effect` at every level, stacked, with a column `tau`."""
         return effects_by_level(self._design, self._estimates, term, data=data, **options)

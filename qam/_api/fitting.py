@@ -94,7 +94,7 @@ def compare(
     data: Any,
     tau: float = 0.5,
     *,
-    criterion: str = "cvm",
+    criterion: str = "cv",
     weights: Any = None,
     exact: bool = False,
     folds: Any = 10,

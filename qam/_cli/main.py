@@ -59,11 +59,19 @@ def _model_arguments(parser: argparse.ArgumentParser, formula: str, file: str) -
     add = parser.add_argument
     add("formula", metavar="FORMULA", help=formula)
     add("file", metavar="FILE", help=file)
-    add("--tau", type=float, nargs="+", default=[0.5], help="one or more quantile levels (0.5)")
+    add("--tau", type=_level, nargs="+", default=[0.5], help="one or more quantile levels (0.5)")
     add("--weights", metavar="COLUMN", help="frequency weights")
     add("--seed", metavar="N", type=int, default=0, help="for folds and samples (0)")
     add("--save", metavar="PATH", help="write the model, for qam predict")
     add("--report", metavar="PATH", help="write a self-contained HTML report")
+
+
+def _level(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        advice = "separate levels by spaces, and put them after FORMULA and FILE"
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number; {advice}") from None
 
 
 def _one_line(message: object) -> str:

@@ -15,13 +15,14 @@ from qam._estimation.robust import (
     robust_fit,
 )
 from qam._progress import step
+from qam._smoothing.evidence import fit_squares
 from qam._smoothing.penalties import Penalties
-from qam._solver.linalg import Cholesky
-from qam._solver.problem import Problem
+from qam._solver.problem import Expansion, Problem
 
 _MOST_ROUNDS = 2
 _SETTLED_LOG_SCALE = 0.35  # root mean square change
 _WIDEST_LOG_SCALE = 4.0
+_ADDITIVE_ENOUGH = 0.03  # relative error in the projected scale
 _WILD = 1e6
 SMALLEST_RESIDUAL = 0.02  # in spreads, so that a zero has a logarithm
 
@@ -35,7 +36,6 @@ class Pilot:
     mixed_gram: np.ndarray  # Σ w x x' / scale, between the Gram matrices of the two
     centre: RobustFit
     log_scale: RobustFit | None
-    projection: Cholesky
     shape: np.ndarray  # scale(x), projected on the design
     mean_row: np.ndarray  # the mean of x / scale
     floor: float
@@ -75,13 +75,17 @@ def fit_pilot(plain: Problem, coordinates: Coordinates, spread: float, floor: fl
                 break
         scaled = replace(scaled, rows=plain.rows.map(_with_scale, plain.transform @ slopes))
         (mixed,) = scaled.rows.sum(_mixed_gram)
-    # So light a penalty only settles what the rows leave open.
-    moderate = for_scale.at(for_scale.box(plain.gram.diagonal()).middle).diagonal
-    projection = Cholesky(scaled.gram, moderate * coordinates.penalties.any(axis=0) / 100)
     totals = mixed[0] @ plain.transform
-    shape = projection.solve(totals) * coordinates.has_constant
-    mixed_gram, mean_row = plain.reduce(mixed), totals / plain.count
-    return Pilot(plain, scaled, mixed_gram, centre, log_scale, projection, shape, mean_row, floor)
+    shape = _projected_scale(scaled, totals, for_scale) * coordinates.has_constant
+    return Pilot(
+        plain, scaled, plain.reduce(mixed), centre, log_scale, shape, totals / plain.count, floor
+    )
+
+
+def _projected_scale(scaled: Problem, totals: np.ndarray, penalties: Penalties) -> np.ndarray:
+    """Minimise Σ (1 - x'b / scale)². What is not additive in scale(x) is smoothed away as noise."""
+    expansion = Expansion(0 * totals, scaled.count / 2, -totals, scaled.gram)
+    return fit_squares(expansion, penalties, scaled.count, _ADDITIVE_ENOUGH**2)[1].point
 
 
 def _penalties(coordinates: Coordinates, rows: float) -> tuple[Penalties, Penalties]:

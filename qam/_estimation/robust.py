@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qam._design.rows import Chunk, Sums
-from qam._smoothing.evidence import Evidence, maximise_evidence
+from qam._smoothing.evidence import Evidence, fit_squares, maximise_evidence
 from qam._smoothing.penalties import Penalties
 from qam._smoothing.ridge import Ridge
 from qam._solver import irls
@@ -79,12 +79,7 @@ def least_squares(problem: Problem, penalties: Penalties, spread: float) -> Gues
     expansion = Expansion(zero, squares / 2, gradient / curvature, problem.gram)
     # Near its minimum the check loss has a curvature of about 0.4 / spread, and this loss has 1.
     penalties = replace(penalties, fixed=penalties.fixed * spread / 0.4)
-    box = penalties.box(problem.gram.diagonal())
-    rho, ridge = box.middle, Ridge(expansion, penalties, box.middle)
-    for _ in range(3):
-        variance = max(2 * ridge.loss / max(problem.count - ridge.edf, 1), 1e-8 * spread**2)
-        rho, evidence = maximise_evidence(expansion, penalties, variance, rho, box)
-        ridge = evidence.ridge
+    rho, ridge = fit_squares(expansion, penalties, problem.count, 1e-8 * spread**2)
     return Guess(ridge.point, rho, ridge.edf, spread)
 
 

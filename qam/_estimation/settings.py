@@ -56,7 +56,7 @@ def read_levels(tau: Any) -> list[float]:
     levels = [level.item() if isinstance(level, np.ndarray) else level for level in levels]
     for level in levels:
         if not isinstance(level, Real) or not 0 < float(level) < 1:
-            raise QAMError(f"tau must lie strictly between 0 and 1, not {level!r}.")
+            raise QAMError(f"tau must be a number strictly between 0 and 1, not {level!r}.")
     # Rounding lets fits[0.3] find the level that np.arange made as 0.30000000000000004.
     levels = sorted(
         float(f"{level:.7g}" if isinstance(level, np.float32) else f"{float(level):.15g}")

@@ -49,6 +49,7 @@ class Tuned:
     trial: Trial
     stages: list[Stage]
     record: list[Step]
+    converged: bool
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,11 @@ class Tuner:
         """Each qss term, with its place in ρ."""
         place = np.cumsum(np.isnan(self.coordinates.fixed)) - 1
         return [(int(place[v.stand_in]), v) for v in self.coordinates.variations]
+
+    @property
+    def is_quadratic(self) -> np.ndarray:
+        """Per λ: whether it is not a qss term's."""
+        return ~np.isin(np.arange(len(self.level.names)), [j for j, _ in self.variations])
 
     @cached_property
     def inequalities(self) -> sparse.csr_array:
@@ -104,44 +110,44 @@ class Tuner:
         return self.exact_fitter if loss is None else SmoothFitter(loss, self.level.penalties)
 
     def tune(self, rho: np.ndarray, start: np.ndarray, losses: list[SmoothedCheck]) -> Tuned:
+        """The graduated search; then a grid and a last fit, where the settings call for them."""
         stages = self.search.run(losses, rho, start)
-        record = [self._step(stage) for stage in stages]
-        last = stages[-1]
+        last, record = stages[-1], [self._step(stage) for stage in stages]
         rho, point = self._with_variation_lambdas(last), last.ridge.point
-        if axes := self.axes(rho):
-            loss = None if self.scores_final_fits else last.loss
-            steady = self.settings.criterion == "qgacv" and self.settings.loss != "nychka"
-            found = grid_search(lambda rhos: self.scores(loss, rhos, point)[0], rho, axes, steady)
-            rho, alpha = found.rho, loss.alpha if loss else 0.0
-            record.append(Step("grid", alpha, rho, found.value, np.nan, found.evaluations, 0, True))
-        elif not self.settings.exact and not self.inequalities.shape[0]:
-            edf = 1 - last.ridge.shrinkage
-            return Tuned(rho, Trial(point, last.ridge.loss, edf, 0, last.converged), stages, record)
-        if self.settings.exact:
-            name, alpha, trial = "exact", 0.0, self.exact_fitter(self.level.problem, rho, point)
-        else:
-            name, alpha = "final", last.loss.alpha
-            start = project(point, last.ridge.factor, self.inequalities)
-            fitter = SmoothFitter(last.loss, self.level.penalties, self.inequalities)
-            trial = fitter(self.level.problem, rho, start)
-        value = self._value(trial, exact=self.settings.exact) if self.closed_form else np.nan
-        record.append(
-            Step(name, alpha, rho, value, trial.edf.sum(), 0, trial.iterations, trial.converged)
+        trial = Trial(point, last.ridge.loss, 1 - last.ridge.shrinkage, 0, last.converged)
+        if axes := [self.axis(j, rho) for j in range(len(rho)) if self._needs_grid(j)]:
+            record.append(self._grid(last, rho, axes))
+            rho = record[-1].rho
+        if axes or self.settings.exact or self.inequalities.shape[0]:
+            trial = self._last_fit(last, rho)
+            name, alpha = ("exact", 0.0) if self.settings.exact else ("final", last.loss.alpha)
+            value = self._value(trial, exact=self.settings.exact) if self.closed_form else np.nan
+            edf = trial.edf.sum()
+            record.append(Step(name, alpha, rho, value, edf, 0, trial.iterations, trial.converged))
+        by_gradient = not all(map(self._needs_grid, np.flatnonzero(self.is_quadratic)))
+        return Tuned(
+            rho, trial, stages, record, trial.converged and (last.converged or not by_gradient)
         )
-        return Tuned(rho, trial, stages, record)
 
-    def axes(self, rho: np.ndarray) -> list[Axis]:
-        """The λ that a grid has to choose."""
-        varied = dict(self.variations)
-        by_gradient = self.closed_form is not None and (
-            not self.scores_final_fits
-            or (self.settings.loss != "nychka" and self.settings.criterion not in ("aic", "bic"))
-        )
-        return [
-            self.axis(j, rho)
-            for j in range(len(rho))
-            if (np.isnan(varied[j].fixed) if j in varied else not by_gradient)
-        ]
+    def _needs_grid(self, j: int) -> bool:
+        if variation := dict(self.variations).get(j):
+            return bool(np.isnan(variation.fixed))
+        counted = self.settings.exact and self.settings.criterion in ("aic", "bic")
+        return self.closed_form is None or self.settings.loss == "nychka" or counted
+
+    def _grid(self, last: Stage, rho: np.ndarray, axes: list[Axis]) -> Step:
+        loss, start = None if self.scores_final_fits else last.loss, last.ridge.point
+        steady = self.settings.criterion == "qgacv" and self.settings.loss != "nychka"
+        found = grid_search(lambda rhos: self.scores(loss, rhos, start)[0], rho, axes, steady)
+        alpha = loss.alpha if loss else 0.0
+        return Step("grid", alpha, found.rho, found.value, np.nan, found.evaluations, 0, True)
+
+    def _last_fit(self, last: Stage, rho: np.ndarray) -> Trial:
+        if self.settings.exact:
+            return self.exact_fitter(self.level.problem, rho, last.ridge.point)
+        fitter = SmoothFitter(last.loss, self.level.penalties, self.inequalities)
+        start = project(last.ridge.point, last.ridge.factor, self.inequalities)
+        return fitter(self.level.problem, rho, start)
 
     def axis(self, j: int, rho: np.ndarray) -> Axis:
         if j in dict(self.variations):
@@ -154,7 +160,8 @@ class Tuner:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The criterion at each row of `rhos`, and the edf where it needs one. None fits exactly."""
         level, fitter, name = self.level, self.fitter(loss), self.settings.criterion
-        validation = Validation(level.problem, fitter, level.tau, self.coordinates.unpenalised)
+        free = self.coordinates.unpenalised
+        validation = Validation(level.problem, fitter, level.tau, free, self.is_quadratic)
         unknown = np.full(len(rhos), np.nan)
         if name == "rcv":
             return validation.leave_one_out(rhos, start), unknown
@@ -180,7 +187,7 @@ class Tuner:
     def _step(self, stage: Stage) -> Step:
         name = "graduated" if self.closed_form else "start by QGACV"
         rho, value = stage.rho.copy(), self.search.criterion.reported(stage.value)
-        rho[[j for j, _ in self.variations]] = np.nan  # a stand-in's λ is not the term's
+        rho[~self.is_quadratic] = np.nan  # a stand-in's λ is not the term's
         alpha, edf = stage.loss.alpha, stage.ridge.edf
         return Step(name, alpha, rho, value, edf, stage.steps, stage.iterations, stage.converged)
 

@@ -19,7 +19,8 @@ def evaluate(node: Node, columns: Mapping[str, Any], functions: Functions) -> An
         with np.errstate(all="ignore"):  # the caller names any value that is not finite
             return _evaluate(node, columns, functions)
     except (TypeError, ValueError, OverflowError) as error:
-        raise QAMError(f"Cannot evaluate {node}: {str(error).rstrip('.')}.") from error
+        reason = str(error) if str(error).endswith((".", "?")) else f"{error}."
+        raise QAMError(f"Cannot evaluate {node}: {reason}") from error
 
 
 def _evaluate(node: Node, columns: Mapping[str, Any], functions: Functions) -> Any:
@@ -34,7 +35,7 @@ def _evaluate(node: Node, columns: Mapping[str, Any], functions: Functions) -> A
         case Name() if node.name in CONSTANTS:
             return CONSTANTS[node.name]
         case Name():
-            raise QAMError(f"{node} must be written out as a constant")
+            raise QAMError(f"{node} must be a number, or text in quotes")
         case Prefix():
             return PREFIXES[node.operator](value_of(node.operand))
         case Chain():

@@ -39,7 +39,9 @@ def _is_text(value: Any) -> bool:
 def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     def call(left: Any, right: Any) -> Any:
         if np.size(left) and np.size(right) and _is_text(left) != _is_text(right):
-            raise QAMError("text cannot be compared with a number")
+            raise QAMError(
+                "text cannot be compared with a number; for a date write as.Date('2020-01-31')"
+            )
         if isinstance(left, pd.Categorical) and left.ordered and np.ndim(right) == 0:
             return compare(left, right)
         return compare(_plain(left), _plain(right))
@@ -85,8 +87,16 @@ def _as_number(x: Any) -> Any:
     return np.asarray(_plain(x), dtype=float)
 
 
-def _as_date(text: str) -> float:
-    return float((pd.Timestamp(text) - pd.Timestamp(0)) / pd.Timedelta(days=1))
+def _as_date(x: Any) -> Any:
+    """Days since 1970, from text as year-month-day. A date column is already that."""
+    if not _is_text(x):
+        return number(x)
+    texts = pd.Categorical(np.atleast_1d(_plain(x)))
+    dates = pd.to_datetime(texts.categories, format="ISO8601", errors="coerce", utc=True)
+    if dates.isna().any():
+        raise QAMError(f"{texts.categories[dates.isna()][0]!r} is not a date as year-month-day")
+    days = np.asarray((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1))[texts.codes]
+    return days if np.ndim(x) else days[0]
 
 
 def _concatenate(*values: Any) -> tuple[Any, ...]:

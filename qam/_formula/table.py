@@ -1,7 +1,7 @@
 """Any table a caller may hold, to plain columns: floats, booleans or categoricals."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,7 +33,7 @@ class Table:
         if isinstance(data, pd.DataFrame):
             labels, self._column = list(data.columns), lambda label: data[label]
         elif isinstance(data, Mapping):
-            labels, self._column = list(data), lambda label: _as_series(label, data[label])
+            labels, self._column = list(data), lambda label: _as_series(label, data)
         else:
             frame = _through_narwhals(data)
             labels, self._column = frame.columns, lambda label: _from_narwhals(frame[label])
@@ -69,7 +69,11 @@ class Table:
         return indexes[0] if indexes else pd.RangeIndex(max(lengths.values(), default=0))
 
 
-def _as_series(name: object, values: Any) -> pd.Series:
+def _as_series(name: object, data: Mapping[Any, Any]) -> pd.Series:
+    values = data[name]
+    if np.isscalar(values):  # one value for every row
+        columns = (v for v in data.values() if isinstance(v, Sized) and not np.isscalar(v))
+        return pd.Series([values] * max(map(len, columns), default=1))
     if np.ndim(values) > 1:
         raise QAMError(f"Column {name!r} must be one-dimensional, not of shape {np.shape(values)}.")
     if isinstance(values, np.ma.MaskedArray | pd.Series | pd.Categorical | list | tuple):
@@ -85,7 +89,8 @@ def _through_narwhals(data: Any) -> Any:
     except TypeError:
         raise QAMError(
             f"Expected a table (pandas, Polars, Arrow, or a dict of arrays), not "
-            f"{type(data).__name__}. Collect a lazy frame first."
+            f"{type(data).__name__}. Read a file or collect a lazy frame first; for one row, "
+            "use df.iloc[[0]]."
         ) from None
 
 

@@ -58,7 +58,7 @@ class Training:
 def _not_numeric(variable: Variable, where: object) -> QAMError:
     return QAMError(
         f"{where} needs numbers, but {variable.name} holds text or levels, such as "
-        f"{example(variable.levels)!r}."
+        f"{example(variable.levels)!r}. Text that holds dates can go in as.Date()."
     )
 
 

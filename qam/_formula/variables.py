@@ -39,6 +39,10 @@ class Variable:
             raise QAMError(f"{self.name} is {problem} ({values[row]}) in row {index[row]}.")
         return values
 
+    def is_identifier(self, rows: float) -> bool:
+        """Whether its levels have fewer than two rows each."""
+        return len(self.levels) > max(rows / 2, 10)
+
     def as_numbers(self, encoded: np.ndarray) -> np.ndarray:
         return np.array(self.levels, dtype=float)[encoded] if self.kind == "boolean" else encoded
 
@@ -98,7 +102,10 @@ class Schema:
 
     def encode(self, data: Any, names: Iterable[str], keep: np.ndarray | None = None) -> Encoded:
         variables = [self.variables[name] for name in dict.fromkeys(names)]
-        frame = Table(data).select(self.columns_of(v.name for v in variables))
+        table, needed = Table(data), self.columns_of(v.name for v in variables)
+        if absent := [name for name in needed if name not in table.names]:
+            raise QAMError(f"The model needs the column {absent[0]!r}, which this table lacks.")
+        frame = table.select(needed)
         columns = {name: self._conform(name, frame[name]) for name in frame.columns}
         kept = complete_rows(columns, len(frame))
         kept = kept if keep is None else kept & keep

@@ -48,7 +48,10 @@ class PilotErrors:
         centre = _cautious_inverse(pilot.centre)
         shape = response = np.zeros_like(centre)
         if pilot.log_scale is not None:
-            jacobian = pilot.projection.solve(pilot.mixed_gram)
+            # So light a penalty only settles what the rows leave open.
+            penalties, gram = pilot.log_scale.penalties, pilot.scaled.gram
+            light = penalties.at(penalties.box(gram.diagonal()).middle).diagonal / 100
+            jacobian = Cholesky(gram, light).solve(pilot.mixed_gram)
             response = jacobian @ _cautious_inverse(pilot.log_scale)
             shape = pilot.log_scale.evidence.dispersion * response @ jacobian.T
         return cls(pilot, pilot.centre.window.dispersion * centre, centre, shape, response)

@@ -19,10 +19,23 @@ _PLAIN = {
     "data_aligns": "r",
     "stubs_align": "l",
 }
+_WORDS = {
+    "\\": "backslash",
+    "~": "asciitilde",
+    "^": "asciicircum",
+    "<": "less",
+    ">": "greater",
+    "|": "bar",
+}
+_LATEX = str.maketrans(
+    {c: f"\\{c}" for c in "&%$#_{}"}
+    | {c: f"\\text{w}{{}}" for c, w in _WORDS.items()}
+    | {"[": "{[}"}
+)
 
 
 class Report(Summary):
-    """A heading, titled tables and notes. statsmodels escapes neither its HTML nor its CSV."""
+    """A heading, titled tables and notes. statsmodels escapes none of its formats."""
 
     def __init__(
         self, heading: str, sections: Sequence[tuple[str, pd.DataFrame]], notes: Sequence[str]
@@ -48,6 +61,23 @@ class Report(Summary):
         tables = (html_table(table, title) for title, table in self.sections)
         notes = (f"<p>{escape(note)}</p>" for note in self.notes)
         return "\n".join([*tables, *notes])
+
+    def as_latex(self) -> str:
+        def line(row: Sequence[object]) -> str:
+            return " & ".join(str(cell).translate(_LATEX) for cell in row) + r" \\"
+
+        lines = []
+        for title, table in self.sections:
+            lines += [
+                rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}",
+                line([title, *table.columns]),
+                r"\hline",
+            ]
+            lines += [
+                line([name, *row]) for name, row in zip(table.index, cells(table), strict=True)
+            ]
+            lines += [r"\end{tabular}", ""]
+        return "\n".join([*lines, *(note.translate(_LATEX) + "\n" for note in self.notes)])
 
     def as_csv(self) -> str:
         rows = [[self.heading]]

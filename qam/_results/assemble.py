@@ -18,6 +18,7 @@ from qam._results.model import TEST_COLUMNS, Estimate, Model
 from qam._solver.linalg import Cholesky
 
 SHARED_STEPS = 3  # the design, and the pilot's centre and scale
+_USUAL_WEIGHT = 0.25
 
 
 def fit_model(
@@ -26,12 +27,7 @@ def fit_model(
     with step("design"):
         built = build(training, source)
     estimator = Estimator.prepare(training, built, settings)
-    errors, notes = PilotErrors.of(estimator.pilot), built.notes
-    if built.aliased:
-        notes += (f"Left out, as earlier terms determine them: {', '.join(built.aliased)}.",)
-        warn(
-            f"Some columns are aliased. {notes[-1]} If they only nearly are, use poly() or center()."
-        )
+    errors, notes = PilotErrors.of(estimator.pilot), (*built.notes, *_remarks(training, built))
     found: dict[float | None, LevelFit] = {}
     estimates = {}
     for tau, neighbour in outwards(levels):
@@ -54,15 +50,38 @@ def fit_model(
     return model, [estimates[tau] for tau in levels]
 
 
+def _remarks(training: Training, built: Built) -> list[str]:
+    """Likely mistakes. Each is a warning, and a note in the summary."""
+    said, weights = [], training.weights
+    for term in (term for term in built.design.terms if term.kind == "parametric"):
+        for variable in (training.schema.variables[name] for name in term.variables):
+            if variable.is_identifier(weights.sum()):
+                said.append(
+                    f"{variable.name} is a factor with {len(variable.levels)} levels, nearly one for "
+                    "each row. If it holds numbers or dates, convert it."
+                )
+    if built.aliased:
+        said.append(
+            f"Aliased with earlier terms, and left out: {', '.join(built.aliased)}. For powers or "
+            "products of large numbers, use poly() or center()."
+        )
+    if (weights % 1).any() and not _USUAL_WEIGHT < weights.mean() < 1 / _USUAL_WEIGHT:
+        said.append(
+            f"Weights count rows, so each row here stands for {weights.mean():.3g} on average. If "
+            "they are survey or precision weights, scale them to a mean of 1."
+        )
+    for message in said:
+        warn(message)
+    return said
+
+
 def user_lambdas(tuner: Tuner, rho: np.ndarray) -> np.ndarray:
     """Beside the mean loss, as in the poster; but a qss term's is beside the sum, as in rqss."""
     return np.exp(rho) / lambda_units(tuner)
 
 
 def lambda_units(tuner: Tuner) -> np.ndarray:
-    units = np.full(len(tuner.level.names), tuner.level.unfenced.count)
-    units[[j for j, _ in tuner.variations]] = 1.0
-    return units
+    return np.where(tuner.is_quadratic, tuner.level.unfenced.count, 1.0)
 
 
 def _params(built: Built, estimator: Estimator, point: np.ndarray) -> np.ndarray:
@@ -79,7 +98,7 @@ def _estimate(built: Built, estimator: Estimator, found: LevelFit, doubt: Uncert
     lambdas[chosen] = user_lambdas(found.tuner, tuned.rho)[: chosen.sum()]
     quadratic = lambdas.copy()
     quadratic[[variation.stand_in for variation in coordinates.variations]] = 0
-    converged = all(line.converged for line in tuned.record[len(tuned.stages) - 1 :])
+    converged = bool(tuned.converged)
     return Estimate(
         found.level.tau,
         params,

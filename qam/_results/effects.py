@@ -28,6 +28,8 @@ _STENCILS = {1: {-1: -0.5, 1: 0.5}, 2: {-1: 1.0, 0: -2.0, 1: 1.0}}
 
 def find_term(design: Design, name: str) -> int:
     """By label, as the formula wrote it, or with other spacing and arguments."""
+    if not isinstance(name, str):
+        raise unknown("term", name, [term.label for term in design.terms])
     for key in (lambda term: term.label, lambda term: term.source):
         for j, term in enumerate(design.terms):
             if "".join(key(term).split()) == "".join(str(name).split()):

@@ -7,6 +7,8 @@ import pandas as pd
 
 from qam._results.selection import Selected
 
+_CLEAR_CONTRAST = 2 * np.sqrt(2)  # two standard errors of a difference
+
 
 def by_level(found: Sequence[Selected], column: str) -> pd.DataFrame:
     """A row per term, most important first, and a column per τ."""
@@ -38,9 +40,19 @@ def findings(found: Sequence[Selected]) -> list[str]:
             said.append(
                 f"{term} {levels}, but {alike[term]} is so like it that this may be chance."
             )
-        else:
+        elif _clear_contrast(found, term, row):
             said.append(f"{term} acts {where}: it {levels}.")
+        else:
+            said.append(f"{term} was detected {where}: it {levels}. The difference may be chance.")
     return said
+
+
+def _clear_contrast(found: Sequence[Selected], term: str, stays: pd.Series) -> bool:
+    """Evidence on either side of a threshold need not differ. √(2 × evidence) is roughly a z score."""
+    if "evidence" not in found[0][0].table:
+        return False
+    scores = np.sqrt(2 * by_level(found, "evidence").loc[term])
+    return bool(scores[stays].max() - scores[~stays].max() > _CLEAR_CONTRAST)
 
 
 def remarks(found: Sequence[Selected]) -> list[str]:

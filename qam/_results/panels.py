@@ -32,9 +32,7 @@ def panels(
         chosen = [j for j, term in enumerate(design.terms) if term.columns and term.variables]
         chosen.sort(key=lambda j: design.terms[j].kind == "parametric")
     else:
-        chosen = [
-            find_term(design, name) for name in ([terms] if isinstance(terms, str) else terms)
-        ]
+        chosen = [find_term(design, name) for name in (np.atleast_1d(terms).tolist())]
     made = []
     for j in chosen:
         term = design.terms[j]

@@ -15,7 +15,6 @@ from qam._formula.syntax import Node, display
 from qam._formula.terms import is_expansion
 from qam._formula.training import Training
 
-_FEWEST_ROWS_PER_LEVEL = 2
 _NEAR_COPY = 0.9  # rank correlation
 
 
@@ -138,7 +137,7 @@ def _screen(training: Training, nodes: list[Node]) -> tuple[dict[str, str], set[
         codes, distinct = pd.factorize(x)
         if len(distinct) == 1:
             reason = "is constant"
-        elif variable.is_factor and len(distinct) > max(rows / _FEWEST_ROWS_PER_LEVEL, 10):
+        elif variable.is_identifier(rows):
             reason = f"looks like an identifier ({len(distinct)} levels in {rows:g} rows)"
         else:
             shape = codes if variable.is_factor or len(distinct) == 2 else _unit_free(x, distinct)

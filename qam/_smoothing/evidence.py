@@ -36,3 +36,16 @@ def maximise_evidence(
         return Evidence(Ridge(expansion, penalties, trial), dispersion)
 
     return descend(score, rho, box, _TOLERANCE)
+
+
+def fit_squares(
+    expansion: Expansion, penalties: Penalties, rows: float, least_variance: float
+) -> tuple[np.ndarray, Ridge]:
+    """For half a sum of squares, whose expansion is exact and also gives the noise's variance."""
+    box = penalties.box(expansion.hessian.diagonal())
+    rho, ridge = box.middle, Ridge(expansion, penalties, box.middle)
+    for _ in range(3):
+        variance = max(2 * ridge.loss / max(rows - ridge.edf, 1), least_variance)
+        rho, evidence = maximise_evidence(expansion, penalties, variance, rho, box)
+        ridge = evidence.ridge
+    return rho, ridge

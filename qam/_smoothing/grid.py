@@ -7,7 +7,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 POINTS = 21
-_BASINS, _FINE_POINTS, _MOST_SWEEPS = 2, 3, 3
+_FINE_POINTS, _MOST_SWEEPS = 3, 3
+_BASINS = 4  # to refine, shared among the axes
 
 Scorer = Callable[[np.ndarray], np.ndarray]  # a row per ρ to a value per ρ
 
@@ -44,7 +45,9 @@ def grid_search(score: Scorer, rho: np.ndarray, axes: Sequence[Axis], steady: bo
             if steady:
                 best = _steady_minimum(values)
             else:
-                grid, values = _refined(score, rho, axis.position, grid, values)
+                grid, values = _refined(
+                    score, rho, axis.position, grid, values, max(_BASINS // len(axes), 2)
+                )
                 best = int(values.argmin())
             evaluations += len(grid)
             if steady or values[best] < value or not np.isfinite(value):
@@ -62,10 +65,10 @@ def _steady_minimum(values: np.ndarray) -> int:
 
 
 def _refined(
-    score: Scorer, rho: np.ndarray, position: int, grid: np.ndarray, values: np.ndarray
+    score: Scorer, rho: np.ndarray, position: int, grid: np.ndarray, values: np.ndarray, basins: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Add finer points around the lowest few."""
     offsets = np.arange(1, _FINE_POINTS + 1) / (_FINE_POINTS + 1) * (grid[0] - grid[1])
-    lowest = grid[np.argsort(values, kind="stable")[:_BASINS], None]
+    lowest = grid[np.argsort(values, kind="stable")[:basins], None]
     fine = np.unique(np.round(lowest + np.r_[-offsets, offsets], 10))[::-1]
     return np.r_[grid, fine], np.r_[values, score(along(rho, position, fine))]

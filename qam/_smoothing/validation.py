@@ -30,6 +30,7 @@ class Validation:
     fitter: Fitter
     tau: float
     unpenalised: np.ndarray
+    beside_mean: np.ndarray  # per λ; false for a qss term's, which stands beside the summed loss
 
     def k_fold(
         self, folds: Sequence[Fold], sigma: float | None, rhos: np.ndarray, start: np.ndarray
@@ -50,8 +51,9 @@ class Validation:
         return np.array(losses), float(weights[fold.test].sum())
 
     def _fit(self, fewer: Problem, rho: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """λ stands beside the mean loss, so the summed penalty shrinks with the rows."""
-        return self.fitter(fewer, rho + np.log(fewer.count / self.problem.count), start).point
+        """A λ beside the mean loss is a summed penalty that shrinks with the rows."""
+        shrunk = rho + self.beside_mean * np.log(fewer.count / self.problem.count)
+        return self.fitter(fewer, shrunk, start).point
 
     def leave_one_out(self, rhos: np.ndarray, start: np.ndarray) -> np.ndarray:
         """RCV (Yuan 2006, eq. 2.6). Each refit starts from the fit to all rows."""
