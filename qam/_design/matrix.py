@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qam._jit import INDEX, MATRIX, OUT_MATRIX, OUT_VECTOR, VECTOR, kernel
+from qam._jit import COUNT, INDEX, MATRIX, OUT_INDEX, OUT_MATRIX, OUT_VECTOR, VECTOR, kernel
 from qam._smooths.basis import Block
 
 
@@ -22,20 +22,23 @@ class SplitMatrix:
 
     @classmethod
     def of(cls, blocks: Sequence[Block]) -> "SplitMatrix":
-        starts = np.cumsum([0, *(block.size for block in blocks)])
-        index, value, dense, columns = [], [], [blocks[0].value[:, :0]], [np.zeros(0, int)]
+        rows, starts = len(blocks[0].value), np.cumsum([0, *(block.size for block in blocks)])
+        width = sum(block.value.shape[1] for block in blocks if block.index is not None)
+        index, value, filled = np.empty((rows, width), np.uint16), np.empty((rows, width)), 0
+        dense, columns = [value[:, :0]], [np.zeros(0, int)]
         for start, block in zip(starts, blocks, strict=False):
             if block.index is None:
                 dense.append(block.value)
                 columns.append(start + np.arange(block.size))
             else:
-                index.append(block.index + np.uint16(start))
-                value.append(block.value)
+                parts = np.ascontiguousarray(block.index), np.ascontiguousarray(block.value)
+                _place(*parts, start, filled, index, value)
+                filled += block.value.shape[1]
         dense_columns: Any = np.hstack(columns)
         if len(dense_columns) and np.ptp(dense_columns) < len(dense_columns):
             dense_columns = slice(dense_columns[0], dense_columns[-1] + 1)  # far faster to index by
-        joined = (np.ascontiguousarray(np.hstack(parts)) for parts in (index, value, dense))
-        return cls(next(joined), next(joined), next(joined), dense_columns, int(starts[-1]))
+        joined = np.ascontiguousarray(np.hstack(dense))
+        return cls(index, value, joined, dense_columns, int(starts[-1]))
 
     def take(self, rows: np.ndarray) -> "SplitMatrix":
         parts = self.index[rows], self.value[rows], self.dense[rows]
@@ -95,6 +98,21 @@ def row_kronecker(left: Block, right: Block) -> Block:
 
 def _indices(block: Block) -> np.ndarray:
     return np.arange(block.size, dtype=np.uint16)[None] if block.index is None else block.index
+
+
+@kernel(INDEX, MATRIX, COUNT, COUNT, OUT_INDEX, OUT_MATRIX)
+def _place(
+    index: np.ndarray,
+    value: np.ndarray,
+    start: int,
+    at: int,
+    indices: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """NumPy's hstack is slow on blocks this narrow."""
+    for row in range(len(value)):
+        for j in range(value.shape[1]):
+            indices[row, at + j], values[row, at + j] = index[row, j] + start, value[row, j]
 
 
 @kernel(INDEX, MATRIX, VECTOR, OUT_VECTOR)

@@ -116,6 +116,7 @@ def _verified(record: Any) -> Any:
     match record:
         case BSplines():
             sound = record.degree >= 1 and len(record.breaks) >= 2 and record.size >= record.degree
+            sound = sound and 1e-100 < record.breaks[-1] - record.breaks[0] < 1e100
         case Triogram():
             corners = record.triangles, record.boundary
             shapes = [array.shape[1] for array in (record.vertices, *corners)]

@@ -84,24 +84,42 @@ def _de_boor(
         for i in range(len(knots) - j):
             if knots[i + j] > knots[i]:
                 inverse[j, i] = 1 / (knots[i + j] - knots[i])
+    # A table of even cells finds the knot interval with a step or two, where bisection mispredicts.
+    cells = 16 * len(knots)
+    first, span = np.empty(cells + 1, np.int64), degree
+    for cell in range(cells + 1):
+        while span < last and knots[span + 1] <= low + (cell - 0.5) * (high - low) / cells:
+            span += 1
+        first[cell] = span
+    density = cells / (high - low)
     for row in range(len(u)):
-        x = min(max(u[row], low), high)
-        span, remaining = degree, last - degree + 1
-        while remaining > 1:
-            half = remaining >> 1
-            span += half * (knots[span + half] <= x)
-            remaining -= half
-        value[row, 0] = 1.0
-        for j in range(1, degree + 1):
-            if j == degree:
-                x += degree * (u[row] - x)
-            carried = 0.0
-            for r in range(j):
-                left = span + r + 1 - j
-                share = value[row, r] * inverse[j, left]
-                value[row, r] = carried + (knots[left + j] - x) * share
-                carried = (x - knots[left]) * share
-            value[row, j] = carried
-        for r in range(degree + 1):
-            column = span - degree + r
+        x = min(high, u[row]) if u[row] > low else low
+        span = first[int((x - low) * density)]
+        while span < last and knots[span + 1] <= x:
+            span += 1
+        last_x = x + degree * (u[row] - x)
+        if degree == 3:  # the same steps unrolled, which is several times faster
+            a = (x - knots[span]) * inverse[1, span]
+            p, q = (1 - a) * inverse[2, span - 1], a * inverse[2, span]
+            b0, b2 = (knots[span + 1] - x) * p, (x - knots[span]) * q
+            p, q = b0 * inverse[3, span - 2], (1 - b0 - b2) * inverse[3, span - 1]
+            s = b2 * inverse[3, span]
+            value[row, 0] = (knots[span + 1] - last_x) * p
+            value[row, 1] = (last_x - knots[span - 2]) * p + (knots[span + 2] - last_x) * q
+            value[row, 2] = (last_x - knots[span - 1]) * q + (knots[span + 3] - last_x) * s
+            value[row, 3] = (last_x - knots[span]) * s
+        else:
+            value[row, 0] = 1.0
+            for j in range(1, degree + 1):
+                at, carried = last_x if j == degree else x, 0.0
+                for r in range(j):
+                    left = span + r + 1 - j
+                    share = value[row, r] * inverse[j, left]
+                    value[row, r] = carried + (knots[left + j] - at) * share
+                    carried = (at - knots[left]) * share
+                value[row, j] = carried
+        index[row, 0] = span - degree
+    for r in range(1, degree + 1):
+        for row in range(len(u)):
+            column = index[row, 0] + r
             index[row, r] = column - size if column >= size else column
