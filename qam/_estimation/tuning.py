@@ -124,7 +124,7 @@ class Tuner:
             value = self._value(trial, exact=self.settings.exact) if self.closed_form else np.nan
             edf = trial.edf.sum()
             record.append(Step(name, alpha, rho, value, edf, 0, trial.iterations, trial.converged))
-        by_gradient = not all(map(self._needs_grid, np.flatnonzero(self.is_quadratic)))
+        by_gradient = not all(map(self._needs_grid, np.flatnonzero(self.is_quadratic).tolist()))
         return Tuned(
             rho, trial, stages, record, trial.converged and (last.converged or not by_gradient)
         )
