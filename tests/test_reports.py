@@ -47,7 +47,7 @@ def test_users_text_stays_text(make, tau, data, tmp_path):
 
 def test_plot_draws_each_terms_table(data):
     fit = qam.fit("y ~ s(x) + te(z, w) + g", data)
-    levels, curve, surface = fit.plot().axes[:3]
+    curve, surface, levels = fit.plot().axes[:3]
     np.testing.assert_array_equal(curve.lines[0].get_ydata(), fit.effect("s(x)").estimate)
     assert [label.get_text() for label in levels.get_xticklabels()] == ["a", "b", "c"]
     assert (surface.get_xlabel(), surface.get_ylabel()) == ("z", "w")

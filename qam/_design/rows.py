@@ -40,7 +40,7 @@ class Rows(Protocol):
         """Add up, item by item, the tuples that `function(chunk, *arguments)` returns."""
 
     def map(self, function: Callable[..., Chunk], *arguments: Any) -> "Rows":
-        """The rows that `function(chunk, *arguments)` makes."""
+        """The rows that `function(chunk, *arguments)` makes. It must leave the matrix as it is."""
 
 
 @dataclass(frozen=True)

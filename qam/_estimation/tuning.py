@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import lsqr
 
 from qam._design.coordinates import Coordinates, Variation
 from qam._estimation.level import Level
@@ -196,6 +195,8 @@ class Tuner:
         rho = stage.rho.copy()
         for j, variation in self.variations:
             if np.isnan(variation.fixed):
+                from scipy.sparse.linalg import lsqr
+
                 pull = stage.ridge.parts[j] * stage.ridge.departure
                 force = np.abs(lsqr(variation.rows.T, pull, atol=0, btol=1e-8)[0]).max()
                 rho[j] = np.log(force) if force > 0 else 0.0

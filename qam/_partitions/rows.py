@@ -13,7 +13,7 @@ from qam._design.design import Design, sliced
 from qam._design.rows import Chunk, Sums, add_up, chunk_slices
 from qam._formula.table import Table
 from qam._formula.training import Training, read_weights
-from qam._partitions.tasks import each, merged, workers_memory
+from qam._partitions.tasks import each, merged, persisted, workers_memory
 from qam._progress import tick
 
 _SHARE_OF_MEMORY = 0.35
@@ -23,19 +23,27 @@ Step = tuple[Callable[..., Any], tuple[Any, ...]]
 
 @dataclass(frozen=True)
 class PartitionedRows:
-    """`read` turns one of `parts` into chunks, and each of `steps` is then applied to them."""
+    """`read` turns a partition's entries in `sources` into chunks, and `steps` are applied to those.
 
-    parts: list[Any]
-    read: Callable[[Any], Iterable[Chunk]]
+    With `kept`, the first source holds encoded chunks on the workers. A map is then done once, and
+    its few columns are kept beside them as a second source.
+    """
+
+    sources: tuple[list[Any], ...]
+    read: Callable[..., Iterable[Chunk]]
+    kept: bool
     steps: tuple[Step, ...] = ()
 
     def sum(self, function: Callable[..., Sums], *arguments: Any) -> Sums:
         tick()
         task = partial(_sum_partition, self.read, self.steps, (function, arguments))
-        return merged(_add_up_some, each(task, self.parts))
+        return merged(_add_up_some, each(task, *self.sources))
 
     def map(self, function: Callable[..., Chunk], *arguments: Any) -> "PartitionedRows":
-        return replace(self, steps=(*self.steps, (function, arguments)))
+        if not self.kept:
+            return replace(self, steps=(*self.steps, (function, arguments)))
+        columns = each(partial(_mapped_columns, self.read, function, arguments), *self.sources)
+        return replace(self, sources=(self.sources[0], persisted(columns)), read=_with_columns)
 
 
 @dataclass(frozen=True)
@@ -53,13 +61,11 @@ class _Kept:
 def partitioned_rows(
     partitions: list[Any], rows: int, sample: Training, weights: str | None, design: Design
 ) -> PartitionedRows:
-    from dask import persist
-
     read = partial(_encode, design, weights)
     one_row = encode_chunk(design, sliced(sample.values, slice(1)), np.ones(1))
     if rows * _bytes(one_row) > _SHARE_OF_MEMORY * workers_memory():
-        return PartitionedRows(partitions, read)
-    return PartitionedRows(list(persist(*each(partial(_keep, read), partitions))), iter)
+        return PartitionedRows((partitions,), read, kept=False)
+    return PartitionedRows((persisted(each(partial(_keep, read), partitions)),), iter, kept=True)
 
 
 def _bytes(chunk: Chunk) -> int:
@@ -82,15 +88,29 @@ def _keep(read: Callable[[pd.DataFrame], Iterable[Chunk]], frame: pd.DataFrame) 
     return _Kept(list(read(frame)))
 
 
+def _mapped_columns(
+    read: Callable[..., Iterable[Chunk]],
+    function: Callable[..., Chunk],
+    arguments: Any,
+    *parts: Any,
+) -> list[tuple[np.ndarray, ...]]:
+    mapped = (function(chunk, *arguments) for chunk in read(*parts))
+    return [(chunk.y, chunk.weight, chunk.scale) for chunk in mapped]
+
+
+def _with_columns(chunks: _Kept, columns: list[tuple[np.ndarray, ...]]) -> Iterator[Chunk]:
+    return (Chunk(chunk.matrix, *own) for chunk, own in zip(chunks, columns, strict=True))
+
+
 def _sum_partition(
-    read: Callable[[Any], Iterable[Chunk]], steps: tuple[Step, ...], last: Step, part: Any
+    read: Callable[..., Iterable[Chunk]], steps: tuple[Step, ...], last: Step, *parts: Any
 ) -> Sums:
     def through_steps(chunk: Any) -> Sums:
         for function, arguments in (*steps, last):
             chunk = function(chunk, *arguments)
         return chunk
 
-    return add_up(map(through_steps, read(part)))
+    return add_up(map(through_steps, read(*parts)))
 
 
 def _add_up_some(parts: list[Sums]) -> Sums:

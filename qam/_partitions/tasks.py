@@ -19,6 +19,12 @@ def each(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
     return [task(*row) for row in zip(*arguments, strict=True)]
 
 
+def persisted(parts: list[Any]) -> list[Any]:
+    from dask import persist
+
+    return list(persist(*parts))
+
+
 def merged(merge: Callable[[list[Any]], Any], parts: list[Any]) -> Any:
     """Workers do the merging, in a fixed order, and the client receives one result."""
     while len(parts) > 1:

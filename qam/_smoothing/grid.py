@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 POINTS = 21
 _FINE_POINTS, _MOST_SWEEPS = 3, 3
@@ -58,6 +57,8 @@ def grid_search(score: Scorer, rho: np.ndarray, axes: Sequence[Axis], steady: bo
 
 
 def _steady_minimum(values: np.ndarray) -> int:
+    from scipy.ndimage import gaussian_filter1d
+
     feasible = np.flatnonzero(np.isfinite(values))
     if not len(feasible):
         return 0

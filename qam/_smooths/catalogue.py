@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import QhullError
 
 from qam import _limits
 from qam._errors import QAMError
@@ -57,6 +56,8 @@ def learn_variation(
         return splines.with_shape(basis, spec.constraint) if spec.constraint else basis, ""
     if spec.constraint not in ("", "V", "C"):
         raise QAMError("a surface can be convex (V) or concave (C), but not monotone")
+    from scipy.spatial import QhullError
+
     try:
         return total_variation.triogram(columns, weights, spec.constraint), ""
     except (QhullError, ValueError):

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh, null_space
-from scipy.spatial.distance import cdist
 
 from qam._smooths.basis import Basis, Block, natural_form
 from qam._smooths.support import occupied_cells, spread_out
@@ -89,6 +88,8 @@ def _monomials(points: np.ndarray, order: int) -> np.ndarray:
 
 def _radial(points: np.ndarray, knots: np.ndarray, order: int) -> np.ndarray:
     """r^(2m-d), times log r² if d is even."""
+    from scipy.spatial.distance import cdist
+
     squared = cdist(points, knots, "sqeuclidean")
     power = order - points.shape[1] / 2
     if points.shape[1] % 2:

@@ -6,9 +6,9 @@ Each also carries a quadratic penalty. It stands in for total variation while th
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.spatial import ConvexHull, Delaunay
 
 from qam._jit import INDEX, MATRIX, OUT_INDEX, OUT_MATRIX, kernel
 from qam._smooths.basis import Basis, Block, natural_form
@@ -55,6 +55,8 @@ class Triogram:
 
 def triogram(columns: Sequence[np.ndarray], weights: np.ndarray, shape: str) -> Basis:
     """Σ over edges of length × jump in the gradient (Koenker and Mizera 2004)."""
+    from scipy.spatial import ConvexHull, Delaunay
+
     origin = np.array([(column.max() + column.min()) / 2 for column in columns])
     width = float(max(np.ptp(column) for column in columns))
     distinct = np.unique(columns[0] + 1j * columns[1])
@@ -82,7 +84,7 @@ def triogram(columns: Sequence[np.ndarray], weights: np.ndarray, shape: str) -> 
     return replace(basis, inequalities={"V": variation, "C": -variation}.get(shape))
 
 
-def _gradient_jumps(mesh: Delaunay) -> np.ndarray:
+def _gradient_jumps(mesh: Any) -> np.ndarray:
     """A row per inner edge, on the values at the vertices; positive where the surface is convex."""
     first, corner = np.nonzero(mesh.neighbors > np.arange(len(mesh.simplices))[:, None])
     second = mesh.neighbors[first, corner]

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import lsq_linear, nnls
 
 from qam._solver.linalg import Cholesky
 from qam._solver.loss import SmoothedCheck
@@ -63,6 +62,8 @@ def project(
     """The nearest point of the cone. Its dual is a least-squares problem with signs."""
     if inequalities is None or (inequalities @ point >= 0).all():
         return point
+    from scipy.optimize import lsq_linear, nnls
+
     root = metric.inverse_root()
     normals = (inequalities @ root.T).T
     normals /= np.linalg.norm(normals, axis=0)
