@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from qam._errors import QAMError, QAMWarning
 
 if _TYPE_CHECKING:
-    from qam._api.estimator import QAMRegressor as QAMRegressor
-    from qam._api.fit import Fit
-    from qam._api.fits import Fits
-    from qam._api.fitting import compare, fit
-    from qam._api.loading import load
-    from qam._api.selecting import kqr, select
-    from qam._api.selection import Selection, Selections
+    from qam._api.fit import compare, fit
+    from qam._api.load import load
+    from qam._api.many_quantiles import Fits
+    from qam._api.one_quantile import Fit
+    from qam._api.regressor import QAMRegressor as QAMRegressor
+    from qam._api.select import kqr, select
+    from qam._api.selected_terms import Selection, Selections
 
 __version__ = "0.1.0"
 
@@ -37,16 +37,16 @@ __all__ = [
 
 # Names load on first use, which keeps `qam --help` instant and scikit-learn optional.
 _HOMES = {
-    "fit": "fitting",
-    "compare": "fitting",
-    "select": "selecting",
-    "kqr": "selecting",
-    "load": "loading",
-    "Fit": "fit",
-    "Fits": "fits",
-    "Selection": "selection",
-    "Selections": "selection",
-    "QAMRegressor": "estimator",
+    "fit": "fit",
+    "compare": "fit",
+    "select": "select",
+    "kqr": "select",
+    "load": "load",
+    "Fit": "one_quantile",
+    "Fits": "many_quantiles",
+    "Selection": "selected_terms",
+    "Selections": "selected_terms",
+    "QAMRegressor": "regressor",
 }
 
 

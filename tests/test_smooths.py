@@ -7,7 +7,7 @@ from scipy.integrate import simpson
 from scipy.interpolate import BSpline, RBFInterpolator
 
 import qam
-from qam._smooths.bspline import clamped
+from qam._bases.bspline import clamped
 
 
 def term_parts(term, data):

@@ -11,12 +11,12 @@ from qam._design.build import build
 from qam._estimation.estimator import Estimator
 from qam._estimation.settings import Settings
 from qam._formula.training import prepare
-from qam._smoothing import graduated
-from qam._smoothing.evidence import Evidence
-from qam._smoothing.ridge import Ridge
 from qam._solver import interior_point, irls
 from qam._solver.distribution import Distribution, histogram
 from qam._solver.loss import SmoothedCheck
+from qam._tuning import graduated
+from qam._tuning.evidence import Evidence
+from qam._tuning.ridge import Ridge
 
 MIXED = "y ~ s(x, k=8) + s(z, w, k=10) + te(x, w, k=4) + g"
 

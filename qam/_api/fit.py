@@ -1,171 +1,153 @@
-"""The result of fitting one quantile level."""
+"""qam.fit and qam.compare."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 
-from qam._api.base import Fitted, lazily
-from qam._api.diagnostics import Check, CriterionCurve
-from qam._api.origin import Origin, observed, whole
-from qam._errors import QAMError
+from qam._api.many_quantiles import Fits
+from qam._api.one_quantile import Fit
+from qam._api.origin import Origin
+from qam._errors import QAMError, unknown
+from qam._estimation.settings import Settings, read_levels, read_seed
+from qam._formula.functions import Functions
+from qam._formula.table import Table
+from qam._formula.terms import read_formula
+from qam._formula.training import Training, per_row, prepare, read_weights
+from qam._partitions.rows import partitioned_rows
+from qam._partitions.survey import survey
 from qam._partitions.tasks import is_dask_frame
-from qam._results import effects, predictions
-from qam._results.curves import criterion_curve
-from qam._results.model import Estimate, Model
-from qam._results.observed import Observed
+from qam._progress import progress_bar
+from qam._results.assemble import SHARED_STEPS, fit_model
+from qam._results.comparison import compare_formulas
 from qam._threads import single_threaded_blas
+from qam._tuning.folds import make_folds
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from statsmodels.iolib.summary import Summary
+_ON_PARTITIONS = ("qgacv", "gacv", "sic", "aic", "bic", "acv")
 
 
-class Fit(Fitted):
-    """One conditional quantile. Made by `qam.fit` or `qam.load`."""
+@overload
+def fit(formula: str, data: Any, tau: float = ..., **options: Any) -> Fit: ...
+@overload
+def fit(formula: str, data: Any, tau: Iterable[float], **options: Any) -> Fits: ...
+def fit(  # type: ignore[misc]
+    formula: str,
+    data: Any,
+    tau: float | Iterable[float] = 0.5,
+    *,
+    weights: Any = None,
+    criterion: str = "qgacv",
+    exact: bool = False,
+    missing: str = "drop",
+    seed: int = 0,
+    progress: bool | str = "auto",
+    k: float | None = None,
+    folds: Any = 10,
+    groups: Any = None,
+    loss: str = "biweight",
+    functions: Functions | None = None,
+) -> Fit | Fits:
+    """Fit a quantile additive model.
 
-    __module__ = "qam"
-    _KIND = "fit"
+    Parameters
+    ----------
+    formula : Such as ``"y ~ s(x1) + s(x2, x3) + te(x4, x5) + g"``, in mgcv's spelling.
+    data : A pandas, Polars, Arrow or Dask table, or a dict of arrays. It is never changed.
+    tau : A level in (0, 1), which gives a `Fit`; or several, which give `Fits`.
+    weights : Frequency weights: a column's name, or a value per row.
+    criterion : What chooses λ: qgacv, gacv, acv, sic, rcv, aic, bic, cv or cvm.
+    exact : Minimise the penalised check loss itself, with no pilot, smoothing or calibration.
+    missing : "drop" rows with a missing value, or "raise".
+    seed : For folds, and for the sample of a Dask frame. Nothing else is random.
+    progress : True, False, or "auto" for a bar on a terminal or in a notebook if the fit is long.
+    k : What a degree of freedom costs under ``criterion="aic"``; 2 unless given.
+    folds : For cv and cvm: a count, or a scikit-learn splitter.
+    groups : For cv and cvm: a column's name or a label per row. A group stays in one fold.
+    loss : "nychka" fits by Nychka's rounded loss and reweighting, as in Yuan (2006).
+    functions : Your own row-wise functions, by name, for the formula to call.
+    """
+    levels, seed = read_levels(tau), read_seed(seed)
+    settings = Settings(criterion, exact, k, loss)
+    with progress_bar(progress, SHARED_STEPS + len(levels)), single_threaded_blas():
+        source = None
+        if is_dask_frame(data):
+            _refuse_on_partitions(formula, data, settings)
+            training, partitions, rows = survey(formula, data, weights, missing, functions, seed)
+            source = partial(partitioned_rows, partitions, rows, training, weights)
+        else:
+            training = prepare(formula, data, weights, missing, functions, reserved=[groups])
+        labels = group_labels(training, data, criterion, folds, groups, usual=10)
+        if criterion in ("cv", "cvm"):
+            made = make_folds(len(training.weights), folds, labels, seed)
+            settings = replace(settings, folds=tuple(made))
+        model, estimates = fit_model(training, levels, settings, source)
+    origin = Origin(training, settings, is_sample=source is not None)
+    fits = [Fit(model, estimate, origin) for estimate in estimates]
+    return Fits(fits) if np.iterable(tau) else fits[0]
 
-    def __init__(self, model: Model, estimate: Estimate, origin: Origin | None = None) -> None:
-        super().__init__(model, [estimate], origin)
-        self._estimate = estimate
 
-    def __repr__(self) -> str:
-        return f"<qam.Fit {self.formula!r}, tau={self.tau:g}, nobs={self.nobs}>"
+def compare(
+    formulas: Sequence[str],
+    data: Any,
+    tau: float = 0.5,
+    *,
+    criterion: str = "cv",
+    weights: Any = None,
+    exact: bool = False,
+    folds: Any = 10,
+    groups: Any = None,
+    seed: int = 0,
+    functions: Functions | None = None,
+) -> pd.DataFrame:
+    """Rank formulas by held-out loss: the check loss ("cv") or its modified form ("cvm").
 
-    @property
-    def tau(self) -> float:
-        return self._estimate.tau
+    All are scored on the same folds of the rows that are complete for every one. Returns `formula`,
+    `loss` and its standard error `se`, best first, indexed by position in `formulas`.
+    """
+    if isinstance(formulas, str) or not (formulas := list(formulas)):
+        raise QAMError("formulas must be a list of at least one formula.")
+    if criterion not in ("cv", "cvm"):
+        raise unknown("criterion", criterion, ("cv", "cvm"))
+    if np.iterable(tau):
+        raise QAMError("compare takes one level of tau at a time.")
+    read = partial(
+        prepare, data=data, missing="drop", functions=functions, reserved=[weights, groups]
+    )
+    trainings = [read(formula, weights=weights) for formula in formulas]
+    shared = np.logical_and.reduce([training.kept for training in trainings])
+    if any((training.kept != shared).any() for training in trainings):
+        masked = read_weights(weights, Table(data), trainings[0].index) * shared
+        trainings = [read(formula, weights=masked) for formula in formulas]
+    labels = group_labels(trainings[0], data, criterion, folds, groups, usual=10)
+    made = make_folds(len(trainings[0].weights), folds, labels, read_seed(seed))
+    with single_threaded_blas():
+        return compare_formulas(trainings, read_levels(tau)[0], made, criterion == "cvm", exact)
 
-    @property
-    def params(self) -> pd.Series:
-        return pd.Series(self._estimate.params, self._design.columns, copy=True)
 
-    @property
-    def bse(self) -> pd.Series:
-        return pd.Series(np.linalg.norm(self._estimate.root, axis=1), self._design.columns)
+def group_labels(
+    training: Training, data: Any, criterion: str, folds: Any, groups: Any, usual: int
+) -> np.ndarray | None:
+    """On the rows in use. Folds or groups that the criterion would ignore are an error."""
+    if criterion not in ("cv", "cvm") and (groups is not None or not np.array_equal(folds, usual)):
+        raise QAMError(f"folds and groups apply to criterion='cv' or 'cvm', not {criterion!r}.")
+    if groups is None:
+        return None
+    return per_row(groups, Table(data), training.index, "groups").to_numpy()[training.kept]
 
-    @property
-    def edf(self) -> pd.Series:
-        """Effective degrees of freedom, by term. They sum to the model's."""
-        return pd.Series([self._estimate.edf[at].sum() for at in self._design.slices], self.terms)
 
-    @property
-    def smoothing(self) -> pd.Series:
-        """λ, by penalty, in the units of `sp=` (of `lambda=` for a qss term)."""
-        return pd.Series(self._estimate.smoothing, dtype=float)
-
-    @property
-    def trace(self) -> pd.DataFrame:
-        """A row for each stage of the search: its α, criterion, edf, effort and λ."""
-        return self._estimate.trace.copy()
-
-    @property
-    def term_tests(self) -> pd.DataFrame:
-        """For each term, a test that it has no effect at this level."""
-        return self._estimate.tests.set_index("term")
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """On the training rows that were used."""
-        rows = self._training_rows("fittedvalues").rows
-        return pd.Series(
-            predictions.quantiles(self._design, [self._estimate.params], rows)[:, 0], rows.index
-        )
-
-    @property
-    def resid(self) -> pd.Series:
-        return self._training_rows("resid").response - self.fittedvalues
-
-    def cov_params(self) -> pd.DataFrame:
-        """Includes the pilot's uncertainty and the smoothing bias."""
-        root, names = self._estimate.root, self._design.columns
-        return pd.DataFrame(root @ root.T, names, names)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Columns 0 and 1 are the lower and upper limits, as in statsmodels."""
-        predictions.normal_multiplier(alpha, "alpha")
-        reach = predictions.normal_multiplier(1 - alpha) * self.bse
-        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
-
-    def penalty_matrix(self) -> np.ndarray:
-        """S = Σ λ_j S_j, dense, in the basis of `params`. Total variation is not part of it."""
-        return np.diag(self._estimate.penalty)
-
-    def predict(self, new: Any = None) -> pd.Series:
-        """The quantile on `new`'s index; NaN where a covariate is missing. Lazy on a Dask frame."""
-        return lazily(new, self._without_rows(new)._predict)
-
-    def interval(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """A pointwise band for the quantile: estimate, se, lower, upper."""
-        return lazily(new, partial(self._without_rows(new)._interval, level=level))
-
-    def effect(
-        self,
-        term: str,
-        data: Any = None,
-        *,
-        level: float = 0.95,
-        simultaneous: bool = False,
-        derivative: int = 0,
-        points: int | None = None,
-    ) -> pd.DataFrame:
-        """A term's covariates, then estimate, se, lower and upper.
-
-        The rows are those of `data`, or else a grid with `points` values per numeric covariate.
-        A `simultaneous` band holds at all rows at once. `derivative` is 0, 1 or 2, in the term's
-        first numeric covariate.
-        """
-        return effects.effect(
-            self._design, self._estimate, term, data, level, simultaneous, derivative, points
-        )
-
-    def summary(self) -> "Summary":
-        from qam._reports.fit_summary import fit_summary
-
-        return fit_summary(self._model, self._estimate)
-
-    def plot(
-        self,
-        terms: str | Sequence[str] | None = None,
-        *,
-        data: Any = None,
-        level: float = 0.95,
-        simultaneous: bool = False,
-    ) -> "Figure":
-        """A panel per term. Rugs come from `data`, or else from the training rows."""
-        return self._plot_effects(terms, data, level, simultaneous)
-
-    def check(self, data: Any = None, *, weights: Any = None, level: float = 0.95) -> Check:
-        """The share of rows below the fit, in training or in `data`. Warns if a basis looks too small."""
-        seen = observed(self._design, self._origin, data, weights)
-        if seen is None:
-            raise QAMError("A saved model holds no training rows; pass a table, as in check(data).")
-        return Check(self._design, self._estimate, seen, level)
-
-    def criterion_curve(self, term: str | None = None, lambdas: Any = None) -> CriterionCurve:
-        """The criterion along one λ (the first, unless named), at each α. This refits."""
-        origin = whole(self._origin, "criterion_curve()")
-        with single_threaded_blas():
-            found = criterion_curve(origin.training, origin.settings, self.tau, term, lambdas)
-        return CriterionCurve(self._model.criterion, *found)
-
-    def _training_rows(self, what: str) -> Observed:
-        return Observed.in_training(self._design, whole(self._origin, what).training)
-
-    def _without_rows(self, new: Any) -> "Fit":
-        """What Dask sends to its workers."""
-        return Fit(self._model, self._estimate) if is_dask_frame(new) else self
-
-    def _predict(self, new: Any) -> pd.Series:
-        rows = self._encode(new, "predict()")
-        values = predictions.quantiles(self._design, [self._estimate.params], rows)
-        return pd.Series(values[:, 0], rows.index, name=self.tau, copy=False)
-
-    def _interval(self, new: Any, level: float) -> pd.DataFrame:
-        return predictions.interval(
-            self._design, self._estimate, self._encode(new, "interval()"), level
+def _refuse_on_partitions(text: str, data: Any, settings: Settings) -> None:
+    """These keep a state for each row between passes, or refit once for each fold or row."""
+    formula = read_formula(text, [str(column) for column in data.columns])
+    refused = [str(smooth.source) for smooth in formula.smooths if smooth.kind == "qss"]
+    if settings.criterion not in _ON_PARTITIONS:
+        refused.append(f"criterion={settings.criterion!r}")
+    if settings.exact or settings.loss == "nychka":
+        refused.append("exact=True" if settings.exact else "loss='nychka'")
+    if refused:
+        raise QAMError(
+            f"{refused[0]} cannot run on the partitions of a Dask frame. Leave it out, or pass a "
+            "sample that fits in memory."
         )

@@ -9,8 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from qam._api import fitting, selecting
-from qam._api.loading import load
+from qam._api.fit import fit as fit_table
+from qam._api.load import load
+from qam._api.select import select as select_terms
 from qam._cli.cluster import is_partitioned, partitioned
 from qam._cli.read_options import from_arguments
 from qam._cli.reading import read_table
@@ -25,9 +26,9 @@ def fit(arguments: Namespace) -> None:
     options = {**_shared_options(arguments), "exact": arguments.exact}
     if is_partitioned(arguments):
         with partitioned(arguments) as frame:
-            result = fitting.fit(arguments.formula, frame, **options)
+            result = fit_table(arguments.formula, frame, **options)
     else:
-        result = fitting.fit(arguments.formula, _training_table(arguments), **options)
+        result = fit_table(arguments.formula, _training_table(arguments), **options)
     _deliver(result, arguments)
 
 
@@ -38,7 +39,7 @@ def select(arguments: Namespace) -> None:
     options |= {name: getattr(arguments, name) for name in ("interactions", "subsamples")}
     table = _training_table(arguments)
     _deliver(
-        selecting.select(arguments.formula, table, keep=arguments.keep or (), **options), arguments
+        select_terms(arguments.formula, table, keep=arguments.keep or (), **options), arguments
     )
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from qam._bases.basis import Block
 from qam._jit import COUNT, INDEX, MATRIX, OUT_INDEX, OUT_MATRIX, OUT_VECTOR, VECTOR, kernel
-from qam._smooths.basis import Block
 
 
 @dataclass(frozen=True)

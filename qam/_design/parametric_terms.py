@@ -10,15 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from qam import _limits
+from qam._bases import elementary
+from qam._bases.bspline import clamped
+from qam._bases.support import Support
 from qam._design.term import Draft, Margin, Term, check_size
 from qam._errors import QAMError, unknown
 from qam._formula.expressions import evaluate
 from qam._formula.syntax import Call, Node, display
 from qam._formula.terms import Coding, Product, codings, covariate_of, is_expansion
 from qam._formula.training import Training
-from qam._smooths import elementary
-from qam._smooths.bspline import clamped
-from qam._smooths.support import Support
 
 _HIGHEST_DEGREE = 25
 _ARGUMENTS = {"poly": ("degree", "raw"), "ns": ("df", "knots"), "bs": ("df", "knots", "degree")}

@@ -9,14 +9,14 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from qam._bases import elementary
+from qam._bases.basis import Basis
+from qam._bases.catalogue import learn_basis, learn_variation
 from qam._design.term import Draft, Margin, Term, check_size
 from qam._errors import QAMError
 from qam._formula.smooth_spec import MarginSpec, SmoothSpec
 from qam._formula.syntax import display
 from qam._formula.training import Training
-from qam._smooths import elementary
-from qam._smooths.basis import Basis
-from qam._smooths.catalogue import learn_basis, learn_variation
 from qam._threads import in_parallel
 
 _MARGIN_SIZE, _FACTOR_SMOOTH_SIZE = 5, 10

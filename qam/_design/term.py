@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from qam import _limits
+from qam._bases.basis import Block, Functions, null_space_penalty
 from qam._design.matrix import constant_block, row_kronecker
 from qam._errors import QAMError
 from qam._formula.variables import Values
-from qam._smooths.basis import Block, Functions, null_space_penalty
 
 
 @dataclass(frozen=True)

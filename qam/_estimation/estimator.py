@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qam._bases.support import Support
 from qam._design.build import Built
 from qam._design.coordinates import Coordinates
 from qam._design.rows import Chunk, LocalRows, Sums
@@ -15,11 +16,10 @@ from qam._estimation.pilot import Pilot, fit_pilot
 from qam._estimation.settings import Settings
 from qam._estimation.tuning import Tuned, Tuner
 from qam._formula.training import Training
-from qam._smoothing import criteria
-from qam._smooths.support import Support
 from qam._solver.distribution import Distribution
 from qam._solver.loss import check_loss
 from qam._solver.problem import Problem
+from qam._tuning import criteria
 
 _HEAVY_TIES = 0.15  # the share of rows at one response
 _FINEST_NOISE, _FINEST_TIED_NOISE = 1e-8, 0.05  # over the spread of the response

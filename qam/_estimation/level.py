@@ -9,11 +9,11 @@ from scipy import sparse
 from qam._design.coordinates import IDENTITY, Coordinates, Matrix
 from qam._design.rows import Chunk, Sums
 from qam._estimation.pilot import Pilot, free_parts
-from qam._smoothing.penalties import Box, Penalties
 from qam._solver.distribution import Distribution
 from qam._solver.irls import project
 from qam._solver.loss import SmoothedCheck
 from qam._solver.problem import Problem
+from qam._tuning.penalties import Box, Penalties
 
 SCHEDULE = (4, 2, 1)  # α at each stage, over its goal
 _BANDWIDTH = 3.0

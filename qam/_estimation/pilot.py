@@ -15,9 +15,9 @@ from qam._estimation.robust import (
     robust_fit,
 )
 from qam._progress import step
-from qam._smoothing.evidence import fit_squares
-from qam._smoothing.penalties import Penalties
 from qam._solver.problem import Expansion, Problem
+from qam._tuning.evidence import fit_squares
+from qam._tuning.penalties import Penalties
 
 _MOST_ROUNDS = 2
 _SETTLED_LOG_SCALE = 0.35  # root mean square change

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qam._design.rows import Chunk, Sums
-from qam._smoothing.evidence import Evidence, fit_squares, maximise_evidence
-from qam._smoothing.penalties import Penalties
-from qam._smoothing.ridge import Ridge
 from qam._solver import irls
 from qam._solver.distribution import Distribution
 from qam._solver.loss import SmoothedCheck, kernel_cdf, kernel_density
 from qam._solver.problem import Expansion, Problem
+from qam._tuning.evidence import Evidence, fit_squares, maximise_evidence
+from qam._tuning.penalties import Penalties
+from qam._tuning.ridge import Ridge
 
 _WIDTHS = (2.0, 1.0, 4.0)  # in spreads; the first, at the first level, is the one to beat
 _MOST_ROUNDS, _MOST_STEPS = 12, 6

@@ -9,8 +9,8 @@ import numpy as np
 
 from qam import _limits
 from qam._errors import QAMError, unknown
-from qam._smoothing import criteria
-from qam._smoothing.folds import Fold
+from qam._tuning import criteria
+from qam._tuning.folds import Fold
 
 CRITERIA = ("qgacv", "gacv", "acv", "sic", "rcv", "aic", "bic", "cv", "cvm")
 LOSSES = ("biweight", "nychka")

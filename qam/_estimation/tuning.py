@@ -9,8 +9,10 @@ from scipy import sparse
 from qam._design.coordinates import Coordinates, Variation
 from qam._estimation.level import Level
 from qam._estimation.settings import Settings
-from qam._smoothing import criteria
-from qam._smoothing.fitters import (
+from qam._solver.irls import project
+from qam._solver.loss import SmoothedCheck
+from qam._tuning import criteria
+from qam._tuning.fitters import (
     ExactFitter,
     Fitter,
     NychkaFitter,
@@ -18,11 +20,9 @@ from qam._smoothing.fitters import (
     Trial,
     approximate_cv,
 )
-from qam._smoothing.graduated import Search, Stage
-from qam._smoothing.grid import Axis, grid_search
-from qam._smoothing.validation import Validation
-from qam._solver.irls import project
-from qam._solver.loss import SmoothedCheck
+from qam._tuning.graduated import Search, Stage
+from qam._tuning.grid import Axis, grid_search
+from qam._tuning.validation import Validation
 
 _NYCHKA_DELTA = 1e-5  # in spreads
 _BEYOND = 5.0  # how far a grid reaches past the λ that still matter, in log units

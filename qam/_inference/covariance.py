@@ -14,11 +14,11 @@ from qam._estimation.estimator import LevelFit
 from qam._estimation.level import Level
 from qam._estimation.pilot import SMALLEST_RESIDUAL, Pilot
 from qam._estimation.robust import RobustFit
-from qam._smoothing.evidence import maximise_evidence
-from qam._smoothing.penalties import Penalties
 from qam._solver.linalg import Cholesky
 from qam._solver.loss import SmoothedCheck
 from qam._solver.problem import Expansion
+from qam._tuning.evidence import maximise_evidence
+from qam._tuning.penalties import Penalties
 
 # A term shrunk to nothing may still hide an effect too small to detect. So for the bands, log λ
 # stops this far past the value that halves the term's smoothest column.

@@ -8,6 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from qam._bases.bspline import BSplines
+from qam._bases.elementary import Constant, Indicators, Line, Polynomials
+from qam._bases.thin_plate import ThinPlate
+from qam._bases.total_variation import Triogram
 from qam._design.design import Design
 from qam._design.term import Margin, Term
 from qam._errors import QAMError
@@ -15,10 +19,6 @@ from qam._formula.functions import Functions
 from qam._formula.variables import Schema, Variable
 from qam._results.model import Estimate, Model
 from qam._selection.outcome import Outcome
-from qam._smooths.bspline import BSplines
-from qam._smooths.elementary import Constant, Indicators, Line, Polynomials
-from qam._smooths.thin_plate import ThinPlate
-from qam._smooths.total_variation import Triogram
 
 # Files hold these names, so they stay even if a class is renamed.
 RECORDS: dict[str, type] = {

@@ -12,10 +12,10 @@ from qam._errors import QAMError
 from qam._estimation.estimator import Estimator, whole_problem
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
-from qam._smoothing.folds import Fold, over_folds
-from qam._smoothing.validation import validation_loss
 from qam._solver.interior_point import minimise_exactly
 from qam._solver.problem import Penalty
+from qam._tuning.folds import Fold, over_folds
+from qam._tuning.validation import validation_loss
 
 
 def compare_formulas(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from qam._bases.support import Support
 from qam._design.build import design_of
 from qam._design.parametric_terms import intercept
 from qam._design.term import Term
@@ -21,8 +22,7 @@ from qam._selection.candidates import Candidate, candidates, refuse_smooth_optio
 from qam._selection.components import centred_sample, component_terms
 from qam._selection.outcome import Choice, Outcome
 from qam._selection.selector import Options, Selector
-from qam._smoothing.folds import Fold
-from qam._smooths.support import Support
+from qam._tuning.folds import Fold
 
 Selected = tuple[Outcome, Model, Estimate]
 _WILD = 1e6  # spreads; beyond this a response only costs precision

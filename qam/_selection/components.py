@@ -12,14 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from qam import _limits
+from qam._bases.elementary import factor_kernel
+from qam._bases.splines import sobolev_spline
+from qam._bases.support import Support
 from qam._design.design import consecutive
 from qam._design.term import Margin, Term, check_size
 from qam._errors import QAMError
 from qam._formula.training import Training
 from qam._selection.candidates import Candidate
-from qam._smooths.elementary import factor_kernel
-from qam._smooths.splines import sobolev_spline
-from qam._smooths.support import Support
 
 _SIZES = {1: 15, 2: 6}  # per margin, by the number of margins
 

@@ -18,11 +18,11 @@ from qam._selection.components import Sample
 from qam._selection.outcome import Choice
 from qam._selection.published import adaptive_weights, budget_grid
 from qam._selection.snqr import SNQR, Kernel, KernelFit, dense_problem
-from qam._smoothing.penalties import Penalties
-from qam._smoothing.ridge import Ridge
 from qam._solver.distribution import Distribution
 from qam._solver.linalg import Cholesky
 from qam._solver.loss import SmoothedCheck
+from qam._tuning.penalties import Penalties
+from qam._tuning.ridge import Ridge
 
 _BANDWIDTH = 3.0
 _MARGIN = 1.5  # log evidence needed beyond the log of the number of candidates

@@ -8,10 +8,10 @@ import numpy as np
 from qam._progress import tick
 from qam._selection.components import Sample
 from qam._selection.snqr import KernelFit
-from qam._smoothing import criteria
-from qam._smoothing.folds import Fold, over_folds
-from qam._smoothing.validation import validation_loss
 from qam._solver.loss import check_loss
+from qam._tuning import criteria
+from qam._tuning.folds import Fold, over_folds
+from qam._tuning.validation import validation_loss
 
 BOOTSTRAPS = 5
 

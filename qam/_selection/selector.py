@@ -15,7 +15,7 @@ from qam._selection.outcome import Choice
 from qam._selection.published import Published
 from qam._selection.scoring import CrossValidation, Schwarz, Scorer
 from qam._selection.snqr import SNQR
-from qam._smoothing.folds import Fold
+from qam._tuning.folds import Fold
 
 CRITERIA = ("evidence", "cv", "cvm", "sic")
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
+from qam._bases.basis import Block
 from qam._design.coordinates import IDENTITY
 from qam._design.matrix import SplitMatrix, constant_block
 from qam._design.rows import Chunk, LocalRows, chunk_slices
 from qam._selection.components import Sample
-from qam._smooths.basis import Block
 from qam._solver.interior_point import GAP, Extras, minimise_exactly
 from qam._solver.linalg import Cholesky
 from qam._solver.problem import Penalty, Problem

@@ -5,8 +5,8 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from qam._smoothing.penalties import Box
-from qam._smoothing.ridge import Slopes
+from qam._tuning.penalties import Box
+from qam._tuning.ridge import Slopes
 
 _LONGEST_STEP = 3.0
 _MOST_STEPS = 60

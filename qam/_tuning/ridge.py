@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from qam._smoothing.penalties import Penalties
 from qam._solver.linalg import Cholesky
 from qam._solver.problem import Expansion
+from qam._tuning.penalties import Penalties
 
 Slopes = tuple[np.ndarray, np.ndarray]  # gradient and Hessian in ρ
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import pandas as pd
 
 from qam._api.base import Fitted, lazily
-from qam._api.fit import Fit
+from qam._api.one_quantile import Fit
 from qam._api.origin import observed
 from qam._errors import QAMError
 from qam._partitions.tasks import is_dask_frame

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qam._api.fitting import group_labels
+from qam._api.fit import group_labels
 from qam._api.origin import Origin
-from qam._api.selection import Selection, Selections
+from qam._api.selected_terms import Selection, Selections
 from qam._errors import QAMError
 from qam._estimation.settings import Settings, read_levels, read_seed
 from qam._formula.functions import Functions
@@ -16,8 +16,8 @@ from qam._partitions.tasks import is_dask_frame
 from qam._progress import progress_bar
 from qam._results.selection import SelectionRun
 from qam._selection.selector import Options
-from qam._smoothing.folds import Fold, make_folds
 from qam._threads import single_threaded_blas
+from qam._tuning.folds import Fold, make_folds
 
 
 def select(

@@ -12,7 +12,7 @@ try:
 except ImportError as error:
     raise ImportError("QAMRegressor needs scikit-learn: install pyqam[sklearn].") from error
 
-from qam._api.fitting import fit
+from qam._api.fit import fit
 from qam._errors import QAMError
 from qam._formula.syntax import Name
 from qam._formula.table import Table, read_column

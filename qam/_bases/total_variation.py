@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from qam._bases.basis import Basis, Block, natural_form
+from qam._bases.bspline import clamped, integrate
+from qam._bases.support import Support, occupied_cells, spread_out
 from qam._jit import INDEX, MATRIX, OUT_INDEX, OUT_MATRIX, kernel
-from qam._smooths.basis import Basis, Block, natural_form
-from qam._smooths.bspline import clamped, integrate
-from qam._smooths.support import Support, occupied_cells, spread_out
 
 MOST_KNOTS = 500
 THINNED_KNOTS = 200

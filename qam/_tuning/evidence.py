@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from qam._smoothing.newton import descend
-from qam._smoothing.penalties import Box, Penalties
-from qam._smoothing.ridge import Ridge, Slopes
 from qam._solver.problem import Expansion
+from qam._tuning.newton import descend
+from qam._tuning.penalties import Box, Penalties
+from qam._tuning.ridge import Ridge, Slopes
 
 _TOLERANCE = 0.02  # in log likelihood
 

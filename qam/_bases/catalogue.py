@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from qam import _limits
+from qam._bases import cyclic, splines, thin_plate, total_variation
+from qam._bases.basis import Basis
+from qam._bases.elementary import constant
+from qam._bases.support import Support
 from qam._errors import QAMError
 from qam._formula.smooth_spec import MarginSpec
-from qam._smooths import cyclic, splines, thin_plate, total_variation
-from qam._smooths.basis import Basis
-from qam._smooths.elementary import constant
-from qam._smooths.support import Support
 
 CURVE_SIZE = 20
 _ADAPTIVE_SIZE, _ADAPTIVE_PIECES = 40, 5

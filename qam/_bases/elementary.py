@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import helmert
 
-from qam._smooths.basis import Basis, Block
-from qam._smooths.support import Support
+from qam._bases.basis import Basis, Block
+from qam._bases.support import Support
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from qam._smooths.basis import Basis, natural_form
-from qam._smooths.bspline import BSplines, clamped, integrate
-from qam._smooths.support import Support
+from qam._bases.basis import Basis, natural_form
+from qam._bases.bspline import BSplines, clamped, integrate
+from qam._bases.support import Support
 
 
 def derivative_spline(support: Support, k: int, degree: int = 3, order: int = 2) -> Basis:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from qam._api.fit import Fit
-from qam._api.fits import Fits
-from qam._api.selection import Selection, Selections
+from qam._api.many_quantiles import Fits
+from qam._api.one_quantile import Fit
+from qam._api.selected_terms import Selection, Selections
 from qam._formula.functions import Functions
 from qam._results import storage
 

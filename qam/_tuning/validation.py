@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from qam._design.rows import in_memory
-from qam._smoothing.fitters import Fitter
-from qam._smoothing.folds import Fold, over_folds
 from qam._solver.loss import check_loss, modified_check_loss
 from qam._solver.problem import Problem
+from qam._tuning.fitters import Fitter
+from qam._tuning.folds import Fold, over_folds
 
 
 def validation_loss(

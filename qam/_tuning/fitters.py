@@ -10,13 +10,13 @@ from scipy import sparse
 
 from qam._design.coordinates import Variation
 from qam._design.rows import Chunk, Sums
-from qam._smoothing.penalties import Penalties
 from qam._solver import irls
 from qam._solver.interior_point import Extras, minimise_exactly
 from qam._solver.linalg import Cholesky
 from qam._solver.loss import SmoothedCheck, check_loss
 from qam._solver.nychka import nychka_weights, reweight
 from qam._solver.problem import Problem
+from qam._tuning.penalties import Penalties
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qam._smooths.basis import Basis, natural_form
-from qam._smooths.bspline import BSplines
-from qam._smooths.support import Support
+from qam._bases.basis import Basis, natural_form
+from qam._bases.bspline import BSplines
+from qam._bases.support import Support
 
 
 def cyclic_spline(support: Support, k: int, period: tuple[float, ...]) -> Basis:

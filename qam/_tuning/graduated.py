@@ -10,13 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from qam._smoothing.criteria import Criterion, log_value
-from qam._smoothing.newton import descend
-from qam._smoothing.penalties import Box, Penalties
-from qam._smoothing.ridge import Ridge, Slopes
 from qam._solver import irls
 from qam._solver.loss import SmoothedCheck
 from qam._solver.problem import Problem
+from qam._tuning.criteria import Criterion, log_value
+from qam._tuning.newton import descend
+from qam._tuning.penalties import Box, Penalties
+from qam._tuning.ridge import Ridge, Slopes
 
 MOST_STEPS = 50
 _TOLERANCE = 0.02  # as a share of what one degree of freedom costs

@@ -6,8 +6,8 @@ from functools import cache
 
 import numpy as np
 
+from qam._bases.basis import Block
 from qam._jit import COUNT, OUT_INDEX, OUT_MATRIX, VECTOR, kernel
-from qam._smooths.basis import Block
 
 _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 

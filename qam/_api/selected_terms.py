@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from qam._api.base import lazily, write_page
-from qam._api.fit import Fit
-from qam._api.fits import ByLevel
+from qam._api.many_quantiles import ByLevel
+from qam._api.one_quantile import Fit
 from qam._api.origin import Origin, observed
 from qam._errors import unknown
 from qam._results import predictions, storage

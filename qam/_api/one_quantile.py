@@ -1,0 +1,171 @@
+"""The result of fitting one quantile level."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qam._api.base import Fitted, lazily
+from qam._api.diagnostics import Check, CriterionCurve
+from qam._api.origin import Origin, observed, whole
+from qam._errors import QAMError
+from qam._partitions.tasks import is_dask_frame
+from qam._results import effects, predictions
+from qam._results.curves import criterion_curve
+from qam._results.model import Estimate, Model
+from qam._results.observed import Observed
+from qam._threads import single_threaded_blas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+
+class Fit(Fitted):
+    """One conditional quantile. Made by `qam.fit` or `qam.load`."""
+
+    __module__ = "qam"
+    _KIND = "fit"
+
+    def __init__(self, model: Model, estimate: Estimate, origin: Origin | None = None) -> None:
+        super().__init__(model, [estimate], origin)
+        self._estimate = estimate
+
+    def __repr__(self) -> str:
+        return f"<qam.Fit {self.formula!r}, tau={self.tau:g}, nobs={self.nobs}>"
+
+    @property
+    def tau(self) -> float:
+        return self._estimate.tau
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._estimate.params, self._design.columns, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(np.linalg.norm(self._estimate.root, axis=1), self._design.columns)
+
+    @property
+    def edf(self) -> pd.Series:
+        """Effective degrees of freedom, by term. They sum to the model's."""
+        return pd.Series([self._estimate.edf[at].sum() for at in self._design.slices], self.terms)
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """λ, by penalty, in the units of `sp=` (of `lambda=` for a qss term)."""
+        return pd.Series(self._estimate.smoothing, dtype=float)
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """A row for each stage of the search: its α, criterion, edf, effort and λ."""
+        return self._estimate.trace.copy()
+
+    @property
+    def term_tests(self) -> pd.DataFrame:
+        """For each term, a test that it has no effect at this level."""
+        return self._estimate.tests.set_index("term")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """On the training rows that were used."""
+        rows = self._training_rows("fittedvalues").rows
+        return pd.Series(
+            predictions.quantiles(self._design, [self._estimate.params], rows)[:, 0], rows.index
+        )
+
+    @property
+    def resid(self) -> pd.Series:
+        return self._training_rows("resid").response - self.fittedvalues
+
+    def cov_params(self) -> pd.DataFrame:
+        """Includes the pilot's uncertainty and the smoothing bias."""
+        root, names = self._estimate.root, self._design.columns
+        return pd.DataFrame(root @ root.T, names, names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Columns 0 and 1 are the lower and upper limits, as in statsmodels."""
+        predictions.normal_multiplier(alpha, "alpha")
+        reach = predictions.normal_multiplier(1 - alpha) * self.bse
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    def penalty_matrix(self) -> np.ndarray:
+        """S = Σ λ_j S_j, dense, in the basis of `params`. Total variation is not part of it."""
+        return np.diag(self._estimate.penalty)
+
+    def predict(self, new: Any = None) -> pd.Series:
+        """The quantile on `new`'s index; NaN where a covariate is missing. Lazy on a Dask frame."""
+        return lazily(new, self._without_rows(new)._predict)
+
+    def interval(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """A pointwise band for the quantile: estimate, se, lower, upper."""
+        return lazily(new, partial(self._without_rows(new)._interval, level=level))
+
+    def effect(
+        self,
+        term: str,
+        data: Any = None,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        derivative: int = 0,
+        points: int | None = None,
+    ) -> pd.DataFrame:
+        """A term's covariates, then estimate, se, lower and upper.
+
+        The rows are those of `data`, or else a grid with `points` values per numeric covariate.
+        A `simultaneous` band holds at all rows at once. `derivative` is 0, 1 or 2, in the term's
+        first numeric covariate.
+        """
+        return effects.effect(
+            self._design, self._estimate, term, data, level, simultaneous, derivative, points
+        )
+
+    def summary(self) -> "Summary":
+        from qam._reports.fit_summary import fit_summary
+
+        return fit_summary(self._model, self._estimate)
+
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        data: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> "Figure":
+        """A panel per term. Rugs come from `data`, or else from the training rows."""
+        return self._plot_effects(terms, data, level, simultaneous)
+
+    def check(self, data: Any = None, *, weights: Any = None, level: float = 0.95) -> Check:
+        """The share of rows below the fit, in training or in `data`. Warns if a basis looks too small."""
+        seen = observed(self._design, self._origin, data, weights)
+        if seen is None:
+            raise QAMError("A saved model holds no training rows; pass a table, as in check(data).")
+        return Check(self._design, self._estimate, seen, level)
+
+    def criterion_curve(self, term: str | None = None, lambdas: Any = None) -> CriterionCurve:
+        """The criterion along one λ (the first, unless named), at each α. This refits."""
+        origin = whole(self._origin, "criterion_curve()")
+        with single_threaded_blas():
+            found = criterion_curve(origin.training, origin.settings, self.tau, term, lambdas)
+        return CriterionCurve(self._model.criterion, *found)
+
+    def _training_rows(self, what: str) -> Observed:
+        return Observed.in_training(self._design, whole(self._origin, what).training)
+
+    def _without_rows(self, new: Any) -> "Fit":
+        """What Dask sends to its workers."""
+        return Fit(self._model, self._estimate) if is_dask_frame(new) else self
+
+    def _predict(self, new: Any) -> pd.Series:
+        rows = self._encode(new, "predict()")
+        values = predictions.quantiles(self._design, [self._estimate.params], rows)
+        return pd.Series(values[:, 0], rows.index, name=self.tau, copy=False)
+
+    def _interval(self, new: Any, level: float) -> pd.DataFrame:
+        return predictions.interval(
+            self._design, self._estimate, self._encode(new, "interval()"), level
+        )
