@@ -20,9 +20,9 @@ from qam._formula.training import Training, per_row, prepare, read_weights
 from qam._partitions.rows import partitioned_rows
 from qam._partitions.survey import survey
 from qam._partitions.tasks import is_dask_frame
+from qam._procedures.comparison import compare_formulas
+from qam._procedures.fit_model import SHARED_STEPS, fit_model
 from qam._progress import progress_bar
-from qam._results.assemble import SHARED_STEPS, fit_model
-from qam._results.comparison import compare_formulas
 from qam._threads import single_threaded_blas
 from qam._tuning.folds import make_folds
 

@@ -12,8 +12,8 @@ from qam._api.diagnostics import Check, CriterionCurve
 from qam._api.origin import Origin, observed, whole
 from qam._errors import QAMError
 from qam._partitions.tasks import is_dask_frame
+from qam._procedures.criterion_curve import criterion_curve
 from qam._results import effects, predictions
-from qam._results.curves import criterion_curve
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._threads import single_threaded_blas

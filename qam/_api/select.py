@@ -13,8 +13,8 @@ from qam._estimation.settings import Settings, read_levels, read_seed
 from qam._formula.functions import Functions
 from qam._formula.training import Training, prepare
 from qam._partitions.tasks import is_dask_frame
+from qam._procedures.selection_run import SelectionRun
 from qam._progress import progress_bar
-from qam._results.selection import SelectionRun
 from qam._selection.selector import Options
 from qam._threads import single_threaded_blas
 from qam._tuning.folds import Fold, make_folds

@@ -14,7 +14,7 @@ from qam._api.origin import Origin, observed
 from qam._errors import unknown
 from qam._results import predictions, storage
 from qam._results.findings import by_level, remarks
-from qam._results.selection import Selected
+from qam._results.model import Selected
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

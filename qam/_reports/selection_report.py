@@ -10,8 +10,8 @@ from qam._reports.fit_page import effects_figure
 from qam._reports.page import element, folded, html_figure, html_table, page
 from qam._reports.summary import Report
 from qam._results.findings import by_level, findings, remarks
+from qam._results.model import Selected
 from qam._results.observed import Observed
-from qam._results.selection import Selected
 
 _RUNNERS_UP = 5
 _KEY = (

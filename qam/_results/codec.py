@@ -17,8 +17,7 @@ from qam._design.term import Margin, Term
 from qam._errors import QAMError
 from qam._formula.functions import Functions
 from qam._formula.variables import Schema, Variable
-from qam._results.model import Estimate, Model
-from qam._selection.outcome import Outcome
+from qam._results.model import Estimate, Model, Outcome
 
 # Files hold these names, so they stay even if a class is renamed.
 RECORDS: dict[str, type] = {

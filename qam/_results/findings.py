@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from qam._results.selection import Selected
+from qam._results.model import Selected
 
 _CLEAR_CONTRAST = 2 * np.sqrt(2)  # two standard errors of a difference
 

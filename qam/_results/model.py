@@ -57,3 +57,21 @@ class Estimate:
             False,
             warnings,
         )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a selection found at one τ."""
+
+    method: str
+    formula: str  # of the terms that stay
+    variables: tuple[str, ...]
+    table: pd.DataFrame
+    path: pd.DataFrame
+    tuning: pd.DataFrame
+    parameters: dict[str, float]
+    notes: tuple[str, ...]
+    stand_ins: dict[str, str]  # a term that stays, and a candidate that is barely different
+
+
+Selected = tuple[Outcome, Model, Estimate]

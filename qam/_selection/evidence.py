@@ -14,8 +14,8 @@ from scipy.special import ndtri
 
 from qam._estimation.robust import Window, fisher_scoring, least_squares
 from qam._progress import tick
+from qam._selection.choice import Choice
 from qam._selection.components import Sample
-from qam._selection.outcome import Choice
 from qam._selection.published import adaptive_weights, budget_grid
 from qam._selection.snqr import SNQR, Kernel, KernelFit, dense_problem
 from qam._solver.distribution import Distribution

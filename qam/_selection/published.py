@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from qam._selection.choice import Choice
 from qam._selection.components import Sample
-from qam._selection.outcome import Choice
 from qam._selection.scoring import Grid, Scorer
 from qam._selection.snqr import SNQR, KernelFit
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from qam._errors import QAMError, unknown
 from qam._progress import step
+from qam._selection.choice import Choice
 from qam._selection.components import Sample
 from qam._selection.evidence import noise_level, select_by_evidence
-from qam._selection.outcome import Choice
 from qam._selection.published import Published
 from qam._selection.scoring import CrossValidation, Schwarz, Scorer
 from qam._selection.snqr import SNQR

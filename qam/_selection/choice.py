@@ -1,6 +1,5 @@
 """What a selection found at one level."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -20,20 +19,3 @@ class Choice(NamedTuple):
     tuning: pd.DataFrame
     parameters: dict[str, float]
     fit: KernelFit | None  # None: refit the selected terms
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A saved record: changing a field needs a new format and a migration."""
-
-    method: str
-    formula: str  # of the terms that stay
-    variables: tuple[str, ...]
-    table: pd.DataFrame
-    path: pd.DataFrame
-    tuning: pd.DataFrame
-    parameters: dict[str, float]
-    notes: tuple[str, ...]
-    stand_ins: dict[
-        str, str
-    ]  # a term that stays, and a candidate that the data barely tell from it

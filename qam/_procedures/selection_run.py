@@ -15,16 +15,15 @@ from qam._estimation.estimator import location_and_spread
 from qam._estimation.settings import Settings
 from qam._formula.terms import read_formula
 from qam._formula.training import Training
+from qam._procedures.fit_model import fit_model, support_warnings
 from qam._progress import progress_bar, step
-from qam._results.assemble import fit_model, support_warnings
-from qam._results.model import Estimate, Model
+from qam._results.model import Estimate, Model, Outcome, Selected
 from qam._selection.candidates import Candidate, candidates, refuse_smooth_options, stand_ins
+from qam._selection.choice import Choice
 from qam._selection.components import centred_sample, component_terms
-from qam._selection.outcome import Choice, Outcome
 from qam._selection.selector import Options, Selector
 from qam._tuning.folds import Fold
 
-Selected = tuple[Outcome, Model, Estimate]
 _WILD = 1e6  # spreads; beyond this a response only costs precision
 
 

@@ -10,7 +10,7 @@ from qam._errors import QAMError, unknown
 from qam._estimation.estimator import Estimator
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
-from qam._results.assemble import lambda_units
+from qam._procedures.fit_model import lambda_units
 from qam._results.effects import find_term
 
 _POINTS = 41

@@ -1,0 +1,1 @@
+"""What each public call runs: fits, comparisons, criterion curves and selections."""
