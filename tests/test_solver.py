@@ -12,11 +12,11 @@ from qam._estimation.estimator import Estimator
 from qam._estimation.settings import Settings
 from qam._formula.training import prepare
 from qam._solver import interior_point, irls
-from qam._solver.distribution import Distribution, histogram
+from qam._solver.distribution import BinnedDistribution, histogram
 from qam._solver.loss import SmoothedCheck
 from qam._tuning import graduated
-from qam._tuning.evidence import Evidence
-from qam._tuning.ridge import Ridge
+from qam._tuning.marginal_likelihood import MarginalLikelihood
+from qam._tuning.penalised import PenalisedSolution
 
 MIXED = "y ~ s(x, k=8) + s(z, w, k=10) + te(x, w, k=4) + g"
 
@@ -90,14 +90,14 @@ def test_smoothed_loss_is_the_convolution_less_its_minimum():
 
 def test_irls_reaches_the_minimum_that_bfgs_finds(data):
     level = tuner_for("y ~ s(x, k=7) + g", data, 0.8).level
-    loss, penalty = level.losses[-1], level.penalties.at(level.box.middle)
+    loss, penalty = level.losses[-1], level.penalties.at(level.bounds.middle)
 
-    def objective(point):
-        return level.problem.slope(loss, point)[0] + penalty.value_at(point)
+    def objective(coefficients):
+        return level.problem.gradient(loss, coefficients)[0] + penalty.value_at(coefficients)
 
     found = irls.minimise(level.problem, loss, penalty, level.start + 5)
     assert found.converged
-    assert objective(found.expansion.point) == pytest.approx(
+    assert objective(found.expansion.coefficients) == pytest.approx(
         minimize(objective, level.start).fun, rel=1e-7
     )
 
@@ -108,40 +108,44 @@ def test_irls_reaches_the_minimum_that_bfgs_finds(data):
 def test_criterion_gradient_matches_finite_differences(settings):
     tuner = tuner_for(MIXED, draw(900), 0.8, **settings)
     search, level = tuner.search, tuner.level
-    rho = level.box.middle + 2
+    rho = level.bounds.middle + 2
 
     def solved(at):
         loss = level.losses[-1]
-        point = irls.minimise(level.problem, loss, level.penalties.at(at), level.start, tolerance=0)
-        return search.solve(loss, at, point.expansion.point)
+        coefficients = irls.minimise(
+            level.problem, loss, level.penalties.at(at), level.start, tolerance=0
+        )
+        return search.solve(loss, at, coefficients.expansion.coefficients)
 
     stage = solved(rho)
-    drift = search.drift(stage)
-    gradient, hessian = search.model(stage, drift, rho).slopes()
+    edf_gradient = search.edf_gradient(stage)
+    gradient, hessian = search.model(stage, edf_gradient, rho).derivatives()
     np.testing.assert_allclose(
         gradient, differences(lambda at: solved(at).value, rho, 1e-3), rtol=1e-3, atol=1e-8
     )
-    curves = differences(lambda at: search.model(stage, drift, at).slopes()[0], rho, 1e-4)
+    curves = differences(
+        lambda at: search.model(stage, edf_gradient, at).derivatives()[0], rho, 1e-4
+    )
     np.testing.assert_allclose(hessian, curves, atol=1e-8)
-    # The weights' drift matters, so the test would notice its loss.
+    # The weights' edf_gradient matters, so the test would notice its loss.
     assert not np.allclose(
-        search.model(stage, 0 * drift, rho).slopes()[0], gradient, rtol=1e-3, atol=1e-8
+        search.model(stage, 0 * edf_gradient, rho).derivatives()[0], gradient, rtol=1e-3, atol=1e-8
     )
 
 
 def test_evidence_slopes_match_finite_differences(data):
     level = tuner_for(MIXED, data, 0.5).level
-    expansion, rho = level.problem.expand(level.losses[0], level.start), level.box.middle
+    expansion, rho = level.problem.expand(level.losses[0], level.start), level.bounds.middle
 
     def evidence(at):
-        return Evidence(Ridge(expansion, level.penalties, at), 0.3)
+        return MarginalLikelihood(PenalisedSolution(expansion, level.penalties, at), 0.3)
 
-    gradient, hessian = evidence(rho).slopes()
+    gradient, hessian = evidence(rho).derivatives()
     np.testing.assert_allclose(
         gradient, differences(lambda at: evidence(at).value, rho, 1e-4), atol=1e-6
     )
     np.testing.assert_allclose(
-        hessian, differences(lambda at: evidence(at).slopes()[0], rho, 1e-4), atol=1e-6
+        hessian, differences(lambda at: evidence(at).derivatives()[0], rho, 1e-4), atol=1e-6
     )
 
 
@@ -178,7 +182,9 @@ def test_failure_to_converge_is_never_silent(module, limit, exact, data, monkeyp
 @pytest.mark.parametrize("rows", [7, 200_000])
 def test_histogram_quantiles_match_numpys(rows):
     values, levels = np.random.default_rng(0).standard_t(3, rows), np.array([0.01, 0.3, 0.5, 0.95])
-    found = Distribution.from_histogram(histogram(values, np.ones(rows), 1.0)).quantiles(levels)
+    found = BinnedDistribution.from_histogram(histogram(values, np.ones(rows), 1.0)).quantiles(
+        levels
+    )
     np.testing.assert_allclose(
         found, np.quantile(values, levels, method="hazen"), rtol=2e-3, atol=1e-4
     )

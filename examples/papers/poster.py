@@ -73,14 +73,16 @@ def gains(formula, data, tau):
     """
     training = prepare(formula, data, None, "drop", None)
     tuner = Estimator.prepare(training, build(training), Settings(exact=True)).tuner(tau)
-    level, search, box = tuner.level, tuner.search, tuner.level.box
+    level, search, bounds = tuner.level, tuner.search, tuner.level.bounds
     starts = {"qam's": level.first_rho}
-    starts |= {f"{share:.0%}": box.lower + share * (box.upper - box.lower) for share in STARTS}
+    starts |= {
+        f"{share:.0%}": bounds.lower + share * (bounds.upper - bounds.lower) for share in STARTS
+    }
     for name, rho in starts.items():
         graduated, single = (
             search.run(losses, rho, level.start)[-1] for losses in (level.losses, level.losses[-1:])
         )
-        price = search.criterion.cost(graduated.ridge.edf)[1]
+        price = search.criterion.cost(graduated.solution.edf)[1]
         yield name, (single.value - graduated.value) / price
 
 

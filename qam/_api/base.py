@@ -69,12 +69,14 @@ class Fitted:
         training = whole(self._origin, f"{what} with no table").training
         return Encoded(training.values, training.kept, training.index)
 
-    def _plot_effects(self, terms: Any, data: Any, level: float, simultaneous: bool) -> "Figure":
+    def _plot_effects(
+        self, terms: Any, data: Any, confidence: float, simultaneous: bool
+    ) -> "Figure":
         from qam._plots.effects import plot_effects
 
         seen = observed(self._design, self._origin, data)
         rows = None if seen is None else seen.table(self._design)
-        drawn = panels(self._design, self._estimates, terms, level, simultaneous)
+        drawn = panels(self._design, self._estimates, terms, confidence, simultaneous)
         return plot_effects(drawn, rows, self._design.response, [e.tau for e in self._estimates])
 
 

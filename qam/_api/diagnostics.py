@@ -22,12 +22,12 @@ class Check:
     """
 
     def __init__(
-        self, design: Design, estimate: Estimate, observed: Observed, level: float
+        self, design: Design, estimate: Estimate, observed: Observed, confidence: float
     ) -> None:
         from qam._results.checks import run_checks
 
         self._tau = estimate.tau
-        self.table, self.basis, self._advice = run_checks(design, estimate, observed, level)
+        self.table, self.basis, self._advice = run_checks(design, estimate, observed, confidence)
         for message in self._advice:
             warn(message)
 

@@ -12,7 +12,7 @@ from qam._api.many_quantiles import Fits
 from qam._api.one_quantile import Fit
 from qam._api.origin import Origin
 from qam._errors import QAMError, unknown
-from qam._estimation.settings import Settings, read_levels, read_seed
+from qam._estimation.settings import Settings, read_seed, read_taus
 from qam._formula.functions import Functions
 from qam._formula.table import Table
 from qam._formula.terms import read_formula
@@ -69,7 +69,7 @@ def fit(  # type: ignore[misc]
     loss : "nychka" fits by Nychka's rounded loss and reweighting, as in Yuan (2006).
     functions : Your own row-wise functions, by name, for the formula to call.
     """
-    levels, seed = read_levels(tau), read_seed(seed)
+    levels, seed = read_taus(tau), read_seed(seed)
     settings = Settings(criterion, exact, k, loss)
     with progress_bar(progress, SHARED_STEPS + len(levels)), single_threaded_blas():
         source = None
@@ -124,7 +124,7 @@ def compare(
     labels = group_labels(trainings[0], data, criterion, folds, groups, usual=10)
     made = make_folds(len(trainings[0].weights), folds, labels, read_seed(seed))
     with single_threaded_blas():
-        return compare_formulas(trainings, read_levels(tau)[0], made, criterion == "cvm", exact)
+        return compare_formulas(trainings, read_taus(tau)[0], made, criterion == "cvm", exact)
 
 
 def group_labels(

@@ -13,7 +13,7 @@ from qam._errors import QAMError
 from qam._partitions.tasks import is_dask_frame
 from qam._results import predictions
 from qam._results.fan import fan
-from qam._results.panels import effects_by_level
+from qam._results.panels import effects_by_tau
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,12 +22,12 @@ if TYPE_CHECKING:
 Member = TypeVar("Member")
 
 
-class UnknownLevel(QAMError, KeyError):
+class UnknownTau(QAMError, KeyError):
     def __str__(self) -> str:
         return str(self.args[0])
 
 
-class ByLevel(Mapping[float, Member]):
+class ByTau(Mapping[float, Member]):
     """A mapping from τ, in rising order, that forgives rounding in its keys."""
 
     _members: dict[float, Member]
@@ -42,7 +42,7 @@ class ByLevel(Mapping[float, Member]):
             nearest = min(self._members, key=lambda level: abs(level - tau))
             if abs(nearest - tau) <= 1e-7 * nearest:
                 return self._members[nearest]
-        raise UnknownLevel(f"There is no level tau = {tau!r}; the levels are {self.taus}.")
+        raise UnknownTau(f"There is no level tau = {tau!r}; the levels are {self.taus}.")
 
     def __iter__(self) -> Iterator[float]:
         return iter(self._members)
@@ -51,7 +51,7 @@ class ByLevel(Mapping[float, Member]):
         return len(self._members)
 
 
-class Fits(Fitted, ByLevel[Fit]):
+class Fits(Fitted, ByTau[Fit]):
     """Several quantiles of one model; `fits[0.9]` is a `Fit`. Made by `qam.fit` or `qam.load`."""
 
     __module__ = "qam"
@@ -87,9 +87,21 @@ class Fits(Fitted, ByLevel[Fit]):
         bands = {e.tau: predictions.interval(self._design, e, rows, level) for e in self._estimates}
         return pd.concat(bands, names=["tau"]).reset_index(0)
 
-    def effect(self, term: str, data: Any = None, **options: Any) -> pd.DataFrame:
+    def effect(
+        self,
+        term: str,
+        data: Any = None,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        derivative: int = 0,
+        points: int | None = None,
+    ) -> pd.DataFrame:
         """`Fit.effect` at every level, stacked, with a column `tau`."""
-        return effects_by_level(self._design, self._estimates, term, data=data, **options)
+        options = {"simultaneous": simultaneous, "derivative": derivative, "points": points}
+        return effects_by_tau(
+            self._design, self._estimates, term, data=data, confidence=level, **options
+        )
 
     def summary(self) -> "Summary":
         from qam._reports.fit_summary import fits_summary

@@ -9,7 +9,7 @@ from qam._api.fit import group_labels
 from qam._api.origin import Origin
 from qam._api.selected_terms import Selection, Selections
 from qam._errors import QAMError
-from qam._estimation.settings import Settings, read_levels, read_seed
+from qam._estimation.settings import Settings, read_seed, read_taus
 from qam._formula.functions import Functions
 from qam._formula.training import Training, prepare
 from qam._partitions.tasks import is_dask_frame
@@ -110,7 +110,7 @@ def _run(
     groups: Any,
     progress: bool | str,
 ) -> Selection | Selections:
-    levels = read_levels(tau)
+    levels = read_taus(tau)
     labels = group_labels(training, data, options.criterion, folds, groups, usual=5)
 
     def folds_of(rows: np.ndarray) -> list[Fold]:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from qam._api.base import lazily, write_page
-from qam._api.many_quantiles import ByLevel
+from qam._api.many_quantiles import ByTau
 from qam._api.one_quantile import Fit
 from qam._api.origin import Origin, observed
 from qam._errors import unknown
 from qam._results import predictions, storage
-from qam._results.findings import by_level, remarks
+from qam._results.findings import by_tau, remarks
 from qam._results.model import Selected
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class _Reported:
     def _plot_importance(self) -> "Figure":
         from qam._plots.selection import plot_importance
 
-        tables = (by_level(self._found, column) for column in ("importance", "selected"))
+        tables = (by_tau(self._found, column) for column in ("importance", "selected"))
         return plot_importance(next(tables), next(tables), self._found[0][1].design.response)
 
 
@@ -131,7 +131,7 @@ class Selection(_Reported):
         return plot_search(outcome.path, outcome.tuning, stay, outcome.parameters, self.tau)
 
 
-class Selections(_Reported, ByLevel[Selection]):
+class Selections(_Reported, ByTau[Selection]):
     """Selections at several levels; `chosen[0.9]` is a `Selection`."""
 
     __module__ = "qam"

@@ -8,7 +8,7 @@ from qam import _limits
 from qam._bases import cyclic, splines, thin_plate, total_variation
 from qam._bases.basis import Basis
 from qam._bases.elementary import constant
-from qam._bases.support import Support
+from qam._bases.empirical import EmpiricalDistribution
 from qam._errors import QAMError
 from qam._formula.smooth_spec import MarginSpec
 
@@ -35,11 +35,11 @@ def learn_basis(
     elif len(columns) > 1:
         raise QAMError(f"bs={spec.bs!r} takes one covariate; use te() or bs='tp' for more")
     else:
-        support = Support.of(columns[0], weights)
+        empirical = EmpiricalDistribution.of(columns[0], weights)
         wanted = spec.k or default_k or (_ADAPTIVE_SIZE if name == "ad" else CURVE_SIZE)
-        k = min(wanted, len(support))
-        basis = _curve(name, spec, support, k) if k > 1 else constant()
-        note = _lowered(k, wanted, len(support))
+        k = min(wanted, len(empirical))
+        basis = _curve(name, spec, empirical, k) if k > 1 else constant()
+        note = _lowered(k, wanted, len(empirical))
         if spec.constraint and k > 1:
             basis = splines.with_shape(basis, spec.constraint)
     return basis.shrunk() if spec.bs in _SHRINKING else basis, note
@@ -49,10 +49,10 @@ def learn_variation(
     spec: MarginSpec, columns: Sequence[np.ndarray], weights: np.ndarray
 ) -> tuple[Basis, str]:
     if len(columns) == 1:
-        support = Support.of(columns[0], weights)
-        if len(support) == 1:
+        empirical = EmpiricalDistribution.of(columns[0], weights)
+        if len(empirical) == 1:
             return constant(), _lowered(1, 2, 1)
-        basis = total_variation.broken_line(support)
+        basis = total_variation.broken_line(empirical)
         return splines.with_shape(basis, spec.constraint) if spec.constraint else basis, ""
     if spec.constraint not in ("", "V", "C"):
         raise QAMError("a surface can be convex (V) or concave (C), but not monotone")
@@ -64,28 +64,28 @@ def learn_variation(
         raise QAMError("the points lie on one line, so they cannot be triangulated") from None
 
 
-def _curve(name: str | None, spec: MarginSpec, support: Support, k: int) -> Basis:
+def _curve(name: str | None, spec: MarginSpec, empirical: EmpiricalDistribution, k: int) -> Basis:
     match name:
         case "cr":
-            return splines.natural_spline(support, k)
+            return splines.natural_spline(empirical, k)
         case "rk":
-            return splines.sobolev_spline(support, k)
+            return splines.sobolev_spline(empirical, k)
         case "ad":
-            return splines.adaptive_spline(support, k, (*spec.m, _ADAPTIVE_PIECES)[0])
+            return splines.adaptive_spline(empirical, k, (*spec.m, _ADAPTIVE_PIECES)[0])
         case "cc":
-            return cyclic.cyclic_spline(support, k + 1 if k == len(support) else k, spec.period)
+            return cyclic.cyclic_spline(empirical, k + 1 if k == len(empirical) else k, spec.period)
         case "ps" | "cp":  # as in mgcv, m is c(degree - 1, order of the differences)
             degree, order = (spec.m[0] + 1, max(spec.m[-1], 1)) if spec.m else (3, 2)
             if name == "cp":
-                return cyclic.cyclic_p_spline(support, k, spec.period, degree, order)
-            return splines.p_spline(support, k, degree, order)
+                return cyclic.cyclic_p_spline(empirical, k, spec.period, degree, order)
+            return splines.p_spline(empirical, k, degree, order)
         case "bs" | None:  # m is c(degree, order), or the order alone when no basis is named
             degree, order = (*spec.m, spec.m[0] - 1)[:2] if spec.m else (3, 2)
             if name is None and len(spec.m) == 1:
                 degree, order = max(3, spec.m[0] + 1), spec.m[0]
             if not 1 <= order <= degree:
                 raise QAMError("m must give a derivative of order from 1 up to the degree")
-            return splines.derivative_spline(support, k, degree, order)
+            return splines.derivative_spline(empirical, k, degree, order)
     raise QAMError(f"bs={name!r} cannot be used here")
 
 

@@ -4,13 +4,13 @@ import numpy as np
 
 from qam._bases.basis import Basis, natural_form
 from qam._bases.bspline import BSplines
-from qam._bases.support import Support
+from qam._bases.empirical import EmpiricalDistribution
 
 
-def cyclic_spline(support: Support, k: int, period: tuple[float, ...]) -> Basis:
+def cyclic_spline(empirical: EmpiricalDistribution, k: int, period: tuple[float, ...]) -> Basis:
     """Cubic on k knots at quantiles, the last being the first again; the penalty is ∫g''² du."""
-    start, length, phases = _phases(support, period)
-    ends = Support(np.union1d(phases.points, [0.0, 1.0]), np.empty(0))
+    start, length, phases = _phases(empirical, period)
+    ends = EmpiricalDistribution(np.union1d(phases.points, [0.0, 1.0]), np.empty(0))
     splines = _periodic(ends.quantiles(max(min(k, len(ends)), 4)), 3, start, length)
     slope = splines.differentiated()
     second = _differences(_differences(np.eye(splines.size), splines), slope)
@@ -18,23 +18,29 @@ def cyclic_spline(support: Support, k: int, period: tuple[float, ...]) -> Basis:
 
 
 def cyclic_p_spline(
-    support: Support, k: int, period: tuple[float, ...], degree: int = 3, order: int = 2
+    empirical: EmpiricalDistribution,
+    k: int,
+    period: tuple[float, ...],
+    degree: int = 3,
+    order: int = 2,
 ) -> Basis:
     """Even knots; the penalty sums squared differences of coefficients around the circle."""
-    start, length, phases = _phases(support, period)
+    start, length, phases = _phases(empirical, period)
     size = max(k, degree, 3)
     step = np.roll(np.eye(size), -1, axis=0) - np.eye(size)
     splines = _periodic(np.linspace(0, 1, size + 1), degree, start, length)
     return _natural(splines, phases, np.linalg.matrix_power(step, order))
 
 
-def _phases(support: Support, period: tuple[float, ...]) -> tuple[float, float, Support]:
+def _phases(
+    empirical: EmpiricalDistribution, period: tuple[float, ...]
+) -> tuple[float, float, EmpiricalDistribution]:
     """With no period given, the smallest and largest values are the same point of the cycle."""
-    start = period[0] if len(period) == 2 else float(support.points[0])
-    length = period[1] - period[0] if len(period) == 2 else (*period, support.width)[0]
+    start = period[0] if len(period) == 2 else float(empirical.points[0])
+    length = period[1] - period[0] if len(period) == 2 else (*period, empirical.width)[0]
     # Rounding merges values that lie whole periods apart.
-    phase = np.round((support.points - start) / length, 9)
-    return start, length, Support.of(np.round(phase % 1, 9), support.mass)
+    phase = np.round((empirical.points - start) / length, 9)
+    return start, length, EmpiricalDistribution.of(np.round(phase % 1, 9), empirical.mass)
 
 
 def _periodic(breaks: np.ndarray, degree: int, start: float, length: float) -> BSplines:
@@ -47,7 +53,7 @@ def _differences(coefficients: np.ndarray, splines: BSplines) -> np.ndarray:
     return rise / splines.spacings()[: splines.size, None]
 
 
-def _natural(splines: BSplines, phases: Support, root: np.ndarray) -> Basis:
+def _natural(splines: BSplines, phases: EmpiricalDistribution, root: np.ndarray) -> Basis:
     _, singular, right = np.linalg.svd(root, full_matrices=False)
     points = phases.reference(splines.size)
     reference = np.sqrt(points.mass)[:, None] * splines.at(points.points).dense()

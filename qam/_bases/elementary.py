@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import helmert
 
 from qam._bases.basis import Basis, Block
-from qam._bases.support import Support
+from qam._bases.empirical import EmpiricalDistribution
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,9 @@ def powers(degree: int) -> Polynomials:
     return Polynomials(np.zeros(degree), np.zeros(degree), np.ones(degree))
 
 
-def orthogonal_polynomials(support: Support, degree: int) -> Polynomials:
+def orthogonal_polynomials(empirical: EmpiricalDistribution, degree: int) -> Polynomials:
     """Orthonormal over the rows' shares, by the Stieltjes procedure."""
-    x, mass = support.points, support.mass
+    x, mass = empirical.points, empirical.mass
     previous, current = np.zeros(len(x)), np.ones(len(x))
     shifts, norms = [], [0.0]
     for _ in range(degree):

@@ -7,47 +7,49 @@ from scipy.linalg import solve_triangular
 
 from qam._bases.basis import Basis, natural_form
 from qam._bases.bspline import BSplines, clamped, integrate
-from qam._bases.support import Support
+from qam._bases.empirical import EmpiricalDistribution
 
 
-def derivative_spline(support: Support, k: int, degree: int = 3, order: int = 2) -> Basis:
+def derivative_spline(
+    empirical: EmpiricalDistribution, k: int, degree: int = 3, order: int = 2
+) -> Basis:
     """Knots at quantiles; the penalty is ∫ g⁽ᵒʳᵈᵉʳ⁾(u)² du, with the covariate's range as unit."""
-    splines = _on_quantiles(support, k, min(degree, k - 1))
-    return _natural(splines, support, *_derivative_root(splines, order))
+    splines = _on_quantiles(empirical, k, min(degree, k - 1))
+    return _natural(splines, empirical, *_derivative_root(splines, order))
 
 
-def natural_spline(support: Support, k: int) -> Basis:
+def natural_spline(empirical: EmpiricalDistribution, k: int) -> Basis:
     """Cubic, with k knots and no curvature at the outer two."""
-    splines = _on_quantiles(support, k + 2, 3)
-    return _natural(splines, support, *_derivative_root(splines, 2, natural=True))
+    splines = _on_quantiles(empirical, k + 2, 3)
+    return _natural(splines, empirical, *_derivative_root(splines, 2, natural=True))
 
 
-def p_spline(support: Support, k: int, degree: int = 3, order: int = 2) -> Basis:
+def p_spline(empirical: EmpiricalDistribution, k: int, degree: int = 3, order: int = 2) -> Basis:
     """Even knots; the penalty sums squared differences of coefficients (Eilers and Marx 1996)."""
-    splines = _on_even_knots(support, k, min(degree, k - 1))
-    return _natural(splines, support, *_difference_root(k, order))
+    splines = _on_even_knots(empirical, k, min(degree, k - 1))
+    return _natural(splines, empirical, *_difference_root(k, order))
 
 
-def adaptive_spline(support: Support, k: int, pieces: int) -> Basis:
+def adaptive_spline(empirical: EmpiricalDistribution, k: int, pieces: int) -> Basis:
     """A P-spline whose penalty weight is itself a spline, with one λ per coefficient of that."""
-    splines = _on_even_knots(support, k, min(3, k - 1))
+    splines = _on_even_knots(empirical, k, min(3, k - 1))
     pieces = min(pieces, k - 2)
     if pieces < 2:
-        return p_spline(support, k)
-    basis = _natural(splines, support, *_difference_root(k, 2), rotate=False)
+        return p_spline(empirical, k)
+    basis = _natural(splines, empirical, *_difference_root(k, 2), rotate=False)
     degree = min(2, pieces - 1)
     weight = clamped(np.linspace(0, 1, pieces - degree + 1), degree, 0.0, 1.0)
     local = weight([(np.arange(k - 2) + 0.5) / (k - 2)]).dense().T
     return replace(basis, penalties=np.pad(local, ((0, 0), (2, 0))))
 
 
-def sobolev_spline(support: Support, k: int) -> Basis:
+def sobolev_spline(empirical: EmpiricalDistribution, k: int) -> Basis:
     """The Sobolev space of Lin et al. (2013), eqs. 6 and 7: ∫g = 0, ‖g‖² = (∫g')² + ∫g''².
 
     The minimiser over the whole space is a cubic spline with knots at the data, so splines with
     fewer knots are a low-rank basis for it, and banded. The columns are its Mercer eigenfunctions.
     """
-    splines = _on_quantiles(support, k, min(3, k - 1))
+    splines = _on_quantiles(empirical, k, min(3, k - 1))
     null, curved = _derivative_root(splines, 2)
     line = null[:, 1:]  # u itself, which rises by one
     curved = curved - line * (curved[-1] - curved[0])
@@ -68,19 +70,23 @@ def with_shape(basis: Basis, code: str) -> Basis:
     return replace(basis, inequalities=np.vstack(rows))
 
 
-def _on_quantiles(support: Support, k: int, degree: int) -> BSplines:
-    return clamped(support.quantiles(k - degree + 1), degree, support.centre, support.width)
+def _on_quantiles(empirical: EmpiricalDistribution, k: int, degree: int) -> BSplines:
+    return clamped(empirical.quantiles(k - degree + 1), degree, empirical.centre, empirical.width)
 
 
-def _on_even_knots(support: Support, k: int, degree: int) -> BSplines:
+def _on_even_knots(empirical: EmpiricalDistribution, k: int, degree: int) -> BSplines:
     knots = np.arange(-degree, k + 1) / (k - degree)
-    return BSplines(knots, degree, float(support.points[0]), support.width)
+    return BSplines(knots, degree, float(empirical.points[0]), empirical.width)
 
 
 def _natural(
-    splines: BSplines, support: Support, null: np.ndarray, curved: np.ndarray, rotate: bool = True
+    splines: BSplines,
+    empirical: EmpiricalDistribution,
+    null: np.ndarray,
+    curved: np.ndarray,
+    rotate: bool = True,
 ) -> Basis:
-    points = support.reference(splines.size)
+    points = empirical.reference(splines.size)
     reference = np.sqrt(points.mass)[:, None] * splines([points.points]).dense()
     transform, penalty = natural_form(reference, null, curved, rotate)
     return Basis(splines, transform, penalty[None])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import eigh, null_space
 
 from qam._bases.basis import Basis, Block, natural_form
-from qam._bases.support import occupied_cells, spread_out
+from qam._bases.empirical import occupied_cells, spread_out
 
 _FEWEST_KNOTS = 150
 _KNOTS_PER_FUNCTION = 3

@@ -12,24 +12,26 @@ import numpy as np
 
 from qam._bases.basis import Basis, Block, natural_form
 from qam._bases.bspline import clamped, integrate
-from qam._bases.support import Support, occupied_cells, spread_out
+from qam._bases.empirical import EmpiricalDistribution, occupied_cells, spread_out
 from qam._jit import INDEX, MATRIX, OUT_INDEX, OUT_MATRIX, kernel
 
 MOST_KNOTS = 500
 THINNED_KNOTS = 200
 
 
-def broken_line(support: Support) -> Basis:
+def broken_line(empirical: EmpiricalDistribution) -> Basis:
     """TV(g') in the covariate's units (Koenker, Ng and Portnoy 1994). Coefficients are kinks."""
-    knots = support if len(support) <= MOST_KNOTS else support.thinned(THINNED_KNOTS)
-    splines = clamped(knots.points, 1, support.centre, support.width)
+    knots = empirical if len(empirical) <= MOST_KNOTS else empirical.thinned(THINNED_KNOTS)
+    splines = clamped(knots.points, 1, empirical.centre, empirical.width)
     gaps, kinks = splines.spacings(), len(knots) - 2
     slopes = np.column_stack([np.ones(kinks + 1), integrate(np.eye(kinks))])
     line, curved = np.hsplit(integrate(slopes * gaps[:, None]), [1])
     null = np.column_stack([np.ones(len(knots)), line])
     transform, _ = natural_form(np.diag(np.sqrt(knots.mass)), null, curved, rotate=False)
     penalty = np.r_[0, 0, 2 / (gaps[:-1] + gaps[1:])]
-    return Basis(splines, transform, penalty[None], variation=np.eye(kinks + 2)[2:] / support.width)
+    return Basis(
+        splines, transform, penalty[None], variation=np.eye(kinks + 2)[2:] / empirical.width
+    )
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from qam._cli.read_options import from_arguments
 from qam._cli.reading import read_table
 from qam._cli.writing import write_csv
 from qam._errors import QAMError
-from qam._estimation.settings import read_levels
+from qam._estimation.settings import read_taus
 from qam._formula.syntax import Dot, Name, parse, walk
 from qam._formula.terms import read_formula
 
@@ -67,7 +67,7 @@ def _counted_from_one(table: pd.DataFrame) -> pd.DataFrame:
 
 def _shared_options(arguments: Namespace) -> dict[str, Any]:
     """Checked before the slow work starts."""
-    read_levels(arguments.tau)
+    read_taus(arguments.tau)
     _check_outputs([arguments.file], [arguments.save, arguments.report])
     tau = arguments.tau if len(arguments.tau) > 1 else arguments.tau[0]
     return {"tau": tau} | {

@@ -42,7 +42,7 @@ class Variation:
     label: str
     rows: sparse.csr_array
     fixed: float
-    stand_in: int  # the quadratic penalty that stands in for it
+    surrogate: int  # the quadratic penalty that stands in for it
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from scipy import sparse
 from qam import _limits
 from qam._bases import elementary
 from qam._bases.bspline import clamped
-from qam._bases.support import Support
+from qam._bases.empirical import EmpiricalDistribution
 from qam._design.term import Draft, Margin, Term, check_size
 from qam._errors import QAMError, unknown
 from qam._formula.expressions import evaluate
@@ -126,14 +126,16 @@ def _expansion(call: Call, training: Training) -> tuple[Any, np.ndarray]:
     for key in nodes.keys() - set(known):
         raise unknown("argument", key, known, str(call))
     given = {key: evaluate(node, {}, {}) for key, node in nodes.items()}
-    support = Support.of(training.numbers(call.arguments[0], call), training.weights)
+    empirical = EmpiricalDistribution.of(
+        training.numbers(call.arguments[0], call), training.weights
+    )
 
     def count(key: str, default: int, low: int, high: int) -> int:
-        high = min(high, len(support) - 1)
+        high = min(high, len(empirical) - 1)
         if (value := given.get(key, default)) not in range(low, high + 1):
             raise QAMError(
                 f"In {call}, {key} must be a whole number from {low} to {high}; the covariate has "
-                f"{len(support)} distinct values."
+                f"{len(empirical)} distinct values."
             )
         return int(value)
 
@@ -141,17 +143,17 @@ def _expansion(call: Call, training: Training) -> tuple[Any, np.ndarray]:
         degree = count("degree", 1, 1, _HIGHEST_DEGREE)
         if given.get("raw"):
             return elementary.powers(degree), np.eye(degree)
-        return elementary.orthogonal_polynomials(support, degree), np.eye(degree)
+        return elementary.orthogonal_polynomials(empirical, degree), np.eye(degree)
     natural = call.function == "ns"
     degree = 3 if natural else count("degree", 3, 1, 5)
     fewest = 1 if natural else degree
-    breaks = support.quantiles(count("df", fewest, fewest, _limits.BASIS_SIZE) - fewest + 2)
+    breaks = empirical.quantiles(count("df", fewest, fewest, _limits.BASIS_SIZE) - fewest + 2)
     if "knots" in given:
         inner = np.unique(given["knots"])
         if inner.dtype.kind != "f" or not np.all((breaks[0] < inner) & (inner < breaks[-1])):
             raise QAMError(f"In {call}, knots must lie between {breaks[0]} and {breaks[-1]}.")
         breaks = np.r_[breaks[0], inner, breaks[-1]]
-    splines = clamped(breaks, degree, support.centre, support.width)
+    splines = clamped(breaks, degree, empirical.centre, empirical.width)
     columns = np.eye(splines.size)
     if natural:  # with no curvature at an end, the second coefficient follows from its neighbours
         ends = np.diff(np.diff(columns, axis=0) / splines.spacings()[:, None], axis=0)[[0, -1]]

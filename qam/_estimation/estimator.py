@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qam._bases.support import Support
+from qam._bases.empirical import EmpiricalDistribution
 from qam._design.build import Built
 from qam._design.coordinates import Coordinates
 from qam._design.rows import Chunk, LocalRows, Sums
@@ -16,7 +16,7 @@ from qam._estimation.pilot import Pilot, fit_pilot
 from qam._estimation.settings import Settings
 from qam._estimation.tuning import Tuned, Tuner
 from qam._formula.training import Training
-from qam._solver.distribution import Distribution
+from qam._solver.distribution import BinnedDistribution
 from qam._solver.loss import check_loss
 from qam._solver.problem import Problem
 from qam._tuning import criteria
@@ -29,19 +29,19 @@ _NEAR_LEVEL = 0.051
 
 @dataclass(frozen=True)
 class LevelFit:
-    """`point` is in the model's coordinates, for the response less the estimator's `shift`."""
+    """`coefficients` is in the model's coordinates, for the response less the estimator's `shift`."""
 
     tuner: Tuner
     tuned: Tuned
-    point: np.ndarray
+    coefficients: np.ndarray
 
     @property
     def level(self) -> Level:
         return self.tuner.level
 
-    def at(self, point: np.ndarray, edf: np.ndarray) -> "LevelFit":
+    def at(self, coefficients: np.ndarray, edf: np.ndarray) -> "LevelFit":
         trial = replace(self.tuned.trial, edf=edf)
-        return replace(self, point=point, tuned=replace(self.tuned, trial=trial))
+        return replace(self, coefficients=coefficients, tuned=replace(self.tuned, trial=trial))
 
 
 @dataclass(frozen=True)
@@ -68,15 +68,15 @@ class Estimator:
     ) -> "Estimator":
         """`response` may be a sample. It gives only an origin, a unit and the share of ties."""
         settings, count = _reconciled(settings, coordinates), problem.count
-        support = Support.of(response, weights)
-        tied = support.mass.max() >= max(_HEAVY_TIES, 3 / count)
-        median, spread = location_and_spread(support, count)
+        empirical = EmpiricalDistribution.of(response, weights)
+        tied = empirical.mass.max() >= max(_HEAVY_TIES, 3 / count)
+        median, spread = location_and_spread(empirical, count)
         shift = median if coordinates.has_constant else 0.0
         spread += abs(median - shift)
         floor = spread * (_FINEST_TIED_NOISE if tied else _FINEST_NOISE)
         problem = replace(problem, rows=problem.rows.map(_shifted, shift))
         pilot = fit_pilot(problem, coordinates, spread, floor)
-        atom = float(support.points[support.mass.argmax()]) if tied else None
+        atom = float(empirical.points[empirical.mass.argmax()]) if tied else None
         return cls(coordinates, settings, pilot, shift, atom)
 
     @property
@@ -84,8 +84,8 @@ class Estimator:
         """The pilot sees every row, so it would leak into the other papers' criteria."""
         return self.settings.criterion == "qgacv" and not self.settings.exact
 
-    def unshifted(self, point: np.ndarray) -> np.ndarray:
-        return np.r_[point[0] + self.shift, point[1:]]
+    def unshifted(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.r_[coefficients[0] + self.shift, coefficients[1:]]
 
     def tuner(self, tau: float) -> Tuner:
         make = centred_level if self.is_centred else plain_level
@@ -104,7 +104,9 @@ class Estimator:
             unsmoothed = replace(self, settings=replace(self.settings, exact=True))
             found = unsmoothed._fit(found.level.tau, None)
             # Through an atom a fit interpolates more rows than it has freedom, so counting fails.
-            exact.append(found.at(found.point, 1 - found.tuned.stages[-1].ridge.shrinkage))
+            exact.append(
+                found.at(found.coefficients, 1 - found.tuned.stages[-1].solution.shrinkage)
+            )
         constant = np.r_[1.0, np.zeros(self.coordinates.size - 1)]
         return [found.at((atom - self.shift) * constant, constant), *exact]
 
@@ -112,33 +114,35 @@ class Estimator:
         tuner = self.tuner(tau)
         for _ in range(_MOST_WIDENINGS):
             tuned = tuner.tune(*_warm_start(tuner.level, neighbour))
-            if not tuner.level.reaches_fence(tuned.trial.point):
+            if not tuner.level.reaches_fence(tuned.trial.coefficients):
                 break
             tuner = tuner.widened()
-        level, point = tuner.level, tuned.trial.point
+        level, coefficients = tuner.level, tuned.trial.coefficients
         if not self.settings.exact:
-            direction = np.zeros(len(point))
+            direction = np.zeros(len(coefficients))
             direction[0] = 1.0
             if level.borrowed.all() and not self.coordinates.inequalities.shape[0]:
                 direction[: self.coordinates.size] = self.pilot.shape
             edf = self.pilot.centre.edf if self.is_centred else tuned.trial.edf.sum()
-            point = point + level_shift(level, point, direction, edf) * direction
-        return LevelFit(tuner, tuned, level.collapse @ point)
+            coefficients = (
+                coefficients + level_shift(level, coefficients, direction, edf) * direction
+            )
+        return LevelFit(tuner, tuned, level.collapse @ coefficients)
 
     def _unsmoothed_qgacv(self, found: LevelFit) -> float:
         problem, tau = self.pilot.plain, found.level.tau
-        (loss,) = problem.rows.sum(_check_loss, problem.transform @ found.point, tau)
+        (loss,) = problem.rows.sum(_check_loss, problem.transform @ found.coefficients, tau)
         edf, criterion = found.tuned.trial.edf.sum(), criteria.qgacv(problem.count, tau)
-        if found.level.borrowed.any() and found.point[1:].any():
+        if found.level.borrowed.any() and found.coefficients[1:].any():
             edf = max(edf, self.pilot.centre.edf)
         feasible = min(edf, criterion.budget / criterion.price / 2)
         return criteria.log_value(criterion, max(loss, 1e-300), feasible)
 
 
-def location_and_spread(response: Support, count: float) -> tuple[float, float]:
+def location_and_spread(response: EmpiricalDistribution, count: float) -> tuple[float, float]:
     """Robust, and with a positive spread even for a constant."""
     few = response.thinned(2048)
-    marginal = Distribution(few.points, few.mass * count, np.zeros(len(few)))
+    marginal = BinnedDistribution(few.points, few.mass * count, np.zeros(len(few)))
     median, spread = marginal.quantile(0.5), marginal.spread
     if spread <= 1e-15 * abs(median):
         spread = abs(median) * 1e-6 or 1e-12
@@ -168,8 +172,12 @@ def _warm_start(level: Level, neighbour: LevelFit | None) -> tuple[np.ndarray, n
         return level.first_rho, level.start, level.losses
     before, last = neighbour.level, neighbour.tuned.stages[-1]
     # On the plateau of large λ the gradient vanishes, so step back to where it can be felt.
-    rho = np.minimum(last.rho + np.log(level.curvature / before.curvature), level.box.shrunk + 1)
-    return level.box.clip(rho), level.start + last.ridge.point - before.start, level.losses[-1:]
+    rho = np.minimum(last.rho + np.log(level.curvature / before.curvature), level.bounds.shrunk + 1)
+    return (
+        level.bounds.clip(rho),
+        level.start + last.solution.coefficients - before.start,
+        level.losses[-1:],
+    )
 
 
 def _is_near(level: Level, other: Level) -> bool:

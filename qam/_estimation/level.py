@@ -9,11 +9,11 @@ from scipy import sparse
 from qam._design.coordinates import IDENTITY, Coordinates, Matrix
 from qam._design.rows import Chunk, Sums
 from qam._estimation.pilot import Pilot, free_parts
-from qam._solver.distribution import Distribution
+from qam._solver.distribution import BinnedDistribution
 from qam._solver.irls import project
 from qam._solver.loss import SmoothedCheck
 from qam._solver.problem import Problem
-from qam._tuning.penalties import Box, Penalties
+from qam._tuning.penalties import LogLambdaBounds, Penalties
 
 SCHEDULE = (4, 2, 1)  # α at each stage, over its goal
 _BANDWIDTH = 3.0
@@ -32,7 +32,7 @@ class Level:
     names: list[str]  # of the λ to be chosen
     borrowed: np.ndarray  # the model's columns whose penalty is centred on the pilot
     start: np.ndarray
-    noise: Distribution  # residuals about the pilot's centre, in these rows' unit
+    noise: BinnedDistribution  # residuals about the pilot's centre, in these rows' unit
     floor: float  # of that unit
     pilot_edf: float
     fence: float = _FENCE
@@ -75,15 +75,15 @@ class Level:
     @cached_property
     def problem(self) -> Problem:
         return (
-            self.unfenced.fenced(self.start, *self._fences)
+            self.unfenced.winsorised(self.start, *self._fences)
             if self._has_wild_rows
             else self.unfenced
         )
 
-    def reaches_fence(self, point: np.ndarray) -> bool:
+    def reaches_fence(self, coefficients: np.ndarray) -> bool:
         if not self._has_wild_rows:
             return False
-        raws = (self.unfenced.transform @ self.start, self.unfenced.transform @ point)
+        raws = (self.unfenced.transform @ self.start, self.unfenced.transform @ coefficients)
         return bool(self.unfenced.rows.sum(_at_fence, *raws, *self._fences, self.alpha)[0])
 
     def widened(self) -> "Level":
@@ -96,20 +96,22 @@ class Level:
         return max(float(mean), 1 / (self.alpha * (1 + self.noise.total)))
 
     @cached_property
-    def box(self) -> Box:
-        return self.penalties.box(self.curvature * self.unfenced.gram.diagonal())
+    def bounds(self) -> LogLambdaBounds:
+        return self.penalties.bounds(self.curvature * self.unfenced.gram.diagonal())
 
     @property
     def first_rho(self) -> np.ndarray:
         """Rough enough to feel every λ's gradient, and never smoother than the signal allows."""
-        return self.box.clip(np.minimum(self.box.middle, self.pilot_rho + np.log(self.curvature)))
+        return self.bounds.clip(
+            np.minimum(self.bounds.middle, self.pilot_rho + np.log(self.curvature))
+        )
 
 
 def plain_level(pilot: Pilot, coordinates: Coordinates, tau: float) -> Level:
     """The poster's problem: every row counts alike, and penalties pull towards zero."""
     size, chosen = coordinates.size, np.isnan(coordinates.fixed)
-    noise = pilot.plain.residuals(pilot.centre.point, pilot.centre.spread)
-    start = pilot.centre.point.copy()
+    noise = pilot.plain.residuals(pilot.centre.coefficients, pilot.centre.spread)
+    start = pilot.centre.coefficients.copy()
     start[0] += noise.quantile(tau) * coordinates.has_constant
     penalties = Penalties(
         coordinates.penalties[chosen], coordinates.fixed_penalty(pilot.plain.count), np.zeros(size)
@@ -154,7 +156,7 @@ def centred_level(pilot: Pilot, coordinates: Coordinates, tau: float) -> Level:
     if directions.size:
         weights[_SPREAD_EFFECTS] = 1 - padded(np.ones(size))
     start = padded(
-        project(pilot.quantile(tau), pilot.centre.ridge.factor, coordinates.inequalities)
+        project(pilot.quantile(tau), pilot.centre.solution.factor, coordinates.inequalities)
     )
     fixed, scaled = padded(coordinates.fixed_penalty(pilot.plain.count)), pilot.scaled
     collapse = _identity_beside(directions, dense=isinstance(coordinates.transform, np.ndarray))

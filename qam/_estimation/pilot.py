@@ -16,7 +16,7 @@ from qam._estimation.robust import (
 )
 from qam._progress import step
 from qam._solver.problem import Expansion, Problem
-from qam._tuning.evidence import fit_squares
+from qam._tuning.marginal_likelihood import fit_squares
 from qam._tuning.penalties import Penalties
 
 _MOST_ROUNDS = 2
@@ -41,7 +41,7 @@ class Pilot:
     floor: float
 
     def quantile(self, tau: float) -> np.ndarray:
-        return self.centre.point + self.centre.residuals.quantile(tau) * self.shape
+        return self.centre.coefficients + self.centre.residuals.quantile(tau) * self.shape
 
 
 def free_parts(
@@ -67,7 +67,7 @@ def fit_pilot(plain: Problem, coordinates: Coordinates, spread: float, floor: fl
     with step("scale"):
         for _ in range(_MOST_ROUNDS if coordinates.has_constant and coordinates.size > 1 else 0):
             log_scale = _fit_log_scale(scaled, plain, for_scale, centre, log_scale)
-            change, slopes = log_scale.point - slopes, np.r_[0.0, log_scale.point[1:]]
+            change, slopes = log_scale.coefficients - slopes, np.r_[0.0, log_scale.coefficients[1:]]
             guess = centre if scaled is not tame else _at_median(centre)
             scaled = plain.on(tame.rows.map(_with_scale, plain.transform @ slopes))
             centre = robust_fit(scaled, for_centre, guess, LOCATION, floor)
@@ -85,7 +85,7 @@ def fit_pilot(plain: Problem, coordinates: Coordinates, spread: float, floor: fl
 def _projected_scale(scaled: Problem, totals: np.ndarray, penalties: Penalties) -> np.ndarray:
     """Minimise Σ (1 - x'b / scale)². What is not additive in scale(x) is smoothed away as noise."""
     expansion = Expansion(0 * totals, scaled.count / 2, -totals, scaled.gram)
-    return fit_squares(expansion, penalties, scaled.count, _ADDITIVE_ENOUGH**2)[1].point
+    return fit_squares(expansion, penalties, scaled.count, _ADDITIVE_ENOUGH**2)[1].coefficients
 
 
 def _penalties(coordinates: Coordinates, rows: float) -> tuple[Penalties, Penalties]:
@@ -103,27 +103,27 @@ def _first_centre(
     """With the rows that it was fitted to: wild ones are pulled in, unless the fit follows them out."""
     zero = np.zeros(len(plain.gram))
     while True:
-        tame = plain.fenced(zero, -_WILD * spread, _WILD * spread)
+        tame = plain.winsorised(zero, -_WILD * spread, _WILD * spread)
         centre = robust_fit(
             tame, penalties, least_squares(tame, penalties, spread), LOCATION, floor
         )
-        if not centre.point @ plain.gram @ centre.point > (_WILD * spread / 10) ** 2:
+        if not centre.coefficients @ plain.gram @ centre.coefficients > (_WILD * spread / 10) ** 2:
             return tame, centre
         spread *= _WILD / 10
 
 
 def _at_median(fit: RobustFit) -> Guess:
     """Once rows have scales, any constant left in the residuals would be read as a multiple of them."""
-    point = np.r_[fit.point[0] + fit.residuals.quantile(0.5), fit.point[1:]]
-    return Guess(point, fit.rho, fit.edf, fit.spread)
+    coefficients = np.r_[fit.coefficients[0] + fit.residuals.quantile(0.5), fit.coefficients[1:]]
+    return Guess(coefficients, fit.rho, fit.edf, fit.spread)
 
 
 def _fit_log_scale(
     scaled: Problem, plain: Problem, penalties: Penalties, centre: RobustFit, last: Guess | None
 ) -> RobustFit:
     """The same robust fit, to the log of the residuals' size."""
-    hat = scaled.lift(centre.ridge.inverse * centre.window.curvature)
-    median, raw = centre.residuals.quantile(0.5), scaled.transform @ centre.point
+    hat = scaled.lift(centre.solution.inverse * centre.window.curvature)
+    median, raw = centre.residuals.quantile(0.5), scaled.transform @ centre.coefficients
     rows = scaled.rows.map(_log_residuals, raw, median, hat, SMALLEST_RESIDUAL * centre.spread)
     flat = np.r_[np.log(centre.spread), np.zeros(len(plain.gram) - 1)]
     guess = last or Guess(flat, None, 1.0, 1.0)

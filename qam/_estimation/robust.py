@@ -6,12 +6,12 @@ import numpy as np
 
 from qam._design.rows import Chunk, Sums
 from qam._solver import irls
-from qam._solver.distribution import Distribution
+from qam._solver.distribution import BinnedDistribution
 from qam._solver.loss import SmoothedCheck, kernel_cdf, kernel_density
 from qam._solver.problem import Expansion, Problem
-from qam._tuning.evidence import Evidence, fit_squares, maximise_evidence
+from qam._tuning.marginal_likelihood import MarginalLikelihood, fit_squares, maximise_likelihood
+from qam._tuning.penalised import PenalisedSolution
 from qam._tuning.penalties import Penalties
-from qam._tuning.ridge import Ridge
 
 _WIDTHS = (2.0, 1.0, 4.0)  # in spreads; the first, at the first level, is the one to beat
 _MOST_ROUNDS, _MOST_STEPS = 12, 6
@@ -25,17 +25,17 @@ class Style:
 
     levels: tuple[float, ...]
     hurdle: float  # what a corner away from the first level must gain, in log variance
-    caution: float
+    gamma: float
 
 
 # For skewed noise a corner off the median is far more efficient. It is also biased where the
 # noise changes shape, so it has to earn its place.
-LOCATION = Style((0.5, 0.05, 0.2, 0.8, 0.95), hurdle=0.1, caution=1.0)
-LOG_SCALE = Style((0.8, 0.5, 0.95), hurdle=0.0, caution=1.5)
+LOCATION = Style((0.5, 0.05, 0.2, 0.8, 0.95), hurdle=0.1, gamma=1.0)
+LOG_SCALE = Style((0.8, 0.5, 0.95), hurdle=0.0, gamma=1.5)
 
 
 @dataclass(frozen=True)
-class Window:
+class PsiFunction:
     """A loss, its mean curvature, and the variance that one row gives the estimate."""
 
     loss: SmoothedCheck
@@ -51,7 +51,7 @@ class Window:
 class Guess:
     """`rho` is for a loss of unit curvature, so that it carries over from one loss to the next."""
 
-    point: np.ndarray
+    coefficients: np.ndarray
     rho: np.ndarray | None
     edf: float
     spread: float
@@ -60,13 +60,13 @@ class Guess:
 @dataclass(frozen=True)
 class RobustFit(Guess):
     penalties: Penalties
-    window: Window
-    evidence: Evidence
-    residuals: Distribution
+    window: PsiFunction
+    evidence: MarginalLikelihood
+    residuals: BinnedDistribution
 
     @property
-    def ridge(self) -> Ridge:
-        return self.evidence.ridge
+    def solution(self) -> PenalisedSolution:
+        return self.evidence.solution
 
 
 def least_squares(problem: Problem, penalties: Penalties, spread: float) -> Guess:
@@ -74,13 +74,13 @@ def least_squares(problem: Problem, penalties: Penalties, spread: float) -> Gues
     zero, fence = np.zeros(len(problem.gram)), _LEAST_SQUARES_FENCE * spread
     loss = SmoothedCheck(0.5, 1e3 * fence)
     curvature = 15 / 16 / loss.alpha
-    _, gradient = problem.fenced(zero, -fence, fence).slope(loss, zero)
+    _, gradient = problem.winsorised(zero, -fence, fence).gradient(loss, zero)
     (squares,) = problem.rows.sum(_fenced_squares, fence)
     expansion = Expansion(zero, squares / 2, gradient / curvature, problem.gram)
     # Near its minimum the check loss has a curvature of about 0.4 / spread, and this loss has 1.
     penalties = replace(penalties, fixed=penalties.fixed * spread / 0.4)
     rho, ridge = fit_squares(expansion, penalties, problem.count, 1e-8 * spread**2)
-    return Guess(ridge.point, rho, ridge.edf, spread)
+    return Guess(ridge.coefficients, rho, ridge.edf, spread)
 
 
 def _fenced_squares(chunk: Chunk, fence: float) -> Sums:
@@ -91,20 +91,24 @@ def robust_fit(
     problem: Problem, penalties: Penalties, guess: Guess, style: Style, floor: float
 ) -> RobustFit:
     """Choose the loss from the residuals and refit, until their spread (at least `floor`) settles."""
-    point, rho, edf = guess.point, guess.rho, guess.edf
-    residuals = problem.residuals(point, guess.spread)
+    coefficients, rho, edf = guess.coefficients, guess.rho, guess.edf
+    residuals = problem.residuals(coefficients, guess.spread)
     for _ in range(_MOST_ROUNDS):
         spread = max(residuals.spread, floor)
         window = efficient_window(residuals, spread, edf, style)
-        point, rho, evidence = fisher_scoring(problem, penalties, window, style.caution, point, rho)
-        edf, residuals = evidence.ridge.edf, problem.residuals(point, spread)
+        coefficients, rho, evidence = fisher_scoring(
+            problem, penalties, window, style.gamma, coefficients, rho
+        )
+        edf, residuals = evidence.solution.edf, problem.residuals(coefficients, spread)
         if abs(np.log(max(residuals.spread, floor) / spread)) < _SETTLED_SPREAD:
             break
     spread = max(residuals.spread, floor)
-    return RobustFit(point, rho, edf, spread, penalties, window, evidence, residuals)
+    return RobustFit(coefficients, rho, edf, spread, penalties, window, evidence, residuals)
 
 
-def efficient_window(residuals: Distribution, spread: float, edf: float, style: Style) -> Window:
+def efficient_window(
+    residuals: BinnedDistribution, spread: float, edf: float, style: Style
+) -> PsiFunction:
     """The smoothed check loss with the least upper confidence bound on E ψ² / (E ψ')².
 
     Huber's (1981) correction for fitted parameters keeps it from narrowing onto
@@ -124,33 +128,37 @@ def efficient_window(residuals: Distribution, spread: float, edf: float, style: 
     off_centre = np.arange(len(widths)) >= len(_WIDTHS)
     j = np.argmin(np.log(variance) + doubt + style.hurdle * off_centre)
     loss = SmoothedCheck(float(1 - mean_slope[j]), float(widths[j]), float(centres[j]))
-    return Window(loss, float(curvature[j] / widths[j]), float(variance[j]))
+    return PsiFunction(loss, float(curvature[j] / widths[j]), float(variance[j]))
 
 
 def fisher_scoring(
     problem: Problem,
     penalties: Penalties,
-    window: Window,
-    caution: float,
-    point: np.ndarray,
+    window: PsiFunction,
+    gamma: float,
+    coefficients: np.ndarray,
     rho: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray, Evidence]:
+) -> tuple[np.ndarray, np.ndarray, MarginalLikelihood]:
     """Steps with the expected Hessian, a multiple of the Gram matrix, so a pass needs only X'ψ."""
     hessian, shift = window.curvature * problem.gram, np.log(window.curvature)
-    box, dispersion = penalties.box(hessian.diagonal()), caution * window.dispersion
-    rho = box.middle if rho is None else rho + shift
-    value, gradient = problem.slope(window.loss, point)
+    bounds, dispersion = penalties.bounds(hessian.diagonal()), gamma * window.dispersion
+    rho = bounds.middle if rho is None else rho + shift
+    value, gradient = problem.gradient(window.loss, coefficients)
     for _ in range(_MOST_STEPS):
-        expansion = Expansion(point, value, gradient, hessian)
-        rho, evidence = maximise_evidence(expansion, penalties, dispersion, rho, box)
-        ridge, penalty = evidence.ridge, evidence.ridge.penalty
-        decrement = (gradient + penalty.gradient_at(point)) @ (point - ridge.point)
+        expansion = Expansion(coefficients, value, gradient, hessian)
+        rho, evidence = maximise_likelihood(expansion, penalties, dispersion, rho, bounds)
+        ridge, penalty = evidence.solution, evidence.solution.penalty
+        decrement = (gradient + penalty.gradient_at(coefficients)) @ (
+            coefficients - ridge.coefficients
+        )
         if decrement < _SETTLED_STEP * dispersion * max(ridge.edf, 1):
-            return ridge.point, rho - shift, evidence
-        new_value, gradient = problem.slope(window.loss, ridge.point)
-        if new_value + penalty.value_at(ridge.point) > value + penalty.value_at(point):
+            return ridge.coefficients, rho - shift, evidence
+        new_value, gradient = problem.gradient(window.loss, ridge.coefficients)
+        if new_value + penalty.value_at(ridge.coefficients) > value + penalty.value_at(
+            coefficients
+        ):
             break
-        point, value = ridge.point, new_value
+        coefficients, value = ridge.coefficients, new_value
     # Some rows are far from having the mean curvature, so finish with the observed one.
-    solution = irls.minimise(problem, window.loss, penalty, point, tolerance=1e-2)
-    return solution.expansion.point, rho - shift, evidence
+    solution = irls.minimise(problem, window.loss, penalty, coefficients, tolerance=1e-2)
+    return solution.expansion.coefficients, rho - shift, evidence

@@ -50,7 +50,7 @@ class Settings:
         return known.get(self.criterion)
 
 
-def read_levels(tau: Any) -> list[float]:
+def read_taus(tau: Any) -> list[float]:
     """One level or several, in rising order."""
     levels = list(tau) if np.iterable(tau) and not isinstance(tau, str) else [tau]
     levels = [level.item() if isinstance(level, np.ndarray) else level for level in levels]
@@ -62,8 +62,8 @@ def read_levels(tau: Any) -> list[float]:
         float(f"{level:.7g}" if isinstance(level, np.float32) else f"{float(level):.15g}")
         for level in levels
     )
-    if not 0 < len(levels) <= _limits.QUANTILE_LEVELS:
-        raise QAMError(f"tau must hold from 1 to {_limits.QUANTILE_LEVELS:,} levels.")
+    if not 0 < len(levels) <= _limits.TAUS:
+        raise QAMError(f"tau must hold from 1 to {_limits.TAUS:,} levels.")
     for lower, upper in pairwise(levels):
         if lower == upper:
             raise QAMError(f"tau holds {lower} twice.")

@@ -66,13 +66,13 @@ class Tuner:
         """Where the criterion has no gradient, QGACV gives the grids their start."""
         level = self.level
         criterion = self.closed_form or criteria.qgacv(level.unfenced.count, level.tau)
-        return Search(level.problem, level.penalties, criterion, level.box)
+        return Search(level.problem, level.penalties, criterion, level.bounds)
 
     @cached_property
     def variations(self) -> list[tuple[int, Variation]]:
         """Each qss term, with its place in ρ."""
         place = np.cumsum(np.isnan(self.coordinates.fixed)) - 1
-        return [(int(place[v.stand_in]), v) for v in self.coordinates.variations]
+        return [(int(place[v.surrogate]), v) for v in self.coordinates.variations]
 
     @property
     def is_quadratic(self) -> np.ndarray:
@@ -112,8 +112,10 @@ class Tuner:
         """The graduated search; then a grid and a last fit, where the settings call for them."""
         stages = self.search.run(losses, rho, start)
         last, record = stages[-1], [self._step(stage) for stage in stages]
-        rho, point = self._with_variation_lambdas(last), last.ridge.point
-        trial = Trial(point, last.ridge.loss, 1 - last.ridge.shrinkage, 0, last.converged)
+        rho, coefficients = self._with_variation_lambdas(last), last.solution.coefficients
+        trial = Trial(
+            coefficients, last.solution.loss, 1 - last.solution.shrinkage, 0, last.converged
+        )
         if axes := [self.axis(j, rho) for j in range(len(rho)) if self._needs_grid(j)]:
             record.append(self._grid(last, rho, axes))
             rho = record[-1].rho
@@ -135,7 +137,7 @@ class Tuner:
         return self.closed_form is None or self.settings.loss == "nychka" or counted
 
     def _grid(self, last: Stage, rho: np.ndarray, axes: list[Axis]) -> Step:
-        loss, start = None if self.scores_final_fits else last.loss, last.ridge.point
+        loss, start = None if self.scores_final_fits else last.loss, last.solution.coefficients
         steady = self.settings.criterion == "qgacv" and self.settings.loss != "nychka"
         found = grid_search(lambda rhos: self.scores(loss, rhos, start)[0], rho, axes, steady)
         alpha = loss.alpha if loss else 0.0
@@ -143,16 +145,18 @@ class Tuner:
 
     def _last_fit(self, last: Stage, rho: np.ndarray) -> Trial:
         if self.settings.exact:
-            return self.exact_fitter(self.level.problem, rho, last.ridge.point)
+            return self.exact_fitter(self.level.problem, rho, last.solution.coefficients)
         fitter = SmoothFitter(last.loss, self.level.penalties, self.inequalities)
-        start = project(last.ridge.point, last.ridge.factor, self.inequalities)
+        start = project(last.solution.coefficients, last.solution.factor, self.inequalities)
         return fitter(self.level.problem, rho, start)
 
     def axis(self, j: int, rho: np.ndarray) -> Axis:
         if j in dict(self.variations):
             centre = rho[j] if np.isfinite(rho[j]) else 0.0
             return Axis(j, centre - _BEYOND, centre + _BEYOND)
-        return Axis(j, self.level.box.unshrunk[j] - _BEYOND, self.level.box.shrunk[j] + _BEYOND)
+        return Axis(
+            j, self.level.bounds.unshrunk[j] - _BEYOND, self.level.bounds.shrunk[j] + _BEYOND
+        )
 
     def scores(
         self, loss: SmoothedCheck | None, rhos: np.ndarray, start: np.ndarray
@@ -170,7 +174,7 @@ class Tuner:
         scored = []
         for rho in rhos:
             trial = fitter(level.problem, rho, start)
-            start = trial.point
+            start = trial.coefficients
             scored.append((self._value(trial, exact=loss is None), trial.edf.sum()))
         values, edf = np.array(scored).T
         return values, edf
@@ -186,18 +190,18 @@ class Tuner:
     def _step(self, stage: Stage) -> Step:
         name = "graduated" if self.closed_form else "start by QGACV"
         rho, value = stage.rho.copy(), self.search.criterion.reported(stage.value)
-        rho[~self.is_quadratic] = np.nan  # a stand-in's λ is not the term's
-        alpha, edf = stage.loss.alpha, stage.ridge.edf
+        rho[~self.is_quadratic] = np.nan  # a surrogate's λ is not the term's
+        alpha, edf = stage.loss.alpha, stage.solution.edf
         return Step(name, alpha, rho, value, edf, stage.steps, stage.iterations, stage.converged)
 
     def _with_variation_lambdas(self, stage: Stage) -> np.ndarray:
-        """A qss term's λ starts where total variation pulls as hard as its stand-in did."""
+        """A qss term's λ starts where total variation pulls as hard as its surrogate did."""
         rho = stage.rho.copy()
         for j, variation in self.variations:
             if np.isnan(variation.fixed):
                 from scipy.sparse.linalg import lsqr
 
-                pull = stage.ridge.parts[j] * stage.ridge.departure
+                pull = stage.solution.parts[j] * stage.solution.departure
                 force = np.abs(lsqr(variation.rows.T, pull, atol=0, btol=1e-8)[0]).max()
                 rho[j] = np.log(force) if force > 0 else 0.0
             else:

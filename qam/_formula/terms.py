@@ -1,4 +1,4 @@
-"""A formula's text to its terms. formulaic does the algebra, on stand-in names that it cannot run."""
+"""A formula's text to its terms. formulaic does the algebra, on placeholder names that it cannot run."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -82,7 +82,7 @@ def read_formula(text: str, columns: Sequence[str]) -> Formula:
 class _Algebra:
     def __init__(self, others: list[Name]) -> None:
         self.others = others
-        self.stand_ins: dict[Node, str] = {}
+        self.placeholders: dict[Node, str] = {}
 
     def expand(self, right: Node) -> tuple[bool, list[Product]]:
         text, _ = self.rewrite(right)
@@ -92,7 +92,7 @@ class _Algebra:
             reason = str(error).partition("\n")[0]
             raise QAMError(f"Cannot read the terms {str(right)!r:.200}: {reason}") from None
         self.check_count(len(terms), _limits.FORMULA_TERMS)
-        nodes = {stand_in: node for node, stand_in in self.stand_ins.items()}
+        nodes = {placeholder: node for node, placeholder in self.placeholders.items()}
         products = [tuple(nodes[f.expr] for f in t.factors if f.expr in nodes) for t in terms]
         return () in products, [product for product in products if product]
 
@@ -117,7 +117,7 @@ class _Algebra:
                 return self.rewrite_chain(node)
             case Chain() if node.operators[0] == "|":
                 raise QAMError(f"Write the random effect {node} as s(group, bs='re').")
-        return self.stand_ins.setdefault(node, f"v{len(self.stand_ins)}"), 1
+        return self.placeholders.setdefault(node, f"v{len(self.placeholders)}"), 1
 
     def rewrite_chain(self, chain: Chain) -> tuple[str, float]:
         text, count = self.rewrite(chain.operands[0])

@@ -17,7 +17,7 @@ from qam._estimation.robust import RobustFit
 from qam._solver.linalg import Cholesky
 from qam._solver.loss import SmoothedCheck
 from qam._solver.problem import Expansion
-from qam._tuning.evidence import maximise_evidence
+from qam._tuning.marginal_likelihood import maximise_likelihood
 from qam._tuning.penalties import Penalties
 
 # A term shrunk to nothing may still hide an effect too small to detect. So for the bands, log λ
@@ -50,7 +50,7 @@ class PilotErrors:
         if pilot.log_scale is not None:
             # So light a penalty only settles what the rows leave open.
             penalties, gram = pilot.log_scale.penalties, pilot.scaled.gram
-            light = penalties.at(penalties.box(gram.diagonal()).middle).diagonal / 100
+            light = penalties.at(penalties.bounds(gram.diagonal()).middle).diagonal / 100
             jacobian = Cholesky(gram, light).solve(pilot.mixed_gram)
             response = jacobian @ _cautious_inverse(pilot.log_scale)
             shape = pilot.log_scale.evidence.dispersion * response @ jacobian.T
@@ -83,8 +83,8 @@ def uncertainty(errors: PilotErrors, found: LevelFit) -> Uncertainty:
 
 def _cautious_inverse(fit: RobustFit) -> np.ndarray:
     assert fit.rho is not None
-    hessian = fit.ridge.expansion.hessian
-    limit = fit.penalties.box(hessian.diagonal()).shrunk + _UNDETECTED
+    hessian = fit.solution.expansion.hessian
+    limit = fit.penalties.bounds(hessian.diagonal()).shrunk + _UNDETECTED
     rho = np.minimum(fit.rho + np.log(fit.window.curvature), limit)
     return Cholesky(hessian, fit.penalties.at(rho).diagonal).inverse()
 
@@ -101,7 +101,7 @@ def _around_pilot(errors: PilotErrors, found: LevelFit) -> np.ndarray:
         return level.collapse @ factor.inverse() @ level.collapse.T
 
     response = inverse(rho)
-    cautious = inverse(np.minimum(rho, level.box.shrunk + _UNDETECTED_DEPARTURE))
+    cautious = inverse(np.minimum(rho, level.bounds.shrunk + _UNDETECTED_DEPARTURE))
     own = errors.inflation * scores[2, 2] / curvature * cautious
     inherited = (np.eye(len(gram)) - curvature * response @ gram) * level.borrowed
     lever = errors.lever(level.tau)
@@ -117,19 +117,19 @@ def _score(level: Level) -> tuple[np.ndarray, float]:
     loss, low, high = level.losses[-1], -level.alpha, level.alpha
     for _ in range(10):
         residuals = level.residuals_at_start - (low + high) / 2
-        above = level.noise.mean(loss.slope(residuals)) > 0
+        above = level.noise.mean(loss.psi(residuals)) > 0
         low, high = ((low + high) / 2, high) if above else (low, (low + high) / 2)
     curvature = float(level.noise.mean(loss.curvature(residuals)))
-    return loss.slope(residuals), max(curvature, 1e-3 * level.curvature)
+    return loss.psi(residuals), max(curvature, 1e-3 * level.curvature)
 
 
 def _score_covariance(pilot: Pilot, level_slope: np.ndarray) -> np.ndarray:
     """Of the centre's, the scale's and the level's scores: three functions of one residual."""
     noise = pilot.centre.residuals
-    scores = np.array([pilot.centre.window.loss.slope(noise.points), 0 * level_slope, level_slope])
+    scores = np.array([pilot.centre.window.loss.psi(noise.points), 0 * level_slope, level_slope])
     if pilot.log_scale is not None:
         size = np.abs(noise.points - noise.quantile(0.5)) + SMALLEST_RESIDUAL * pilot.centre.spread
-        scores[1] = pilot.log_scale.window.loss.slope(np.log(size) - pilot.log_scale.point[0])
+        scores[1] = pilot.log_scale.window.loss.psi(np.log(size) - pilot.log_scale.coefficients[0])
     scores -= noise.mean(scores)[:, None]
     return (scores * noise.counts) @ scores.T / noise.total
 
@@ -142,16 +142,16 @@ def _missed(errors: PilotErrors, found: LevelFit) -> np.ndarray:
     """
     level, tau = found.level, found.level.tau
     problem, sparsity = level.unfenced, errors.sparsity(tau)
-    point = np.r_[found.point, np.zeros(len(problem.gram) - len(found.point))]
-    _, gradient = problem.slope(SmoothedCheck(tau, _NEARLY_EXACT * level.alpha), point)
-    expansion = Expansion(0 * point, 0.0, gradient, problem.gram / sparsity)
-    penalties = Penalties(level.penalties.weights, level.penalties.fixed, 0 * point)
-    box = penalties.box(expansion.hessian.diagonal())
-    _, evidence = maximise_evidence(
-        expansion, penalties, tau * (1 - tau) * sparsity, box.shrunk, box
+    coefficients = np.r_[found.coefficients, np.zeros(len(problem.gram) - len(found.coefficients))]
+    _, gradient = problem.gradient(SmoothedCheck(tau, _NEARLY_EXACT * level.alpha), coefficients)
+    expansion = Expansion(0 * coefficients, 0.0, gradient, problem.gram / sparsity)
+    penalties = Penalties(level.penalties.weights, level.penalties.fixed, 0 * coefficients)
+    bounds = penalties.bounds(expansion.hessian.diagonal())
+    _, evidence = maximise_likelihood(
+        expansion, penalties, tau * (1 - tau) * sparsity, bounds.shrunk, bounds
     )
-    ridge = evidence.ridge
-    moment = np.outer(ridge.point, ridge.point) + evidence.dispersion * ridge.inverse
+    ridge = evidence.solution
+    moment = np.outer(ridge.coefficients, ridge.coefficients) + evidence.dispersion * ridge.inverse
     return level.collapse @ moment @ level.collapse.T
 
 
@@ -168,11 +168,14 @@ def _calibrated(covariance: np.ndarray, errors: PilotErrors, tau: float) -> np.n
 def _total_edf(errors: PilotErrors, found: LevelFit) -> np.ndarray:
     """A column is used if the centre, the scale or the departure uses it."""
     pilot = errors.pilot
-    unused, inherited = 1 - found.tuned.trial.edf[: len(pilot.shape)], pilot.centre.ridge.shrinkage
+    unused, inherited = (
+        1 - found.tuned.trial.edf[: len(pilot.shape)],
+        pilot.centre.solution.shrinkage,
+    )
     if pilot.log_scale is not None:
         from_scale = errors.lever(found.level.tau) ** 2 * pilot.log_scale.window.variance
         share = from_scale / (from_scale + pilot.centre.window.variance)
-        inherited = inherited * (1 - share * (1 - pilot.log_scale.ridge.shrinkage))
+        inherited = inherited * (1 - share * (1 - pilot.log_scale.solution.shrinkage))
     return 1 - unused * np.where(found.level.borrowed, inherited, 1.0)
 
 
@@ -186,15 +189,15 @@ def _sandwich(errors: PilotErrors, found: LevelFit) -> np.ndarray:
 
 
 def _quadratic_rho(found: LevelFit, hessian: np.ndarray) -> np.ndarray:
-    """For a qss term, the λ that gives its quadratic stand-in as many degrees of freedom."""
-    rho, box, penalties = found.tuned.rho.copy(), found.level.box, found.level.penalties
+    """For a qss term, the λ that gives its quadratic surrogate as many degrees of freedom."""
+    rho, bounds, penalties = found.tuned.rho.copy(), found.level.bounds, found.level.penalties
     places = [j for j, _ in found.tuner.variations]
     columns = penalties.weights[places] > 0
     wanted = np.maximum(columns @ found.tuned.trial.edf, 0.2)
-    low, high = box.lower[places], box.upper[places]
+    low, high = bounds.lower[places], bounds.upper[places]
     for _ in range(8 if places else 0):
         rho[places] = (low + high) / 2
         diagonal = penalties.at(rho).diagonal
         rough = columns @ (1 - Cholesky(hessian, diagonal).inverse().diagonal() * diagonal) > wanted
         low, high = np.where(rough, rho[places], low), np.where(rough, high, rho[places])
-    return np.minimum(rho, box.shrunk + _UNDETECTED)
+    return np.minimum(rho, bounds.shrunk + _UNDETECTED)

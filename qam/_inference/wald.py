@@ -20,8 +20,8 @@ def wald_test(values: np.ndarray, root: np.ndarray, rank: int) -> tuple[float, i
     return statistic, len(used), float(chdtrc(len(used), statistic))
 
 
-def simultaneous_multiplier(root: np.ndarray, level: float) -> float:
-    """The `level` quantile of the largest standardised error over the rows of `root`, by simulation."""
+def simultaneous_multiplier(root: np.ndarray, confidence: float) -> float:
+    """That quantile of the largest standardised error over the rows of `root`, by simulation."""
     errors = np.linalg.norm(root, axis=1)
     if not errors.any():
         return 0.0
@@ -31,4 +31,6 @@ def simultaneous_multiplier(root: np.ndarray, level: float) -> float:
     factor = (left * singular)[:, singular > 1e-3 * singular[0]]
     rng = np.random.default_rng(0)
     batches = (rng.normal(size=(_DRAWS // 10, factor.shape[1])) @ factor.T for _ in range(10))
-    return float(np.quantile(np.hstack([np.abs(batch).max(axis=1) for batch in batches]), level))
+    return float(
+        np.quantile(np.hstack([np.abs(batch).max(axis=1) for batch in batches]), confidence)
+    )

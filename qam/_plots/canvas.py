@@ -65,7 +65,7 @@ def literal(text: object) -> str:
     return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")
 
 
-def level_colours(count: int) -> list[Any]:
+def line_colours(count: int) -> list[Any]:
     return [INK] if count == 1 else list(mpl.colormaps["viridis"](np.linspace(0, 0.82, count)))
 
 

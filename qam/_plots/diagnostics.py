@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qam._plots.canvas import ALERT, GREY, INK, canvas, label_levels, level_colours, literal
+from qam._plots.canvas import ALERT, GREY, INK, canvas, label_levels, line_colours, literal
 
 
 def plot_shares(table: pd.DataFrame, tau: float) -> Figure:
@@ -29,7 +29,7 @@ def plot_criterion(table: pd.DataFrame, criterion: str, name: str, chosen: float
     """Curves at different α lie far apart, so each is drawn above its own minimum."""
     groups = list(table.groupby("alpha"))
     with canvas(1) as (figure, (axes,)):
-        for (alpha, part), colour in zip(groups, level_colours(len(groups)), strict=True):
+        for (alpha, part), colour in zip(groups, line_colours(len(groups)), strict=True):
             part = part[np.isfinite(part["criterion"])]
             lowest = part["criterion"] == part["criterion"].min()
             values = part["criterion"] - (part["criterion"].min() if len(groups) > 1 else 0)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from qam._plots.canvas import GREY, canvas, drawable, label_levels, level_colours, literal
+from qam._plots.canvas import GREY, canvas, drawable, label_levels, line_colours, literal
 from qam._results.panels import Panel
 
 _MOST_NAMED_CURVES, _MOST_BANDS, _MOST_FACETS = 10, 4, 6
@@ -18,11 +18,9 @@ _TOO_FAR = 0.12  # from any row, as a share of the plot, to say anything
 
 
 def plot_effects(
-    panels: Sequence[Panel], rows: pd.DataFrame | None, response: str, levels: Sequence[float]
+    panels: Sequence[Panel], rows: pd.DataFrame | None, response: str, taus: Sequence[float]
 ) -> Figure:
-    title = f"Effects on {literal(response)}" + (
-        f" at τ = {levels[0]:g}" if len(levels) == 1 else ""
-    )
+    title = f"Effects on {literal(response)}" + (f" at τ = {taus[0]:g}" if len(taus) == 1 else "")
     drawings = [drawing for panel in panels for drawing in _drawings(panel, rows)]
     with canvas(len(drawings)) as (figure, grid):
         for axes, (heading, draw) in zip(grid, drawings, strict=True):
@@ -78,7 +76,7 @@ def _curves(
 ) -> None:
     groups = list(table.groupby(lines, observed=True)) if lines else [((), table)]
     named = np.linspace(0, len(groups) - 1, min(len(groups), _MOST_NAMED_CURVES)).round()
-    for j, ((key, part), colour) in enumerate(zip(groups, level_colours(len(groups)), strict=True)):
+    for j, ((key, part), colour) in enumerate(zip(groups, line_colours(len(groups)), strict=True)):
         at, label = drawable(part[x]), literal(_describe(lines, key)) if j in named else None
         axes.plot(
             at, part["estimate"], color=colour, label=label, lw=1.6 if len(groups) < 12 else 0.8
@@ -99,9 +97,7 @@ def _curves(
 def _levels(table: pd.DataFrame, factors: list[str], axes: Axes) -> None:
     groups = list(table.groupby("tau"))
     offsets = (np.arange(len(groups)) - (len(groups) - 1) / 2) * 0.5 / len(groups)
-    for (tau, part), colour, offset in zip(
-        groups, level_colours(len(groups)), offsets, strict=True
-    ):
+    for (tau, part), colour, offset in zip(groups, line_colours(len(groups)), offsets, strict=True):
         at = np.arange(len(part)) + offset
         axes.vlines(at, part["lower"], part["upper"], color=colour, lw=1.2)
         axes.plot(at, part["estimate"], "o", color=colour, ms=4, label=f"τ = {tau:g}")

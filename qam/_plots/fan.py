@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qam._plots.canvas import GREY, INK, canvas, drawable, label_levels, level_colours, literal
+from qam._plots.canvas import GREY, INK, canvas, drawable, label_levels, line_colours, literal
 
 _MOST_NAMED = 9
 
 
 def plot_fan(curves: pd.DataFrame, rows: pd.Series | None, response: str, held: bool) -> Figure:
-    levels = list(curves.columns)
+    taus = list(curves.columns)
     discrete = isinstance(curves.index, pd.CategoricalIndex)
     x = np.arange(len(curves)) if discrete else drawable(curves.index)
     with canvas(1, (4.8, 3.1)) as (figure, (axes,)):
@@ -21,14 +21,14 @@ def plot_fan(curves: pd.DataFrame, rows: pd.Series | None, response: str, held: 
             axes.plot(
                 at, rows, ".", color=GREY, ms=5 if few else 3.5, alpha=0.6 if few else 0.4, mew=0
             )
-        for j in range(0 if discrete else len(levels) // 2):
-            shade = 0.3 / (len(levels) // 2 + 1)
+        for j in range(0 if discrete else len(taus) // 2):
+            shade = 0.3 / (len(taus) // 2 + 1)
             axes.fill_between(
                 x, curves.iloc[:, j], curves.iloc[:, -1 - j], color=INK, alpha=shade, lw=0
             )
-        named = np.linspace(0, len(levels) - 1, min(len(levels), _MOST_NAMED)).round()
-        for j, colour in reversed(list(enumerate(level_colours(len(levels))))):
-            label = f"τ = {levels[j]:g}" if j in named else None
+        named = np.linspace(0, len(taus) - 1, min(len(taus), _MOST_NAMED)).round()
+        for j, colour in reversed(list(enumerate(line_colours(len(taus))))):
+            label = f"τ = {taus[j]:g}" if j in named else None
             axes.plot(
                 x,
                 curves.iloc[:, j],

@@ -62,9 +62,11 @@ class _Candidate:
         plain = not (len(coordinates.penalties) or coordinates.inequalities.shape[0])
         if plain and self.settings.exact:  # no λ to choose, so no pilot is needed
             start = np.r_[np.median(y) * coordinates.has_constant, np.zeros(coordinates.size - 1)]
-            point = minimise_exactly(problem, self.tau, Penalty(0 * start, start), start).point
+            coefficients = minimise_exactly(
+                problem, self.tau, Penalty(0 * start, start), start
+            ).coefficients
         else:
             estimator = Estimator.of(problem, coordinates, self.settings, y, weights)
-            point = estimator.unshifted(estimator.fit(self.tau).point)
-        raw = problem.transform @ point
+            coefficients = estimator.unshifted(estimator.fit(self.tau).coefficients)
+        raw = problem.transform @ coefficients
         return self.rows.gather(lambda chunk: chunk.residuals(raw))[fold.test]

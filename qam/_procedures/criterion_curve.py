@@ -39,7 +39,7 @@ def criterion_curve(
     rhos = np.where(np.arange(len(rho)) == j, grid[:, None], rho)
     tables = []
     for loss in [None] if tuner.scores_final_fits else found.level.losses:
-        values, edf = tuner.scores(loss, rhos, found.tuned.trial.point)
+        values, edf = tuner.scores(loss, rhos, found.tuned.trial.coefficients)
         table = {"alpha": loss.alpha if loss else 0.0, "lambda": np.exp(grid) / unit}
         tables.append(pd.DataFrame(table | {"criterion": values, "edf": edf})[::-1])
     return names[j], float(np.exp(rho[j]) / unit), pd.concat(tables, ignore_index=True)

@@ -84,20 +84,20 @@ def lambda_units(tuner: Tuner) -> np.ndarray:
     return np.where(tuner.is_quadratic, tuner.level.unfenced.count, 1.0)
 
 
-def _params(built: Built, estimator: Estimator, point: np.ndarray) -> np.ndarray:
-    return built.coordinates.to_params @ estimator.unshifted(point)
+def _params(built: Built, estimator: Estimator, coefficients: np.ndarray) -> np.ndarray:
+    return built.coordinates.to_params @ estimator.unshifted(coefficients)
 
 
 def _estimate(built: Built, estimator: Estimator, found: LevelFit, doubt: Uncertainty) -> Estimate:
     coordinates, tuned = built.coordinates, found.tuned
-    params = _params(built, estimator, found.point)
+    params = _params(built, estimator, found.coefficients)
     if not (np.isfinite(params).all() and np.isfinite(doubt.covariance).all()):
         raise FloatingPointError("the coefficients are not finite")
     root = coordinates.to_params @ Cholesky(doubt.covariance).lower
     lambdas, chosen = coordinates.fixed.copy(), np.isnan(coordinates.fixed)
     lambdas[chosen] = user_lambdas(found.tuner, tuned.rho)[: chosen.sum()]
     quadratic = lambdas.copy()
-    quadratic[[variation.stand_in for variation in coordinates.variations]] = 0
+    quadratic[[variation.surrogate for variation in coordinates.variations]] = 0
     converged = bool(tuned.converged)
     return Estimate(
         found.level.tau,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from qam._bases.support import Support
+from qam._bases.empirical import EmpiricalDistribution
 from qam._design.build import design_of
 from qam._design.parametric_terms import intercept
 from qam._design.term import Term
@@ -18,7 +18,7 @@ from qam._formula.training import Training
 from qam._procedures.fit_model import fit_model, support_warnings
 from qam._progress import progress_bar, step
 from qam._results.model import Estimate, Model, Outcome, Selected
-from qam._selection.candidates import Candidate, candidates, refuse_smooth_options, stand_ins
+from qam._selection.candidates import Candidate, candidates, near_copies, refuse_smooth_options
 from qam._selection.choice import Choice
 from qam._selection.components import centred_sample, component_terms
 from qam._selection.selector import Options, Selector
@@ -43,7 +43,7 @@ class SelectionRun:
         self.terms = component_terms(training, self.candidates)
         y = training.response - design_of(training, [intercept()]).offset(training.values)
         self.shift, spread = location_and_spread(
-            Support.of(y, training.weights), training.weights.sum()
+            EmpiricalDistribution.of(y, training.weights), training.weights.sum()
         )
         y = np.clip(y - self.shift, -_WILD * spread, _WILD * spread)
         sample, self.means = centred_sample(training, self.terms, y)
@@ -68,7 +68,7 @@ class SelectionRun:
             tuning=choice.tuning,
             parameters=choice.parameters,
             notes=tuple(self.remarks.values()),
-            stand_ins=stand_ins(self.training, self.candidates, choice.selected),
+            stand_ins=near_copies(self.training, self.candidates, choice.selected),
         )
         return outcome, model, estimate
 

@@ -29,7 +29,7 @@ def fits_summary(model: Model, estimates: Sequence[Estimate]) -> Report:
     shown = _parametric_columns(model)
     names = np.array(model.design.columns)[shown]
 
-    def by_level(columns: list[pd.Series]) -> pd.DataFrame:
+    def by_tau(columns: list[pd.Series]) -> pd.DataFrame:
         return pd.DataFrame(dict(zip((f"tau={e.tau:g}" for e in estimates), columns, strict=True)))
 
     tests = [estimate.tests.set_index("term") for estimate in estimates]
@@ -37,15 +37,15 @@ def fits_summary(model: Model, estimates: Sequence[Estimate]) -> Report:
         ("Quantile additive models", _overview(model, estimates)),
         (
             "Parametric coefficients",
-            by_level([pd.Series(e.params[shown], names) for e in estimates]),
+            by_tau([pd.Series(e.params[shown], names) for e in estimates]),
         ),
         (
             "Effective degrees of freedom",
-            by_level([t["edf"].astype(float).round(2) for t in tests]),
+            by_tau([t["edf"].astype(float).round(2) for t in tests]),
         ),
         (
             "P-values of terms",
-            by_level([pd.Series(_pvalues(t["pvalue"].to_numpy()), t.index) for t in tests]),
+            by_tau([pd.Series(_pvalues(t["pvalue"].to_numpy()), t.index) for t in tests]),
         ),
     ]
     return Report(model.formula, sections, _notes(model, estimates))

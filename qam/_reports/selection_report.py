@@ -9,7 +9,7 @@ from qam._plots.selection import plot_importance, plot_search
 from qam._reports.fit_page import effects_figure
 from qam._reports.page import element, folded, html_figure, html_table, page
 from qam._reports.summary import Report
-from qam._results.findings import by_level, findings, remarks
+from qam._results.findings import by_tau, findings, remarks
 from qam._results.model import Selected
 from qam._results.observed import Observed
 
@@ -24,8 +24,8 @@ _KEY = (
 def selection_summary(found: Sequence[Selected]) -> Report:
     sections = []
     if len(found) > 1:
-        stays = by_level(found, "selected")
-        importance = by_level(found, "importance").where(stays)[stays.any(axis=1)]
+        stays = by_tau(found, "selected")
+        importance = by_tau(found, "importance").where(stays)[stays.any(axis=1)]
         sections.append(
             ("Importance of the terms that stay", importance.rename(columns="tau={:g}".format))
         )
@@ -59,7 +59,7 @@ def _notes(found: Sequence[Selected]) -> list[str]:
 
 
 def _body(found: Sequence[Selected], observed: Sequence[Observed | None]) -> Iterator[str]:
-    stays, response = by_level(found, "selected"), found[0][1].design.response
+    stays, response = by_tau(found, "selected"), found[0][1].design.response
     yield element("p", _heading(found), "hint")
     if always := list(stays.index[stays.all(axis=1)]):
         where = "at every level" if len(found) > 1 else f"at τ = {found[0][2].tau:g}"
@@ -70,7 +70,7 @@ def _body(found: Sequence[Selected], observed: Sequence[Observed | None]) -> Ite
         )
     yield from (element("p", finding, "finding") for finding in findings(found))
     yield from (element("p", note, "warning") for note in _notes(found))
-    figure = plot_importance(by_level(found, "importance"), stays, response)
+    figure = plot_importance(by_tau(found, "importance"), stays, response)
     yield html_figure(
         figure, "The importance of each term at each level; a dash means not selected"
     )

@@ -17,7 +17,7 @@ _CLEAR_PATTERN, _SOME_PATTERN, _NEARLY_FULL = 1e-3, 0.05, 0.8
 
 
 def run_checks(
-    design: Design, estimate: Estimate, observed: Observed, level: float
+    design: Design, estimate: Estimate, observed: Observed, confidence: float
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
     """The shares, the basis sizes, and advice in words."""
     signs = Signs(design, estimate, observed)
@@ -27,7 +27,7 @@ def run_checks(
         f"{row.size} degrees of freedom, and a pattern remains in the residuals. Raise its k."
         for row in sizes[sizes["too_small"].astype(bool)].itertuples()
     ]
-    return shares(design, signs, observed, level), sizes, advice
+    return shares(design, signs, observed, confidence), sizes, advice
 
 
 class Signs:
@@ -51,14 +51,14 @@ class Signs:
         return int(np.clip(beyond // _FEWEST_BEYOND, 2, max(most, 2)))
 
 
-def shares(design: Design, signs: Signs, observed: Observed, level: float) -> pd.DataFrame:
-    normal_multiplier(level)
+def shares(design: Design, signs: Signs, observed: Observed, confidence: float) -> pd.DataFrame:
+    normal_multiplier(confidence)
     everything = np.zeros(len(signs.weights), dtype=int)
-    tables = [_share_table(signs, everything, level).assign(variable="(all)", bin="all")]
+    tables = [_share_table(signs, everything, confidence).assign(variable="(all)", bin="all")]
     for name in design.covariates:
         x, variable = observed.rows.values[name], design.schema.variables[name]
         bins = x if variable.is_factor else _rank_bins(x, signs.bins_that_fit(_MOST_BINS))
-        table = _share_table(signs, bins, level)
+        table = _share_table(signs, bins, confidence)
         if variable.is_factor:
             labels = [str(variable.levels[j]) for j in table.index]
         else:
@@ -112,12 +112,12 @@ def _rank_bins(x: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(edges, x)
 
 
-def _share_table(signs: Signs, bins: np.ndarray, level: float) -> pd.DataFrame:
+def _share_table(signs: Signs, bins: np.ndarray, confidence: float) -> pd.DataFrame:
     counts = signs.counts(bins)
     used = np.flatnonzero(counts[0])
     rows, below, nearest = (count[used] for count in counts)
     whole = np.maximum(np.round(rows), 1)
-    lower, upper = (limit / whole for limit in binom.interval(level, whole, signs.tau))
+    lower, upper = (limit / whole for limit in binom.interval(confidence, whole, signs.tau))
     ok = (lower - 1e-12 <= nearest / rows) & (nearest / rows <= upper + 1e-12)
     table = {"rows": rows, "below": below / rows, "lower": lower, "upper": upper, "ok": ok}
     return pd.DataFrame(table, index=used)

@@ -77,12 +77,12 @@ def effect(
     estimate: Estimate,
     name: str,
     data: Any = None,
-    level: float = 0.95,
+    confidence: float = 0.95,
     simultaneous: bool = False,
     derivative: int = 0,
     points: int | None = None,
 ) -> pd.DataFrame:
-    j, multiplier = find_term(design, name), normal_multiplier(level)
+    j, multiplier = find_term(design, name), normal_multiplier(confidence)
     term, at = design.terms[j], design.slices[j]
     rows = (
         _grid(design, term, points) if data is None else design.schema.encode(data, term.variables)
@@ -99,7 +99,7 @@ def effect(
     if simultaneous and np.isfinite(root).all():
         some = np.random.default_rng(0).permutation(rows.rows)[:_MOST_SIMULTANEOUS_ROWS]
         block = matrix(sliced(rows.values, some), len(some))
-        multiplier = max(multiplier, simultaneous_multiplier(block @ root, level))
+        multiplier = max(multiplier, simultaneous_multiplier(block @ root, confidence))
     shown = term.variables if data is not None else chain(*axes_of(design, term))
     table = {column_name(n): decode(design, n, rows.spread(rows.values[n])) for n in shown}
     return pd.DataFrame(

@@ -10,7 +10,7 @@ from qam._results.model import Selected
 _CLEAR_CONTRAST = 2 * np.sqrt(2)  # two standard errors of a difference
 
 
-def by_level(found: Sequence[Selected], column: str) -> pd.DataFrame:
+def by_tau(found: Sequence[Selected], column: str) -> pd.DataFrame:
     """A row per term, most important first, and a column per τ."""
 
     def wide(name: str) -> pd.DataFrame:
@@ -22,7 +22,7 @@ def by_level(found: Sequence[Selected], column: str) -> pd.DataFrame:
 
 def findings(found: Sequence[Selected]) -> list[str]:
     """In words: the terms that act at some levels and not at others."""
-    stays, said, alike = by_level(found, "selected"), [], _stand_ins(found)
+    stays, said, alike = by_tau(found, "selected"), [], _near_copies(found)
     for term, row in stays[stays.any(axis=1) & ~stays.all(axis=1)].iterrows():
         inside, outside = np.array(row.index[row]), np.array(row.index[~row])
         between = (outside > inside.min()) & (outside < inside.max())
@@ -51,16 +51,16 @@ def _clear_contrast(found: Sequence[Selected], term: str, stays: pd.Series) -> b
     """Evidence on either side of a threshold need not differ. √(2 × evidence) is roughly a z score."""
     if "evidence" not in found[0][0].table:
         return False
-    scores = np.sqrt(2 * by_level(found, "evidence").loc[term])
+    scores = np.sqrt(2 * by_tau(found, "evidence").loc[term])
     return bool(scores[stays].max() - scores[~stays].max() > _CLEAR_CONTRAST)
 
 
 def remarks(found: Sequence[Selected]) -> list[str]:
     """On columns that were set aside, and on terms that stay but have a near copy."""
-    pairs = dict.fromkeys(tuple(sorted(pair)) for pair in _stand_ins(found).items())
+    pairs = dict.fromkeys(tuple(sorted(pair)) for pair in _near_copies(found).items())
     alike = [f"{a} and {b} are nearly copies, so either may stand for the other." for a, b in pairs]
     return [*found[0][0].notes, *alike]
 
 
-def _stand_ins(found: Sequence[Selected]) -> dict[str, str]:
+def _near_copies(found: Sequence[Selected]) -> dict[str, str]:
     return {term: other for outcome, _, _ in found for term, other in outcome.stand_ins.items()}

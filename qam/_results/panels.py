@@ -25,7 +25,7 @@ def panels(
     design: Design,
     estimates: Sequence[Estimate],
     terms: str | Sequence[str] | None,
-    level: float = 0.95,
+    confidence: float = 0.95,
     simultaneous: bool = False,
 ) -> list[Panel]:
     if terms is None:
@@ -39,8 +39,8 @@ def panels(
         numeric, factors = (
             [column_name(name) for name in names] for names in axes_of(design, term)
         )
-        table = effects_by_level(
-            design, estimates, term.label, level=level, simultaneous=simultaneous
+        table = effects_by_tau(
+            design, estimates, term.label, confidence=confidence, simultaneous=simultaneous
         )
         title = term.label
         edf = estimates[0].edf[design.slices[j]].sum()
@@ -50,7 +50,7 @@ def panels(
     return made
 
 
-def effects_by_level(
+def effects_by_tau(
     design: Design, estimates: Sequence[Estimate], term: str, **options: object
 ) -> pd.DataFrame:
     tables = [effect(design, estimate, term, **options) for estimate in estimates]  # type: ignore[arg-type]

@@ -43,8 +43,8 @@ def rearranged(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def interval(design: Design, estimate: Estimate, rows: Encoded, level: float) -> pd.DataFrame:
-    multiplier = normal_multiplier(level)
+def interval(design: Design, estimate: Estimate, rows: Encoded, confidence: float) -> pd.DataFrame:
+    multiplier = normal_multiplier(confidence)
     root = design.to_raw(estimate.root)
     covariance = root @ root.T
 
@@ -61,10 +61,10 @@ def band(centre: np.ndarray, errors: np.ndarray, multiplier: float) -> dict[str,
     return dict(zip(BAND, (centre, errors, *limits), strict=True))
 
 
-def normal_multiplier(level: float, name: str = "level") -> float:
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise QAMError(f"{name} must lie strictly between 0 and 1, not {level!r}.")
-    return float(ndtri((1 + level) / 2))
+def normal_multiplier(confidence: float, name: str = "level") -> float:
+    if not isinstance(confidence, Real) or not 0 < confidence < 1:
+        raise QAMError(f"{name} must lie strictly between 0 and 1, not {confidence!r}.")
+    return float(ndtri((1 + confidence) / 2))
 
 
 def design_matrix(design: Design, rows: Encoded) -> np.ndarray:

@@ -63,7 +63,7 @@ def refuse_smooth_options(training: Training) -> None:
             )
 
 
-def stand_ins(
+def near_copies(
     training: Training, offered: Sequence[Candidate], selected: np.ndarray
 ) -> dict[str, str]:
     """For each curve that stays, the candidate that it follows most closely, if very closely."""

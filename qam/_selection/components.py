@@ -13,8 +13,8 @@ from scipy import sparse
 
 from qam import _limits
 from qam._bases.elementary import factor_kernel
+from qam._bases.empirical import EmpiricalDistribution
 from qam._bases.splines import sobolev_spline
-from qam._bases.support import Support
 from qam._design.design import consecutive
 from qam._design.term import Margin, Term, check_size
 from qam._errors import QAMError
@@ -67,12 +67,14 @@ def component_terms(training: Training, candidates: Sequence[Candidate]) -> list
             check_size(name, [len(variable.levels)])
             basis = factor_kernel(len(variable.levels))
         else:
-            # One wild value would squeeze the rest into a sliver of the Sobolev space's interval.
-            whole = Support.of(training.values[name], training.weights)
-            support = whole.without_wild_points()
+            # One outlier would squeeze the rest into a sliver of the Sobolev space's interval.
+            whole = EmpiricalDistribution.of(training.values[name], training.weights)
+            empirical = whole.without_outliers()
             # With a knot at every value, splines hold the full kernel's solution.
-            basis = sobolev_spline(support, min(k, len(support) + 2) if len(support) > 2 else 2)
-            basis = replace(basis, raw=replace(basis.raw, flat_beyond=len(support) < len(whole)))  # type: ignore[type-var]
+            basis = sobolev_spline(
+                empirical, min(k, len(empirical) + 2) if len(empirical) > 2 else 2
+            )
+            basis = replace(basis, raw=replace(basis.raw, flat_beyond=len(empirical) < len(whole)))  # type: ignore[type-var]
         return Margin(basis.raw, (name,)), basis.transform[:, 1:] / np.sqrt(basis.penalties[0, 1:])
 
     terms, width = [], 0

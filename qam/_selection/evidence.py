@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from qam._estimation.robust import Window, fisher_scoring, least_squares
+from qam._estimation.robust import PsiFunction, fisher_scoring, least_squares
 from qam._progress import tick
 from qam._selection.choice import Choice
 from qam._selection.components import Sample
 from qam._selection.published import adaptive_weights, budget_grid
 from qam._selection.snqr import SNQR, Kernel, KernelFit, dense_problem
-from qam._solver.distribution import Distribution
+from qam._solver.distribution import BinnedDistribution
 from qam._solver.linalg import Cholesky
 from qam._solver.loss import SmoothedCheck
+from qam._tuning.penalised import PenalisedSolution
 from qam._tuning.penalties import Penalties
-from qam._tuning.ridge import Ridge
 
 _BANDWIDTH = 3.0
 _MARGIN = 1.5  # log evidence needed beyond the log of the number of candidates
@@ -64,7 +64,9 @@ def noise_level(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, float
     )
     assert guess.rho is not None
     unexplained = 1 - min(guess.edf / sample.count, 0.8)
-    sigma = max(problem.residuals(guess.point, spread).spread / unexplained**0.5, 1e-3 * spread)
+    sigma = max(
+        problem.residuals(guess.coefficients, spread).spread / unexplained**0.5, 1e-3 * spread
+    )
     return float(np.exp(guess.rho[0])), sigma
 
 
@@ -128,45 +130,50 @@ class _Stepwise:
         )
         if last is None:
             guess = least_squares(problem, penalties, self.spread)
-            point, rho, edf = guess.point, guess.rho, guess.edf
+            coefficients, rho, edf = guess.coefficients, guess.rho, guess.edf
         else:
-            point, edf = np.r_[last.intercept, last.coefficients[columns]], last.edf
+            coefficients, edf = np.r_[last.intercept, last.coefficients[columns]], last.edf
             rho = np.where(
-                last.members[inside], last.rho[inside], penalties.box(gram.diagonal()).middle
+                last.members[inside], last.rho[inside], penalties.bounds(gram.diagonal()).middle
             )
         for _ in range(3 if last is None else 2):
-            noise = problem.residuals(point, self.spread)
-            point = np.r_[point[0] + noise.quantile(self.tau), point[1:]]
+            noise = problem.residuals(coefficients, self.spread)
+            coefficients = np.r_[coefficients[0] + noise.quantile(self.tau), coefficients[1:]]
             window = self._window(noise, edf)
             fence = _WILD * max(self.spread, window.loss.alpha)
-            point, rho, found = fisher_scoring(
-                problem.fenced(point, -fence, fence), penalties, window, 1.0, point, rho
+            coefficients, rho, found = fisher_scoring(
+                problem.winsorised(coefficients, -fence, fence),
+                penalties,
+                window,
+                1.0,
+                coefficients,
+                rho,
             )
-            edf = found.ridge.edf
-        coefficients, rhos = np.zeros(len(sample.owner)), np.zeros(len(members))
-        coefficients[columns], rhos[inside] = point[1:], rho
-        model = _Model(members, float(point[0]), coefficients, rhos, edf, np.zeros(0))
-        return replace(model, evidence=self._evidence(model, window, found.ridge, cross))
+            edf = found.solution.edf
+        padded, rhos = np.zeros(len(sample.owner)), np.zeros(len(members))
+        padded[columns], rhos[inside] = coefficients[1:], rho
+        model = _Model(members, float(coefficients[0]), padded, rhos, edf, np.zeros(0))
+        return replace(model, evidence=self._evidence(model, window, found.solution, cross))
 
-    def _window(self, noise: Distribution, edf: float) -> Window:
+    def _window(self, noise: BinnedDistribution, edf: float) -> PsiFunction:
         used = min(edf / noise.total, 0.8)
         alpha = _BANDWIDTH * noise.unit_near(self.tau, 1e-3 * self.spread) * used ** (1 / 3)
         residuals, loss = noise.points - noise.quantile(self.tau), SmoothedCheck(self.tau, alpha)
-        slope, curvature = loss.slope(residuals), loss.curvature(residuals)
+        slope, curvature = loss.psi(residuals), loss.curvature(residuals)
         mean = max(float(noise.mean(curvature)), 1 / (alpha * noise.total))
         scatter = max(
             float(noise.mean((slope - noise.mean(slope)) ** 2)), 0.05 * self.tau * (1 - self.tau)
         )
         huber = 1 + used * max(noise.mean(curvature**2) / mean**2 - 1, 0)
-        return Window(loss, mean, float(scatter * (huber / mean) ** 2 / (1 - used)))
+        return PsiFunction(loss, mean, float(scatter * (huber / mean) ** 2 / (1 - used)))
 
     def _evidence(
-        self, model: _Model, window: Window, ridge: Ridge, cross: np.ndarray
+        self, model: _Model, window: PsiFunction, ridge: PenalisedSolution, cross: np.ndarray
     ) -> np.ndarray:
         """From the information on each component, and its score, once the others have had their say."""
         sample, curvature = self.sample, window.curvature
         residuals = sample.y - model.intercept - sample.features @ model.coefficients
-        scores = (sample.weights * window.loss.slope(residuals)) @ sample.features
+        scores = (sample.weights * window.loss.psi(residuals)) @ sample.features
         explained = ridge.factor.inverse_root() @ cross * curvature
         evidence, position = np.zeros(len(sample.slices)), 1
         for j, at in enumerate(sample.slices):

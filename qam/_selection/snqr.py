@@ -82,8 +82,11 @@ class SNQR:
             ridge = 2 * sample.count * lambda0
             penalty = Penalty(np.r_[0, np.full(kernel.size, ridge)], 0 * start)
             found = minimise_exactly(kernel.problem, self.tau, penalty, start, gap=self.gap)
-            objective = (found.loss + penalty.value_at(found.point)) / sample.count
-            intercept, coefficients = float(found.point[0]), kernel.coefficients(found.point[1:])
+            objective = (found.loss + penalty.value_at(found.coefficients)) / sample.count
+            intercept, coefficients = (
+                float(found.coefficients[0]),
+                kernel.coefficients(found.coefficients[1:]),
+            )
             dual = found.multipliers / ridge
             fits.append(KernelFit(theta, intercept, coefficients, dual, objective, found.converged))
         return fits
@@ -110,7 +113,7 @@ class SNQR:
                 extras = Extras(None, limits, np.r_[np.zeros(count), -budget], linear)
                 found = minimise_exactly(
                     problem, self.tau, Penalty(0 * start, start), start, extras
-                ).point
+                ).coefficients
                 theta[free] = found * (found > _ZERO * budget)
         return thetas
 

@@ -23,7 +23,7 @@ def histogram(values: np.ndarray, weights: np.ndarray, unit: float) -> Sums:
 
 
 @dataclass(frozen=True)
-class Distribution:
+class BinnedDistribution:
     """Rows spread evenly over `points ± half_widths`. A lone value or a tie is kept exactly."""
 
     points: np.ndarray
@@ -31,7 +31,7 @@ class Distribution:
     half_widths: np.ndarray
 
     @classmethod
-    def from_histogram(cls, sums: Sums) -> "Distribution":
+    def from_histogram(cls, sums: Sums) -> "BinnedDistribution":
         counts, first, second = (part[sums[0] > 0] for part in sums)
         means = first / counts
         variance = second / counts - means**2
@@ -50,12 +50,12 @@ class Distribution:
         values = np.column_stack([self.points - reach, self.points + reach]).ravel()
         return ranks / self.total, values
 
-    def quantile(self, level: float) -> float:
+    def quantile(self, tau: float) -> float:
         """Hazen's definition, which mirrors exactly and treats a weight as repeated rows."""
-        return float(np.interp(level, *self._steps))
+        return float(np.interp(tau, *self._steps))
 
-    def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        return np.interp(levels, *self._steps)
+    def quantiles(self, taus: np.ndarray) -> np.ndarray:
+        return np.interp(taus, *self._steps)
 
     @cached_property
     def spread(self) -> float:
@@ -66,20 +66,20 @@ class Distribution:
                 return float(width / (-2 * ndtri(max(tail, 0.005))))
         return 0.0
 
-    def probit_error(self, level: float) -> float:
+    def probit_error(self, tau: float) -> float:
         """The standard error of a standard normal's sample quantile, capped where rows are few."""
-        density = np.exp(-(ndtri(level) ** 2) / 2) / np.sqrt(2 * np.pi)
-        return float(min(np.sqrt(level * (1 - level) / self.total) / density, 0.5))
+        density = np.exp(-(ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi)
+        return float(min(np.sqrt(tau * (1 - tau) / self.total) / density, 0.5))
 
-    def local_spread(self, level: float) -> float:
+    def local_spread(self, tau: float) -> float:
         """The slope of the quantile function on the probit scale: the standard deviation, if normal."""
-        reach = min(4 * self.probit_error(level) * self.total**0.1, 0.8)
-        low, high = self.quantiles(ndtr(ndtri(level) + np.array([-reach, reach])))
+        reach = min(4 * self.probit_error(tau) * self.total**0.1, 0.8)
+        low, high = self.quantiles(ndtr(ndtri(tau) + np.array([-reach, reach])))
         return float((high - low) / (2 * reach))
 
-    def unit_near(self, level: float, floor: float) -> float:
+    def unit_near(self, tau: float, floor: float) -> float:
         """The spread, unless rows near this quantile are far sparser than that suggests."""
-        return max(self.spread, self.local_spread(level) / 3, floor)
+        return max(self.spread, self.local_spread(tau) / 3, floor)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Of a function given at `points`, along its last axis."""

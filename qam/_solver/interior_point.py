@@ -38,9 +38,9 @@ class Extras(NamedTuple):
 
 
 class ExactSolution(NamedTuple):
-    point: np.ndarray
+    coefficients: np.ndarray
     loss: float  # the summed check loss
-    multipliers: np.ndarray  # per data row: the weighted slope of its loss at the optimum
+    multipliers: np.ndarray  # per data row: the weighted gradient of its loss at the optimum
     edf: Callable[[], np.ndarray]  # per column; the sum counts the rows that the fit passes through
     iterations: int
     converged: bool
@@ -65,9 +65,11 @@ class _Stacked:
         chunks = self.rows.chunks
         return in_parallel(lambda j: function(chunks[j].matrix, self.spans[j]), range(len(chunks)))
 
-    def product(self, point: np.ndarray) -> np.ndarray:
-        raw = self.problem.transform @ point
-        return np.concatenate([*self._each(lambda matrix, _: matrix @ raw), self.extra @ point])
+    def product(self, coefficients: np.ndarray) -> np.ndarray:
+        raw = self.problem.transform @ coefficients
+        return np.concatenate(
+            [*self._each(lambda matrix, _: matrix @ raw), self.extra @ coefficients]
+        )
 
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         raw = reduce(np.add, self._each(lambda matrix, at: matrix.transposed_product(vector[at])))
@@ -86,16 +88,16 @@ class _Stacked:
 
 
 class _Iterate(NamedTuple):
-    """residual = above - below. `room` is a's distance from its lower bound, `head` from its upper."""
+    """residual = above - below. The dual slacks are a's distances from its two bounds."""
 
-    point: np.ndarray
-    room: np.ndarray
+    coefficients: np.ndarray
+    lower_slack: np.ndarray
     below: np.ndarray
-    head: np.ndarray  # these two cover only the rows with an upper bound
+    upper_slack: np.ndarray  # these two cover only the rows with an upper bound
     above: np.ndarray
 
     def gap(self) -> float:
-        return float(self.room @ self.below + self.head @ self.above)
+        return float(self.lower_slack @ self.below + self.upper_slack @ self.above)
 
     def advanced(self, step: "_Iterate", length: float) -> "_Iterate":
         return _Iterate(*[mine + length * move for mine, move in zip(self, step, strict=True)])
@@ -106,8 +108,8 @@ class _Iterate(NamedTuple):
 
     def weights(self) -> np.ndarray:
         """Of the least-squares problem that gives the Newton step."""
-        softness = self.below / self.room
-        softness[: len(self.head)] += self.above / self.head
+        softness = self.below / self.lower_slack
+        softness[: len(self.upper_slack)] += self.above / self.upper_slack
         return 1 / softness
 
 
@@ -135,16 +137,16 @@ def minimise_exactly(
     perfect = 1e-6 * (here.gap() + weight @ np.abs(y[: stack.data]))  # an objective as good as zero
     for iteration in range(1, MOST_ITERATIONS + 1):  # noqa: B007
         tick()
-        residual = y - stack.product(here.point)
+        residual = y - stack.product(here.coefficients)
         weights = here.weights()
         if not np.isfinite(weights).all():
             break
         factor = Cholesky(stack.data_gram(weights) + stack.extra_gram(weights), penalty.diagonal)
-        slope = penalty.gradient_at(here.point) + extras.linear
-        system = _NewtonSystem(stack, factor, here, weights, residual, lower, slope)
+        gradient = penalty.gradient_at(here.coefficients) + extras.linear
+        system = _NewtonSystem(stack, factor, here, weights, residual, lower, gradient)
         affine = system.step(0.0, 0.0)
         loss = width @ np.maximum(residual[:boxed], 0) + lower @ residual
-        objective = abs(loss + penalty.value_at(here.point)) + perfect
+        objective = abs(loss + penalty.value_at(here.coefficients)) + perfect
         error = (here.gap() + system.infeasibility()) / objective
         if error < best_error:
             best, best_error = here, error
@@ -155,15 +157,16 @@ def minimise_exactly(
             (trial.gap() / here.gap()) ** 3 * here.gap() * mass / (mass.sum() + mass[:boxed].sum())
         )
         step = system.step(
-            target - affine.room * affine.below, target[:boxed] - affine.head * affine.above
+            target - affine.lower_slack * affine.below,
+            target[:boxed] - affine.upper_slack * affine.above,
         )
         here = here.advanced(step, min(1.0, _TO_BOUNDARY * here.longest(step)))
-    residual = (y - stack.product(best.point))[: stack.data]
+    residual = (y - stack.product(best.coefficients))[: stack.data]
     loss = float(weight @ (residual * (tau - (residual < 0))))
-    multipliers = (lower + best.room)[: stack.data]
+    multipliers = (lower + best.lower_slack)[: stack.data]
     edf = partial(_degrees_of_freedom, stack, best, penalty)
     converged = best_error < max(gap, _ACCEPTABLE_GAP)
-    return ExactSolution(best.point, loss, multipliers, edf, iteration, converged)
+    return ExactSolution(best.coefficients, loss, multipliers, edf, iteration, converged)
 
 
 def _first_iterate(
@@ -182,15 +185,15 @@ def _first_iterate(
         width @ (np.abs(residual[:boxed]) + 1e-9 * np.abs(y).max()) / mass[:boxed].sum() / 2
         or 1e-30
     )
-    room = 0.9 * -lower[:boxed] + 0.05 * width
+    lower_slack = 0.9 * -lower[:boxed] + 0.05 * width
     margin = typical * mass[:boxed] / width
     slack = np.abs(residual[boxed:])
     slack += slack.mean() if slack.any() else typical
     return _Iterate(
         start,
-        np.concatenate([room, typical / slack]),
+        np.concatenate([lower_slack, typical / slack]),
         np.concatenate([np.maximum(-residual[:boxed], 0) + margin, slack]),
-        width - room,
+        width - lower_slack,
         np.maximum(residual[:boxed], 0) + margin,
     )
 
@@ -203,29 +206,33 @@ class _NewtonSystem:
     weights: np.ndarray
     residual: np.ndarray
     lower: np.ndarray
-    slope: np.ndarray
+    gradient: np.ndarray
 
     def __post_init__(self) -> None:
-        self.imbalance = self.stack.transposed_product(self.lower + self.here.room) - self.slope
+        self.imbalance = (
+            self.stack.transposed_product(self.lower + self.here.lower_slack) - self.gradient
+        )
 
     def infeasibility(self) -> float:
         """What the unmet equations could add to the gap."""
-        boxed = len(self.here.head)
-        violation = np.abs(self.residual[boxed:] + self.here.below[boxed:]) @ self.here.room[boxed:]
+        boxed = len(self.here.upper_slack)
+        violation = (
+            np.abs(self.residual[boxed:] + self.here.below[boxed:]) @ self.here.lower_slack[boxed:]
+        )
         dual = abs(self.imbalance @ self.factor.solve(self.imbalance))
         return float(violation + np.sqrt(dual * self.here.gap()))
 
     def step(self, low_target: np.ndarray | float, high_target: np.ndarray | float) -> _Iterate:
-        """Towards room · below = low_target and head · above = high_target."""
-        here, boxed = self.here, len(self.here.head)
-        working = self.residual + low_target / here.room
-        working[:boxed] -= high_target / here.head
+        """Towards lower_slack · below = low_target and upper_slack · above = high_target."""
+        here, boxed = self.here, len(self.here.upper_slack)
+        working = self.residual + low_target / here.lower_slack
+        working[:boxed] -= high_target / here.upper_slack
         pull = self.stack.transposed_product(self.weights * working)
-        point = self.factor.solve(self.imbalance + pull)
-        room = self.weights * (working - self.stack.product(point))
-        below = (low_target - here.below * room) / here.room - here.below
-        above = (high_target + here.above * room[:boxed]) / here.head - here.above
-        return _Iterate(point, room, below, -room[:boxed], above)
+        coefficients = self.factor.solve(self.imbalance + pull)
+        lower_slack = self.weights * (working - self.stack.product(coefficients))
+        below = (low_target - here.below * lower_slack) / here.lower_slack - here.below
+        above = (high_target + here.above * lower_slack[:boxed]) / here.upper_slack - here.above
+        return _Iterate(coefficients, lower_slack, below, -lower_slack[:boxed], above)
 
 
 def _degrees_of_freedom(stack: _Stacked, at: _Iterate, penalty: Penalty) -> np.ndarray:

@@ -35,17 +35,22 @@ def minimise(
     metric = problem.gram / loss.alpha
     here, damping = problem.expand(loss, start), LEAST_DAMPING
     for iteration in range(1, MOST_ITERATIONS + 1):
-        gradient = here.gradient + penalty.gradient_at(here.point)
+        gradient = here.gradient + penalty.gradient_at(here.coefficients)
         factor = Cholesky(here.hessian + damping * metric, penalty.diagonal)
-        point = project(here.point - factor.solve(gradient), factor, inequalities)
-        decrement = float(gradient @ (here.point - point))
+        coefficients = project(here.coefficients - factor.solve(gradient), factor, inequalities)
+        decrement = float(gradient @ (here.coefficients - coefficients))
         negligible = tolerance * abs(here.value) / problem.count + 1e-13 * abs(here.value)
         if abs(decrement) <= negligible:
             # The last step needs no pass: so near the minimum, the expansion is exact enough.
             floored = here._replace(hessian=here.hessian + LEAST_DAMPING * metric)
-            return Solution(floored.moved(point), iteration, True)
-        there = problem.expand(loss, point)
-        gain = here.value + penalty.value_at(here.point) - there.value - penalty.value_at(point)
+            return Solution(floored.moved(coefficients), iteration, True)
+        there = problem.expand(loss, coefficients)
+        gain = (
+            here.value
+            + penalty.value_at(here.coefficients)
+            - there.value
+            - penalty.value_at(coefficients)
+        )
         if gain > 0:
             here = there
         if gain > 0.3 * decrement:
@@ -57,20 +62,20 @@ def minimise(
 
 
 def project(
-    point: np.ndarray, metric: Cholesky, inequalities: sparse.csr_array | None
+    coefficients: np.ndarray, metric: Cholesky, inequalities: sparse.csr_array | None
 ) -> np.ndarray:
     """The nearest point of the cone. Its dual is a least-squares problem with signs."""
-    if inequalities is None or (inequalities @ point >= 0).all():
-        return point
+    if inequalities is None or (inequalities @ coefficients >= 0).all():
+        return coefficients
     from scipy.optimize import lsq_linear, nnls
 
     root = metric.inverse_root()
     normals = (inequalities @ root.T).T
     normals /= np.linalg.norm(normals, axis=0)
-    whitened = metric.lower.T @ point
+    whitened = metric.lower.T @ coefficients
     size = np.linalg.norm(whitened)
     multipliers, _ = nnls(normals, -whitened / size, maxiter=100 * normals.shape[1])
     slack = (whitened / size + normals @ multipliers) @ normals
     if slack.min() < -1e-9 or slack @ multipliers > 1e-6:  # nnls can fail silently on a flat cone
         multipliers = lsq_linear(normals, -whitened / size, (0, np.inf), "bvls", tol=1e-14).x
-    return point + root.T @ (normals @ multipliers) * size
+    return coefficients + root.T @ (normals @ multipliers) * size

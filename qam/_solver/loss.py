@@ -52,7 +52,7 @@ class SmoothedCheck:
         # A millionth stays, so that a perfect fit still has a loss with a logarithm.
         return self.alpha * 5 / 32 * ((1 - t * t) ** 3 - 1e-6)
 
-    def slope(self, residuals: np.ndarray) -> np.ndarray:
+    def psi(self, residuals: np.ndarray) -> np.ndarray:
         return self.tau - 1 + kernel_cdf(np.clip((residuals - self.centre) / self.alpha, -1, 1))
 
     def curvature(self, residuals: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ _TOLERANCE = 1e-6
 
 
 class Reweighted(NamedTuple):
-    point: np.ndarray
+    coefficients: np.ndarray
     loss: float
     inverse: np.ndarray  # of X'WX + S, at the last weights
     iterations: int
@@ -32,17 +32,19 @@ def nychka_weights(chunk: Chunk, raw: np.ndarray, tau: float, delta: float) -> n
 def reweight(
     problem: Problem, tau: float, delta: float, penalty: Penalty, start: np.ndarray
 ) -> Reweighted:
-    point, previous = start, np.inf
+    coefficients, previous = start, np.inf
     sums = partial(_normal_equations, tau=tau, delta=delta)
     for iteration in range(1, MOST_ITERATIONS + 1):  # noqa: B007
-        loss, gram, pull = problem.rows.sum(sums, problem.transform @ point)
+        loss, gram, pull = problem.rows.sum(sums, problem.transform @ coefficients)
         factor = Cholesky(problem.reduce(gram), penalty.diagonal)
-        objective = loss + penalty.value_at(point)
+        objective = loss + penalty.value_at(coefficients)
         if converged := previous - objective < _TOLERANCE * objective + 1e-300:
             break
-        point = point + factor.solve(pull @ problem.transform - penalty.gradient_at(point))
+        coefficients = coefficients + factor.solve(
+            pull @ problem.transform - penalty.gradient_at(coefficients)
+        )
         previous = objective
-    return Reweighted(point, loss, factor.inverse(), iteration, converged)
+    return Reweighted(coefficients, loss, factor.inverse(), iteration, converged)
 
 
 def _normal_equations(chunk: Chunk, raw: np.ndarray, tau: float, delta: float) -> Sums:

@@ -7,25 +7,25 @@ import numpy as np
 
 from qam._design.coordinates import Matrix, independent_columns
 from qam._design.rows import Chunk, Rows, Sums, in_memory
-from qam._solver.distribution import Distribution, histogram
+from qam._solver.distribution import BinnedDistribution, histogram
 from qam._solver.loss import SmoothedCheck
 
 
 class Expansion(NamedTuple):
-    """The summed loss to second order about `point`."""
+    """The summed loss to second order about `coefficients`."""
 
-    point: np.ndarray
+    coefficients: np.ndarray
     value: float
     gradient: np.ndarray
     hessian: np.ndarray
 
-    def value_at(self, point: np.ndarray) -> float:
-        step = point - self.point
+    def value_at(self, coefficients: np.ndarray) -> float:
+        step = coefficients - self.coefficients
         return float(self.value + step @ (self.gradient + self.hessian @ step / 2))
 
-    def moved(self, point: np.ndarray) -> "Expansion":
-        gradient = self.gradient + self.hessian @ (point - self.point)
-        return Expansion(point, self.value_at(point), gradient, self.hessian)
+    def moved(self, coefficients: np.ndarray) -> "Expansion":
+        gradient = self.gradient + self.hessian @ (coefficients - self.coefficients)
+        return Expansion(coefficients, self.value_at(coefficients), gradient, self.hessian)
 
 
 class Penalty(NamedTuple):
@@ -34,11 +34,11 @@ class Penalty(NamedTuple):
     diagonal: np.ndarray
     origin: np.ndarray
 
-    def value_at(self, point: np.ndarray) -> float:
-        return float(self.diagonal @ (point - self.origin) ** 2 / 2)
+    def value_at(self, coefficients: np.ndarray) -> float:
+        return float(self.diagonal @ (coefficients - self.origin) ** 2 / 2)
 
-    def gradient_at(self, point: np.ndarray) -> np.ndarray:
-        return self.diagonal * (point - self.origin)
+    def gradient_at(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.diagonal * (coefficients - self.origin)
 
 
 @dataclass(frozen=True)
@@ -70,32 +70,40 @@ class Problem:
             return fold
         return replace(fold, transform=self.transform * kept, gram=fold.gram * np.outer(kept, kept))
 
-    def slope(self, loss: SmoothedCheck, point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self.rows.sum(_expansion, loss, self.transform @ point, False)
+    def gradient(self, loss: SmoothedCheck, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self.rows.sum(_expansion, loss, self.transform @ coefficients, False)
         return value, gradient @ self.transform
 
-    def expand(self, loss: SmoothedCheck, point: np.ndarray) -> Expansion:
-        value, gradient, hessian = self.rows.sum(_expansion, loss, self.transform @ point, True)
-        return Expansion(point, value, gradient @ self.transform, self.reduce(hessian))
+    def expand(self, loss: SmoothedCheck, coefficients: np.ndarray) -> Expansion:
+        value, gradient, hessian = self.rows.sum(
+            _expansion, loss, self.transform @ coefficients, True
+        )
+        return Expansion(coefficients, value, gradient @ self.transform, self.reduce(hessian))
 
     def trace_gradient(
-        self, loss: SmoothedCheck, point: np.ndarray, matrix: np.ndarray
+        self, loss: SmoothedCheck, coefficients: np.ndarray, matrix: np.ndarray
     ) -> np.ndarray:
         """The gradient in θ of tr(matrix · Hessian(θ))."""
-        (raw,) = self.rows.sum(_trace_gradient, loss, self.transform @ point, self.lift(matrix))
+        (raw,) = self.rows.sum(
+            _trace_gradient, loss, self.transform @ coefficients, self.lift(matrix)
+        )
         return raw @ self.transform
 
-    def residuals(self, point: np.ndarray, unit: float) -> Distribution:
+    def residuals(self, coefficients: np.ndarray, unit: float) -> BinnedDistribution:
         """`unit` is a rough guess at their size."""
-        return Distribution.from_histogram(self.rows.sum(_residuals, self.transform @ point, unit))
+        return BinnedDistribution.from_histogram(
+            self.rows.sum(_residuals, self.transform @ coefficients, unit)
+        )
 
-    def fenced(self, point: np.ndarray, low: float, high: float) -> "Problem":
-        """Pull in responses whose residuals at `point` lie beyond the fences.
+    def winsorised(self, coefficients: np.ndarray, low: float, high: float) -> "Problem":
+        """Pull in responses whose residuals at `coefficients` lie beyond the winsorising bounds.
 
-        The check loss is straight out there, so the fit is the same unless it reaches a fence. But
-        one wild value no longer swamps the sum of the loss.
+        The check loss is straight out there, so the fit is the same unless it reaches a bound. But
+        one outlier no longer swamps the sum of the loss.
         """
-        return replace(self, rows=self.rows.map(_fence, self.transform @ point, low, high))
+        return replace(
+            self, rows=self.rows.map(_winsorised, self.transform @ coefficients, low, high)
+        )
 
 
 def _scaled_gram(chunk: Chunk) -> Sums:
@@ -117,7 +125,7 @@ def _residuals(chunk: Chunk, raw: np.ndarray, unit: float) -> Sums:
     return histogram(chunk.residuals(raw), chunk.weight, unit)
 
 
-def _fence(chunk: Chunk, raw: np.ndarray, low: float, high: float) -> Chunk:
+def _winsorised(chunk: Chunk, raw: np.ndarray, low: float, high: float) -> Chunk:
     fitted = chunk.matrix @ raw if raw.any() else 0.0
     return replace(
         chunk, y=np.clip(chunk.y, fitted + low * chunk.scale, fitted + high * chunk.scale)

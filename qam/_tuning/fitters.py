@@ -21,7 +21,7 @@ from qam._tuning.penalties import Penalties
 
 @dataclass(frozen=True)
 class Trial:
-    point: np.ndarray
+    coefficients: np.ndarray
     loss: float
     edf: np.ndarray  # per column
     iterations: int
@@ -45,8 +45,10 @@ class SmoothFitter:
         found = irls.minimise(problem, self.loss, penalty, start, self.inequalities)
         inverse = Cholesky(found.expansion.hessian, penalty.diagonal).inverse()
         edf = 1 - inverse.diagonal() * penalty.diagonal
-        point, loss = found.expansion[:2]
-        return Trial(point, loss, edf, found.iterations, found.converged, inverse, self.row_weights)
+        coefficients, loss = found.expansion[:2]
+        return Trial(
+            coefficients, loss, edf, found.iterations, found.converged, inverse, self.row_weights
+        )
 
     def row_weights(self, chunk: Chunk, raw: np.ndarray) -> np.ndarray:
         return self.loss.curvature(chunk.residuals(raw))
@@ -69,7 +71,7 @@ class ExactFitter:
                 rows.append(variation.rows * (np.exp(rho[j]) / 2))
         extras = Extras(sparse.vstack(rows, "csr") if rows else None, self.inequalities)
         found = minimise_exactly(problem, self.tau, self.penalties.at(quadratic), start, extras)
-        return Trial(found.point, found.loss, found.edf(), found.iterations, found.converged)
+        return Trial(found.coefficients, found.loss, found.edf(), found.iterations, found.converged)
 
 
 @dataclass(frozen=True)
@@ -81,17 +83,19 @@ class NychkaFitter:
 
     def __call__(self, problem: Problem, rho: np.ndarray, start: np.ndarray) -> Trial:
         tau, penalty = self.exact.tau, self.exact.penalties.at(rho)
-        found = reweight(problem, tau, self.delta, penalty, self.exact(problem, rho, start).point)
+        found = reweight(
+            problem, tau, self.delta, penalty, self.exact(problem, rho, start).coefficients
+        )
         edf = 1 - found.inverse.diagonal() * penalty.diagonal
         weights = partial(nychka_weights, tau=tau, delta=self.delta)
-        point, loss, inverse, iterations, converged = found
-        return Trial(point, loss, edf, iterations, converged, inverse, weights)
+        coefficients, loss, inverse, iterations, converged = found
+        return Trial(coefficients, loss, edf, iterations, converged, inverse, weights)
 
 
 def approximate_cv(problem: Problem, trial: Trial, tau: float) -> float:
     """ACV: the mean of ρ(r) / (1 - h), with h the hat matrix's diagonal (Yuan 2006, eq. 2.7)."""
     assert trial.inverse is not None
-    raw, inverse = problem.transform @ trial.point, problem.lift(trial.inverse)
+    raw, inverse = problem.transform @ trial.coefficients, problem.lift(trial.inverse)
     return (
         float(problem.rows.sum(_inflated_loss, raw, inverse, trial.row_weights, tau)[0])
         / problem.count

@@ -5,8 +5,8 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from qam._tuning.penalties import Box
-from qam._tuning.ridge import Slopes
+from qam._tuning.penalised import GradientAndHessian
+from qam._tuning.penalties import LogLambdaBounds
 
 _LONGEST_STEP = 3.0
 _MOST_STEPS = 60
@@ -16,27 +16,27 @@ class Scored(Protocol):
     @property
     def value(self) -> float: ...
 
-    def slopes(self) -> Slopes: ...
+    def derivatives(self) -> GradientAndHessian: ...
 
 
 Score = TypeVar("Score", bound=Scored)
 
 
 def descend(
-    score: Callable[[np.ndarray], Score], rho: np.ndarray, box: Box, tolerance: float
+    score: Callable[[np.ndarray], Score], rho: np.ndarray, bounds: LogLambdaBounds, tolerance: float
 ) -> tuple[np.ndarray, Score]:
     """Stop once a step promises less than `tolerance`."""
-    rho = box.clip(rho)
+    rho = bounds.clip(rho)
     here = score(rho)
     for _ in range(_MOST_STEPS if np.isfinite(here.value) else 0):
-        gradient, hessian = here.slopes()
-        free = np.where(gradient > 0, rho > box.lower, rho < box.upper)
+        gradient, hessian = here.derivatives()
+        free = np.where(gradient > 0, rho > bounds.lower, rho < bounds.upper)
         if not free.any():
             break
         step = np.zeros(len(rho))
         step[free] = _step(gradient[free], hessian[np.ix_(free, free)])
         while (promise := -gradient @ step) > tolerance:
-            trial = box.clip(rho + step)
+            trial = bounds.clip(rho + step)
             there = score(trial)
             if there.value < here.value:
                 rho, here = trial, there

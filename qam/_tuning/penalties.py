@@ -27,7 +27,7 @@ class Penalties:
     def at(self, rho: np.ndarray) -> Penalty:
         return Penalty(self.fixed + np.exp(rho) @ self.weights, self.origin)
 
-    def box(self, curvature: np.ndarray) -> "Box":
+    def bounds(self, curvature: np.ndarray) -> "LogLambdaBounds":
         """Where each λ matters, given the diagonal of the loss's Hessian."""
         bounds = np.zeros((3, len(self)))
         for j, weights in enumerate(self.weights):
@@ -35,11 +35,13 @@ class Penalties:
             halving = np.sort(halving) if halving.max() > 0 else np.ones(1)
             bounds[:, j] = halving[0], halving[len(halving) // 2], halving.sum()
         lowest, middle, highest = np.log(np.maximum(bounds, 1e-30 * bounds[2]))
-        return Box(lowest + np.log(_HARDLY_SHRUNK), middle, highest + np.log(_FULLY_SHRUNK))
+        return LogLambdaBounds(
+            lowest + np.log(_HARDLY_SHRUNK), middle, highest + np.log(_FULLY_SHRUNK)
+        )
 
 
 @dataclass(frozen=True)
-class Box:
+class LogLambdaBounds:
     lower: np.ndarray
     middle: np.ndarray  # about half of the columns are shrunk away
     upper: np.ndarray
@@ -57,5 +59,7 @@ class Box:
     def clip(self, rho: np.ndarray) -> np.ndarray:
         return np.clip(rho, self.lower, self.upper)
 
-    def around(self, rho: np.ndarray, radius: float) -> "Box":
-        return Box(np.maximum(self.lower, rho - radius), rho, np.minimum(self.upper, rho + radius))
+    def around(self, rho: np.ndarray, radius: float) -> "LogLambdaBounds":
+        return LogLambdaBounds(
+            np.maximum(self.lower, rho - radius), rho, np.minimum(self.upper, rho + radius)
+        )

@@ -53,7 +53,7 @@ class Validation:
     def _fit(self, fewer: Problem, rho: np.ndarray, start: np.ndarray) -> np.ndarray:
         """A λ beside the mean loss is a summed penalty that shrinks with the rows."""
         shrunk = rho + self.beside_mean * np.log(fewer.count / self.problem.count)
-        return self.fitter(fewer, shrunk, start).point
+        return self.fitter(fewer, shrunk, start).coefficients
 
     def leave_one_out(self, rhos: np.ndarray, start: np.ndarray) -> np.ndarray:
         """RCV (Yuan 2006, eq. 2.6). Each refit starts from the fit to all rows."""
@@ -61,14 +61,14 @@ class Validation:
 
     def _leave_one_out(self, rho: np.ndarray, start: np.ndarray) -> float:
         rows, weights = in_memory(self.problem.rows), self._weights()
-        whole = self.fitter(self.problem, rho, start).point
+        whole = self.fitter(self.problem, rho, start).coefficients
         residuals = np.empty(len(weights))
         for row in range(len(weights)):
             fewer = weights.copy()
             fewer[row] = max(fewer[row] - 1, 0)
             without = replace(self.problem, rows=rows.weighted(fewer), count=fewer.sum())
-            point = self._fit(without, rho, whole) if fewer.any() else whole
-            residuals[row] = self._residuals(without.transform @ point)[row]
+            coefficients = self._fit(without, rho, whole) if fewer.any() else whole
+            residuals[row] = self._residuals(without.transform @ coefficients)[row]
         return validation_loss(residuals, weights, self.tau, None) / self.problem.count
 
     def _weights(self) -> np.ndarray:

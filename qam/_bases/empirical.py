@@ -7,18 +7,18 @@ import numpy as np
 
 _FEWEST_POINTS = 256
 _CELLS = 4096
-_WILD = 20  # ranges of the bulk
+_OUTLYING = 20  # ranges of the bulk
 
 
 @dataclass(frozen=True)
-class Support:
+class EmpiricalDistribution:
     """The distinct values in order, and the share of the rows at each."""
 
     points: np.ndarray
     mass: np.ndarray
 
     @classmethod
-    def of(cls, x: np.ndarray, weights: np.ndarray) -> "Support":
+    def of(cls, x: np.ndarray, weights: np.ndarray) -> "EmpiricalDistribution":
         if weights.min() == weights.max():
             points, mass = np.unique(x, return_counts=True)
         else:
@@ -31,7 +31,7 @@ class Support:
 
     @property
     def centre(self) -> float:
-        """A middle value. Measuring from it keeps the bulk precise beside a wild outlier."""
+        """A middle value. Measuring from it keeps the bulk precise beside an outlier."""
         return float(self.points[len(self) // 2])
 
     @property
@@ -46,24 +46,24 @@ class Support:
         share = rank - below
         return self.points[below] * (1 - share) + self.points[above] * share
 
-    def thinned(self, count: int) -> "Support":
+    def thinned(self, count: int) -> "EmpiricalDistribution":
         """At most `count` of the points, ends included, each with its neighbours' mass."""
         if len(self) <= count:
             return self
         chosen = np.linspace(0, len(self) - 1, count).round().astype(int)
         starts = np.r_[0, (chosen[:-1] + chosen[1:]) // 2 + 1]
-        return Support(self.points[chosen], np.add.reduceat(self.mass, starts))
+        return EmpiricalDistribution(self.points[chosen], np.add.reduceat(self.mass, starts))
 
-    def without_wild_points(self) -> "Support":
+    def without_outliers(self) -> "EmpiricalDistribution":
         low, high = (
             self.points[[len(self) // 20, -1 - len(self) // 20]]
             if len(self) > 20
             else self.quantiles(5)[[1, 3]]
         )
-        tame = np.abs(self.points - self.centre) <= _WILD * (high - low)
-        return Support(self.points[tame], self.mass[tame]) if tame.sum() > 2 else self
+        bulk = np.abs(self.points - self.centre) <= _OUTLYING * (high - low)
+        return EmpiricalDistribution(self.points[bulk], self.mass[bulk]) if bulk.sum() > 2 else self
 
-    def reference(self, k: int) -> "Support":
+    def reference(self, k: int) -> "EmpiricalDistribution":
         """Enough points to tell k basis functions apart."""
         return self.thinned(max(_FEWEST_POINTS, 4 * k))
 
@@ -73,7 +73,7 @@ def occupied_cells(columns: Sequence[np.ndarray], weights: np.ndarray) -> np.nda
     per_side = max(2, int(_CELLS ** (1 / len(columns)) + 1e-9))
     cell = np.zeros(len(weights), dtype=np.int64)
     for column in columns:
-        edges = Support.of(column, weights).thinned(per_side).points
+        edges = EmpiricalDistribution.of(column, weights).thinned(per_side).points
         cell = cell * len(edges) + np.searchsorted(edges, column)
     mass = np.bincount(cell, weights)
     sums = np.column_stack([np.bincount(cell, weights * column) for column in columns])

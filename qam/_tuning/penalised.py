@@ -8,20 +8,20 @@ from qam._solver.linalg import Cholesky
 from qam._solver.problem import Expansion
 from qam._tuning.penalties import Penalties
 
-Slopes = tuple[np.ndarray, np.ndarray]  # gradient and Hessian in ρ
+GradientAndHessian = tuple[np.ndarray, np.ndarray]  # gradient and Hessian in ρ
 
 
-class Ridge:
+class PenalisedSolution:
     """With H the Hessian and S the penalty, P = (H + S)⁻¹ and δ = θ - origin."""
 
     def __init__(self, expansion: Expansion, penalties: Penalties, rho: np.ndarray) -> None:
         self.expansion, self.penalty = expansion, penalties.at(rho)
         self.parts = np.exp(rho)[:, None] * penalties.weights  # ∂S/∂ρ
         self.factor = Cholesky(expansion.hessian, self.penalty.diagonal)
-        pull = expansion.hessian @ (expansion.point - penalties.origin) - expansion.gradient
+        pull = expansion.hessian @ (expansion.coefficients - penalties.origin) - expansion.gradient
         self.departure = self.factor.solve(pull)
-        self.point = penalties.origin + self.departure
-        self.loss = expansion.value_at(self.point)
+        self.coefficients = penalties.origin + self.departure
+        self.loss = expansion.value_at(self.coefficients)
 
     @cached_property
     def inverse(self) -> np.ndarray:
@@ -34,7 +34,7 @@ class Ridge:
 
     @cached_property
     def edf(self) -> float:
-        return float(len(self.point) - self.shrinkage.sum())
+        return float(len(self.coefficients) - self.shrinkage.sum())
 
     @cached_property
     def sandwich(self) -> np.ndarray:
@@ -47,17 +47,17 @@ class Ridge:
         """-∂θ/∂ρ, a row per ρ, by implicit differentiation."""
         return (self.parts * self.departure) @ self.inverse
 
-    def linear_slopes(self, direction: np.ndarray) -> Slopes:
+    def linear_derivatives(self, direction: np.ndarray) -> GradientAndHessian:
         """Of direction'θ."""
         gradient = -self.retreat @ direction
         mixed = (self.parts * (self.inverse @ direction)) @ self.retreat.T
         return gradient, mixed + mixed.T + np.diag(gradient)
 
-    def loss_slopes(self) -> Slopes:
-        gradient, hessian = self.linear_slopes(-self.penalty.diagonal * self.departure)
+    def loss_derivatives(self) -> GradientAndHessian:
+        gradient, hessian = self.linear_derivatives(-self.penalty.diagonal * self.departure)
         return gradient, hessian + self.retreat @ self.expansion.hessian @ self.retreat.T
 
-    def edf_slopes(self) -> Slopes:
+    def edf_derivatives(self) -> GradientAndHessian:
         """With H held fixed."""
         excess = self.inverse - self.sandwich
         gradient = -self.parts @ excess.diagonal()
