@@ -8,6 +8,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from qam._errors import QAMError, QAMWarning
+from qam._version import __version__ as __version__
 
 if _TYPE_CHECKING:
     from qam._api.fit import compare, fit
@@ -17,8 +18,6 @@ if _TYPE_CHECKING:
     from qam._api.regressor import QAMRegressor as QAMRegressor
     from qam._api.select import kqr, select
     from qam._api.selected_terms import Selection, Selections
-
-__version__ = "0.1.0"
 
 # QAMRegressor is left out, so that `from qam import *` works without scikit-learn.
 __all__ = [

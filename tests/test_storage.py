@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import pickle
 import zipfile
@@ -7,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import draw
+from scipy.sparse import issparse
 
 import qam
-from qam._results import storage
 
 KEPT = Path(__file__).parent / "formats"
 EVERYTHING = (
@@ -65,6 +66,47 @@ def test_files_of_format_1_open_for_ever(kind):
     found = [member.interval(new)[["estimate", "se"]].to_numpy() for member in members(model)]
     np.testing.assert_allclose(found, np.array(expected, dtype=float), rtol=1e-9)
     assert "tau" in str(model.summary())
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_format_1_is_saved_again_whole_as_format_2(kind, tmp_path):
+    old, new = qam.load(KEPT / f"1-{kind}.qam"), table(40, 1)
+    old.save(tmp_path / "m.qam")
+    with zipfile.ZipFile(tmp_path / "m.qam") as archive:
+        document = json.loads(archive.read("qam.json"))
+    assert (document["format"], document["qam"]) == (2, qam.__version__)
+    assert qam.load(tmp_path / "m.qam").predict(new).equals(old.predict(new))
+    assert str(qam.load(tmp_path / "m.qam").summary()) == str(old.summary())
+
+
+def test_format_1_keeps_the_meaning_that_its_formula_had():
+    """Nesting, knots, days in a zone and long identifiers, as format 1 read them."""
+    new = pd.read_csv(KEPT / "1-meanings.csv", parse_dates=["t"])
+    new["t"] = new.t.dt.tz_convert("America/Los_Angeles")
+    np.testing.assert_allclose(qam.load(KEPT / "1-meanings.qam").predict(new), new.q, rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_every_field_of_a_record_is_saved(kind, tmp_path):
+    def same(ours, theirs):
+        if dataclasses.is_dataclass(ours):
+            for field in dataclasses.fields(ours):
+                same(getattr(ours, field.name), getattr(theirs, field.name))
+        elif isinstance(ours, dict):
+            same(list(ours.items()), list(theirs.items()))
+        elif isinstance(ours, list | tuple):
+            for pair in zip(ours, theirs, strict=True):
+                same(*pair)
+        elif isinstance(ours, pd.DataFrame):
+            pd.testing.assert_frame_equal(ours, theirs, check_dtype=False)
+        else:
+            np.testing.assert_equal(*(x.toarray() if issparse(x) else x for x in (ours, theirs)))
+
+    model = MAKERS[kind](table())
+    model.save(tmp_path / "m.qam")
+    loaded = qam.load(tmp_path / "m.qam")
+    for name in ("_model", "_estimates") if "fit" in kind else ("_found",):
+        same(getattr(model, name), getattr(loaded, name))
 
 
 def test_a_file_holds_no_rows_and_no_pickle(tmp_path):
@@ -128,7 +170,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch, data):
     def full_disk(*arguments, **options):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(storage.np.lib.format, "write_array", full_disk)
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
     with pytest.raises(qam.QAMError, match="No space"):
         fit.save(path)
     assert [p.read_bytes() for p in tmp_path.iterdir()] == [b"old"]

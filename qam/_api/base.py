@@ -9,9 +9,11 @@ from qam._api.origin import Origin, observed, whole
 from qam._files import replacing
 from qam._formula.variables import Encoded
 from qam._partitions.tasks import is_dask_frame
-from qam._results import predictions, storage
+from qam._results import predictions
 from qam._results.model import Estimate, Model
 from qam._results.panels import panels
+from qam._storage import archive
+from qam._storage.records import write_fits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,11 +49,11 @@ class Fitted:
         """X as a dense array, in the basis of `params`. A row with a missing covariate is NaN."""
         return predictions.design_matrix(self._design, self._encode(data, "design_matrix()"))
 
-    def save(self, path: storage.Path) -> None:
+    def save(self, path: archive.Path) -> None:
         """Write a file for `qam.load`. It holds no training rows and no code."""
-        storage.write(path, self._KIND, (self._model, self._estimates))
+        archive.write(path, self._KIND, write_fits(self._model, self._estimates))
 
-    def to_html(self, path: storage.Path | None = None) -> str:
+    def to_html(self, path: archive.Path | None = None) -> str:
         """One self-contained page with the summary, plots and check; written to `path` if given."""
         from qam._reports.fit_page import fit_page
 
@@ -89,7 +91,7 @@ def lazily(data: Any, on_table: Callable[[Any], pd.Series | pd.DataFrame]) -> An
     )
 
 
-def write_page(html: str, path: storage.Path | None) -> str:
+def write_page(html: str, path: archive.Path | None) -> str:
     if path is not None:
         with replacing(path) as file:
             file.write(html.encode())

@@ -6,19 +6,25 @@ from qam._api.many_quantiles import Fits
 from qam._api.one_quantile import Fit
 from qam._api.selected_terms import Selection, Selections
 from qam._formula.functions import Functions
-from qam._results import storage
-
-_BUILDERS = {
-    "fit": lambda model, estimates: Fit(model, *estimates),
-    "fits": lambda model, estimates: Fits([Fit(model, estimate) for estimate in estimates]),
-    "selection": Selection,
-    "selections": lambda *found: Selections(found),
-}
+from qam._storage import archive
+from qam._storage.designs import Saved
+from qam._storage.records import read_fits, read_selections
 
 
-def load(path: storage.Path, *, functions: Functions | None = None) -> Any:
+def load(path: archive.Path, *, functions: Functions | None = None) -> Any:
     """Open what `save` wrote: a `Fit`, `Fits`, `Selection` or `Selections`. No code is run.
 
     `functions` supplies again any of your own that the formula calls.
     """
-    return storage.read(path, functions or {}, _BUILDERS)
+
+    def fits(saved: Saved) -> list[Fit]:
+        model, estimates = read_fits(saved, functions or {})
+        return [Fit(model, estimate) for estimate in estimates]
+
+    builders = {
+        "fit": lambda saved: fits(saved)[0],
+        "fits": lambda saved: Fits(fits(saved)),
+        "selection": lambda saved: Selection(read_selections(saved, functions or {})[0]),
+        "selections": lambda saved: Selections(read_selections(saved, functions or {})),
+    }
+    return archive.read(path, builders)

@@ -12,9 +12,11 @@ from qam._api.many_quantiles import ByTau
 from qam._api.one_quantile import Fit
 from qam._api.origin import Origin, observed
 from qam._errors import unknown
-from qam._results import predictions, storage
+from qam._results import predictions
 from qam._results.findings import by_tau, remarks
 from qam._results.model import Selected
+from qam._storage import archive
+from qam._storage.records import write_selections
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,16 +48,16 @@ class _Reported:
 
         return selection_summary(self._found)
 
-    def to_html(self, path: storage.Path | None = None) -> str:
+    def to_html(self, path: archive.Path | None = None) -> str:
         """The report as one self-contained page; written to `path` if given."""
         from qam._reports.selection_report import selection_page
 
         rows = [observed(model.design, self._origin, None) for _, model, _ in self._found]
         return write_page(selection_page(self._found, rows), path)
 
-    def save(self, path: storage.Path) -> None:
+    def save(self, path: archive.Path) -> None:
         """Write a file for `qam.load`. It holds no training rows and no code."""
-        storage.write(path, self._KIND, self._found)
+        archive.write(path, self._KIND, write_selections(self._found))
 
     def _column_kinds(self) -> dict[str, str]:
         fits = (Fit(model, estimate) for _, model, estimate in self._found)

@@ -68,7 +68,7 @@ class SelectionRun:
             tuning=choice.tuning,
             parameters=choice.parameters,
             notes=tuple(self.remarks.values()),
-            stand_ins=near_copies(self.training, self.candidates, choice.selected),
+            near_copies=near_copies(self.training, self.candidates, choice.selected),
         )
         return outcome, model, estimate
 

@@ -63,4 +63,4 @@ def remarks(found: Sequence[Selected]) -> list[str]:
 
 
 def _near_copies(found: Sequence[Selected]) -> dict[str, str]:
-    return {term: other for outcome, _, _ in found for term, other in outcome.stand_ins.items()}
+    return {term: other for outcome, _, _ in found for term, other in outcome.near_copies.items()}

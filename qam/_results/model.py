@@ -1,4 +1,4 @@
-"""The records that a saved model consists of. Changing a field needs a new format and a migration."""
+"""The records that a result consists of."""
 
 from dataclasses import dataclass
 
@@ -71,7 +71,7 @@ class Outcome:
     tuning: pd.DataFrame
     parameters: dict[str, float]
     notes: tuple[str, ...]
-    stand_ins: dict[str, str]  # a term that stays, and a candidate that is barely different
+    near_copies: dict[str, str]  # a term that stays, and a candidate that is barely different
 
 
 Selected = tuple[Outcome, Model, Estimate]

@@ -11,10 +11,13 @@ import numpy as np
 
 from qam._errors import QAMError
 from qam._files import replacing
-from qam._formula.functions import Functions
-from qam._results.codec import decode, encode
+from qam._storage import format_1
+from qam._storage.designs import Saved
+from qam._storage.values import pack, unpack
+from qam._version import __version__
 
-FORMAT = 1
+FORMAT = 2
+_UPGRADES = {1: format_1.upgrade}  # each to the next format
 _DOCUMENT = "qam.json"
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -31,9 +34,14 @@ _DAMAGE = (
 Path = str | os.PathLike[str]
 
 
-def write(path: Path, kind: str, content: Any) -> None:
+def write(path: Path, kind: str, content: Saved) -> None:
     arrays: list[np.ndarray] = []
-    document = {"format": FORMAT, "kind": kind, "content": encode(content, arrays)}
+    document = {
+        "format": FORMAT,
+        "qam": __version__,
+        "kind": kind,
+        "content": pack(content, arrays),
+    }
     with (
         replacing(path) as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -44,8 +52,8 @@ def write(path: Path, kind: str, content: Any) -> None:
                 np.lib.format.write_array(entry, array, allow_pickle=False)
 
 
-def read(path: Path, functions: Functions, builders: Mapping[str, Callable[..., Any]]) -> Any:
-    """`builders` makes the result from the file's content, by its kind."""
+def read(path: Path, builders: Mapping[str, Callable[[Saved], Any]]) -> Any:
+    """`builders` makes the result from the content, in the current format, by its kind."""
     try:
         with zipfile.ZipFile(path) as archive:
             if _DOCUMENT not in archive.namelist():
@@ -56,12 +64,14 @@ def read(path: Path, functions: Functions, builders: Mapping[str, Callable[..., 
                     f"{os.fspath(path)!r} has format {document['format']}, from a newer qam; this "
                     f"one reads up to format {FORMAT}. Upgrade pyqam."
                 )
+            while document["format"] < FORMAT:
+                document = _UPGRADES[document["format"]](document)
 
             def array(position: int) -> np.ndarray:
                 with archive.open(f"arrays/{position}.npy") as entry:
                     return np.lib.format.read_array(entry, allow_pickle=False)
 
-            return builders[document["kind"]](*decode(document["content"], array, functions))
+            return builders[document["kind"]](unpack(document["content"], array))
     except QAMError:
         raise
     except OSError as error:

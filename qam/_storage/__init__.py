@@ -1,0 +1,1 @@
+"""The saved-model file, apart from the classes that live in memory."""

@@ -1,0 +1,121 @@
+"""Fits and selections in the current format, field by field."""
+
+from collections.abc import Sequence
+
+from qam._formula.functions import Functions
+from qam._results.model import Estimate, Model, Outcome, Selected
+from qam._storage.designs import Saved, read_design, require, write_design
+
+
+def write_fits(model: Model, estimates: Sequence[Estimate]) -> Saved:
+    return {"model": _write_model(model), "estimates": list(map(_write_estimate, estimates))}
+
+
+def read_fits(saved: Saved, functions: Functions) -> tuple[Model, list[Estimate]]:
+    model = _read_model(saved["model"], functions)
+    return model, [_read_estimate(estimate, model) for estimate in saved["estimates"]]
+
+
+def write_selections(found: Sequence[Selected]) -> Saved:
+    return {
+        "selections": [
+            {
+                "outcome": _write_outcome(outcome),
+                "model": _write_model(model),
+                "estimate": _write_estimate(estimate),
+            }
+            for outcome, model, estimate in found
+        ]
+    }
+
+
+def read_selections(saved: Saved, functions: Functions) -> list[Selected]:
+    found = []
+    for one in saved["selections"]:
+        model = _read_model(one["model"], functions)
+        found.append((_read_outcome(one["outcome"]), model, _read_estimate(one["estimate"], model)))
+    return found
+
+
+def _write_model(model: Model) -> Saved:
+    return {
+        "formula": model.formula,
+        "design": write_design(model.design),
+        "nobs": model.nobs,
+        "dropped": model.dropped,
+        "criterion": model.criterion,
+        "notes": model.notes,
+    }
+
+
+def _read_model(saved: Saved, functions: Functions) -> Model:
+    return Model(
+        formula=saved["formula"],
+        design=read_design(saved["design"], functions),
+        nobs=saved["nobs"],
+        dropped=saved["dropped"],
+        criterion=saved["criterion"],
+        notes=saved["notes"],
+    )
+
+
+def _write_estimate(estimate: Estimate) -> Saved:
+    return {
+        "tau": estimate.tau,
+        "params": estimate.params,
+        "root": estimate.root,
+        "edf": estimate.edf,
+        "penalty": estimate.penalty,
+        "smoothing": list(estimate.smoothing.items()),
+        "tests": estimate.tests,
+        "trace": estimate.trace,
+        "exact": estimate.exact,
+        "converged": estimate.converged,
+        "warnings": estimate.warnings,
+    }
+
+
+def _read_estimate(saved: Saved, model: Model) -> Estimate:
+    sizes = {len(saved[name]) for name in ("params", "root", "edf", "penalty")}
+    require(sizes == {len(model.design.columns)}, "estimate")
+    return Estimate(
+        tau=saved["tau"],
+        params=saved["params"],
+        root=saved["root"],
+        edf=saved["edf"],
+        penalty=saved["penalty"],
+        smoothing=dict(saved["smoothing"]),
+        tests=saved["tests"],
+        trace=saved["trace"],
+        exact=saved["exact"],
+        converged=saved["converged"],
+        warnings=saved["warnings"],
+    )
+
+
+def _write_outcome(outcome: Outcome) -> Saved:
+    return {
+        "method": outcome.method,
+        "formula": outcome.formula,
+        "variables": outcome.variables,
+        "table": outcome.table,
+        "path": outcome.path,
+        "tuning": outcome.tuning,
+        "parameters": list(outcome.parameters.items()),
+        "notes": outcome.notes,
+        "near_copies": list(outcome.near_copies.items()),
+    }
+
+
+def _read_outcome(saved: Saved) -> Outcome:
+    return Outcome(
+        method=saved["method"],
+        formula=saved["formula"],
+        variables=saved["variables"],
+        table=saved["table"],
+        path=saved["path"],
+        tuning=saved["tuning"],
+        parameters=dict(saved["parameters"]),
+        notes=saved["notes"],
+        near_copies=dict(saved["near_copies"]),
+    )
