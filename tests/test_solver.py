@@ -8,6 +8,8 @@ from scipy.optimize import minimize
 
 import qam
 from qam._design.build import build
+from qam._design.matrix import SplitMatrix, constant_block
+from qam._design.rows import Chunk
 from qam._estimation.estimator import Estimator
 from qam._estimation.settings import Settings
 from qam._formula.training import prepare
@@ -85,7 +87,9 @@ def test_smoothed_loss_is_the_convolution_less_its_minimum():
 
     lowest = minimize(lambda u: convolved(u[0]), [0.0]).fun
     for u in (-2, -0.5, 0, 0.3, 1.5):
-        assert loss.at(u * one, one, one).value == pytest.approx(convolved(u) - lowest, abs=1e-6)
+        assert loss.on(
+            Chunk(SplitMatrix.of([constant_block(1)]), u * one, one, one), 0 * one
+        ).value == pytest.approx(convolved(u) - lowest, abs=1e-6)
 
 
 def test_irls_reaches_the_minimum_that_bfgs_finds(data):

@@ -1,8 +1,14 @@
-"""The coordinates in which a model is fitted: identifiable, well scaled, with diagonal penalties."""
+"""The coordinates in which a model is fitted: identifiable, well scaled, with diagonal penalties.
+
+Coefficients come in four systems, each with its type and its variable's name:
+
+    Extended ──to_model──▶ Beta ──to_raw────▶ Raw      B-splines and indicators, as rows hold them
+    (δ and a)              (β)  ──to_params─▶ Params   what the user sees
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +20,9 @@ from qam._design.term import Draft
 _ALIASED = 1e-12
 _DENSE_UP_TO = 300
 
+Beta: TypeAlias = np.ndarray  # the model's own, for the response less its median
+Extended: TypeAlias = np.ndarray  # those, then any multipliers of the pilot's scale (3.2)
+Params: TypeAlias = np.ndarray
 Matrix = Any  # an array, a sparse array or IDENTITY: whatever has @ and .T
 
 
@@ -37,7 +46,7 @@ IDENTITY = _Identity()
 
 @dataclass(frozen=True)
 class Variation:
-    """The total variation of a qss term is the sum of `abs(rows @ θ)`."""
+    """The total variation of a qss term is the sum of `abs(rows @ β)`."""
 
     label: str
     rows: sparse.csr_array
@@ -47,13 +56,13 @@ class Variation:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Raw coefficients are `transform @ θ`, and the user's are `to_params @ θ`.
+    """Raw coefficients are `to_raw @ β`, and the user's are `to_params @ β`.
 
     Only the parametric columns differ from the user's. Here they are orthonormal, with the constant
     first if they span it, so that no choice of origin, unit or reference level affects a fit.
     """
 
-    transform: Matrix
+    to_raw: Matrix
     to_params: Matrix
     has_constant: bool
     terms: list[slice]
@@ -67,7 +76,7 @@ class Coordinates:
 
     @property
     def size(self) -> int:
-        return int(self.transform.shape[1])
+        return int(self.to_raw.shape[1])
 
     @property
     def unpenalised(self) -> np.ndarray:

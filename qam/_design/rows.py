@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,7 @@ _LONGEST_CHUNK = 65_536
 _WORTH_SHARING = 20_000  # fewer rows are done before a second thread wakes
 
 Sums = tuple[Any, ...]
+Raw: TypeAlias = np.ndarray  # coefficients of the functions that rows hold; see coordinates.py
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ _NODES = np.linspace(-1, 1, 21)
 def level_shift(level: Level, coefficients: np.ndarray, direction: np.ndarray, edf: float) -> float:
     """How far to move `coefficients` along `direction`, a function that is positive on the rows."""
     problem = level.unfenced
-    raws = problem.transform @ coefficients, problem.transform @ direction
+    raws = problem.to_raw @ coefficients, problem.to_raw @ direction
     ratios = BinnedDistribution.from_histogram(problem.rows.sum(_ratios, *raws, level.spread))
     quantile = smoothed_quantile(ratios, level.tau)
     # Residuals are smaller than errors, because the fit has moved towards them.

@@ -131,7 +131,7 @@ class Estimator:
 
     def _unsmoothed_qgacv(self, found: LevelFit) -> float:
         problem, tau = self.pilot.plain, found.level.tau
-        (loss,) = problem.rows.sum(_check_loss, problem.transform @ found.coefficients, tau)
+        (loss,) = problem.rows.sum(_check_loss, problem.to_raw @ found.coefficients, tau)
         edf, criterion = found.tuned.trial.edf.sum(), criteria.qgacv(problem.count, tau)
         if found.level.borrowed.any() and found.coefficients[1:].any():
             edf = max(edf, self.pilot.centre.edf)
@@ -152,7 +152,7 @@ def location_and_spread(response: EmpiricalDistribution, count: float) -> tuple[
 
 
 def whole_problem(built: Built) -> Problem:
-    transform, raw = built.coordinates.transform, built.raw_gram
+    transform, raw = built.coordinates.to_raw, built.raw_gram
     return Problem(built.rows, transform, transform.T @ raw @ transform, float(raw[0, 0]))
 
 

@@ -83,7 +83,7 @@ class Level:
     def reaches_fence(self, coefficients: np.ndarray) -> bool:
         if not self._has_wild_rows:
             return False
-        raws = (self.unfenced.transform @ self.start, self.unfenced.transform @ coefficients)
+        raws = (self.unfenced.to_raw @ self.start, self.unfenced.to_raw @ coefficients)
         return bool(self.unfenced.rows.sum(_at_fence, *raws, *self._fences, self.alpha)[0])
 
     def widened(self) -> "Level":
@@ -159,11 +159,11 @@ def centred_level(pilot: Pilot, coordinates: Coordinates, tau: float) -> Level:
         project(pilot.quantile(tau), pilot.centre.solution.factor, coordinates.inequalities)
     )
     fixed, scaled = padded(coordinates.fixed_penalty(pilot.plain.count)), pilot.scaled
-    collapse = _identity_beside(directions, dense=isinstance(coordinates.transform, np.ndarray))
+    collapse = _identity_beside(directions, dense=isinstance(coordinates.to_raw, np.ndarray))
     gram = collapse.T @ scaled.gram @ collapse
     return Level(
         tau=tau,
-        unfenced=Problem(scaled.rows, scaled.transform @ collapse, gram, scaled.count),
+        unfenced=Problem(scaled.rows, scaled.to_raw @ collapse, gram, scaled.count),
         collapse=collapse,
         penalties=Penalties(
             np.reshape([*weights.values()], (-1, len(start))), fixed, start * padded(borrowed)

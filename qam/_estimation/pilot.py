@@ -69,13 +69,13 @@ def fit_pilot(plain: Problem, coordinates: Coordinates, spread: float, floor: fl
             log_scale = _fit_log_scale(scaled, plain, for_scale, centre, log_scale)
             change, slopes = log_scale.coefficients - slopes, np.r_[0.0, log_scale.coefficients[1:]]
             guess = centre if scaled is not tame else _at_median(centre)
-            scaled = plain.on(tame.rows.map(_with_scale, plain.transform @ slopes))
+            scaled = plain.on(tame.rows.map(_with_scale, plain.to_raw @ slopes))
             centre = robust_fit(scaled, for_centre, guess, LOCATION, floor)
             if change[1:] @ plain.gram[1:, 1:] @ change[1:] < _SETTLED_LOG_SCALE**2 * plain.count:
                 break
-        scaled = replace(scaled, rows=plain.rows.map(_with_scale, plain.transform @ slopes))
+        scaled = replace(scaled, rows=plain.rows.map(_with_scale, plain.to_raw @ slopes))
         (mixed,) = scaled.rows.sum(_mixed_gram)
-    totals = mixed[0] @ plain.transform
+    totals = mixed[0] @ plain.to_raw
     shape = _projected_scale(scaled, totals, for_scale) * coordinates.has_constant
     return Pilot(
         plain, scaled, plain.reduce(mixed), centre, log_scale, shape, totals / plain.count, floor
@@ -123,7 +123,7 @@ def _fit_log_scale(
 ) -> RobustFit:
     """The same robust fit, to the log of the residuals' size."""
     hat = scaled.lift(centre.solution.inverse * centre.window.curvature)
-    median, raw = centre.residuals.quantile(0.5), scaled.transform @ centre.coefficients
+    median, raw = centre.residuals.quantile(0.5), scaled.to_raw @ centre.coefficients
     rows = scaled.rows.map(_log_residuals, raw, median, hat, SMALLEST_RESIDUAL * centre.spread)
     flat = np.r_[np.log(centre.spread), np.zeros(len(plain.gram) - 1)]
     guess = last or Guess(flat, None, 1.0, 1.0)

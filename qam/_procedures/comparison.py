@@ -68,5 +68,5 @@ class _Candidate:
         else:
             estimator = Estimator.of(problem, coordinates, self.settings, y, weights)
             coefficients = estimator.unshifted(estimator.fit(self.tau).coefficients)
-        raw = problem.transform @ coefficients
+        raw = problem.to_raw @ coefficients
         return self.rows.gather(lambda chunk: chunk.residuals(raw))[fold.test]

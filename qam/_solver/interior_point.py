@@ -66,14 +66,14 @@ class _Stacked:
         return in_parallel(lambda j: function(chunks[j].matrix, self.spans[j]), range(len(chunks)))
 
     def product(self, coefficients: np.ndarray) -> np.ndarray:
-        raw = self.problem.transform @ coefficients
+        raw = self.problem.to_raw @ coefficients
         return np.concatenate(
             [*self._each(lambda matrix, _: matrix @ raw), self.extra @ coefficients]
         )
 
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         raw = reduce(np.add, self._each(lambda matrix, at: matrix.transposed_product(vector[at])))
-        return raw @ self.problem.transform + self.extra.T @ vector[self.data :]
+        return raw @ self.problem.to_raw + self.extra.T @ vector[self.data :]
 
     def data_gram(self, weights: np.ndarray) -> np.ndarray:
         raw = reduce(np.add, self._each(lambda matrix, at: matrix.gram(weights[at])))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from qam._solver.linalg import Cholesky
-from qam._solver.loss import SmoothedCheck
+from qam._solver.loss import SmoothLoss
 from qam._solver.problem import Expansion, Penalty, Problem
 
 MOST_ITERATIONS = 200
@@ -22,7 +22,7 @@ class Solution(NamedTuple):
 
 def minimise(
     problem: Problem,
-    loss: SmoothedCheck,
+    loss: SmoothLoss,
     penalty: Penalty,
     start: np.ndarray,
     inequalities: sparse.csr_array | None = None,

@@ -1,11 +1,13 @@
 """The check loss, and its smoothed form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from qam._design.rows import Chunk, Raw
 from qam._jit import NUMBER, OUT_MATRIX, VECTOR, kernel
 
 
@@ -31,9 +33,29 @@ class Derivatives(NamedTuple):
     third: np.ndarray
 
 
+class SmoothLoss(Protocol):
+    """A convex loss that is the check loss beyond ±α of its kink."""
+
+    @property
+    def alpha(self) -> float: ...
+
+    def psi(self, residuals: np.ndarray) -> np.ndarray:
+        """Its derivative."""
+
+    def curvature(self, residuals: np.ndarray) -> np.ndarray:
+        """ψ'."""
+
+    def on(self, chunk: Chunk, raw: Raw) -> Derivatives:
+        """It sees the whole chunk, so it may read the further columns."""
+
+
+# From τ, α and the kink. In `psi` and `curvature`, arrays of α and of kinks must broadcast.
+LossFamily = Callable[[float, Any, Any], SmoothLoss]
+
+
 @dataclass(frozen=True)
 class SmoothedCheck:
-    """The check loss convolved with a biweight kernel of half-width α, less its minimum.
+    """The check loss convolved with a biweight kernel of half-width α, less its minimum (1.2).
 
     It has the three derivatives that the gradient of QGACV needs, and is straight beyond ±α, so
     most rows add nothing to the Hessian.
@@ -41,7 +63,7 @@ class SmoothedCheck:
 
     tau: float
     alpha: float
-    centre: float = 0.0  # the residual at which the corner lies
+    kink: float = 0.0  # the residual at which the check loss would bend
 
     @cached_property
     def _minimum(self) -> float:
@@ -53,21 +75,22 @@ class SmoothedCheck:
         return self.alpha * 5 / 32 * ((1 - t * t) ** 3 - 1e-6)
 
     def psi(self, residuals: np.ndarray) -> np.ndarray:
-        return self.tau - 1 + kernel_cdf(np.clip((residuals - self.centre) / self.alpha, -1, 1))
+        return self.tau - 1 + kernel_cdf(np.clip((residuals - self.kink) / self.alpha, -1, 1))
 
     def curvature(self, residuals: np.ndarray) -> np.ndarray:
-        return kernel_density(np.clip((residuals - self.centre) / self.alpha, -1, 1)) / self.alpha
+        return kernel_density(np.clip((residuals - self.kink) / self.alpha, -1, 1)) / self.alpha
 
-    def at(self, residuals: np.ndarray, weight: np.ndarray, scale: np.ndarray) -> Derivatives:
-        """`residuals` are (y - fitted) / scale."""
-        residuals = residuals - self.centre if self.centre else residuals
+    def on(self, chunk: Chunk, raw: Raw) -> Derivatives:
+        residuals = chunk.residuals(raw) - self.kink if self.kink else chunk.residuals(raw)
         rows = np.empty((4, len(residuals)))
-        _derivatives(residuals, weight, scale, self.tau, self.alpha, self._minimum, rows)
+        _derivatives(
+            residuals, chunk.weight, chunk.scale, self.tau, self.alpha, self._minimum, rows
+        )
         return Derivatives(float(rows[0].sum()), *rows[1:])
 
 
 def kernel_cdf(t: Any) -> Any:
-    """The biweight's distribution function on [-1, 1]. The loss's slope is this less 1 - τ."""
+    """The biweight's distribution function on [-1, 1]. ψ is this less 1 - τ."""
     return 0.5 + t * (15 / 16 - t * t * (5 / 8 - 3 / 16 * t * t))
 
 
@@ -89,10 +112,10 @@ def _derivatives(
     for i in range(len(residuals)):
         t = min(max(residuals[i] * inverse, -1.0), 1.0)
         inside = 1 - t * t
-        slope = tau - 0.5 + t * (15 / 16 - t * t * (5 / 8 - 3 / 16 * t * t))
-        rows[0, i] = weight[i] * (residuals[i] * slope + alpha * 5 / 32 * inside**3 - minimum)
+        psi = tau - 0.5 + t * (15 / 16 - t * t * (5 / 8 - 3 / 16 * t * t))
+        rows[0, i] = weight[i] * (residuals[i] * psi + alpha * 5 / 32 * inside**3 - minimum)
         unit = 1 / scale[i]
-        rows[1, i] = -weight[i] * unit * slope
+        rows[1, i] = -weight[i] * unit * psi
         curvature = weight[i] * unit * unit * inverse * inside
         rows[2, i] = 15 / 16 * curvature * inside
         rows[3, i] = 15 / 4 * curvature * t * unit * inverse

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qam._design.rows import Chunk, Sums
+from qam._design.rows import Chunk, Raw, Sums
 from qam._solver.linalg import Cholesky
 from qam._solver.loss import check_loss
 from qam._solver.problem import Penalty, Problem
@@ -22,7 +22,7 @@ class Reweighted(NamedTuple):
     converged: bool
 
 
-def nychka_weights(chunk: Chunk, raw: np.ndarray, tau: float, delta: float) -> np.ndarray:
+def nychka_weights(chunk: Chunk, raw: Raw, tau: float, delta: float) -> np.ndarray:
     """ρ'(r)/r for one copy of each row, where ρ is rounded to a parabola within ±δ."""
     residuals = chunk.residuals(raw)
     size = np.abs(residuals)
@@ -35,19 +35,19 @@ def reweight(
     coefficients, previous = start, np.inf
     sums = partial(_normal_equations, tau=tau, delta=delta)
     for iteration in range(1, MOST_ITERATIONS + 1):  # noqa: B007
-        loss, gram, pull = problem.rows.sum(sums, problem.transform @ coefficients)
+        loss, gram, pull = problem.rows.sum(sums, problem.to_raw @ coefficients)
         factor = Cholesky(problem.reduce(gram), penalty.diagonal)
         objective = loss + penalty.value_at(coefficients)
         if converged := previous - objective < _TOLERANCE * objective + 1e-300:
             break
         coefficients = coefficients + factor.solve(
-            pull @ problem.transform - penalty.gradient_at(coefficients)
+            pull @ problem.to_raw - penalty.gradient_at(coefficients)
         )
         previous = objective
     return Reweighted(coefficients, loss, factor.inverse(), iteration, converged)
 
 
-def _normal_equations(chunk: Chunk, raw: np.ndarray, tau: float, delta: float) -> Sums:
+def _normal_equations(chunk: Chunk, raw: Raw, tau: float, delta: float) -> Sums:
     residuals, weights = chunk.residuals(raw), chunk.weight * nychka_weights(chunk, raw, tau, delta)
     loss = chunk.weight @ check_loss(residuals, tau)
     return loss, chunk.matrix.gram(weights), chunk.matrix.transposed_product(weights * residuals)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qam._design.coordinates import Matrix, independent_columns
-from qam._design.rows import Chunk, Rows, Sums, in_memory
+from qam._design.rows import Chunk, Raw, Rows, Sums, in_memory
 from qam._solver.distribution import BinnedDistribution, histogram
-from qam._solver.loss import SmoothedCheck
+from qam._solver.loss import SmoothLoss
 
 
 class Expansion(NamedTuple):
@@ -43,23 +43,26 @@ class Penalty(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """`gram` is Σ w x x' / scale², in these coordinates, and `count` is Σ w."""
+    """Its `coefficients`, θ in formulas, are whatever `to_raw` maps to raw ones: `Beta` or `Extended`.
+
+    `gram` is Σ w x x' / σ² in those coordinates, and `count` is Σ w.
+    """
 
     rows: Rows
-    transform: Matrix
+    to_raw: Matrix
     gram: np.ndarray
     count: float
 
     def reduce(self, raw_matrix: np.ndarray) -> np.ndarray:
-        return self.transform.T @ raw_matrix @ self.transform
+        return self.to_raw.T @ raw_matrix @ self.to_raw
 
     def lift(self, matrix: np.ndarray) -> np.ndarray:
-        return self.transform @ matrix @ self.transform.T
+        return self.to_raw @ matrix @ self.to_raw.T
 
     def on(self, rows: Rows) -> "Problem":
         """The same coordinates on rows with other weights or scales."""
         gram, count = rows.sum(_scaled_gram)
-        return Problem(rows, self.transform, self.reduce(gram), float(count))
+        return Problem(rows, self.to_raw, self.reduce(gram), float(count))
 
     def on_fold(self, positions: np.ndarray, unpenalised: np.ndarray) -> "Problem":
         """Some of the rows. A column that they cannot identify, as for an absent level, is held at 0."""
@@ -68,64 +71,58 @@ class Problem:
         kept[unpenalised] = independent_columns(fold.gram[np.ix_(unpenalised, unpenalised)])
         if kept.all():
             return fold
-        return replace(fold, transform=self.transform * kept, gram=fold.gram * np.outer(kept, kept))
+        return replace(fold, to_raw=self.to_raw * kept, gram=fold.gram * np.outer(kept, kept))
 
-    def gradient(self, loss: SmoothedCheck, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self.rows.sum(_expansion, loss, self.transform @ coefficients, False)
-        return value, gradient @ self.transform
+    def gradient(self, loss: SmoothLoss, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self.rows.sum(_expansion, loss, self.to_raw @ coefficients, False)
+        return value, gradient @ self.to_raw
 
-    def expand(self, loss: SmoothedCheck, coefficients: np.ndarray) -> Expansion:
-        value, gradient, hessian = self.rows.sum(
-            _expansion, loss, self.transform @ coefficients, True
-        )
-        return Expansion(coefficients, value, gradient @ self.transform, self.reduce(hessian))
+    def expand(self, loss: SmoothLoss, coefficients: np.ndarray) -> Expansion:
+        value, gradient, hessian = self.rows.sum(_expansion, loss, self.to_raw @ coefficients, True)
+        return Expansion(coefficients, value, gradient @ self.to_raw, self.reduce(hessian))
 
     def trace_gradient(
-        self, loss: SmoothedCheck, coefficients: np.ndarray, matrix: np.ndarray
+        self, loss: SmoothLoss, coefficients: np.ndarray, matrix: np.ndarray
     ) -> np.ndarray:
         """The gradient in θ of tr(matrix · Hessian(θ))."""
-        (raw,) = self.rows.sum(
-            _trace_gradient, loss, self.transform @ coefficients, self.lift(matrix)
-        )
-        return raw @ self.transform
+        (raw,) = self.rows.sum(_trace_gradient, loss, self.to_raw @ coefficients, self.lift(matrix))
+        return raw @ self.to_raw
 
     def residuals(self, coefficients: np.ndarray, unit: float) -> BinnedDistribution:
         """`unit` is a rough guess at their size."""
         return BinnedDistribution.from_histogram(
-            self.rows.sum(_residuals, self.transform @ coefficients, unit)
+            self.rows.sum(_residuals, self.to_raw @ coefficients, unit)
         )
 
     def winsorised(self, coefficients: np.ndarray, low: float, high: float) -> "Problem":
-        """Pull in responses whose residuals at `coefficients` lie beyond the winsorising bounds.
+        """Pull in responses whose residuals at `coefficients` lie beyond these bounds (1.4).
 
         The check loss is straight out there, so the fit is the same unless it reaches a bound. But
         one outlier no longer swamps the sum of the loss.
         """
-        return replace(
-            self, rows=self.rows.map(_winsorised, self.transform @ coefficients, low, high)
-        )
+        return replace(self, rows=self.rows.map(_winsorised, self.to_raw @ coefficients, low, high))
 
 
 def _scaled_gram(chunk: Chunk) -> Sums:
     return chunk.matrix.gram(chunk.weight / chunk.scale**2), chunk.weight.sum()
 
 
-def _expansion(chunk: Chunk, loss: SmoothedCheck, raw: np.ndarray, hessian: bool) -> Sums:
-    rows = loss.at(chunk.residuals(raw), chunk.weight, chunk.scale)
+def _expansion(chunk: Chunk, loss: SmoothLoss, raw: Raw, hessian: bool) -> Sums:
+    rows = loss.on(chunk, raw)
     sums = rows.value, chunk.matrix.transposed_product(rows.first)
     return (*sums, chunk.matrix.gram(rows.second)) if hessian else sums
 
 
-def _trace_gradient(chunk: Chunk, loss: SmoothedCheck, raw: np.ndarray, matrix: np.ndarray) -> Sums:
-    third = loss.at(chunk.residuals(raw), chunk.weight, chunk.scale).third
+def _trace_gradient(chunk: Chunk, loss: SmoothLoss, raw: Raw, matrix: np.ndarray) -> Sums:
+    third = loss.on(chunk, raw).third
     return (chunk.matrix.transposed_product(third * chunk.matrix.row_forms(matrix, third)),)
 
 
-def _residuals(chunk: Chunk, raw: np.ndarray, unit: float) -> Sums:
+def _residuals(chunk: Chunk, raw: Raw, unit: float) -> Sums:
     return histogram(chunk.residuals(raw), chunk.weight, unit)
 
 
-def _winsorised(chunk: Chunk, raw: np.ndarray, low: float, high: float) -> Chunk:
+def _winsorised(chunk: Chunk, raw: Raw, low: float, high: float) -> Chunk:
     fitted = chunk.matrix @ raw if raw.any() else 0.0
     return replace(
         chunk, y=np.clip(chunk.y, fitted + low * chunk.scale, fitted + high * chunk.scale)

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from qam._design.coordinates import Variation
-from qam._design.rows import Chunk, Sums
+from qam._design.rows import Chunk, Raw, Sums
 from qam._solver import irls
 from qam._solver.interior_point import Extras, minimise_exactly
 from qam._solver.linalg import Cholesky
-from qam._solver.loss import SmoothedCheck, check_loss
+from qam._solver.loss import SmoothLoss, check_loss
 from qam._solver.nychka import nychka_weights, reweight
 from qam._solver.problem import Problem
 from qam._tuning.penalties import Penalties
@@ -36,7 +36,7 @@ class Fitter(Protocol):
 
 @dataclass(frozen=True)
 class SmoothFitter:
-    loss: SmoothedCheck
+    loss: SmoothLoss
     penalties: Penalties
     inequalities: sparse.csr_array | None = None
 
@@ -50,7 +50,7 @@ class SmoothFitter:
             coefficients, loss, edf, found.iterations, found.converged, inverse, self.row_weights
         )
 
-    def row_weights(self, chunk: Chunk, raw: np.ndarray) -> np.ndarray:
+    def row_weights(self, chunk: Chunk, raw: Raw) -> np.ndarray:
         return self.loss.curvature(chunk.residuals(raw))
 
 
@@ -95,7 +95,7 @@ class NychkaFitter:
 def approximate_cv(problem: Problem, trial: Trial, tau: float) -> float:
     """ACV: the mean of ρ(r) / (1 - h), with h the hat matrix's diagonal (Yuan 2006, eq. 2.7)."""
     assert trial.inverse is not None
-    raw, inverse = problem.transform @ trial.coefficients, problem.lift(trial.inverse)
+    raw, inverse = problem.to_raw @ trial.coefficients, problem.lift(trial.inverse)
     return (
         float(problem.rows.sum(_inflated_loss, raw, inverse, trial.row_weights, tau)[0])
         / problem.count
@@ -103,7 +103,7 @@ def approximate_cv(problem: Problem, trial: Trial, tau: float) -> float:
 
 
 def _inflated_loss(
-    chunk: Chunk, raw: np.ndarray, inverse: np.ndarray, row_weights: Callable, tau: float
+    chunk: Chunk, raw: Raw, inverse: np.ndarray, row_weights: Callable, tau: float
 ) -> Sums:
     weights = row_weights(chunk, raw)
     unexplained = np.maximum(1 - weights * chunk.matrix.row_forms(inverse, weights), 1e-12)

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from qam._solver import irls
-from qam._solver.loss import SmoothedCheck
+from qam._solver.loss import SmoothLoss
 from qam._solver.problem import Problem
 from qam._tuning.criteria import Criterion, log_value
 from qam._tuning.newton import descend
@@ -27,7 +27,7 @@ _FIRST_RADIUS = 12.0
 class Stage:
     """Where the search stood after one value of α."""
 
-    loss: SmoothedCheck
+    loss: SmoothLoss
     rho: np.ndarray
     solution: PenalisedSolution
     value: float  # the logarithm of the criterion; infinite if no λ is feasible
@@ -67,9 +67,7 @@ class Search:
     criterion: Criterion
     bounds: LogLambdaBounds
 
-    def run(
-        self, losses: Sequence[SmoothedCheck], rho: np.ndarray, start: np.ndarray
-    ) -> list[Stage]:
+    def run(self, losses: Sequence[SmoothLoss], rho: np.ndarray, start: np.ndarray) -> list[Stage]:
         """Each stage starts from the minimum of the one before."""
         stages = []
         for loss in losses:
@@ -77,7 +75,7 @@ class Search:
             rho, start = stages[-1].rho, stages[-1].solution.coefficients
         return stages
 
-    def solve(self, loss: SmoothedCheck, rho: np.ndarray, start: np.ndarray) -> Stage:
+    def solve(self, loss: SmoothLoss, rho: np.ndarray, start: np.ndarray) -> Stage:
         found = irls.minimise(self.problem, loss, self.penalties.at(rho), start)
         solution = PenalisedSolution(found.expansion, self.penalties, rho)
         value = log_value(self.criterion, solution.loss, solution.edf)

@@ -25,7 +25,11 @@ class MarginalLikelihood:
         spread = solution.departure**2 / self.dispersion + solution.inverse.diagonal()
         gradient = (solution.parts @ spread - shares.sum(axis=1)) / 2
         hessian = (shares @ shares.T - solution.parts @ solution.inverse**2 @ solution.parts.T) / 2
-        hessian -= (solution.parts * solution.departure) @ solution.retreat.T / self.dispersion
+        hessian += (
+            (solution.parts * solution.departure)
+            @ solution.coefficient_derivatives.T
+            / self.dispersion
+        )
         return gradient, hessian + np.diag(gradient)
 
 

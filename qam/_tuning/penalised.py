@@ -43,19 +43,25 @@ class PenalisedSolution:
         return half @ half.T
 
     @cached_property
-    def retreat(self) -> np.ndarray:
-        """-∂θ/∂ρ, a row per ρ, by implicit differentiation."""
-        return (self.parts * self.departure) @ self.inverse
+    def coefficient_derivatives(self) -> np.ndarray:
+        """∂θ/∂ρⱼ = -P λⱼSⱼδ (4.2), a row per ρ."""
+        return -(self.parts * self.departure) @ self.inverse
 
     def linear_derivatives(self, direction: np.ndarray) -> GradientAndHessian:
         """Of direction'θ."""
-        gradient = -self.retreat @ direction
-        mixed = (self.parts * (self.inverse @ direction)) @ self.retreat.T
+        gradient = self.coefficient_derivatives @ direction
+        mixed = -(self.parts * (self.inverse @ direction)) @ self.coefficient_derivatives.T
         return gradient, mixed + mixed.T + np.diag(gradient)
 
     def loss_derivatives(self) -> GradientAndHessian:
         gradient, hessian = self.linear_derivatives(-self.penalty.diagonal * self.departure)
-        return gradient, hessian + self.retreat @ self.expansion.hessian @ self.retreat.T
+        return (
+            gradient,
+            hessian
+            + self.coefficient_derivatives
+            @ self.expansion.hessian
+            @ self.coefficient_derivatives.T,
+        )
 
     def edf_derivatives(self) -> GradientAndHessian:
         """With H held fixed."""

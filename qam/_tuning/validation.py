@@ -46,7 +46,7 @@ class Validation:
         training, losses = self.problem.on_fold(fold.train, self.unpenalised), []
         for rho in rhos:
             start = self._fit(training, rho, start)
-            residuals = self._residuals(training.transform @ start)[fold.test]
+            residuals = self._residuals(training.to_raw @ start)[fold.test]
             losses.append(validation_loss(residuals, weights[fold.test], self.tau, sigma))
         return np.array(losses), float(weights[fold.test].sum())
 
@@ -68,7 +68,7 @@ class Validation:
             fewer[row] = max(fewer[row] - 1, 0)
             without = replace(self.problem, rows=rows.weighted(fewer), count=fewer.sum())
             coefficients = self._fit(without, rho, whole) if fewer.any() else whole
-            residuals[row] = self._residuals(without.transform @ coefficients)[row]
+            residuals[row] = self._residuals(without.to_raw @ coefficients)[row]
         return validation_loss(residuals, weights, self.tau, None) / self.problem.count
 
     def _weights(self) -> np.ndarray:
