@@ -1,3 +1,6 @@
+from dataclasses import replace
+from functools import partial
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -8,6 +11,8 @@ from distributed import Client, LocalCluster
 
 import qam
 from qam._cli.main import main
+from qam._design.build import build
+from qam._formula.training import prepare
 from qam._partitions import rows, survey
 
 FORMULA = "y ~ s(x, k=12) + s(z, k=6) + g"
@@ -119,3 +124,28 @@ def test_command_line_takes_a_folder_and_a_scheduler(cluster, data, tmp_path, mo
     np.testing.assert_allclose(
         pd.read_csv("p.csv")["0.5"], qam.fit(FORMULA, data).predict(data), atol=1e-8
     )
+
+
+@pytest.mark.parametrize("where", ["memory", "kept", "streamed"])
+def test_carried_columns_stay_beside_their_rows(where, monkeypatch):
+    """Through dropped rows, chunks, partitions and a map that changes them."""
+    monkeypatch.setattr(rows, "workers_memory", lambda: 1e12 * (where == "kept"))
+    d = draw(25_000).assign(n=lambda d: (3 * d.w).astype(int), site=lambda d: d.g.str.upper())
+    d.loc[::50, "x"] = np.nan
+    d, frame = awkward(d)
+    given = "y ~ x", d if where == "memory" else frame, "n", "drop", None
+    carried = {"cluster": "site", "time": "z"}
+    if where == "memory":
+        built = build(prepare(*given, carried))
+    else:
+        surveyed = survey.survey(*given, 0, carried)
+        built = build(surveyed.sample, partial(rows.partitioned_rows, surveyed))
+
+    def later(chunk):
+        return replace(chunk, carried={**chunk.carried, "time": chunk.carried["time"] + 1})
+
+    def total(chunk):
+        return ((chunk.y * chunk.carried["time"]) @ (chunk.carried["cluster"] == "B"),)
+
+    used = d.dropna().query("n > 0 and site == 'B'")
+    assert built.rows.map(later).sum(total)[0] == pytest.approx(used.y @ (used.z + 1))

@@ -16,7 +16,7 @@ from qam._estimation.settings import Settings, read_seed, read_taus
 from qam._formula.functions import Functions
 from qam._formula.table import Table
 from qam._formula.terms import read_formula
-from qam._formula.training import Training, per_row, prepare, read_weights
+from qam._formula.training import Training, prepare, read_weights
 from qam._partitions.rows import partitioned_rows
 from qam._partitions.survey import survey
 from qam._partitions.tasks import is_dask_frame
@@ -75,11 +75,11 @@ def fit(  # type: ignore[misc]
         source = None
         if is_dask_frame(data):
             _refuse_on_partitions(formula, data, settings)
-            training, partitions, rows = survey(formula, data, weights, missing, functions, seed)
-            source = partial(partitioned_rows, partitions, rows, training, weights)
+            surveyed = survey(formula, data, weights, missing, functions, seed, {"groups": groups})
+            training, source = surveyed.sample, partial(partitioned_rows, surveyed)
         else:
-            training = prepare(formula, data, weights, missing, functions, reserved=[groups])
-        labels = group_labels(training, data, criterion, folds, groups, usual=10)
+            training = prepare(formula, data, weights, missing, functions, {"groups": groups})
+        labels = group_labels(training, criterion, folds, groups, usual=10)
         if criterion in ("cv", "cvm"):
             made = make_folds(len(training.weights), folds, labels, seed)
             settings = replace(settings, folds=tuple(made))
@@ -113,29 +113,26 @@ def compare(
         raise unknown("criterion", criterion, ("cv", "cvm"))
     if np.iterable(tau):
         raise QAMError("compare takes one level of tau at a time.")
-    read = partial(
-        prepare, data=data, missing="drop", functions=functions, reserved=[weights, groups]
-    )
+    carried = {"groups": groups, "weights": weights}  # a dot must skip them, masked or not
+    read = partial(prepare, data=data, missing="drop", functions=functions, carried=carried)
     trainings = [read(formula, weights=weights) for formula in formulas]
     shared = np.logical_and.reduce([training.kept for training in trainings])
     if any((training.kept != shared).any() for training in trainings):
         masked = read_weights(weights, Table(data), trainings[0].index) * shared
         trainings = [read(formula, weights=masked) for formula in formulas]
-    labels = group_labels(trainings[0], data, criterion, folds, groups, usual=10)
+    labels = group_labels(trainings[0], criterion, folds, groups, usual=10)
     made = make_folds(len(trainings[0].weights), folds, labels, read_seed(seed))
     with single_threaded_blas():
         return compare_formulas(trainings, read_taus(tau)[0], made, criterion == "cvm", exact)
 
 
 def group_labels(
-    training: Training, data: Any, criterion: str, folds: Any, groups: Any, usual: int
+    training: Training, criterion: str, folds: Any, groups: Any, usual: int
 ) -> np.ndarray | None:
     """On the rows in use. Folds or groups that the criterion would ignore are an error."""
     if criterion not in ("cv", "cvm") and (groups is not None or not np.array_equal(folds, usual)):
         raise QAMError(f"folds and groups apply to criterion='cv' or 'cvm', not {criterion!r}.")
-    if groups is None:
-        return None
-    return per_row(groups, Table(data), training.index, "groups").to_numpy()[training.kept]
+    return training.carried.get("groups")
 
 
 def _refuse_on_partitions(text: str, data: Any, settings: Settings) -> None:

@@ -62,7 +62,7 @@ def select(
     options = Options(criterion, adaptive, one_step, lambda0, budget, subsamples, read_seed(seed))
     training = _prepared(formula, data, weights, missing, functions, groups)
     forced = [keep] if isinstance(keep, str) else list(keep)
-    return _run(training, data, tau, options, forced, interactions, folds, groups, progress)
+    return _run(training, tau, options, forced, interactions, folds, groups, progress)
 
 
 def kqr(
@@ -86,7 +86,7 @@ def kqr(
     """
     options = Options(criterion, False, lambda0=lambda0, seed=read_seed(seed), garrote=False)
     training = _prepared(formula, data, weights, missing, functions, groups)
-    return _run(training, data, tau, options, [], False, folds, groups, progress)
+    return _run(training, tau, options, [], False, folds, groups, progress)
 
 
 def _prepared(
@@ -96,12 +96,11 @@ def _prepared(
         raise QAMError(
             "select and kqr cannot run on the partitions of a Dask frame; pass a sample."
         )
-    return prepare(formula, data, weights, missing, functions, reserved=[groups])
+    return prepare(formula, data, weights, missing, functions, {"groups": groups})
 
 
 def _run(
     training: Training,
-    data: Any,
     tau: Any,
     options: Options,
     keep: list[str],
@@ -111,7 +110,7 @@ def _run(
     progress: bool | str,
 ) -> Selection | Selections:
     levels = read_taus(tau)
-    labels = group_labels(training, data, options.criterion, folds, groups, usual=5)
+    labels = group_labels(training, options.criterion, folds, groups, usual=5)
 
     def folds_of(rows: np.ndarray) -> list[Fold]:
         return make_folds(len(rows), folds, None if labels is None else labels[rows], options.seed)

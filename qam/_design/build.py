@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -40,7 +41,7 @@ def build(training: Training, source: RowSource | None = None) -> Built:
             total += draft.term.transform.shape[0]
             check_size("The model", [total])
     design = design_of(training, [draft.term for draft in drafts])
-    rows = source(design) if source else encode_rows(design, training.values, training.weights)
+    rows = source(design) if source else encode_rows(design, training)
     (gram,) = rows.sum(_gram)
     if not np.isfinite(gram).all():
         raise QAMError("A covariate is too large to square in floating point; rescale it.")
@@ -63,16 +64,18 @@ def build(training: Training, source: RowSource | None = None) -> Built:
     return Built(design, rows, coordinates_for(design, drafts, mean_gram), gram, notes, aliased)
 
 
-def encode_rows(design: Design, values: Values, weights: np.ndarray) -> LocalRows:
-    def encode(rows: slice) -> Chunk:
-        return encode_chunk(design, sliced(values, rows), weights[rows])
-
-    return LocalRows(tuple(in_parallel(encode, chunk_slices(len(weights)))))
+def encode_rows(design: Design, training: Training) -> LocalRows:
+    encode = partial(encode_chunk, design, training.values, training.weights, training.carried)
+    return LocalRows(tuple(in_parallel(encode, chunk_slices(len(training.weights)))))
 
 
-def encode_chunk(design: Design, values: Values, weights: np.ndarray) -> Chunk:
+def encode_chunk(
+    design: Design, values: Values, weights: np.ndarray, carried: Values, rows: slice
+) -> Chunk:
+    values = sliced(values, rows)
     y = response_of(design, values) - design.offset(values)
-    return Chunk(design.rows(values, len(y)), y, weights, np.ones(len(y)))
+    matrix = design.rows(values, len(y))
+    return Chunk(matrix, y, weights[rows], np.ones(len(y)), sliced(carried, rows))
 
 
 def response_of(design: Design, values: Values) -> np.ndarray:

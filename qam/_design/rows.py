@@ -1,7 +1,7 @@
 """The one seam: every step that is linear in n is a sum over chunks of rows."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -20,18 +20,24 @@ Raw: TypeAlias = np.ndarray  # coefficients of the functions that rows hold; see
 
 @dataclass(frozen=True)
 class Chunk:
-    """A row's residual is (y - x'b) / scale, and it counts `weight` times."""
+    """A row's residual is (y - x'b) / scale, and it counts `weight` times.
+
+    `carried` holds further columns by their role, such as a cluster or a time, a value per row.
+    """
 
     matrix: SplitMatrix
     y: np.ndarray
     weight: np.ndarray
     scale: np.ndarray
+    carried: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def residuals(self, raw: np.ndarray) -> np.ndarray:
         return (self.y - self.matrix @ raw) / self.scale
 
     def take(self, rows: np.ndarray) -> "Chunk":
-        return Chunk(self.matrix.take(rows), self.y[rows], self.weight[rows], self.scale[rows])
+        carried = {role: column[rows] for role, column in self.carried.items()}
+        own = self.y[rows], self.weight[rows], self.scale[rows]
+        return Chunk(self.matrix.take(rows), *own, carried)
 
 
 class Rows(Protocol):

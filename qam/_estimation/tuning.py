@@ -10,7 +10,7 @@ from qam._design.coordinates import Coordinates, Variation
 from qam._estimation.level import Level
 from qam._estimation.settings import Settings
 from qam._solver.irls import project
-from qam._solver.loss import SmoothedCheck
+from qam._solver.loss import SmoothLoss
 from qam._tuning import criteria
 from qam._tuning.fitters import (
     ExactFitter,
@@ -105,10 +105,10 @@ class Tuner:
             return NychkaFitter(exact, _NYCHKA_DELTA * self.level.spread)
         return exact
 
-    def fitter(self, loss: SmoothedCheck | None) -> Fitter:
+    def fitter(self, loss: SmoothLoss | None) -> Fitter:
         return self.exact_fitter if loss is None else SmoothFitter(loss, self.level.penalties)
 
-    def tune(self, rho: np.ndarray, start: np.ndarray, losses: list[SmoothedCheck]) -> Tuned:
+    def tune(self, rho: np.ndarray, start: np.ndarray, losses: list[SmoothLoss]) -> Tuned:
         """The graduated search; then a grid and a last fit, where the settings call for them."""
         stages = self.search.run(losses, rho, start)
         last, record = stages[-1], [self._step(stage) for stage in stages]
@@ -159,7 +159,7 @@ class Tuner:
         )
 
     def scores(
-        self, loss: SmoothedCheck | None, rhos: np.ndarray, start: np.ndarray
+        self, loss: SmoothLoss | None, rhos: np.ndarray, start: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The criterion at each row of `rhos`, and the edf where it needs one. None fits exactly."""
         level, fitter, name = self.level, self.fitter(loss), self.settings.criterion

@@ -1,6 +1,6 @@
 """A formula and a table to the rows that a model learns from."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +22,8 @@ from qam._formula.variables import (
     learn_schema,
 )
 
+Sources = Mapping[str, Any]  # by role: a column's name, a value per row, or None
+
 
 @dataclass(frozen=True)
 class Training:
@@ -34,6 +36,7 @@ class Training:
     kept: np.ndarray
     index: pd.Index
     dropped: int  # rows with a missing value
+    carried: Values  # further columns by role, as they were given
 
     def narrowed(self, formula: Formula) -> "Training":
         """The same rows, for a formula in some of the same variables."""
@@ -77,10 +80,10 @@ def prepare(
     weights: Any,
     missing: str,
     functions: Functions | None,
-    reserved: Sequence[Any] = (),
+    carried: Sources | None = None,
 ) -> Training:
     table = Table(data)
-    formula, names = formula_for(text, table, weights, *reserved)
+    formula, names = formula_for(text, table, weights, *(carried or {}).values())
     frame = table.select(names)
     columns = {name: read_column(name, frame[name]) for name in names}
     frequency = read_weights(weights, table, frame.index)
@@ -95,7 +98,16 @@ def prepare(
     used = frequency if kept.all() else frequency[kept]
     schema, values = learn_schema(nodes, columns, kept, used, frame.index, functions or {})
     dropped = int((~complete & (frequency != 0)).sum())
-    return Training(formula, schema, values, used, kept, frame.index, dropped)
+    further = read_carried(carried or {}, table, frame.index, kept)
+    return Training(formula, schema, values, used, kept, frame.index, dropped, further)
+
+
+def read_carried(sources: Sources, table: Table, index: pd.Index, kept: np.ndarray) -> Values:
+    return {
+        role: per_row(source, table, index, role).to_numpy()[kept]
+        for role, source in sources.items()
+        if source is not None
+    }
 
 
 def usable_rows(

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from qam._design.build import encode_chunk
-from qam._design.design import Design, sliced
+from qam._design.design import Design
 from qam._design.rows import Chunk, Sums, add_up, chunk_slices
 from qam._formula.table import Table
-from qam._formula.training import Training, read_weights
+from qam._formula.training import read_carried, read_weights
+from qam._partitions.survey import Request, Surveyed
 from qam._partitions.tasks import each, merged, persisted, workers_memory
 from qam._progress import tick
 
@@ -58,30 +58,28 @@ class _Kept:
         return sum(map(_bytes, self.chunks))
 
 
-def partitioned_rows(
-    partitions: list[Any], rows: int, sample: Training, weights: str | None, design: Design
-) -> PartitionedRows:
-    read = partial(_encode, design, weights)
-    one_row = encode_chunk(design, sliced(sample.values, slice(1)), np.ones(1))
-    if rows * _bytes(one_row) > _SHARE_OF_MEMORY * workers_memory():
+def partitioned_rows(surveyed: Surveyed, design: Design) -> PartitionedRows:
+    sample, partitions = surveyed.sample, surveyed.partitions
+    read = partial(_encode, design, surveyed.request)
+    one_row = encode_chunk(design, sample.values, sample.weights, sample.carried, slice(1))
+    if surveyed.rows * _bytes(one_row) > _SHARE_OF_MEMORY * workers_memory():
         return PartitionedRows((partitions,), read, kept=False)
     return PartitionedRows((persisted(each(partial(_keep, read), partitions)),), iter, kept=True)
 
 
 def _bytes(chunk: Chunk) -> int:
-    matrix = chunk.matrix
-    return sum(
-        a.nbytes
-        for a in (matrix.index, matrix.value, matrix.dense, chunk.y, chunk.weight, chunk.scale)
-    )
+    matrix, own = chunk.matrix, (chunk.y, chunk.weight, chunk.scale, *chunk.carried.values())
+    return sum(array.nbytes for array in (matrix.index, matrix.value, matrix.dense, *own))
 
 
-def _encode(design: Design, weights: str | None, frame: pd.DataFrame) -> Iterator[Chunk]:
-    frequency = read_weights(weights, Table(frame), frame.index)
-    encoded = design.schema.encode(frame, [design.response, *design.covariates], frequency > 0)
-    frequency = frequency[encoded.kept]
+def _encode(design: Design, request: Request, frame: pd.DataFrame) -> Iterator[Chunk]:
+    table = Table(frame)
+    weights = read_weights(request.weights, table, frame.index)
+    encoded = design.schema.encode(frame, [design.response, *design.covariates], weights > 0)
+    weights = weights[encoded.kept]
+    carried = read_carried(request.carried, table, frame.index, encoded.kept)
     for rows in chunk_slices(encoded.rows) if encoded.rows else ():
-        yield encode_chunk(design, sliced(encoded.values, rows), frequency[rows])
+        yield encode_chunk(design, encoded.values, weights, carried, rows)
 
 
 def _keep(read: Callable[[pd.DataFrame], Iterable[Chunk]], frame: pd.DataFrame) -> _Kept:
@@ -93,12 +91,12 @@ def _mapped_columns(
     function: Callable[..., Chunk],
     arguments: Any,
     *parts: Any,
-) -> list[tuple[np.ndarray, ...]]:
+) -> list[tuple[Any, ...]]:
     mapped = (function(chunk, *arguments) for chunk in read(*parts))
-    return [(chunk.y, chunk.weight, chunk.scale) for chunk in mapped]
+    return [(chunk.y, chunk.weight, chunk.scale, chunk.carried) for chunk in mapped]
 
 
-def _with_columns(chunks: _Kept, columns: list[tuple[np.ndarray, ...]]) -> Iterator[Chunk]:
+def _with_columns(chunks: _Kept, columns: list[tuple[Any, ...]]) -> Iterator[Chunk]:
     return (Chunk(chunk.matrix, *own) for chunk, own in zip(chunks, columns, strict=True))
 
 

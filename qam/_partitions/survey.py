@@ -11,7 +11,7 @@ from qam import _limits
 from qam._errors import QAMError
 from qam._formula.functions import Functions
 from qam._formula.table import Table, read_column
-from qam._formula.training import Training, formula_for, prepare, read_weights, usable_rows
+from qam._formula.training import Sources, Training, formula_for, prepare, read_weights, usable_rows
 from qam._partitions.tasks import each, merged
 
 SAMPLE_ROWS = 100_000
@@ -25,9 +25,12 @@ class Request:
     missing: str
     functions: Functions | None
     seed: int
+    carried: Sources
 
     def prepare(self, frame: pd.DataFrame) -> Training:
-        return prepare(self.formula, frame, self.weights, self.missing, self.functions)
+        return prepare(
+            self.formula, frame, self.weights, self.missing, self.functions, self.carried
+        )
 
 
 @dataclass(frozen=True)
@@ -40,22 +43,37 @@ class Survey:
     dropped: int
 
 
+@dataclass(frozen=True)
+class Surveyed:
+    request: Request
+    sample: Training
+    partitions: list[Any]  # with only the columns in use
+    rows: int  # that are usable
+
+
 def survey(
-    formula: str, data: Any, weights: Any, missing: str, functions: Functions | None, seed: int
-) -> tuple[Training, list[Any], int]:
-    """The sample, the partitions with only the columns in use, and the count of usable rows."""
-    if not isinstance(weights, str | None):
-        raise QAMError("With a Dask frame, weights must be the name of a column.")
+    formula: str,
+    data: Any,
+    weights: Any,
+    missing: str,
+    functions: Functions | None,
+    seed: int,
+    carried: Sources,
+) -> Surveyed:
+    named = {role: s for role, s in {"weights": weights, **carried}.items() if s is not None}
+    for role in (role for role, source in named.items() if not isinstance(source, str)):
+        raise QAMError(f"With a Dask frame, {role} must be the name of a column.")
     table = Table(data._meta)
-    _, columns = formula_for(formula, table, weights)
-    wanted = table.select([*columns, *([weights] if weights else [])]).columns
+    _, columns = formula_for(formula, table, *named.values())
+    wanted = table.select([*columns, *named.values()]).columns
     partitions = data[[label for label in data.columns if str(label) in wanted]].to_delayed()
-    request = Request(formula, columns, weights, missing, functions, seed)
+    request = Request(formula, columns, weights, missing, functions, seed, carried)
     parts = each(partial(_of_partition, request), partitions, range(len(partitions)))
     found = merged(partial(_merge, request), parts)
     if not found.rows:
         raise QAMError("No usable rows: every row has a missing value or a weight of zero.")
-    return replace(request.prepare(found.frame), dropped=found.dropped), partitions, found.rows
+    sample = replace(request.prepare(found.frame), dropped=found.dropped)
+    return Surveyed(request, sample, partitions, found.rows)
 
 
 def _of_partition(request: Request, frame: pd.DataFrame, number: int) -> Survey:
