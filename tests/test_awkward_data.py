@@ -10,7 +10,7 @@ from conftest import draw, rmse, true_quantile
 from scipy.stats import norm
 
 import qam
-from qam._estimation.estimator import Estimator
+from qam._estimation.estimators import Estimator
 
 FORMULA = "y ~ s(x) + s(z) + g"
 
@@ -118,10 +118,10 @@ def test_heavy_ties(fit):
 
 
 @pytest.mark.parametrize("column", ["y", "x"])
-@pytest.mark.parametrize("wild", [1e4, -1e9, 1e18])
-def test_one_wild_value(column, wild, fit):
+@pytest.mark.parametrize("outlier", [1e4, -1e9, 1e18])
+def test_one_outlier_value(column, outlier, fit):
     d, test = draw(800), draw(300, 1)
-    d.loc[5, column] = wild
+    d.loc[5, column] = outlier
     found = fit(FORMULA, d, tau=0.75)
     assert found.converged
     assert rmse(found.predict(test), true_quantile(test, 0.75)) < 0.14

@@ -10,7 +10,7 @@ import qam
 from qam._design.build import build
 from qam._design.matrix import SplitMatrix, constant_block
 from qam._design.rows import Chunk
-from qam._estimation.estimator import Estimator
+from qam._estimation.preparation import estimator_for
 from qam._estimation.settings import Settings
 from qam._formula.training import prepare
 from qam._solver import interior_point, irls
@@ -25,7 +25,8 @@ MIXED = "y ~ s(x, k=8) + s(z, w, k=10) + te(x, w, k=4) + g"
 
 def tuner_for(formula, data, tau, **settings):
     training = prepare(formula, data, None, "drop", None)
-    return Estimator.prepare(training, build(training), Settings(**settings)).tuner(tau)
+    estimator = estimator_for(training, build(training), Settings(**settings))
+    return estimator.tuner(estimator.objective(tau))
 
 
 def differences(function, at, step):
@@ -93,16 +94,16 @@ def test_smoothed_loss_is_the_convolution_less_its_minimum():
 
 
 def test_irls_reaches_the_minimum_that_bfgs_finds(data):
-    level = tuner_for("y ~ s(x, k=7) + g", data, 0.8).level
-    loss, penalty = level.losses[-1], level.penalties.at(level.bounds.middle)
+    objective = tuner_for("y ~ s(x, k=7) + g", data, 0.8).objective
+    loss, penalty = objective.schedule[-1], objective.penalties.at(objective.bounds.middle)
 
-    def objective(coefficients):
-        return level.problem.gradient(loss, coefficients)[0] + penalty.value_at(coefficients)
+    def value(coefficients):
+        return objective.problem.gradient(loss, coefficients)[0] + penalty.value_at(coefficients)
 
-    found = irls.minimise(level.problem, loss, penalty, level.start + 5)
+    found = irls.minimise(objective.problem, loss, penalty, objective.start + 5)
     assert found.converged
-    assert objective(found.expansion.coefficients) == pytest.approx(
-        minimize(objective, level.start).fun, rel=1e-7
+    assert value(found.expansion.coefficients) == pytest.approx(
+        minimize(value, objective.start).fun, rel=1e-7
     )
 
 
@@ -111,13 +112,13 @@ def test_irls_reaches_the_minimum_that_bfgs_finds(data):
 )
 def test_criterion_gradient_matches_finite_differences(settings):
     tuner = tuner_for(MIXED, draw(900), 0.8, **settings)
-    search, level = tuner.search, tuner.level
-    rho = level.bounds.middle + 2
+    search, objective = tuner.search, tuner.objective
+    rho = objective.bounds.middle + 2
 
     def solved(at):
-        loss = level.losses[-1]
+        loss = objective.schedule[-1]
         coefficients = irls.minimise(
-            level.problem, loss, level.penalties.at(at), level.start, tolerance=0
+            objective.problem, loss, objective.penalties.at(at), objective.start, tolerance=0
         )
         return search.solve(loss, at, coefficients.expansion.coefficients)
 
@@ -138,11 +139,14 @@ def test_criterion_gradient_matches_finite_differences(settings):
 
 
 def test_evidence_slopes_match_finite_differences(data):
-    level = tuner_for(MIXED, data, 0.5).level
-    expansion, rho = level.problem.expand(level.losses[0], level.start), level.bounds.middle
+    objective = tuner_for(MIXED, data, 0.5).objective
+    expansion, rho = (
+        objective.problem.expand(objective.schedule[0], objective.start),
+        objective.bounds.middle,
+    )
 
     def evidence(at):
-        return MarginalLikelihood(PenalisedSolution(expansion, level.penalties, at), 0.3)
+        return MarginalLikelihood(PenalisedSolution(expansion, objective.penalties, at), 0.3)
 
     gradient, hessian = evidence(rho).derivatives()
     np.testing.assert_allclose(

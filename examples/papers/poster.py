@@ -14,7 +14,7 @@ from scipy.stats import norm
 
 import qam
 from qam._design.build import build
-from qam._estimation.estimator import Estimator
+from qam._estimation.preparation import estimator_for
 from qam._estimation.settings import Settings
 from qam._formula.training import prepare
 
@@ -72,15 +72,17 @@ def gains(formula, data, tau):
     The unit is what one degree of freedom adds to QGACV there.
     """
     training = prepare(formula, data, None, "drop", None)
-    tuner = Estimator.prepare(training, build(training), Settings(exact=True)).tuner(tau)
-    level, search, bounds = tuner.level, tuner.search, tuner.level.bounds
-    starts = {"qam's": level.first_rho}
+    estimator = estimator_for(training, build(training), Settings(exact=True))
+    tuner = estimator.tuner(estimator.objective(tau))
+    objective, search, bounds = tuner.objective, tuner.search, tuner.objective.bounds
+    starts = {"qam's": objective.first_rho}
     starts |= {
         f"{share:.0%}": bounds.lower + share * (bounds.upper - bounds.lower) for share in STARTS
     }
     for name, rho in starts.items():
         graduated, single = (
-            search.run(losses, rho, level.start)[-1] for losses in (level.losses, level.losses[-1:])
+            search.run(losses, rho, objective.start)[-1]
+            for losses in (objective.schedule, objective.schedule[-1:])
         )
         price = search.criterion.cost(graduated.solution.edf)[1]
         yield name, (single.value - graduated.value) / price

@@ -24,9 +24,8 @@ from qam._procedures.comparison import compare_formulas
 from qam._procedures.fit_model import SHARED_STEPS, fit_model
 from qam._progress import progress_bar
 from qam._threads import single_threaded_blas
+from qam._tuning.criteria import CRITERIA, WITH_FOLDS
 from qam._tuning.folds import make_folds
-
-_ON_PARTITIONS = ("qgacv", "gacv", "sic", "aic", "bic", "acv")
 
 
 @overload
@@ -69,9 +68,9 @@ def fit(  # type: ignore[misc]
     loss : "nychka" fits by Nychka's rounded loss and reweighting, as in Yuan (2006).
     functions : Your own row-wise functions, by name, for the formula to call.
     """
-    levels, seed = read_taus(tau), read_seed(seed)
+    taus, seed = read_taus(tau), read_seed(seed)
     settings = Settings(criterion, exact, k, loss)
-    with progress_bar(progress, SHARED_STEPS + len(levels)), single_threaded_blas():
+    with progress_bar(progress, SHARED_STEPS + len(taus)), single_threaded_blas():
         source = None
         if is_dask_frame(data):
             _refuse_on_partitions(formula, data, settings)
@@ -80,10 +79,10 @@ def fit(  # type: ignore[misc]
         else:
             training = prepare(formula, data, weights, missing, functions, {"groups": groups})
         labels = group_labels(training, criterion, folds, groups, usual=10)
-        if criterion in ("cv", "cvm"):
+        if settings.rule.needs_folds:
             made = make_folds(len(training.weights), folds, labels, seed)
             settings = replace(settings, folds=tuple(made))
-        model, estimates = fit_model(training, levels, settings, source)
+        model, estimates = fit_model(training, taus, settings, source)
     origin = Origin(training, settings, is_sample=source is not None)
     fits = [Fit(model, estimate, origin) for estimate in estimates]
     return Fits(fits) if np.iterable(tau) else fits[0]
@@ -109,8 +108,8 @@ def compare(
     """
     if isinstance(formulas, str) or not (formulas := list(formulas)):
         raise QAMError("formulas must be a list of at least one formula.")
-    if criterion not in ("cv", "cvm"):
-        raise unknown("criterion", criterion, ("cv", "cvm"))
+    if criterion not in WITH_FOLDS:
+        raise unknown("criterion", criterion, WITH_FOLDS)
     if np.iterable(tau):
         raise QAMError("compare takes one level of tau at a time.")
     carried = {"groups": groups, "weights": weights}  # a dot must skip them, masked or not
@@ -123,14 +122,20 @@ def compare(
     labels = group_labels(trainings[0], criterion, folds, groups, usual=10)
     made = make_folds(len(trainings[0].weights), folds, labels, read_seed(seed))
     with single_threaded_blas():
-        return compare_formulas(trainings, read_taus(tau)[0], made, criterion == "cvm", exact)
+        return compare_formulas(
+            trainings,
+            read_taus(tau)[0],
+            made,
+            CRITERIA[criterion].modified_loss,
+            Settings(exact=exact),
+        )
 
 
 def group_labels(
     training: Training, criterion: str, folds: Any, groups: Any, usual: int
 ) -> np.ndarray | None:
     """On the rows in use. Folds or groups that the criterion would ignore are an error."""
-    if criterion not in ("cv", "cvm") and (groups is not None or not np.array_equal(folds, usual)):
+    if criterion not in WITH_FOLDS and (groups is not None or not np.array_equal(folds, usual)):
         raise QAMError(f"folds and groups apply to criterion='cv' or 'cvm', not {criterion!r}.")
     return training.carried.get("groups")
 
@@ -139,7 +144,7 @@ def _refuse_on_partitions(text: str, data: Any, settings: Settings) -> None:
     """These keep a state for each row between passes, or refit once for each fold or row."""
     formula = read_formula(text, [str(column) for column in data.columns])
     refused = [str(smooth.source) for smooth in formula.smooths if smooth.kind == "qss"]
-    if settings.criterion not in _ON_PARTITIONS:
+    if not settings.rule.on_dask:
         refused.append(f"criterion={settings.criterion!r}")
     if settings.exact or settings.loss == "nychka":
         refused.append("exact=True" if settings.exact else "loss='nychka'")

@@ -109,14 +109,14 @@ def _run(
     groups: Any,
     progress: bool | str,
 ) -> Selection | Selections:
-    levels = read_taus(tau)
+    taus, settings = read_taus(tau), Settings()
     labels = group_labels(training, options.criterion, folds, groups, usual=5)
 
     def folds_of(rows: np.ndarray) -> list[Fold]:
         return make_folds(len(rows), folds, None if labels is None else labels[rows], options.seed)
 
-    with progress_bar(progress, len(levels) * (1 + options.subsamples)), single_threaded_blas():
-        run = SelectionRun(training, options, keep, interactions, folds_of)
-        found = [run.at(level) for level in levels]
-    origin = Origin(training, Settings())
+    with progress_bar(progress, len(taus) * (1 + options.subsamples)), single_threaded_blas():
+        run = SelectionRun(training, options, settings, keep, interactions, folds_of)
+        found = [run.at(one) for one in taus]
+    origin = Origin(training, settings)
     return Selections(found, origin) if np.iterable(tau) else Selection(found[0], origin)

@@ -6,8 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
+from qam import _constants as constants
+
 _LARGEST_COEFFICIENT = 1e3
-_SHRINKAGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,9 @@ class Basis:
 
 def null_space_penalty(penalty: np.ndarray) -> float:
     """A little less than that of the smoothest curve (Marra and Wood 2011)."""
-    return float(_SHRINKAGE * penalty[penalty > 0].min()) if penalty.any() else 1.0
+    return (
+        float(constants.NULL_SPACE_SHRINKAGE * penalty[penalty > 0].min()) if penalty.any() else 1.0
+    )
 
 
 def natural_form(

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qam import _constants as constants
+
 _FEWEST_POINTS = 256
 _CELLS = 4096
-_OUTLYING = 20  # ranges of the bulk
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class EmpiricalDistribution:
             if len(self) > 20
             else self.quantiles(5)[[1, 3]]
         )
-        bulk = np.abs(self.points - self.centre) <= _OUTLYING * (high - low)
+        bulk = np.abs(self.points - self.centre) <= constants.FAR_OFF_COVARIATE * (high - low)
         return EmpiricalDistribution(self.points[bulk], self.mass[bulk]) if bulk.sum() > 2 else self
 
     def reference(self, k: int) -> "EmpiricalDistribution":

@@ -79,6 +79,15 @@ class Coordinates:
         return int(self.to_raw.shape[1])
 
     @property
+    def chosen(self) -> np.ndarray:
+        """Per penalty: whether its λ is left to the criterion."""
+        return np.isnan(self.fixed)
+
+    @property
+    def chosen_names(self) -> list[str]:
+        return [self.penalty_names[j] for j in np.flatnonzero(self.chosen)]
+
+    @property
     def unpenalised(self) -> np.ndarray:
         return self.penalties[self.fixed != 0].sum(axis=0) == 0
 

@@ -1,35 +1,41 @@
-"""Smoothing the loss biases the level of a fit. Move it until a share τ of the rows lies below."""
+"""Smoothing the loss biases the height of a fit. Move it until a share τ of the rows lies below."""
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from qam._design.rows import Chunk, Sums
-from qam._estimation.level import Level
+from qam import _constants as constants
+from qam._design.coordinates import Extended
+from qam._design.rows import Chunk, Raw, Sums
+from qam._estimation.objective import Objective
 from qam._solver.distribution import BinnedDistribution, histogram
 
 _NODES = np.linspace(-1, 1, 21)
 
 
-def level_shift(level: Level, coefficients: np.ndarray, direction: np.ndarray, edf: float) -> float:
-    """How far to move `coefficients` along `direction`, a function that is positive on the rows."""
-    problem = level.unfenced
+def calibrated(
+    objective: Objective, coefficients: Extended, leading: np.ndarray, edf: float
+) -> Extended:
+    """β + t d (5.2), where d starts with the coefficients `leading`, and x'd is positive on the rows.
+
+    With q the smoothed τ quantile of (y - x'β) / x'd and m its median, t = m + (q - m) / √(1 - edf/n):
+    residuals are smaller than errors, because the fit has moved towards them.
+    """
+    problem = objective.unwinsorised
+    direction = np.pad(leading, (0, len(coefficients) - len(leading)))
     raws = problem.to_raw @ coefficients, problem.to_raw @ direction
-    ratios = BinnedDistribution.from_histogram(problem.rows.sum(_ratios, *raws, level.spread))
-    quantile = smoothed_quantile(ratios, level.tau)
-    # Residuals are smaller than errors, because the fit has moved towards them.
-    widening = (1 - min(edf / problem.count, 0.5)) ** -0.5 - 1
-    return quantile + widening * (quantile - ratios.quantile(0.5))
+    ratios = BinnedDistribution.from_histogram(problem.rows.sum(_ratios, *raws, objective.spread))
+    quantile, median = smoothed_quantile(ratios, objective.tau), ratios.quantile(0.5)
+    used = min(edf / problem.count, constants.MOST_USED_IN_CALIBRATION)
+    return coefficients + (median + (quantile - median) / np.sqrt(1 - used)) * direction
 
 
 def smoothed_quantile(distribution: BinnedDistribution, tau: float) -> float:
-    """Order statistics within two standard errors, averaged on the probit scale."""
-    weights = 1 - _NODES**2
-    reach = 2 * distribution.probit_error(tau)
-    return float(
-        weights @ distribution.quantiles(ndtr(ndtri(tau) + reach * _NODES)) / weights.sum()
-    )
+    """Quantiles within a few standard errors of τ on the probit scale, averaged (5.1)."""
+    weights, reach = 1 - _NODES**2, constants.CALIBRATION_REACH * distribution.probit_error(tau)
+    nearby = distribution.quantiles(ndtr(ndtri(tau) + reach * _NODES))
+    return float(weights @ nearby / weights.sum())
 
 
-def _ratios(chunk: Chunk, raw: np.ndarray, direction: np.ndarray, unit: float) -> Sums:
-    reach = np.maximum(chunk.matrix @ direction, 0.02 * chunk.scale)
+def _ratios(chunk: Chunk, raw: Raw, direction: Raw, unit: float) -> Sums:
+    reach = np.maximum(chunk.matrix @ direction, constants.LEAST_DIRECTION * chunk.scale)
     return histogram((chunk.y - chunk.matrix @ raw) / reach, chunk.weight, unit)

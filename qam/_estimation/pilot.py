@@ -1,115 +1,128 @@
-"""The pilot: y ≈ centre(x) + scale(x) · noise, learned from all rows and shared by all levels."""
+"""The pilot: y = μ(x) + σ(x) ε (2.1), learned from all rows and shared by every τ."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qam._design.coordinates import Coordinates
-from qam._design.rows import Chunk, Sums
-from qam._estimation.robust import (
-    LOCATION,
-    LOG_SCALE,
-    Guess,
-    RobustFit,
-    least_squares,
-    robust_fit,
-)
+from qam import _constants as constants
+from qam._design.coordinates import Beta, Coordinates
+from qam._design.rows import Chunk, Raw, Rows, Sums
+from qam._estimation.robust import Guess, MEstimator, RobustFit, least_squares
 from qam._progress import step
+from qam._solver.loss import LossFamily
 from qam._solver.problem import Expansion, Problem
 from qam._tuning.marginal_likelihood import fit_squares
 from qam._tuning.penalties import Penalties
 
-_MOST_ROUNDS = 2
-_SETTLED_LOG_SCALE = 0.35  # root mean square change
-_WIDEST_LOG_SCALE = 4.0
-_ADDITIVE_ENOUGH = 0.03  # relative error in the projected scale
-_WILD = 1e6
-SMALLEST_RESIDUAL = 0.02  # in spreads, so that a zero has a logarithm
+_FINEST_LOG_SPREAD = 0.5  # of log |residual|, which is about 1 for any noise that has a density
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """`scaled` has scale(x) on its rows, and the residuals of `centre` are in that unit."""
+    """`scaled` has σ on its rows, and the residuals of `centre` are in that unit."""
 
     plain: Problem
     scaled: Problem
-    mixed_gram: np.ndarray  # Σ w x x' / scale, between the Gram matrices of the two
+    mixed_gram: np.ndarray  # Σ w x x' / σ, between the Gram matrices of the two
     centre: RobustFit
     log_scale: RobustFit | None
-    shape: np.ndarray  # scale(x), projected on the design
-    mean_row: np.ndarray  # the mean of x / scale
-    floor: float
+    scale: Beta  # b (2.7): σ, projected on the design
+    mean_row: np.ndarray  # the mean of x / σ
+    floor: float  # of the residuals' spread
 
-    def quantile(self, tau: float) -> np.ndarray:
-        return self.centre.coefficients + self.centre.residuals.quantile(tau) * self.shape
+    @property
+    def converged(self) -> bool:
+        return self.centre.converged and (self.log_scale is None or self.log_scale.converged)
+
+    def quantile(self, tau: float) -> Beta:
+        """β₀ (3.1)."""
+        return self.centre.coefficients + self.centre.residuals.quantile(tau) * self.scale
+
+    def gram(self, power: int) -> np.ndarray:
+        """Σ w x x' / σ^power."""
+        return (self.plain.gram, self.mixed_gram, self.scaled.gram)[power]
 
 
-def free_parts(
-    coordinates: Coordinates, penalties: np.ndarray, parametric: bool
+def null_space_ridges(
+    coordinates: Coordinates, penalties: np.ndarray, lines: bool
 ) -> dict[str, np.ndarray]:
-    """A ridge for each part's unpenalised columns, other than the constant."""
+    """A ridge on each part's unpenalised columns; with `lines`, even if it has no others."""
     free = penalties.sum(axis=0) == 0
     free[0] &= not coordinates.has_constant
     ridges = {}
     for name, columns in coordinates.parts.items():
-        if free[columns].any() and (parametric or not free[columns].all()):
+        if free[columns].any() and (lines or not free[columns].all()):
             ridges[name] = np.zeros(coordinates.size)
             ridges[name][columns] = free[columns]
     return ridges
 
 
-def fit_pilot(plain: Problem, coordinates: Coordinates, spread: float, floor: float) -> Pilot:
+def fit_pilot(
+    plain: Problem, coordinates: Coordinates, family: LossFamily, spread: float, floor: float
+) -> Pilot:
     """`plain` has its response centred. Null spaces shrink too, so an idle term costs nothing."""
     for_centre, for_scale = _penalties(coordinates, plain.count)
+    of_centre = MEstimator(family, constants.CENTRE_KINKS, constants.KINK_HURDLE, 1.0, floor)
+    of_scale = MEstimator(
+        family, constants.SCALE_KINKS, 0.0, constants.SCALE_GAMMA, _FINEST_LOG_SPREAD
+    )
     with step("centre"):
-        tame, centre = _first_centre(plain, for_centre, spread, floor)
-    log_scale, slopes, scaled = None, np.zeros(coordinates.size), tame
+        winsorised, centre = _first_centre(of_centre, plain, for_centre, spread)
+    log_scale, log_sigma, scaled = None, np.zeros(coordinates.size), winsorised
+    varies = coordinates.has_constant and coordinates.size > 1
     with step("scale"):
-        for _ in range(_MOST_ROUNDS if coordinates.has_constant and coordinates.size > 1 else 0):
-            log_scale = _fit_log_scale(scaled, plain, for_scale, centre, log_scale)
-            change, slopes = log_scale.coefficients - slopes, np.r_[0.0, log_scale.coefficients[1:]]
-            guess = centre if scaled is not tame else _at_median(centre)
-            scaled = plain.on(tame.rows.map(_with_scale, plain.to_raw @ slopes))
-            centre = robust_fit(scaled, for_centre, guess, LOCATION, floor)
-            if change[1:] @ plain.gram[1:, 1:] @ change[1:] < _SETTLED_LOG_SCALE**2 * plain.count:
+        for _ in range(constants.SCALE_ROUNDS * varies):
+            guess: Guess = centre if log_scale else _at_median(centre)
+            sizes = replace(plain, rows=_log_sizes(scaled, centre))
+            log_scale = of_scale.fit(sizes, for_scale, log_scale or _flat(plain, for_scale, centre))
+            before, log_sigma = log_sigma, np.r_[0.0, log_scale.coefficients[1:]]
+            scaled = plain.on(winsorised.rows.map(_with_scale, plain.to_raw @ log_sigma))
+            centre = of_centre.fit(scaled, for_centre, guess)
+            change = log_sigma - before
+            if change @ plain.gram @ change < constants.SETTLED_LOG_SCALE**2 * plain.count:
                 break
-        scaled = replace(scaled, rows=plain.rows.map(_with_scale, plain.to_raw @ slopes))
+        scaled = replace(scaled, rows=plain.rows.map(_with_scale, plain.to_raw @ log_sigma))
         (mixed,) = scaled.rows.sum(_mixed_gram)
     totals = mixed[0] @ plain.to_raw
-    shape = _projected_scale(scaled, totals, for_scale) * coordinates.has_constant
-    return Pilot(
-        plain, scaled, plain.reduce(mixed), centre, log_scale, shape, totals / plain.count, floor
-    )
+    scale = _projected_scale(scaled, totals, for_scale) * coordinates.has_constant
+    mean_row = totals / plain.count
+    return Pilot(plain, scaled, plain.reduce(mixed), centre, log_scale, scale, mean_row, floor)
 
 
-def _projected_scale(scaled: Problem, totals: np.ndarray, penalties: Penalties) -> np.ndarray:
-    """Minimise Σ (1 - x'b / scale)². What is not additive in scale(x) is smoothed away as noise."""
+def log_size(residuals: np.ndarray, spread: float) -> np.ndarray:
+    """(2.6), for residuals about their median."""
+    return np.log(np.abs(residuals) + constants.SMALLEST_RESIDUAL * spread)
+
+
+def _projected_scale(scaled: Problem, totals: np.ndarray, penalties: Penalties) -> Beta:
+    """Minimise Σ (1 - x'b / σ)² + b'Sb (2.7). What is not additive in σ is smoothed away as noise."""
     expansion = Expansion(0 * totals, scaled.count / 2, -totals, scaled.gram)
-    return fit_squares(expansion, penalties, scaled.count, _ADDITIVE_ENOUGH**2)[1].coefficients
+    _, solution = fit_squares(expansion, penalties, scaled.count, constants.ADDITIVE_ENOUGH**2)
+    return solution.coefficients
 
 
 def _penalties(coordinates: Coordinates, rows: float) -> tuple[Penalties, Penalties]:
     """A λ that the user fixed holds for the centre, so that residuals show what it leaves unfitted."""
-    chosen, zero = coordinates.penalties[np.isnan(coordinates.fixed)], np.zeros(coordinates.size)
-    null_spaces = free_parts(coordinates, chosen, parametric=False).values()
-    centre = Penalties(np.vstack([chosen, *null_spaces]), coordinates.fixed_penalty(rows), zero)
-    everything = free_parts(coordinates, coordinates.penalties, parametric=True).values()
-    return centre, Penalties.about_zero(np.vstack([coordinates.penalties, *everything]))
+    own = Penalties.of(coordinates, rows)
+    null_spaces = null_space_ridges(coordinates, own.weights, lines=False).values()
+    everything = null_space_ridges(coordinates, coordinates.penalties, lines=True).values()
+    return (
+        replace(own, weights=np.vstack([own.weights, *null_spaces])),
+        Penalties.about_zero(np.vstack([coordinates.penalties, *everything])),
+    )
 
 
 def _first_centre(
-    plain: Problem, penalties: Penalties, spread: float, floor: float
+    estimator: MEstimator, plain: Problem, penalties: Penalties, spread: float
 ) -> tuple[Problem, RobustFit]:
-    """With the rows that it was fitted to: wild ones are pulled in, unless the fit follows them out."""
-    zero = np.zeros(len(plain.gram))
+    """With the rows that it was fitted to: outliers are pulled in, unless the fit follows them out."""
     while True:
-        tame = plain.winsorised(zero, -_WILD * spread, _WILD * spread)
-        centre = robust_fit(
-            tame, penalties, least_squares(tame, penalties, spread), LOCATION, floor
-        )
-        if not centre.coefficients @ plain.gram @ centre.coefficients > (_WILD * spread / 10) ** 2:
-            return tame, centre
-        spread *= _WILD / 10
+        bound = constants.PRECISION_BOUND * spread
+        winsorised = plain.winsorised(np.zeros(len(plain.gram)), -bound, bound)
+        centre = estimator.fit(winsorised, penalties, least_squares(winsorised, penalties, spread))
+        if not centre.coefficients @ plain.gram @ centre.coefficients > (bound / 10) ** 2:
+            return winsorised, centre
+        spread = bound / 10
 
 
 def _at_median(fit: RobustFit) -> Guess:
@@ -118,29 +131,30 @@ def _at_median(fit: RobustFit) -> Guess:
     return Guess(coefficients, fit.rho, fit.edf, fit.spread)
 
 
-def _fit_log_scale(
-    scaled: Problem, plain: Problem, penalties: Penalties, centre: RobustFit, last: Guess | None
-) -> RobustFit:
-    """The same robust fit, to the log of the residuals' size."""
-    hat = scaled.lift(centre.solution.inverse * centre.window.curvature)
-    median, raw = centre.residuals.quantile(0.5), scaled.to_raw @ centre.coefficients
-    rows = scaled.rows.map(_log_residuals, raw, median, hat, SMALLEST_RESIDUAL * centre.spread)
-    flat = np.r_[np.log(centre.spread), np.zeros(len(plain.gram) - 1)]
-    guess = last or Guess(flat, None, 1.0, 1.0)
-    return robust_fit(replace(plain, rows=rows), penalties, guess, LOG_SCALE, floor=0.5)
+def _flat(plain: Problem, penalties: Penalties, centre: RobustFit) -> Guess:
+    coefficients = np.r_[np.log(centre.spread), np.zeros(len(plain.gram) - 1)]
+    return Guess(coefficients, penalties.bounds(plain.gram.diagonal()).middle, 1.0, 1.0)
 
 
-def _log_residuals(
-    chunk: Chunk, raw: np.ndarray, median: float, hat: np.ndarray, smallest: float
-) -> Chunk:
-    leverage = np.minimum(chunk.matrix.row_forms(hat, chunk.weight) / chunk.scale**2, 0.9)
-    size = np.abs(chunk.residuals(raw) - median) / np.sqrt(1 - leverage) + smallest
-    return replace(chunk, y=np.log(size * chunk.scale), scale=np.ones(len(size)))
+def _log_sizes(scaled: Problem, centre: RobustFit) -> Rows:
+    """Rows whose response is the log of the residual's size, in the response's units (2.6)."""
+    hat = scaled.lift(centre.solution.inverse * centre.psi.curvature)
+    raw = scaled.to_raw @ centre.coefficients
+    return scaled.rows.map(_log_size, raw, centre.residuals.quantile(0.5), hat, centre.spread)
 
 
-def _with_scale(chunk: Chunk, raw: np.ndarray) -> Chunk:
-    log_scale = np.clip(chunk.matrix @ raw, -_WIDEST_LOG_SCALE, _WIDEST_LOG_SCALE)
-    return replace(chunk, scale=np.exp(log_scale))
+def _log_size(chunk: Chunk, raw: Raw, median: float, hat: np.ndarray, spread: float) -> Chunk:
+    leverage = chunk.matrix.row_forms(hat, chunk.weight) / chunk.scale**2
+    errors = (chunk.residuals(raw) - median) / np.sqrt(
+        1 - leverage.clip(max=constants.MOST_LEVERAGE)
+    )
+    y = log_size(errors, spread) + np.log(chunk.scale)
+    return replace(chunk, y=y, scale=np.ones(len(y)))
+
+
+def _with_scale(chunk: Chunk, raw: Raw) -> Chunk:
+    widest = constants.WIDEST_LOG_SCALE
+    return replace(chunk, scale=np.exp(np.clip(chunk.matrix @ raw, -widest, widest)))
 
 
 def _mixed_gram(chunk: Chunk) -> Sums:

@@ -1,197 +1,130 @@
-"""The covariance of a level's coefficients, with the pilot's uncertainty and the smoothing bias.
+"""The covariance of β at one τ, with the pilot's uncertainty and the smoothing bias."""
 
-Each penalised fit errs by its scores' noise, and by what its penalty shrinks away. Reading the
-penalty as a prior gives the mean square of the latter, so that bands hold on average across a curve
-(Nychka 1988). docs/method.md derives the formulas.
-"""
-
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
 
-from qam._estimation.estimator import LevelFit
-from qam._estimation.level import Level
-from qam._estimation.pilot import SMALLEST_RESIDUAL, Pilot
-from qam._estimation.robust import RobustFit
+from qam import _constants as constants
+from qam._estimation.estimators import PilotCentred, QuantileFit
+from qam._estimation.scores import Score
+from qam._inference.pilot_errors import PilotErrors, posterior
 from qam._solver.linalg import Cholesky
-from qam._solver.loss import SmoothedCheck
 from qam._solver.problem import Expansion
 from qam._tuning.marginal_likelihood import maximise_likelihood
 from qam._tuning.penalties import Penalties
 
-# A term shrunk to nothing may still hide an effect too small to detect. So for the bands, log λ
-# stops this far past the value that halves the term's smoothest column.
-_UNDETECTED = 1.5
-_UNDETECTED_DEPARTURE = 3.0
-_NEARLY_EXACT = 1 / 16  # of α
+
+def covariance(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
+    if not isinstance(found.estimator, PilotCentred):
+        return sandwich(errors, found)
+    sign = _sign_score(errors, found, power=1)
+    # τ(1 - τ), times whatever dependence between rows adds to the variance of their mean.
+    sign_variance = errors.meat(sign, sign)[0, 0] / errors.pilot.scaled.gram[0, 0]
+    total = around_pilot(errors, found) + remaining_bias(errors, found, sign_variance)
+    return after_calibration(total, errors, found.objective.tau, sign_variance)
 
 
-@dataclass(frozen=True)
-class Uncertainty:
-    covariance: np.ndarray
-    edf: np.ndarray  # per column, counting what came from the pilot
+def around_pilot(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
+    """The covariance of the error R Σ s + (I - RH) e₀ (6.5), which is (6.6):
 
+        Σ_δ + (I - RH) Σ₀ (I - RH)' + C + C',   with C = (I - RH) Cov(e₀, Σ s) R.
 
-@dataclass(frozen=True)
-class PilotErrors:
-    """A fit's error is its response times its summed scores, plus bias."""
-
-    pilot: Pilot
-    centre: np.ndarray
-    centre_response: np.ndarray
-    shape: np.ndarray
-    shape_response: np.ndarray
-
-    @classmethod
-    def of(cls, pilot: Pilot) -> "PilotErrors":
-        centre = _cautious_inverse(pilot.centre)
-        shape = response = np.zeros_like(centre)
-        if pilot.log_scale is not None:
-            # So light a penalty only settles what the rows leave open.
-            penalties, gram = pilot.log_scale.penalties, pilot.scaled.gram
-            light = penalties.at(penalties.bounds(gram.diagonal()).middle).diagonal / 100
-            jacobian = Cholesky(gram, light).solve(pilot.mixed_gram)
-            response = jacobian @ _cautious_inverse(pilot.log_scale)
-            shape = pilot.log_scale.evidence.dispersion * response @ jacobian.T
-        return cls(pilot, pilot.centre.window.dispersion * centre, centre, shape, response)
-
-    @property
-    def inflation(self) -> float:
-        """Errors over residuals, in variance."""
-        return 1 / (1 - min(self.pilot.centre.edf / self.pilot.plain.count, 0.8))
-
-    def lever(self, tau: float) -> float:
-        """What multiplies an error in scale(x): the distance from where the centre is pinned."""
-        noise = self.pilot.centre.residuals
-        weights = self.pilot.centre.window.loss.curvature(noise.points) + 1e-300
-        return noise.quantile(tau) - float(noise.mean(weights * noise.points) / noise.mean(weights))
-
-    def sparsity(self, tau: float) -> float:
-        """One over the density of the errors at their τ quantile."""
-        slope = max(self.pilot.centre.residuals.local_spread(tau), self.pilot.floor)
-        return float(slope * np.sqrt(2 * np.pi * self.inflation) * np.exp(ndtri(tau) ** 2 / 2))
-
-
-def uncertainty(errors: PilotErrors, found: LevelFit) -> Uncertainty:
-    if not found.level.borrowed.any():
-        return Uncertainty(_sandwich(errors, found), found.tuned.trial.edf)
-    covariance = _around_pilot(errors, found) + _missed(errors, found)
-    covariance = _calibrated(covariance, errors, found.level.tau)
-    return Uncertainty(covariance, _total_edf(errors, found))
-
-
-def _cautious_inverse(fit: RobustFit) -> np.ndarray:
-    assert fit.rho is not None
-    hessian = fit.solution.expansion.hessian
-    limit = fit.penalties.bounds(hessian.diagonal()).shrunk + _UNDETECTED
-    rho = np.minimum(fit.rho + np.log(fit.window.curvature), limit)
-    return Cholesky(hessian, fit.penalties.at(rho).diagonal).inverse()
-
-
-def _around_pilot(errors: PilotErrors, found: LevelFit) -> np.ndarray:
-    """The departure's own error, the pilot's where the departure leaves it, and their covariances."""
-    pilot, level, rho = errors.pilot, found.level, found.tuned.rho
-    gram, mixed = pilot.scaled.gram, pilot.mixed_gram
-    slope, curvature = _score(level)
-    scores = _score_covariance(pilot, slope)
-
-    def inverse(rho: np.ndarray) -> np.ndarray:
-        factor = Cholesky(curvature * level.unfenced.gram, level.penalties.at(rho).diagonal)
-        return level.collapse @ factor.inverse() @ level.collapse.T
-
-    response = inverse(rho)
-    cautious = inverse(np.minimum(rho, level.bounds.shrunk + _UNDETECTED_DEPARTURE))
-    own = errors.inflation * scores[2, 2] / curvature * cautious
-    inherited = (np.eye(len(gram)) - curvature * response @ gram) * level.borrowed
-    lever = errors.lever(level.tau)
-    centre, shape = inherited @ errors.centre_response, lever * inherited @ errors.shape_response
-    cross = (scores[0, 2] * centre @ gram + scores[1, 2] * shape @ mixed) @ response
-    cross += scores[0, 1] * centre @ mixed @ shape.T
-    borrowed = inherited @ (errors.centre + lever**2 * errors.shape) @ inherited.T
-    return own + borrowed + cross + cross.T
-
-
-def _score(level: Level) -> tuple[np.ndarray, float]:
-    """The loss's slope at each residual, and its mean curvature, where its mean slope is zero."""
-    loss, low, high = level.losses[-1], -level.alpha, level.alpha
-    for _ in range(10):
-        residuals = level.residuals_at_start - (low + high) / 2
-        above = level.noise.mean(loss.psi(residuals)) > 0
-        low, high = ((low + high) / 2, high) if above else (low, (low + high) / 2)
-    curvature = float(level.noise.mean(loss.curvature(residuals)))
-    return loss.psi(residuals), max(curvature, 1e-3 * level.curvature)
-
-
-def _score_covariance(pilot: Pilot, level_slope: np.ndarray) -> np.ndarray:
-    """Of the centre's, the scale's and the level's scores: three functions of one residual."""
-    noise = pilot.centre.residuals
-    scores = np.array([pilot.centre.window.loss.psi(noise.points), 0 * level_slope, level_slope])
-    if pilot.log_scale is not None:
-        size = np.abs(noise.points - noise.quantile(0.5)) + SMALLEST_RESIDUAL * pilot.centre.spread
-        scores[1] = pilot.log_scale.window.loss.psi(np.log(size) - pilot.log_scale.coefficients[0])
-    scores -= noise.mean(scores)[:, None]
-    return (scores * noise.counts) @ scores.T / noise.total
-
-
-def _missed(errors: PilotErrors, found: LevelFit) -> np.ndarray:
-    """The mean square of any bias that the residuals' signs still show.
-
-    Where the noise changes shape with x, the unsmoothed loss asks for a further departure. This is
-    its posterior second moment, with the λ that its own evidence chooses.
+    Here s is the smoothed loss's score, H its expected Hessian, and e₀ the error of the pilot's β₀.
+    With T = `to_model`, p × (p + m), R = T (T'HT + S)⁻¹ T'. Σ_δ is the departure's own (6.3).
     """
-    level, tau = found.level, found.level.tau
-    problem, sparsity = level.unfenced, errors.sparsity(tau)
-    coefficients = np.r_[found.coefficients, np.zeros(len(problem.gram) - len(found.coefficients))]
-    _, gradient = problem.gradient(SmoothedCheck(tau, _NEARLY_EXACT * level.alpha), coefficients)
-    expansion = Expansion(0 * coefficients, 0.0, gradient, problem.gram / sparsity)
-    penalties = Penalties(level.penalties.weights, level.penalties.fixed, 0 * coefficients)
-    bounds = penalties.bounds(expansion.hessian.diagonal())
-    _, evidence = maximise_likelihood(
-        expansion, penalties, tau * (1 - tau) * sparsity, bounds.shrunk, bounds
-    )
-    ridge = evidence.solution
-    moment = np.outer(ridge.coefficients, ridge.coefficients) + evidence.dispersion * ridge.inverse
-    return level.collapse @ moment @ level.collapse.T
+    objective, rho = found.objective, found.tuned.rho
+    score, curvature = _smoothed_score(errors, found)
+    to_model, hessian = objective.to_model, curvature * objective.unwinsorised.gram
+
+    def inverse(penalty: np.ndarray) -> np.ndarray:
+        return to_model @ Cholesky(hessian, penalty).inverse()
+
+    cap = objective.bounds.shrunk + constants.UNDETECTED_DEPARTURE
+    capped = objective.penalties.at(np.minimum(rho, cap)).diagonal
+    meat = to_model.T @ errors.meat(score, score) @ to_model
+    own = posterior(inverse(capped), hessian, meat, capped)
+    sensitivity = inverse(objective.penalties.at(rho).diagonal) @ to_model.T
+    followed = curvature * sensitivity @ errors.pilot.scaled.gram
+    inherited = (np.eye(len(followed)) - followed) * objective.borrowed
+    cross = inherited @ errors.covariance_with(objective.tau, score) @ sensitivity
+    return own + inherited @ errors.covariance(objective.tau) @ inherited.T + cross + cross.T
 
 
-def _calibrated(covariance: np.ndarray, errors: PilotErrors, tau: float) -> np.ndarray:
-    """Calibration swaps the fit's mean error for that of one sample quantile."""
-    pilot, shape = errors.pilot, errors.pilot.shape
-    mean = pilot.mean_row / (pilot.mean_row @ shape)
+def remaining_bias(errors: PilotErrors, found: QuantileFit, sign_variance: float) -> np.ndarray:
+    """The mean square of any bias that the residuals' signs still show: dd' + φP (6.7).
+
+    Where the noise changes its form with x, the unsmoothed loss asks for a further departure d. This
+    is its posterior second moment, with the λ that its own marginal likelihood chooses.
+    """
+    objective = found.objective
+    problem, sparsity = objective.unwinsorised, errors.sparsity(objective.tau)
+    zero = np.zeros(len(problem.gram))
+    estimate = np.r_[found.beta, zero[len(found.beta) :]]
+    _, gradient = problem.gradient(objective.loss(constants.NEARLY_EXACT), estimate)
+    expansion = Expansion(zero, 0.0, gradient, problem.gram / sparsity)
+    penalties = Penalties(objective.penalties.weights, objective.penalties.fixed, zero)
+    bounds, dispersion = penalties.bounds(expansion.hessian.diagonal()), sign_variance * sparsity
+    _, likelihood = maximise_likelihood(expansion, penalties, dispersion, bounds.shrunk, bounds)
+    further = likelihood.solution
+    moment = np.outer(further.coefficients, further.coefficients) + dispersion * further.inverse
+    return objective.to_model @ moment @ objective.to_model.T
+
+
+def after_calibration(
+    covariance: np.ndarray, errors: PilotErrors, tau: float, sign_variance: float
+) -> np.ndarray:
+    """(I - bm') Σ (I - bm')' + v bb' (6.8), where m'e is the mean of x'e / σ, and m'b = 1.
+
+    Calibration swaps the fit's mean error for that of one sample quantile, whose variance is v.
+    """
+    pilot, b = errors.pilot, errors.pilot.scale
+    mean = pilot.mean_row / (pilot.mean_row @ b)
     with_mean = covariance @ mean
-    level = tau * (1 - tau) * errors.sparsity(tau) ** 2 / pilot.plain.count
-    removed = np.outer(shape, with_mean)
-    return covariance - removed - removed.T + (mean @ with_mean + level) * np.outer(shape, shape)
+    of_quantile = sign_variance * errors.sparsity(tau) ** 2 / pilot.plain.count
+    removed = np.outer(b, with_mean)
+    return covariance - removed - removed.T + (mean @ with_mean + of_quantile) * np.outer(b, b)
 
 
-def _total_edf(errors: PilotErrors, found: LevelFit) -> np.ndarray:
-    """A column is used if the centre, the scale or the departure uses it."""
-    pilot = errors.pilot
-    unused, inherited = (
-        1 - found.tuned.trial.edf[: len(pilot.shape)],
-        pilot.centre.solution.shrinkage,
+def sandwich(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
+    """Powell's, plus the smoothing bias (6.9). The density at each row comes from the pilot's σ."""
+    objective, sign = found.objective, _sign_score(errors, found, power=0)
+    hessian = errors.pilot.mixed_gram / errors.sparsity(objective.tau)
+    penalty = objective.penalties.at(_quadratic_rho(found, hessian)).diagonal
+    return posterior(
+        Cholesky(hessian, penalty).inverse(), hessian, errors.meat(sign, sign), penalty
     )
-    if pilot.log_scale is not None:
-        from_scale = errors.lever(found.level.tau) ** 2 * pilot.log_scale.window.variance
-        share = from_scale / (from_scale + pilot.centre.window.variance)
-        inherited = inherited * (1 - share * (1 - pilot.log_scale.solution.shrinkage))
-    return 1 - unused * np.where(found.level.borrowed, inherited, 1.0)
 
 
-def _sandwich(errors: PilotErrors, found: LevelFit) -> np.ndarray:
-    """Powell's, plus the smoothing bias. The density at each row comes from the pilot's scale."""
-    pilot, level, tau = errors.pilot, found.level, found.level.tau
-    hessian, meat = pilot.mixed_gram / errors.sparsity(tau), tau * (1 - tau) * pilot.plain.gram
-    diagonal = level.penalties.at(_quadratic_rho(found, hessian)).diagonal
-    inverse = Cholesky(hessian, diagonal).inverse()
-    return inverse @ (meat + np.diag(meat[0, 0] / hessian[0, 0] * diagonal)) @ inverse
+def _smoothed_score(errors: PilotErrors, found: QuantileFit) -> tuple[Score, float]:
+    """With its mean curvature, at the offset where its ψ averages zero on the pilot's residuals."""
+    objective, noise = found.objective, found.objective.noise
+    loss, quantile = objective.loss(), noise.quantile(objective.tau)
+    low, high = quantile - loss.alpha, quantile + loss.alpha
+    for _ in range(10):
+        offset = (low + high) / 2
+        psi = loss.psi(noise.points - offset)
+        low, high = (offset, high) if noise.mean(psi) > 0 else (low, offset)
+    curvature = float(noise.mean(loss.curvature(noise.points - offset)))
+    variance = errors.inflation * float(noise.mean((psi - noise.mean(psi)) ** 2))
+    raw = objective.unwinsorised.to_raw @ found.tuned.trial.coefficients
+    return Score(loss.psi, raw, 1, offset, variance), max(curvature, 1e-3 * objective.curvature)
 
 
-def _quadratic_rho(found: LevelFit, hessian: np.ndarray) -> np.ndarray:
+def _sign_score(errors: PilotErrors, found: QuantileFit, power: int) -> Score:
+    """Of the check loss itself."""
+    pilot, tau = errors.pilot, found.objective.tau
+    raw, offset = pilot.plain.to_raw @ found.beta, pilot.centre.residuals.quantile(tau)
+    return Score(partial(_sign, tau), raw, power, offset, tau * (1 - tau))
+
+
+def _sign(tau: float, residuals: np.ndarray) -> np.ndarray:
+    return tau - (residuals < 0)
+
+
+def _quadratic_rho(found: QuantileFit, hessian: np.ndarray) -> np.ndarray:
     """For a qss term, the λ that gives its quadratic surrogate as many degrees of freedom."""
-    rho, bounds, penalties = found.tuned.rho.copy(), found.level.bounds, found.level.penalties
-    places = [j for j, _ in found.tuner.variations]
+    rho, bounds = found.tuned.rho.copy(), found.objective.bounds
+    penalties, places = found.objective.penalties, list(found.objective.variations)
     columns = penalties.weights[places] > 0
     wanted = np.maximum(columns @ found.tuned.trial.edf, 0.2)
     low, high = bounds.lower[places], bounds.upper[places]
@@ -200,4 +133,4 @@ def _quadratic_rho(found: LevelFit, hessian: np.ndarray) -> np.ndarray:
         diagonal = penalties.at(rho).diagonal
         rough = columns @ (1 - Cholesky(hessian, diagonal).inverse().diagonal() * diagonal) > wanted
         low, high = np.where(rough, rho[places], low), np.where(rough, high, rho[places])
-    return np.minimum(rho, bounds.shrunk + _UNDETECTED)
+    return np.minimum(rho, bounds.shrunk + constants.UNDETECTED)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qam._bases.empirical import EmpiricalDistribution
 from qam._design.build import build
 from qam._design.rows import in_memory
 from qam._errors import QAMError
-from qam._estimation.estimator import Estimator, whole_problem
+from qam._estimation.estimators import Plain
+from qam._estimation.preparation import estimator_for, estimator_on, whole_problem
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
 from qam._solver.interior_point import minimise_exactly
@@ -19,11 +21,16 @@ from qam._tuning.validation import validation_loss
 
 
 def compare_formulas(
-    trainings: Sequence[Training], tau: float, folds: Sequence[Fold], modified: bool, exact: bool
+    trainings: Sequence[Training],
+    tau: float,
+    folds: Sequence[Fold],
+    modified: bool,
+    settings: Settings,
 ) -> pd.DataFrame:
+    """`settings` are those of the fit on each fold. `modified` scores by the modified check loss."""
     if len({str(training.formula.response) for training in trainings}) > 1:
         raise QAMError("Formulas can be compared only if they have the same response.")
-    candidates = [_Candidate(training, tau, exact) for training in trainings]
+    candidates = [_Candidate(training, tau, settings) for training in trainings]
     # One window for all, from the candidate that fits best, or their losses would not be comparable.
     sigma = min(candidate.sigma() for candidate in candidates) if modified else None
     weights = trainings[0].weights
@@ -45,14 +52,14 @@ def compare_formulas(
 class _Candidate:
     """Bases come from all the covariates; coefficients and λ, from each fold's training rows."""
 
-    def __init__(self, training: Training, tau: float, exact: bool) -> None:
+    def __init__(self, training: Training, tau: float, settings: Settings) -> None:
         self.training, self.tau, self.built = training, tau, build(training)
-        self.settings, self.rows = Settings(exact=exact), in_memory(self.built.rows)
+        self.settings, self.rows = settings, in_memory(self.built.rows)
         self.problem = whole_problem(self.built)
 
     def sigma(self) -> float:
-        estimator = Estimator.prepare(self.training, self.built, Settings(exact=True))
-        return estimator.tuner(self.tau).level.spread
+        estimator = estimator_for(self.training, self.built, self.settings)
+        return estimator.recast(Plain).objective(self.tau).spread
 
     def held_out(self, fold: Fold) -> np.ndarray:
         coordinates = self.built.coordinates
@@ -66,7 +73,8 @@ class _Candidate:
                 problem, self.tau, Penalty(0 * start, start), start
             ).coefficients
         else:
-            estimator = Estimator.of(problem, coordinates, self.settings, y, weights)
-            coefficients = estimator.unshifted(estimator.fit(self.tau).coefficients)
+            marginal = EmpiricalDistribution.of(y, weights)
+            estimator = estimator_on(problem, coordinates, self.settings, marginal)
+            coefficients = estimator.unshifted(estimator.fit(self.tau).beta)
         raw = problem.to_raw @ coefficients
         return self.rows.gather(lambda chunk: chunk.residuals(raw))[fold.test]

@@ -7,10 +7,9 @@ import pandas as pd
 
 from qam._design.build import build
 from qam._errors import QAMError, unknown
-from qam._estimation.estimator import Estimator
+from qam._estimation.preparation import estimator_for
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
-from qam._procedures.fit_model import lambda_units
 from qam._results.effects import find_term
 
 _POINTS = 41
@@ -21,8 +20,12 @@ def criterion_curve(
 ) -> tuple[str, float, pd.DataFrame]:
     """The λ's name, its chosen value, and the table. α = 0 marks exact fits."""
     built = build(training)
-    found = Estimator.prepare(training, built, settings).fit(tau)
-    tuner, rho, names = found.tuner, found.tuned.rho, found.level.names
+    found = estimator_for(training, built, settings).fit(tau)
+    tuner, rho, names = (
+        found.estimator.tuner(found.objective),
+        found.tuned.rho,
+        found.objective.names,
+    )
     if not names:
         raise QAMError("This model has no λ to choose, so its criterion has no curve.")
     if name is not None and name not in names:
@@ -31,16 +34,20 @@ def criterion_curve(
             raise unknown("λ", name, names)
         name = label
     j = names.index(name) if name else 0
-    unit, axis = lambda_units(tuner)[j], tuner.axis(j, rho)
+    unit, axis = found.objective.lambda_units[j], tuner.axis(j, rho)
     if lambdas is None:
         grid = np.linspace(max(axis.high, rho[j] + 1), min(axis.low, rho[j] - 1), _POINTS)
     else:
         grid = np.log(unit * _positive(lambdas))
     rhos = np.where(np.arange(len(rho)) == j, grid[:, None], rho)
     tables = []
-    for loss in [None] if tuner.scores_final_fits else found.level.losses:
-        values, edf = tuner.scores(loss, rhos, found.tuned.trial.coefficients)
-        table = {"alpha": loss.alpha if loss else 0.0, "lambda": np.exp(grid) / unit}
+    schedule = found.objective.schedule
+    for loss in schedule[-1:] if tuner.scores_unsmoothed else schedule:
+        values, edf, _ = tuner.scores(loss, rhos, found.tuned.trial.coefficients)
+        table = {
+            "alpha": 0.0 if tuner.scores_unsmoothed else loss.alpha,
+            "lambda": np.exp(grid) / unit,
+        }
         tables.append(pd.DataFrame(table | {"criterion": values, "edf": edf})[::-1])
     return names[j], float(np.exp(rho[j]) / unit), pd.concat(tables, ignore_index=True)
 

@@ -6,16 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
 from qam._design.build import design_of
 from qam._design.parametric_terms import intercept
 from qam._design.term import Term
 from qam._errors import unknown, warn
-from qam._estimation.estimator import location_and_spread
+from qam._estimation.preparation import location_and_spread
 from qam._estimation.settings import Settings
 from qam._formula.terms import read_formula
 from qam._formula.training import Training
-from qam._procedures.fit_model import fit_model, support_warnings
+from qam._procedures.fit_model import fit_model
+from qam._procedures.warnings import support_warnings
 from qam._progress import progress_bar, step
 from qam._results.model import Estimate, Model, Outcome, Selected
 from qam._selection.candidates import Candidate, candidates, near_copies, refuse_smooth_options
@@ -24,19 +26,18 @@ from qam._selection.components import centred_sample, component_terms
 from qam._selection.selector import Options, Selector
 from qam._tuning.folds import Fold
 
-_WILD = 1e6  # spreads; beyond this a response only costs precision
-
 
 class SelectionRun:
     def __init__(
         self,
         training: Training,
         options: Options,
+        settings: Settings,
         keep: Sequence[str],
         all_pairs: bool,
         folds: Callable[[np.ndarray], Sequence[Fold]],
     ) -> None:
-        self.training, self.options = training, options
+        self.training, self.options, self.settings = training, options, settings
         if options.criterion != "evidence":
             refuse_smooth_options(training)
         self.candidates, self.remarks = candidates(training, all_pairs)
@@ -45,9 +46,10 @@ class SelectionRun:
         self.shift, spread = location_and_spread(
             EmpiricalDistribution.of(y, training.weights), training.weights.sum()
         )
-        y = np.clip(y - self.shift, -_WILD * spread, _WILD * spread)
+        bound = constants.PRECISION_BOUND * spread
+        y = np.clip(y - self.shift, -bound, bound)
         sample, self.means = centred_sample(training, self.terms, y)
-        self.selector = Selector(sample, spread, self._forced(keep), options, folds)
+        self.selector = Selector(sample, spread, self._forced(keep), options, settings, folds)
 
     def at(self, tau: float) -> Selected:
         with step(f"tau = {tau:g}"):
@@ -115,7 +117,7 @@ class SelectionRun:
         """On the same rows, though fewer columns might leave more of them complete."""
         with progress_bar(False, 0):
             model, (estimate,) = fit_model(
-                self.training.narrowed(read_formula(formula, [])), [tau], Settings()
+                self.training.narrowed(read_formula(formula, [])), [tau], self.settings
             )
         return model, estimate
 

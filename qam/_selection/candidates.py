@@ -8,14 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from qam import _constants as constants
 from qam import _limits
 from qam._errors import QAMError
 from qam._formula.smooth_spec import SmoothSpec
 from qam._formula.syntax import Node, display
 from qam._formula.terms import is_expansion
 from qam._formula.training import Training
-
-_NEAR_COPY = 0.9  # rank correlation
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ def near_copies(
     found = {}
     for j in (j for j in curves if selected[j] and len(curves) > 1):
         closeness = (scores[j] @ scores).drop(j).abs() / len(scores)
-        if closeness.max() > _NEAR_COPY:
+        if closeness.max() > constants.NEAR_COPY:
             found[offered[j].label] = offered[closeness.idxmax()].label
     return found
 

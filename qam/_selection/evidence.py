@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from qam._estimation.robust import PsiFunction, fisher_scoring, least_squares
+from qam import _constants as constants
+from qam._estimation.psi import PsiFunction, huber_variance
+from qam._estimation.robust import fisher_scoring, least_squares
 from qam._progress import tick
 from qam._selection.choice import Choice
 from qam._selection.components import Sample
@@ -20,29 +22,30 @@ from qam._selection.published import adaptive_weights, budget_grid
 from qam._selection.snqr import SNQR, Kernel, KernelFit, dense_problem
 from qam._solver.distribution import BinnedDistribution
 from qam._solver.linalg import Cholesky
-from qam._solver.loss import SmoothedCheck
+from qam._solver.loss import LossFamily
 from qam._tuning.penalised import PenalisedSolution
 from qam._tuning.penalties import Penalties
 
-_BANDWIDTH = 3.0
-_MARGIN = 1.5  # log evidence needed beyond the log of the number of candidates
-_ROWS_PER_FIRST_COMPONENT, _MOST_FIRST_COMPONENTS = 30, 12
 _PATH_POINTS = 14
 _PRIOR_VARIANCES = np.geomspace(1e-1, 1e9, 47)[:, None]  # over that of the best measured direction
-_WILD = 30.0
 
 
-def select_by_evidence(sample: Sample, snqr: SNQR, adaptive: bool, spread: float) -> Choice:
+def select_by_evidence(
+    sample: Sample, snqr: SNQR, adaptive: bool, spread: float, family: LossFamily
+) -> Choice:
     lambda0, first = _kqr(sample, snqr, spread)
     if adaptive:
         snqr = replace(snqr, adaptive=adaptive_weights(sample, first))
         lambda0, first = _kqr(sample, snqr, spread)
     budgets = budget_grid(snqr, _PATH_POINTS)
     path = snqr.garrote(sample, first, lambda0, budgets) * sample.norms(first.coefficients)
-    most = min(sample.count / _ROWS_PER_FIRST_COMPONENT, _MOST_FIRST_COMPONENTS) + snqr.forced.sum()
+    most = (
+        min(sample.count / constants.ROWS_PER_PROPOSAL, constants.MOST_PROPOSALS)
+        + snqr.forced.sum()
+    )
     proposed = snqr.forced | [row > 0 for row in path if np.sum(row > 0) <= most][-1]
-    threshold = float(np.log(max(np.sum(~snqr.forced), 2)) + _MARGIN)
-    found = _Stepwise(sample, snqr.tau, spread).search(proposed, snqr.forced, threshold)
+    threshold = float(np.log(max(np.sum(~snqr.forced), 2)) + constants.EVIDENCE_MARGIN)
+    found = _Stepwise(sample, snqr.tau, spread, family).search(proposed, snqr.forced, threshold)
     net = np.sort(found.evidence[~snqr.forced])[::-1] - threshold
     sizes = snqr.forced.sum() + np.arange(len(net) + 1.0)
     tuning = pd.DataFrame(
@@ -62,12 +65,9 @@ def noise_level(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, float
     guess = least_squares(
         problem, Penalties.about_zero(np.r_[0, np.ones(kernel.size)][None]), spread
     )
-    assert guess.rho is not None
-    unexplained = 1 - min(guess.edf / sample.count, 0.8)
-    sigma = max(
-        problem.residuals(guess.coefficients, spread).spread / unexplained**0.5, 1e-3 * spread
-    )
-    return float(np.exp(guess.rho[0])), sigma
+    residuals = problem.residuals(guess.coefficients, spread)
+    sigma = residuals.spread / np.sqrt(1 - residuals.share_used(guess.edf))
+    return float(np.exp(guess.rho[0])), max(sigma, constants.FINEST_SELECTION_NOISE * spread)
 
 
 def _kqr(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, KernelFit]:
@@ -91,8 +91,8 @@ class _Model:
 
 
 class _Stepwise:
-    def __init__(self, sample: Sample, tau: float, spread: float) -> None:
-        self.sample, self.tau, self.spread = sample, tau, spread
+    def __init__(self, sample: Sample, tau: float, spread: float, family: LossFamily) -> None:
+        self.sample, self.tau, self.spread, self.family = sample, tau, spread, family
         self.gram_rows = cache(self._gram_rows)
         blocks = (sample.features[:, at] for at in sample.slices)
         self.blocks = [block.T @ (block * sample.weights[:, None]) for block in blocks]
@@ -139,55 +139,50 @@ class _Stepwise:
         for _ in range(3 if last is None else 2):
             noise = problem.residuals(coefficients, self.spread)
             coefficients = np.r_[coefficients[0] + noise.quantile(self.tau), coefficients[1:]]
-            window = self._window(noise, edf)
-            fence = _WILD * max(self.spread, window.loss.alpha)
-            coefficients, rho, found = fisher_scoring(
-                problem.winsorised(coefficients, -fence, fence),
-                penalties,
-                window,
-                1.0,
-                coefficients,
-                rho,
+            psi = self._psi(noise, edf)
+            bound = constants.WINSORISING_BOUND * max(self.spread, psi.loss.alpha)
+            winsorised = problem.winsorised(coefficients, -bound, bound)
+            coefficients, rho, solution, _ = fisher_scoring(
+                winsorised, penalties, psi, 1.0, coefficients, rho
             )
-            edf = found.solution.edf
+            edf = solution.edf
         padded, rhos = np.zeros(len(sample.owner)), np.zeros(len(members))
         padded[columns], rhos[inside] = coefficients[1:], rho
         model = _Model(members, float(coefficients[0]), padded, rhos, edf, np.zeros(0))
-        return replace(model, evidence=self._evidence(model, window, found.solution, cross))
+        return replace(model, evidence=self._evidence(model, psi, solution, cross))
 
-    def _window(self, noise: BinnedDistribution, edf: float) -> PsiFunction:
-        used = min(edf / noise.total, 0.8)
-        alpha = _BANDWIDTH * noise.unit_near(self.tau, 1e-3 * self.spread) * used ** (1 / 3)
-        residuals, loss = noise.points - noise.quantile(self.tau), SmoothedCheck(self.tau, alpha)
-        slope, curvature = loss.psi(residuals), loss.curvature(residuals)
-        mean = max(float(noise.mean(curvature)), 1 / (alpha * noise.total))
-        scatter = max(
-            float(noise.mean((slope - noise.mean(slope)) ** 2)), 0.05 * self.tau * (1 - self.tau)
-        )
-        huber = 1 + used * max(noise.mean(curvature**2) / mean**2 - 1, 0)
-        return PsiFunction(loss, mean, float(scatter * (huber / mean) ** 2 / (1 - used)))
+    def _psi(self, noise: BinnedDistribution, edf: float) -> PsiFunction:
+        """Of the loss at τ, with the bandwidth (3.3) and the variance (2.3) that a fit would use."""
+        alpha = noise.bandwidth(self.tau, edf, constants.FINEST_SELECTION_NOISE * self.spread)
+        loss, residuals = self.family(self.tau, alpha, 0.0), noise.points - noise.quantile(self.tau)
+        psi, curvatures = loss.psi(residuals), loss.curvature(residuals)
+        curvatures += max(
+            1 / (alpha * noise.total) - noise.mean(curvatures), 0
+        )  # one row's, at least
+        least = constants.LEAST_SCORE_VARIANCE * self.tau * (1 - self.tau)
+        psi_variance = np.maximum(noise.mean((psi - noise.mean(psi)) ** 2), least)
+        variance = huber_variance(noise, psi_variance, curvatures, edf)
+        return PsiFunction(loss, float(noise.mean(curvatures)), float(variance))
 
     def _evidence(
-        self, model: _Model, window: PsiFunction, ridge: PenalisedSolution, cross: np.ndarray
+        self, model: _Model, psi: PsiFunction, solution: PenalisedSolution, cross: np.ndarray
     ) -> np.ndarray:
         """From the information on each component, and its score, once the others have had their say."""
-        sample, curvature = self.sample, window.curvature
+        sample, curvature = self.sample, psi.curvature
         residuals = sample.y - model.intercept - sample.features @ model.coefficients
-        scores = (sample.weights * window.loss.psi(residuals)) @ sample.features
-        explained = ridge.factor.inverse_root() @ cross * curvature
+        scores = (sample.weights * psi.loss.psi(residuals)) @ sample.features
+        explained = solution.factor.inverse_root() @ cross * curvature
         evidence, position = np.zeros(len(sample.slices)), 1
         for j, at in enumerate(sample.slices):
             if model.members[j]:
                 own = slice(position, position := position + at.stop - at.start)
-                precision = Cholesky(ridge.inverse[own, own]).inverse()
-                information = precision - np.diag(ridge.penalty.diagonal[own])
+                precision = Cholesky(solution.inverse[own, own]).inverse()
+                information = precision - np.diag(solution.penalty.diagonal[own])
                 score = precision @ model.coefficients[at]
             else:
                 information = curvature * self.blocks[j] - explained[:, at].T @ explained[:, at]
                 score = scores[at]
-            evidence[j] = log_bayes_factor(
-                score / window.dispersion, information / window.dispersion
-            )
+            evidence[j] = log_bayes_factor(score / psi.dispersion, information / psi.dispersion)
         return evidence
 
 

@@ -9,7 +9,7 @@ from qam._progress import tick
 from qam._selection.components import Sample
 from qam._selection.snqr import KernelFit
 from qam._solver.loss import check_loss
-from qam._tuning import criteria
+from qam._tuning import closed_forms
 from qam._tuning.folds import Fold, over_folds
 from qam._tuning.validation import validation_loss
 
@@ -70,4 +70,6 @@ class Schwarz:
             check_loss(sample.y - own, self.tau) @ sample.weights, 1e-9 * self.sigma
         )
         pairs = zip(losses, np.mean(covariances, axis=0), strict=True)
-        return np.array([criteria.log_value(criteria.sic(sample.count), *pair) for pair in pairs])
+        return np.array(
+            [closed_forms.log_value(closed_forms.sic(sample.count), *pair) for pair in pairs]
+        )

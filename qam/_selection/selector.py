@@ -1,4 +1,4 @@
-"""Run a selection at each level, with subsampling on request."""
+"""Run a selection at each τ, with subsampling on request."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qam._errors import QAMError, unknown
+from qam._estimation.settings import Settings
 from qam._progress import step
 from qam._selection.choice import Choice
 from qam._selection.components import Sample
@@ -67,6 +68,7 @@ class Selector:
     spread: float
     forced: np.ndarray
     options: Options
+    settings: Settings
     folds: Callable[[np.ndarray], Sequence[Fold]]
 
     def choose(self, tau: float, rows: np.ndarray | None = None) -> Choice:
@@ -80,7 +82,9 @@ class Selector:
             )
         snqr = SNQR(tau, np.ones(len(self.forced)), self.forced, options.one_step)
         if options.criterion == "evidence":
-            return select_by_evidence(sample, snqr, options.adaptive, self.spread)
+            return select_by_evidence(
+                sample, snqr, options.adaptive, self.spread, self.settings.loss_family
+            )
         scorer = self._scorer(sample, snqr, np.arange(len(sample.y)) if rows is None else rows)
         published = Published(sample, snqr, scorer, self.spread, options.lambda0, options.budget)
         return published.select(options.adaptive) if options.garrote else published.kqr()

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from qam import _constants as constants
 from qam._design.rows import Sums
 
 _BINS_PER_E_FOLD = 24
@@ -59,7 +60,7 @@ class BinnedDistribution:
 
     @cached_property
     def spread(self) -> float:
-        """The standard deviation, if normal; robust, and zero only if all values are equal."""
+        """The standard deviation, if normal (1.3); robust, and zero only if all values are equal."""
         for tail in (0.2, 0.05, 0.005, 0.0):
             width = self.quantile(1 - tail) - self.quantile(tail)
             if width > 0:
@@ -69,17 +70,29 @@ class BinnedDistribution:
     def probit_error(self, tau: float) -> float:
         """The standard error of a standard normal's sample quantile, capped where rows are few."""
         density = np.exp(-(ndtri(tau) ** 2) / 2) / np.sqrt(2 * np.pi)
-        return float(min(np.sqrt(tau * (1 - tau) / self.total) / density, 0.5))
+        return float(
+            min(np.sqrt(tau * (1 - tau) / self.total) / density, constants.WIDEST_PROBIT_ERROR)
+        )
 
     def local_spread(self, tau: float) -> float:
-        """The slope of the quantile function on the probit scale: the standard deviation, if normal."""
-        reach = min(4 * self.probit_error(tau) * self.total**0.1, 0.8)
+        """The slope of the quantile function on the probit scale (1.3): the SD, if normal."""
+        reach = constants.SPARSITY_REACH * self.probit_error(tau) * self.total**0.1
+        reach = min(reach, constants.WIDEST_SPARSITY_REACH)
         low, high = self.quantiles(ndtr(ndtri(tau) + np.array([-reach, reach])))
         return float((high - low) / (2 * reach))
 
     def unit_near(self, tau: float, floor: float) -> float:
         """The spread, unless rows near this quantile are far sparser than that suggests."""
-        return max(self.spread, self.local_spread(tau) / 3, floor)
+        return max(self.spread, self.local_spread(tau) / constants.SPARSE_TAIL, floor)
+
+    def share_used(self, edf: float) -> float:
+        """u = edf / n: the share of the errors' variance that a fit takes from its residuals."""
+        return min(edf / self.total, constants.MOST_USED)
+
+    def bandwidth(self, tau: float, edf: float, floor: float) -> float:
+        """α (3.3)."""
+        used = self.share_used(max(edf, 1))
+        return float(constants.BANDWIDTH * self.unit_near(tau, floor) * used ** (1 / 3))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Of a function given at `points`, along its last axis."""

@@ -1,6 +1,6 @@
 """The three ways to fit at given λ, behind one signature, for searches that need no gradient."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from qam._design.coordinates import Variation
-from qam._design.rows import Chunk, Raw, Sums
+from qam._design.rows import Chunk, Raw
 from qam._solver import irls
 from qam._solver.interior_point import Extras, minimise_exactly
 from qam._solver.linalg import Cholesky
-from qam._solver.loss import SmoothLoss, check_loss
+from qam._solver.loss import SmoothLoss
 from qam._solver.nychka import nychka_weights, reweight
 from qam._solver.problem import Problem
 from qam._tuning.penalties import Penalties
@@ -28,6 +28,7 @@ class Trial:
     converged: bool
     inverse: np.ndarray | None = None  # of X'WX + S, if the fit is a weighted ridge fit
     row_weights: Callable[[Chunk, np.ndarray], np.ndarray] | None = None
+    interpolates: bool = False  # whether edf counts the rows that the fit passes through
 
 
 class Fitter(Protocol):
@@ -61,17 +62,24 @@ class ExactFitter:
     tau: float
     penalties: Penalties
     inequalities: sparse.csr_array
-    variations: Sequence[tuple[int, Variation]] = ()
+    variations: Mapping[int, Variation]
 
     def __call__(self, problem: Problem, rho: np.ndarray, start: np.ndarray) -> Trial:
         quadratic, rows = rho.copy(), []
-        for j, variation in self.variations:
+        for j, variation in self.variations.items():
             quadratic[j] = -np.inf
             if np.isfinite(rho[j]):
                 rows.append(variation.rows * (np.exp(rho[j]) / 2))
         extras = Extras(sparse.vstack(rows, "csr") if rows else None, self.inequalities)
         found = minimise_exactly(problem, self.tau, self.penalties.at(quadratic), start, extras)
-        return Trial(found.coefficients, found.loss, found.edf(), found.iterations, found.converged)
+        return Trial(
+            found.coefficients,
+            found.loss,
+            found.edf(),
+            found.iterations,
+            found.converged,
+            interpolates=True,
+        )
 
 
 @dataclass(frozen=True)
@@ -90,21 +98,3 @@ class NychkaFitter:
         weights = partial(nychka_weights, tau=tau, delta=self.delta)
         coefficients, loss, inverse, iterations, converged = found
         return Trial(coefficients, loss, edf, iterations, converged, inverse, weights)
-
-
-def approximate_cv(problem: Problem, trial: Trial, tau: float) -> float:
-    """ACV: the mean of ρ(r) / (1 - h), with h the hat matrix's diagonal (Yuan 2006, eq. 2.7)."""
-    assert trial.inverse is not None
-    raw, inverse = problem.to_raw @ trial.coefficients, problem.lift(trial.inverse)
-    return (
-        float(problem.rows.sum(_inflated_loss, raw, inverse, trial.row_weights, tau)[0])
-        / problem.count
-    )
-
-
-def _inflated_loss(
-    chunk: Chunk, raw: Raw, inverse: np.ndarray, row_weights: Callable, tau: float
-) -> Sums:
-    weights = row_weights(chunk, raw)
-    unexplained = np.maximum(1 - weights * chunk.matrix.row_forms(inverse, weights), 1e-12)
-    return (chunk.weight @ (check_loss(chunk.residuals(raw), tau) / unexplained),)

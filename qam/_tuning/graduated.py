@@ -13,7 +13,7 @@ import numpy as np
 from qam._solver import irls
 from qam._solver.loss import SmoothLoss
 from qam._solver.problem import Problem
-from qam._tuning.criteria import Criterion, log_value
+from qam._tuning.closed_forms import ClosedForm, log_value
 from qam._tuning.newton import descend
 from qam._tuning.penalised import GradientAndHessian, PenalisedSolution
 from qam._tuning.penalties import LogLambdaBounds, Penalties
@@ -40,7 +40,7 @@ class LocalModel:
     """The criterion near a solution. `edf_gradient` is ∂edf/∂θ, through the IRLS weights."""
 
     def __init__(
-        self, solution: PenalisedSolution, criterion: Criterion, edf_gradient: np.ndarray
+        self, solution: PenalisedSolution, criterion: ClosedForm, edf_gradient: np.ndarray
     ) -> None:
         self.solution, self.criterion, self.edf_gradient = solution, criterion, edf_gradient
         self.edf = solution.edf + edf_gradient @ (
@@ -64,7 +64,7 @@ class LocalModel:
 class Search:
     problem: Problem
     penalties: Penalties
-    criterion: Criterion
+    criterion: ClosedForm
     bounds: LogLambdaBounds
 
     def run(self, losses: Sequence[SmoothLoss], rho: np.ndarray, start: np.ndarray) -> list[Stage]:
@@ -90,7 +90,7 @@ class Search:
         return stage
 
     def edf_gradient(self, stage: Stage) -> np.ndarray:
-        """One pass, whatever the number of λ."""
+        """∂edf/∂θ (4.3). One pass, whatever the number of λ."""
         return self.problem.trace_gradient(
             stage.loss, stage.solution.coefficients, stage.solution.sandwich
         )

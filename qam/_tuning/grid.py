@@ -30,10 +30,12 @@ def along(rho: np.ndarray, position: int, values: np.ndarray) -> np.ndarray:
     return rhos
 
 
-def grid_search(score: Scorer, rho: np.ndarray, axes: Sequence[Axis], steady: bool) -> Minimum:
+def grid_search(
+    score: Scorer, rho: np.ndarray, axes: Sequence[Axis], running_mean: bool
+) -> Minimum:
     """Scan each whole axis, as a local search stalls on such a curve (Koenker 2020, figure 1).
 
-    With `steady`, minimise the curve's running mean, which no chance dip can capture.
+    With `running_mean`, minimise the curve's running mean, which no chance dip can capture.
     """
     value, evaluations = float(score(rho[None])[0]), 1
     for _ in range(_MOST_SWEEPS if len(axes) > 1 else 1):
@@ -41,22 +43,22 @@ def grid_search(score: Scorer, rho: np.ndarray, axes: Sequence[Axis], steady: bo
         for axis in axes:
             grid = np.linspace(axis.high, axis.low, POINTS)  # smoothest first, so that it wins ties
             values = score(along(rho, axis.position, grid))
-            if steady:
-                best = _steady_minimum(values)
+            if running_mean:
+                best = _least_running_mean(values)
             else:
                 grid, values = _refined(
                     score, rho, axis.position, grid, values, max(_BASINS // len(axes), 2)
                 )
                 best = int(values.argmin())
             evaluations += len(grid)
-            if steady or values[best] < value or not np.isfinite(value):
+            if running_mean or values[best] < value or not np.isfinite(value):
                 rho, value = along(rho, axis.position, grid[[best]])[0], float(values[best])
         if np.allclose(rho, before, atol=0.6, rtol=0):
             break
     return Minimum(rho, value, evaluations)
 
 
-def _steady_minimum(values: np.ndarray) -> int:
+def _least_running_mean(values: np.ndarray) -> int:
     from scipy.ndimage import gaussian_filter1d
 
     feasible = np.flatnonzero(np.isfinite(values))

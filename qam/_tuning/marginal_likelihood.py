@@ -11,7 +11,7 @@ _TOLERANCE = 0.02  # in log likelihood
 
 
 class MarginalLikelihood:
-    """(loss + penalty)/φ + ½ log|H + S| - ½ log|S|₊, with φ the dispersion (Wood 2011)."""
+    """(loss + penalty)/φ + ½ log|H + S| - ½ log|S|₊, with φ the dispersion (2.5)."""
 
     def __init__(self, solution: PenalisedSolution, dispersion: float) -> None:
         self.solution, self.dispersion = solution, dispersion

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qam._design.coordinates import Coordinates
 from qam._solver.problem import Penalty
 
 _FULLY_SHRUNK, _HARDLY_SHRUNK = 1e6, 1e-11
@@ -20,6 +21,12 @@ class Penalties:
     @classmethod
     def about_zero(cls, weights: np.ndarray) -> "Penalties":
         return cls(weights, np.zeros(weights.shape[1]), np.zeros(weights.shape[1]))
+
+    @classmethod
+    def of(cls, coordinates: Coordinates, rows: float) -> "Penalties":
+        """The formula's own, about zero."""
+        chosen = coordinates.penalties[coordinates.chosen]
+        return cls(chosen, coordinates.fixed_penalty(rows), np.zeros(coordinates.size))
 
     def __len__(self) -> int:
         return len(self.weights)

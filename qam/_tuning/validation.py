@@ -1,16 +1,56 @@
-"""Criteria that refit without some rows: k-fold CV, its modified form, and leave-one-out."""
+"""Criteria that leave rows out: k-fold CV, leave-one-out, and its approximation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from qam._design.rows import in_memory
+from qam._design.rows import Chunk, Raw, Sums, in_memory
 from qam._solver.loss import check_loss, modified_check_loss
 from qam._solver.problem import Problem
-from qam._tuning.fitters import Fitter
+from qam._tuning.fitters import Fitter, Trial
 from qam._tuning.folds import Fold, over_folds
+
+
+class Scores(NamedTuple):
+    """A value for each ρ of a grid. The edf is NaN where there is no one fit to all rows."""
+
+    values: np.ndarray
+    edf: np.ndarray
+    converged: np.ndarray  # whether every fit behind the value did
+
+
+@dataclass(frozen=True)
+class Refits:
+    """What a grid may refit. Folds share the whole table's bases, so every row can be predicted."""
+
+    problem: Problem
+    fitter: Fitter
+    tau: float
+    unpenalised: np.ndarray
+    beside_mean: np.ndarray  # per λ; false for a qss term's, which stands beside the summed loss
+    folds: Sequence[Fold]
+    sigma: float | None  # of the modified check loss, if that scores the folds
+
+    def on(self, problem: Problem, rhos: np.ndarray, start: np.ndarray) -> Iterator[Trial]:
+        """Each from the one before. A λ beside the mean loss is a penalty that grows with the rows."""
+        for rho in rhos + self.beside_mean * np.log(problem.count / self.problem.count):
+            trial = self.fitter(problem, rho, start)
+            start = trial.coefficients
+            yield trial
+
+    def each(self, value: Callable[[Trial], float], rhos: np.ndarray, start: np.ndarray) -> Scores:
+        """For a criterion of the fit to all rows."""
+        rows = [(value(t), t.edf.sum(), t.converged) for t in self.on(self.problem, rhos, start)]
+        return Scores(*map(np.array, zip(*rows, strict=True)))
+
+    def weights(self) -> np.ndarray:
+        return in_memory(self.problem.rows).gather(lambda chunk: chunk.weight)
+
+    def residuals(self, raw: Raw) -> np.ndarray:
+        return in_memory(self.problem.rows).gather(lambda chunk: chunk.residuals(raw))
 
 
 def validation_loss(
@@ -22,57 +62,62 @@ def validation_loss(
     return float(weights @ modified_check_loss(residuals, tau, weights.sum(), sigma))
 
 
-@dataclass(frozen=True)
-class Validation:
-    """Folds share the whole table's bases, so held-out rows beyond a fold's range are predicted."""
+def k_fold(refits: Refits, rhos: np.ndarray, start: np.ndarray) -> Scores:
+    """The mean held-out loss."""
+    losses, converged = np.transpose(over_folds(partial(_fold, refits, rhos, start), refits.folds))
+    weights = refits.weights()
+    held_out = sum(weights[fold.test].sum() for fold in refits.folds)
+    return Scores(losses.sum(axis=1) / held_out, np.full(len(rhos), np.nan), converged.all(axis=1))
 
-    problem: Problem
-    fitter: Fitter
-    tau: float
-    unpenalised: np.ndarray
-    beside_mean: np.ndarray  # per λ; false for a qss term's, which stands beside the summed loss
 
-    def k_fold(
-        self, folds: Sequence[Fold], sigma: float | None, rhos: np.ndarray, start: np.ndarray
-    ) -> np.ndarray:
-        """The mean held-out loss at each row of `rhos`."""
-        parts = over_folds(partial(self._fold, sigma=sigma, rhos=rhos, start=start), folds)
-        return np.sum([loss for loss, _ in parts], axis=0) / sum(count for _, count in parts)
+def _fold(
+    refits: Refits, rhos: np.ndarray, start: np.ndarray, fold: Fold
+) -> list[tuple[float, bool]]:
+    training, found = refits.problem.on_fold(fold.train, refits.unpenalised), []
+    weights = refits.weights()[fold.test]
+    for trial in refits.on(training, rhos, start):
+        residuals = refits.residuals(training.to_raw @ trial.coefficients)[fold.test]
+        loss = validation_loss(residuals, weights, refits.tau, refits.sigma)
+        found.append((loss, trial.converged))
+    return found
 
-    def _fold(
-        self, fold: Fold, sigma: float | None, rhos: np.ndarray, start: np.ndarray
-    ) -> tuple[np.ndarray, float]:
-        weights = self._weights()
-        training, losses = self.problem.on_fold(fold.train, self.unpenalised), []
-        for rho in rhos:
-            start = self._fit(training, rho, start)
-            residuals = self._residuals(training.to_raw @ start)[fold.test]
-            losses.append(validation_loss(residuals, weights[fold.test], self.tau, sigma))
-        return np.array(losses), float(weights[fold.test].sum())
 
-    def _fit(self, fewer: Problem, rho: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """A λ beside the mean loss is a summed penalty that shrinks with the rows."""
-        shrunk = rho + self.beside_mean * np.log(fewer.count / self.problem.count)
-        return self.fitter(fewer, shrunk, start).coefficients
+def leave_one_out(refits: Refits, rhos: np.ndarray, start: np.ndarray) -> Scores:
+    """RCV (Yuan 2006, eq. 2.6). Each refit starts from the fit to all rows."""
+    values, converged = np.transpose(over_folds(partial(_each_row_out, refits, start), rhos))
+    return Scores(values, np.full(len(rhos), np.nan), converged > 0)
 
-    def leave_one_out(self, rhos: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """RCV (Yuan 2006, eq. 2.6). Each refit starts from the fit to all rows."""
-        return np.array(over_folds(partial(self._leave_one_out, start=start), rhos))
 
-    def _leave_one_out(self, rho: np.ndarray, start: np.ndarray) -> float:
-        rows, weights = in_memory(self.problem.rows), self._weights()
-        whole = self.fitter(self.problem, rho, start).coefficients
-        residuals = np.empty(len(weights))
-        for row in range(len(weights)):
-            fewer = weights.copy()
-            fewer[row] = max(fewer[row] - 1, 0)
-            without = replace(self.problem, rows=rows.weighted(fewer), count=fewer.sum())
-            coefficients = self._fit(without, rho, whole) if fewer.any() else whole
-            residuals[row] = self._residuals(without.to_raw @ coefficients)[row]
-        return validation_loss(residuals, weights, self.tau, None) / self.problem.count
+def _each_row_out(refits: Refits, start: np.ndarray, rho: np.ndarray) -> tuple[float, bool]:
+    problem, weights = refits.problem, refits.weights()
+    whole = refits.fitter(problem, rho, start)
+    residuals, converged = np.empty(len(weights)), True
+    for row in range(len(weights)):
+        fewer = weights.copy()
+        fewer[row] = max(fewer[row] - 1, 0)
+        without = replace(problem, rows=in_memory(problem.rows).weighted(fewer), count=fewer.sum())
+        (trial,) = refits.on(without, rho[None], whole.coefficients) if fewer.any() else [whole]
+        residuals[row] = refits.residuals(problem.to_raw @ trial.coefficients)[row]
+        converged &= trial.converged
+    return validation_loss(residuals, weights, refits.tau, None) / problem.count, converged
 
-    def _weights(self) -> np.ndarray:
-        return in_memory(self.problem.rows).gather(lambda chunk: chunk.weight)
 
-    def _residuals(self, raw: np.ndarray) -> np.ndarray:
-        return in_memory(self.problem.rows).gather(lambda chunk: chunk.residuals(raw))
+def approximate_cv(refits: Refits, rhos: np.ndarray, start: np.ndarray) -> Scores:
+    """ACV: the mean of ρ(r) / (1 - h), with h the hat matrix's diagonal (Yuan 2006, eq. 2.7)."""
+    problem = refits.problem
+
+    def value(trial: Trial) -> float:
+        assert trial.inverse is not None
+        raw, inverse = problem.to_raw @ trial.coefficients, problem.lift(trial.inverse)
+        (loss,) = problem.rows.sum(_inflated_loss, raw, inverse, trial.row_weights, refits.tau)
+        return float(loss / problem.count)
+
+    return refits.each(value, rhos, start)
+
+
+def _inflated_loss(
+    chunk: Chunk, raw: Raw, inverse: np.ndarray, row_weights: Callable, tau: float
+) -> Sums:
+    weights = row_weights(chunk, raw)
+    unexplained = np.maximum(1 - weights * chunk.matrix.row_forms(inverse, weights), 1e-12)
+    return (chunk.weight @ (check_loss(chunk.residuals(raw), tau) / unexplained),)

@@ -1,0 +1,70 @@
+"""Every constant that affects the statistics, with its reason. Numbers cite docs/method.md.
+
+A spread is a robust standard deviation (1.3). Tolerances that only decide when an iteration stops
+stay beside their solvers, and default basis sizes beside their bases.
+"""
+
+# Outliers (1.4). The check loss is straight out there, so pulling a response in changes no
+# minimiser, but keeps one value from swamping a sum.
+WINSORISING_BOUND = 30.0  # in spreads: beyond any residual that a fit could want to reach
+PRECISION_BOUND = 1e6  # in spreads: beyond this, a response only costs floating-point digits
+FAR_OFF_COVARIATE = 20.0  # in ranges of the middle 90% of its values
+
+# Residuals (1.3).
+MOST_USED = 0.8  # edf / n is capped, so that corrections in 1 / (1 - edf / n) stay finite
+WIDEST_PROBIT_ERROR = 0.5  # with few rows, a window of standard errors would span the sample
+SPARSITY_REACH = 4.0  # standard errors, times n^0.1: a density's window must narrow more slowly
+WIDEST_SPARSITY_REACH = 0.8  # probits: wider, and the window would not be about this quantile
+FINEST_NOISE = 1e-8  # over the response's spread: data with no noise still need a bandwidth
+
+# Ties. Smoothing assumes a density, which an atom lacks.
+HEAVY_TIES = 0.15  # the share of rows at one response from which it is an atom
+FINEST_TIED_NOISE = 0.05  # over the response's spread: an atom must not shrink the bandwidth to 0
+
+# The pilot's ψ function (2.4). The first kink and the first width are the ones to beat.
+PSI_WIDTHS = (2.0, 1.0, 4.0)  # in spreads: from near the median to near least squares
+CENTRE_KINKS = (0.5, 0.05, 0.2, 0.8, 0.95)  # off the median is far more efficient under skew
+KINK_HURDLE = 0.1  # in log variance: such a kink is biased where the noise changes its form
+SCALE_KINKS = (0.8, 0.5, 0.95)  # log |residual| has a long left tail, which says little
+
+# The pilot's scale (2.6), (2.7).
+SCALE_GAMMA = 1.5  # shrinks log σ harder than its likelihood would: its errors reach every tail
+SMALLEST_RESIDUAL = 0.02  # in spreads, so that a zero has a logarithm
+MOST_LEVERAGE = 0.9  # a row that the fit passes through says nothing of its own error
+SCALE_ROUNDS = 2  # of scale, then centre: a strong change in spread spoils the first centre
+SETTLED_LOG_SCALE = 0.35  # root mean square change that makes another round needless
+WIDEST_LOG_SCALE = 4.0  # no row may outweigh the others without bound
+ADDITIVE_ENOUGH = 0.03  # the relative error in σ that its projection need not chase
+
+# The departure (3.2), (3.3).
+BANDWIDTH = 3.0  # α over s (edf / n)^⅓: wide for low variance, as calibration removes the bias
+SPARSE_TAIL = 3.0  # α follows the local spread once that is this many times the overall one
+SCHEDULE = (4, 2, 1)  # α at each stage, over its goal
+NEGLIGIBLE_SCALE_EFFECT = 1e-2  # a sum of squares below which a term gets no multiplier
+NEAR_TAU = 0.051  # so close a τ shares the criterion's basin, and skips the wide stages
+NYCHKA_DELTA = 1e-5  # in spreads: the half-width of Nychka's parabola
+
+# Calibration (5.1), (5.2).
+CALIBRATION_REACH = 2.0  # standard errors to average over: less noise than one order statistic
+LEAST_DIRECTION = 0.02  # over σ: an additive b can touch zero where σ does not
+MOST_USED_IN_CALIBRATION = 0.5
+
+# Bands (6.3), (6.7). A term that was shrunk away may hide an effect too small to detect, so log λ
+# is capped this far past the value that halves the term's smoothest column.
+UNDETECTED = 1.5
+UNDETECTED_DEPARTURE = 3.0  # further, since the pilot's covariance already allows for one
+NEARLY_EXACT = 1 / 16  # over α: the loss that looks for bias which smoothing left
+JACOBIAN_PENALTY = 1e-2  # over the middle λ: enough only to settle what the rows leave open
+
+# Tests (7.4).
+RANK_SLACK = 0.05  # an edf of 1.01 is a line, and is tested in one direction
+
+# Bases.
+NULL_SPACE_SHRINKAGE = 0.1  # over the smoothest curve's penalty (Marra and Wood 2011)
+
+# Selection by evidence (docs/selection.md).
+EVIDENCE_MARGIN = 1.5  # log evidence beyond the log of the number of candidates
+ROWS_PER_PROPOSAL, MOST_PROPOSALS = 30, 12  # a first model that the rows can fit
+FINEST_SELECTION_NOISE = 1e-3  # over the response's spread: exact fits would give infinite evidence
+LEAST_SCORE_VARIANCE = 0.05  # over τ(1 - τ), for the same reason
+NEAR_COPY = 0.9  # the rank correlation from which one covariate can stand for another

@@ -1,0 +1,220 @@
+"""The penalised problem at one τ: about zero, or centred on the pilot (3.2)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from qam import _constants as constants
+from qam._design.coordinates import IDENTITY, Coordinates, Extended, Matrix, Variation
+from qam._design.rows import Chunk, Raw, Sums
+from qam._estimation.pilot import Pilot, null_space_ridges
+from qam._solver.distribution import BinnedDistribution
+from qam._solver.irls import project
+from qam._solver.loss import LossFamily, SmoothLoss
+from qam._solver.problem import Problem
+from qam._tuning.penalties import LogLambdaBounds, Penalties
+
+_MULTIPLIERS = "effects on the spread"
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Its coefficients are `Extended`; `to_model @ coefficients` is β."""
+
+    tau: float
+    loss_family: LossFamily
+    coordinates: Coordinates
+    pilot: Pilot
+    unwinsorised: Problem
+    to_model: Matrix
+    penalties: Penalties
+    names: list[str]  # of the λ to be chosen
+    borrowed: np.ndarray  # the columns of β whose penalty is centred on the pilot
+    start: Extended
+    noise: BinnedDistribution  # residuals about the pilot's centre, in these rows' unit
+    winsorising_bound: float
+    pilot_rho: np.ndarray | float = np.inf  # for a loss of unit curvature
+
+    @property
+    def count(self) -> float:
+        return self.unwinsorised.count
+
+    @property
+    def spread(self) -> float:
+        return max(self.noise.spread, self.pilot.floor)
+
+    @cached_property
+    def alpha(self) -> float:
+        """The goal of the schedule."""
+        return self.noise.bandwidth(self.tau, self.pilot.centre.edf, self.pilot.floor)
+
+    def loss(self, multiple: float = 1.0) -> SmoothLoss:
+        return self.loss_family(self.tau, multiple * self.alpha, 0.0)
+
+    @property
+    def schedule(self) -> list[SmoothLoss]:
+        return [self.loss(multiple) for multiple in constants.SCHEDULE]
+
+    @cached_property
+    def residuals_at_start(self) -> np.ndarray:
+        """On `noise.points`."""
+        return self.noise.points - self.noise.quantile(self.tau)
+
+    @cached_property
+    def _winsorised_range(self) -> tuple[float, float] | None:
+        """Of residuals from the start (1.4), if any row comes near its ends."""
+        median = self.noise.quantile(0.5) - self.noise.quantile(self.tau)
+        reach = self.winsorising_bound * self.noise.unit_near(self.tau, self.pilot.floor)
+        low, high = min(median, 0) - reach, max(median, 0) + reach
+        near = self.residuals_at_start[0] < low / 2 or self.residuals_at_start[-1] > high / 2
+        return (low, high) if near else None
+
+    @cached_property
+    def problem(self) -> Problem:
+        ends = self._winsorised_range
+        return self.unwinsorised.winsorised(self.start, *ends) if ends else self.unwinsorised
+
+    def reaches_winsorised_rows(self, coefficients: Extended) -> bool:
+        if not (ends := self._winsorised_range):
+            return False
+        rows, to_raw = self.unwinsorised.rows, self.unwinsorised.to_raw
+        (count,) = rows.sum(_reached, to_raw @ self.start, to_raw @ coefficients, *ends, self.alpha)
+        return bool(count)
+
+    def with_bound(self, winsorising_bound: float) -> "Objective":
+        return replace(self, winsorising_bound=winsorising_bound)
+
+    @cached_property
+    def curvature(self) -> float:
+        """E ψ' at the goal of the schedule; at least that of one row."""
+        mean = self.noise.mean(self.loss().curvature(self.residuals_at_start))
+        return max(float(mean), 1 / (self.alpha * (1 + self.noise.total)))
+
+    @cached_property
+    def bounds(self) -> LogLambdaBounds:
+        return self.penalties.bounds(self.curvature * self.unwinsorised.gram.diagonal())
+
+    @property
+    def first_rho(self) -> np.ndarray:
+        """Rough enough to feel every λ's gradient, and never smoother than the signal allows."""
+        pilots = self.pilot_rho + np.log(self.curvature)
+        return self.bounds.clip(np.minimum(self.bounds.middle, pilots))
+
+    @cached_property
+    def inequalities(self) -> sparse.csr_array:
+        rows = self.coordinates.inequalities
+        return sparse.csr_array(rows @ self.to_model) if self.to_model is not IDENTITY else rows
+
+    @cached_property
+    def variations(self) -> dict[int, Variation]:
+        """The qss terms, by their place in ρ."""
+        place = np.cumsum(self.coordinates.chosen) - 1
+        return {int(place[term.surrogate]): term for term in self.coordinates.variations}
+
+    @property
+    def is_quadratic(self) -> np.ndarray:
+        """Per λ: whether it is not a qss term's."""
+        return ~np.isin(np.arange(len(self.names)), list(self.variations))
+
+    @property
+    def lambda_units(self) -> np.ndarray:
+        """exp(ρ) over the user's λ, which is beside the mean loss; a qss term's is beside the sum."""
+        return np.where(self.is_quadratic, self.count, 1.0)
+
+
+def about_zero(pilot: Pilot, coordinates: Coordinates, tau: float, family: LossFamily) -> Objective:
+    """The poster's problem: every row counts alike, and penalties pull towards zero."""
+    noise = pilot.plain.residuals(pilot.centre.coefficients, pilot.centre.spread)
+    start = pilot.centre.coefficients.copy()
+    start[0] += noise.quantile(tau) * coordinates.has_constant
+    penalties = Penalties.of(coordinates, pilot.plain.count)
+    return Objective(
+        tau=tau,
+        loss_family=family,
+        coordinates=coordinates,
+        pilot=pilot,
+        unwinsorised=pilot.plain,
+        to_model=IDENTITY,
+        penalties=penalties,
+        names=coordinates.chosen_names,
+        borrowed=np.zeros(coordinates.size, dtype=bool),
+        start=start,
+        noise=noise,
+        winsorising_bound=constants.WINSORISING_BOUND,
+        pilot_rho=pilot.centre.rho[: len(penalties)],
+    )
+
+
+def about_pilot(
+    pilot: Pilot, coordinates: Coordinates, tau: float, family: LossFamily
+) -> Objective:
+    """Σ loss((y - x'β) / σ) + ½ δ'Sδ + ½ κ a'a, where β = β₀ + δ + Ba (3.2).
+
+    B is p × m: a column for each term's effect on the scale. The coefficients are (β₀ + δ, a), so
+    `to_model` is [I, B], and the penalty's origin is (β₀, 0).
+    """
+    size, chosen = coordinates.size, coordinates.chosen
+    borrowed = np.ones(size, dtype=bool)
+    for columns in coordinates.terms:  # a λ that the user fixed means what it says, about zero
+        borrowed[columns] = not coordinates.penalties[~chosen, columns].any()
+    effects = _scale_effects(pilot, coordinates, borrowed)
+
+    def extended(values: np.ndarray) -> Extended:
+        return np.r_[values, np.zeros(effects.shape[1])]
+
+    own = map(extended, coordinates.penalties[chosen])
+    weights = dict(zip(coordinates.chosen_names, own, strict=True))
+    for name, ridge in null_space_ridges(coordinates, coordinates.penalties, lines=True).items():
+        if ridge @ borrowed:
+            weights[f"{name} (null space)"] = extended(ridge)
+    if effects.size:
+        weights[_MULTIPLIERS] = 1 - extended(np.ones(size))
+    metric = pilot.centre.solution.factor
+    start = extended(project(pilot.quantile(tau), metric, coordinates.inequalities))
+    fixed, scaled = extended(coordinates.fixed_penalty(pilot.plain.count)), pilot.scaled
+    to_model = _identity_beside(effects, dense=isinstance(coordinates.to_raw, np.ndarray))
+    gram = to_model.T @ scaled.gram @ to_model
+    return Objective(
+        tau=tau,
+        loss_family=family,
+        coordinates=coordinates,
+        pilot=pilot,
+        unwinsorised=Problem(scaled.rows, scaled.to_raw @ to_model, gram, scaled.count),
+        to_model=to_model,
+        penalties=Penalties(
+            np.reshape([*weights.values()], (-1, len(start))), fixed, start * extended(borrowed)
+        ),
+        names=list(weights),
+        borrowed=borrowed,
+        start=start,
+        noise=pilot.centre.residuals,
+        winsorising_bound=constants.WINSORISING_BOUND,
+    )
+
+
+def _scale_effects(pilot: Pilot, coordinates: Coordinates, borrowed: np.ndarray) -> np.ndarray:
+    """B: a column per part, holding its share of b, where that is not negligible."""
+    effects = [np.zeros((coordinates.size, 0))]
+    for columns in coordinates.parts.values():
+        columns = columns[(columns > 0) & borrowed[columns]]
+        part = pilot.scale[columns]
+        squares = part @ pilot.scaled.gram[np.ix_(columns, columns)] @ part
+        if squares > constants.NEGLIGIBLE_SCALE_EFFECT:
+            effects.append(np.zeros((coordinates.size, 1)))
+            effects[-1][columns, 0] = part
+    return np.hstack(effects)
+
+
+def _identity_beside(columns: np.ndarray, dense: bool) -> Matrix:
+    if dense:
+        return np.hstack([np.eye(len(columns)), columns])
+    return sparse.hstack([sparse.eye_array(len(columns)), sparse.csr_array(columns)], "csr")
+
+
+def _reached(chunk: Chunk, start: Raw, raw: Raw, low: float, high: float, margin: float) -> Sums:
+    before = chunk.residuals(start)
+    moved = before - chunk.residuals(raw)
+    reached = (before > high) & (moved > high - margin) | (before < low) & (moved < low + margin)
+    return (reached.sum(),)

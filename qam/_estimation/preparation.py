@@ -1,0 +1,77 @@
+"""From rows and settings to an estimator: centre the response, fit the pilot, choose the kind."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qam import _constants as constants
+from qam._bases.empirical import EmpiricalDistribution
+from qam._design.build import Built
+from qam._design.coordinates import Coordinates
+from qam._design.rows import Chunk
+from qam._errors import QAMError
+from qam._estimation.estimators import Estimator, Exact, Nychka, PilotCentred, Plain
+from qam._estimation.pilot import fit_pilot
+from qam._estimation.settings import Settings
+from qam._formula.training import Training
+from qam._solver.distribution import BinnedDistribution
+from qam._solver.problem import Problem
+
+
+def estimator_for(training: Training, built: Built, settings: Settings) -> Estimator:
+    response = training.response - built.design.offset(training.values)
+    marginal = EmpiricalDistribution.of(response, training.weights)
+    return estimator_on(whole_problem(built), built.coordinates, settings, marginal)
+
+
+def estimator_on(
+    problem: Problem, coordinates: Coordinates, settings: Settings, marginal: EmpiricalDistribution
+) -> Estimator:
+    """The response's `marginal` may be a sample's. It gives an origin, a unit and any atom."""
+    kind = _kind(settings, coordinates)
+    tied = marginal.mass.max() >= max(constants.HEAVY_TIES, 3 / problem.count)
+    median, spread = location_and_spread(marginal, problem.count)
+    shift = median if coordinates.has_constant else 0.0
+    spread += abs(median - shift)
+    floor = spread * (constants.FINEST_TIED_NOISE if tied else constants.FINEST_NOISE)
+    problem = replace(problem, rows=problem.rows.map(_shifted, shift))
+    pilot = fit_pilot(problem, coordinates, settings.loss_family, spread, floor)
+    atom = float(marginal.points[marginal.mass.argmax()]) if tied else None
+    return kind(coordinates, settings, pilot, shift, atom)
+
+
+def _kind(settings: Settings, coordinates: Coordinates) -> type[Estimator]:
+    """Total variation is only fitted exactly; so is a model with no constant to calibrate."""
+    if settings.rule.needs_hat_matrix and coordinates.variations:
+        raise QAMError(
+            f"criterion={settings.criterion!r} needs a hat matrix, and a qss term has none. "
+            "Use 'gacv'."
+        )
+    if settings.loss == "nychka":
+        if coordinates.variations or coordinates.inequalities.shape[0]:
+            raise QAMError("loss='nychka' cannot fit qss terms or constraints.")
+        return Nychka
+    if settings.exact or coordinates.always_exact or not coordinates.has_constant:
+        return Exact
+    return PilotCentred if settings.rule.allows_pilot else Plain
+
+
+def location_and_spread(response: EmpiricalDistribution, count: float) -> tuple[float, float]:
+    """Robust, and with a positive spread even for a constant."""
+    few = response.thinned(2048)
+    binned = BinnedDistribution(few.points, few.mass * count, np.zeros(len(few)))
+    median, spread = binned.quantile(0.5), binned.spread
+    if spread <= 1e-15 * abs(median):
+        spread = abs(median) * 1e-6 or 1e-12
+    if not 1e-100 < spread < 1e100:
+        raise QAMError(f"The response varies on a scale of {spread:.1e}; rescale it.")
+    return median, spread
+
+
+def whole_problem(built: Built) -> Problem:
+    to_raw, raw_gram = built.coordinates.to_raw, built.raw_gram
+    return Problem(built.rows, to_raw, to_raw.T @ raw_gram @ to_raw, float(raw_gram[0, 0]))
+
+
+def _shifted(chunk: Chunk, shift: float) -> Chunk:
+    return replace(chunk, y=chunk.y - shift)

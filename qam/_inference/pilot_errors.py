@@ -1,0 +1,127 @@
+"""How wrong the pilot may be: the part of the covariance that every τ shares.
+
+A penalised fit errs by its scores' noise, and by what its penalty shrinks away. Reading the penalty
+as a prior gives the mean square of the latter, so that bands hold on average across a curve
+(Nychka 1988).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from qam import _constants as constants
+from qam._estimation.pilot import Pilot, log_size
+from qam._estimation.robust import RobustFit
+from qam._estimation.scores import Score, ScoreCovariance
+from qam._solver.linalg import Cholesky
+from qam._solver.loss import SmoothLoss
+
+
+@dataclass(frozen=True)
+class LinearisedFit:
+    """Its error is `sensitivity @ Σ score`, plus bias; `covariance` has both. Matrices are p × p."""
+
+    score: Score
+    sensitivity: np.ndarray
+    covariance: np.ndarray
+
+
+def posterior(
+    inverse: np.ndarray, hessian: np.ndarray, meat: np.ndarray, penalty: np.ndarray
+) -> np.ndarray:
+    """P (V + φS) P', with φ = V₁₁ / H₁₁ (6.3). If V = φH, that is the posterior covariance φP.
+
+    `inverse` is P = (H + S)⁻¹, after any linear map of the coefficients, and `penalty` is diag S.
+    """
+    return inverse @ (meat + np.diag(meat[0, 0] / hessian[0, 0] * penalty)) @ inverse.T
+
+
+@dataclass(frozen=True)
+class PilotErrors:
+    pilot: Pilot
+    score_covariance: ScoreCovariance
+
+    def meat(self, left: Score, right: Score) -> np.ndarray:
+        """V (6.2)."""
+        return self.score_covariance(self.pilot, left, right)
+
+    @cached_property
+    def centre(self) -> LinearisedFit:
+        fit = self.pilot.centre
+        raw, variance = self.pilot.scaled.to_raw @ fit.coefficients, _score_variance(fit)
+        return self._linearised(fit, Score(fit.psi.loss.psi, raw, 1, 0.0, variance))
+
+    @cached_property
+    def scale(self) -> LinearisedFit | None:
+        """Of b. An error e in log σ moves b by Je, with J = (Σ w x x' / σ²)⁻¹ Σ w x x' / σ (6.4)."""
+        pilot, fit = self.pilot, self.pilot.log_scale
+        if fit is None:
+            return None
+        median, spread = pilot.centre.residuals.quantile(0.5), pilot.centre.spread
+        psi = partial(_size_psi, fit.psi.loss, fit.coefficients[0], median, spread)
+        score = Score(psi, self.centre.score.raw, 0, 0.0, _score_variance(fit))
+        of_log = self._linearised(fit, score)
+        middle = fit.penalties.at(fit.penalties.bounds(pilot.scaled.gram.diagonal()).middle)
+        light = constants.JACOBIAN_PENALTY * middle.diagonal
+        jacobian = Cholesky(pilot.scaled.gram, light).solve(pilot.mixed_gram)
+        covariance = jacobian @ of_log.covariance @ jacobian.T
+        return LinearisedFit(score, jacobian @ of_log.sensitivity, covariance)
+
+    @cached_property
+    def between(self) -> np.ndarray:
+        """Cov(μ, b) + Cov(b, μ). Under skewed noise, large residuals move both the same way."""
+        assert self.scale is not None
+        meat = self.meat(self.centre.score, self.scale.score)
+        cross = self.centre.sensitivity @ meat @ self.scale.sensitivity.T
+        return cross + cross.T
+
+    def covariance(self, tau: float) -> np.ndarray:
+        """Of β₀ = β_μ + z b, whose error is that of μ plus the lever times that of b (6.4)."""
+        if self.scale is None:
+            return self.centre.covariance
+        lever = self.lever(tau)
+        return self.centre.covariance + lever * self.between + lever**2 * self.scale.covariance
+
+    def covariance_with(self, tau: float, score: Score) -> np.ndarray:
+        """Between β₀ and the sum of another score."""
+        cross = self.centre.sensitivity @ self.meat(self.centre.score, score)
+        if self.scale is not None:
+            cross += self.lever(tau) * self.scale.sensitivity @ self.meat(self.scale.score, score)
+        return cross
+
+    @property
+    def inflation(self) -> float:
+        """Errors over residuals, in variance: 1 / (1 - edf / n)."""
+        return 1 / (1 - self.pilot.centre.residuals.share_used(self.pilot.centre.edf))
+
+    def lever(self, tau: float) -> float:
+        """z - E ψ'ε / E ψ' (6.4): the distance from where the centre's fit is pinned."""
+        noise = self.pilot.centre.residuals
+        weights = self.pilot.centre.psi.loss.curvature(noise.points) + 1e-300
+        return noise.quantile(tau) - float(noise.mean(weights * noise.points) / noise.mean(weights))
+
+    def sparsity(self, tau: float) -> float:
+        """One over the density of the errors at their τ quantile (6.7)."""
+        spread = max(self.pilot.centre.residuals.local_spread(tau), self.pilot.floor)
+        return float(spread * np.sqrt(2 * np.pi * self.inflation) * np.exp(ndtri(tau) ** 2 / 2))
+
+    def _linearised(self, fit: RobustFit, score: Score) -> LinearisedFit:
+        hessian = fit.solution.expansion.hessian
+        cap = fit.penalties.bounds(hessian.diagonal()).shrunk + constants.UNDETECTED
+        penalty = fit.penalties.at(np.minimum(fit.rho + np.log(fit.psi.curvature), cap)).diagonal
+        inverse = Cholesky(hessian, penalty).inverse()
+        covariance = posterior(inverse, hessian, self.meat(score, score), penalty)
+        return LinearisedFit(score, inverse, covariance)
+
+
+def _size_psi(
+    loss: SmoothLoss, constant: float, median: float, spread: float, residuals: np.ndarray
+) -> np.ndarray:
+    """The ψ of the fit to log |residual|, as a function of the residual itself."""
+    return loss.psi(log_size(residuals - median, spread) - constant)
+
+
+def _score_variance(fit: RobustFit) -> float:
+    return fit.gamma * fit.psi.variance * fit.psi.curvature**2

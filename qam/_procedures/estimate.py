@@ -1,0 +1,86 @@
+"""What an estimator found at one τ, in the user's terms."""
+
+import numpy as np
+import pandas as pd
+
+from qam import _constants as constants
+from qam._design.coordinates import Beta, Params
+from qam._design.design import Design
+from qam._estimation.estimators import Estimator, QuantileFit
+from qam._inference.covariance import covariance
+from qam._inference.edf import total_edf
+from qam._inference.pilot_errors import PilotErrors
+from qam._inference.wald import wald_test
+from qam._procedures.warnings import fit_warnings
+from qam._results.model import TEST_COLUMNS, Estimate
+from qam._solver.linalg import Cholesky
+
+
+def estimate_of(design: Design, errors: PilotErrors, found: QuantileFit) -> Estimate:
+    coordinates, tuned = found.estimator.coordinates, found.tuned
+    params, of_beta = _params(found.estimator, found.beta), covariance(errors, found)
+    if not (np.isfinite(params).all() and np.isfinite(of_beta).all()):
+        raise FloatingPointError("the coefficients are not finite")
+    root = coordinates.to_params @ Cholesky(of_beta).lower
+    edf = total_edf(errors, found, tuned.trial.edf)
+    lambdas, chosen = coordinates.fixed.copy(), coordinates.chosen
+    lambdas[chosen] = (np.exp(tuned.rho) / found.objective.lambda_units)[: chosen.sum()]
+    quadratic = lambdas.copy()
+    quadratic[[variation.surrogate for variation in coordinates.variations]] = 0
+    return Estimate(
+        tau=found.objective.tau,
+        params=params,
+        root=root,
+        edf=edf,
+        penalty=quadratic @ coordinates.penalties,
+        smoothing=dict(zip(coordinates.penalty_names, lambdas.tolist(), strict=True)),
+        tests=_tests(design, errors.pilot.plain.gram, params, root, edf),
+        trace=_trace(found),
+        exact=found.estimator.is_exact,
+        converged=bool(tuned.converged),
+        warnings=fit_warnings(found),
+    )
+
+
+def pilot_estimate(estimator: Estimator, tau: float, error: Exception) -> Estimate:
+    """A numerical failure at one τ must not take the others with it."""
+    message = (
+        f"The fit at tau = {tau:g} failed ({error}). Its curve is only the pilot's location-scale "
+        "guess, and has no bands."
+    )
+    return Estimate.without_inference(
+        tau, _params(estimator, estimator.pilot.quantile(tau)), (message,)
+    )
+
+
+def _params(estimator: Estimator, beta: Beta) -> Params:
+    return estimator.coordinates.to_params @ estimator.unshifted(beta)
+
+
+def _trace(found: QuantileFit) -> pd.DataFrame:
+    record = found.tuned.record
+    fields = ("stage", "alpha", "criterion", "edf", "steps", "iterations", "converged")
+    table = {name: [getattr(step, name) for step in record] for name in fields}
+    table["edf"] = [step.edf.sum() for step in record]
+    lambdas = np.exp([step.rho for step in record]) / found.objective.lambda_units
+    names = found.objective.names
+    return pd.DataFrame(table | {f"lambda {name}": lambdas[:, j] for j, name in enumerate(names)})
+
+
+def _tests(
+    design: Design, gram: np.ndarray, params: Params, root: np.ndarray, edf: np.ndarray
+) -> pd.DataFrame:
+    """(7.4), for each part of each term."""
+    rows = []
+    for term, at in zip(design.terms, design.slices, strict=True):
+        for part in dict.fromkeys(term.parts if term.kind != "intercept" else ()):
+            columns = at.start + np.flatnonzero(np.array(term.parts) == part)
+            if term.kind == "parametric":
+                rank, errors = len(columns), np.linalg.norm(root[columns], axis=1)
+                metric = np.diag(1 / np.where(errors > 0, errors, 1))
+            else:  # test the function's values on the rows, not its coefficients
+                rank = max(int(np.ceil(edf[columns].sum() - constants.RANK_SLACK)), 1)
+                metric = Cholesky(gram[np.ix_(columns, columns)]).lower.T
+            test = wald_test(metric @ params[columns], metric @ root[columns], rank)
+            rows.append((part, len(columns), float(edf[columns].sum()), *test))
+    return pd.DataFrame(rows, columns=TEST_COLUMNS)
