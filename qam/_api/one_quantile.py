@@ -55,7 +55,11 @@ class Fit(Fitted):
 
     @property
     def smoothing(self) -> pd.Series:
-        """λ, by penalty, in the units of `sp=` (of `lambda=` for a qss term)."""
+        """λ, by penalty: the values of `sp=` (`lambda=` for a qss term) that reproduce the curves.
+
+        They do so exactly unless the fit is the default, which shrinks towards its pilot and not
+        towards zero; then they give the nearest curves. The departure's own λ are in `trace`.
+        """
         return pd.Series(self._estimate.smoothing, dtype=float)
 
     @property
@@ -92,7 +96,12 @@ class Fit(Fitted):
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
     def penalty_matrix(self) -> np.ndarray:
-        """S = Σ λ_j S_j, dense, in the basis of `params`. Total variation is not part of it."""
+        """S = Σ λⱼSⱼ at the λ of `smoothing`, dense, in the basis of `params`.
+
+        An exact fit minimises mean(check loss) + ½ β'Sβ, plus any total variation. The default fit
+        does not: it penalises its departure from the pilot, and S is the penalty about zero that
+        comes nearest to having that effect.
+        """
         return np.diag(self._estimate.penalty)
 
     def predict(self, new: Any = None) -> pd.Series:

@@ -9,6 +9,7 @@ from qam._design.design import Design
 from qam._estimation.estimators import Estimator, QuantileFit
 from qam._inference.covariance import covariance
 from qam._inference.edf import total_edf
+from qam._inference.equivalent import reproducing_rho
 from qam._inference.pilot_errors import PilotErrors
 from qam._inference.wald import wald_test
 from qam._procedures.warnings import fit_warnings
@@ -24,7 +25,7 @@ def estimate_of(design: Design, errors: PilotErrors, found: QuantileFit) -> Esti
     root = coordinates.to_params @ Cholesky(of_beta).lower
     edf = total_edf(errors, found, tuned.trial.edf)
     lambdas, chosen = coordinates.fixed.copy(), coordinates.chosen
-    lambdas[chosen] = (np.exp(tuned.rho) / found.objective.lambda_units)[: chosen.sum()]
+    lambdas[chosen] = np.exp(reproducing_rho(found)) / found.objective.lambda_units[: chosen.sum()]
     quadratic = lambdas.copy()
     quadratic[[variation.surrogate for variation in coordinates.variations]] = 0
     return Estimate(
