@@ -10,9 +10,11 @@ class Cholesky:
     def __init__(self, matrix: np.ndarray, diagonal: np.ndarray | float = 0.0) -> None:
         total = np.abs(matrix.diagonal() + diagonal)
         total[total == 0] = 1.0
+        # A diagonal entry that is all rounding must be lifted by the rounding of the largest.
+        rounding = 1e-15 * np.abs(matrix.diagonal()).max(initial=0)
         for inflation in (0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1, len(matrix)):
             work = matrix.copy()
-            work.flat[:: len(work) + 1] = total * (1 + inflation)
+            work.flat[:: len(work) + 1] = total * (1 + inflation) + rounding * (inflation > 1e-6)
             self.lower, failed = lapack.dpotrf(work.T, lower=True, overwrite_a=True)
             if not failed:
                 return
