@@ -1,10 +1,15 @@
 """A result describes the fit that was made."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from conftest import draw, rmse
 
 import qam
+from qam._estimation import robust
+from qam._selection.snqr import SNQR
+from qam._tuning.fitters import SmoothFitter
 
 
 def sine(rows, seed=0):
@@ -30,3 +35,49 @@ def test_smoothing_reproduces_several_terms_and_gives_the_penalty():
     again = qam.fit(f"y ~ g + s(x, by=g, sp=c({by})) + te(z, w, sp=c({tensor}))", d, 0.7)
     assert rmse(again.fittedvalues, fit.fittedvalues) < 0.6 * fit.interval().se.mean()
     np.testing.assert_allclose(again.penalty_matrix(), fit.penalty_matrix())
+
+
+def test_the_pilots_failure_to_converge_is_reported(data, monkeypatch):
+    real = robust.fisher_scoring
+    monkeypatch.setattr(robust, "fisher_scoring", lambda *a: real(*a)._replace(converged=False))
+    with pytest.warns(qam.QAMWarning, match="pilot .* did not converge"):
+        assert not qam.fit("y ~ s(x)", data).converged
+    with pytest.warns(qam.QAMWarning, match="did not converge in 3 of 3 folds"):
+        qam.compare(["y ~ s(x)"], data, folds=3)
+
+
+@pytest.mark.parametrize("criterion", ["cv", "rcv"])
+def test_a_folds_failure_to_converge_is_reported(criterion, monkeypatch):
+    real = SmoothFitter.__call__
+
+    def fails_on_fewer_rows(self, problem, *arguments):
+        return replace(real(self, problem, *arguments), converged=problem.count == 20)
+
+    monkeypatch.setattr(SmoothFitter, "__call__", fails_on_fewer_rows)
+    with pytest.warns(qam.QAMWarning, match="did not converge"):
+        fit = qam.fit("y ~ s(x, k=5)", sine(20), criterion=criterion)
+    assert not fit.converged
+    assert list(fit.trace.query("not converged").stage) == ["grid"]
+
+
+def test_a_selections_folds_report_their_failure_too(monkeypatch):
+    real = SNQR.kqr
+
+    def fails_on_fewer_rows(self, sample, theta, lambdas):
+        fits = real(self, sample, theta, lambdas)
+        return [fit._replace(converged=sample.count == 60) for fit in fits]
+
+    monkeypatch.setattr(SNQR, "kqr", fails_on_fewer_rows)
+    with pytest.warns(qam.QAMWarning, match="did not converge"):
+        assert not qam.kqr("y ~ x", sine(60)).converged
+
+
+@pytest.mark.parametrize("options", [{"exact": True}, {"criterion": "sic"}])
+@pytest.mark.parametrize("tau", [0.5, 0.9])
+def test_too_many_levels_are_not_blamed_on_tau(tau, options):
+    d = sine(200).assign(g=np.arange(200) // 2)
+    with pytest.warns(qam.QAMWarning, match="101 unpenalised coefficients") as caught:
+        fit = qam.fit("y ~ factor(g) + s(x)", d, tau, **options)
+    assert [w for w in caught if "tau" in str(w.message)] == []
+    assert fit.converged
+    np.testing.assert_allclose(fit.effect("s(x)", derivative=2).estimate, 0, atol=1e-3)

@@ -32,6 +32,10 @@ class QuantileFit:
     beta: Beta
 
     @property
+    def converged(self) -> bool:
+        return bool(self.tuned.converged and self.objective.pilot.converged)
+
+    @property
     def is_constant(self) -> bool:
         return not self.beta[1:].any()
 

@@ -9,7 +9,7 @@ import pandas as pd
 from qam._bases.empirical import EmpiricalDistribution
 from qam._design.build import build
 from qam._design.rows import in_memory
-from qam._errors import QAMError
+from qam._errors import QAMError, warn
 from qam._estimation.estimators import Plain
 from qam._estimation.preparation import estimator_for, estimator_on, whole_problem
 from qam._estimation.settings import Settings
@@ -37,7 +37,12 @@ def compare_formulas(
     counts = np.array([weights[fold.test].sum() for fold in folds])
     rows: list[dict[str, Any]] = []
     for training, candidate in zip(trainings, candidates, strict=True):
-        residuals = over_folds(candidate.held_out, folds)
+        residuals, converged = zip(*over_folds(candidate.held_out, folds), strict=True)
+        if not all(converged):
+            warn(
+                f"{training.formula.text} did not converge in {converged.count(False)} of "
+                f"{len(folds)} folds, so its loss may be inaccurate."
+            )
         losses = [
             validation_loss(r, weights[f.test], tau, sigma)
             for r, f in zip(residuals, folds, strict=True)
@@ -61,7 +66,8 @@ class _Candidate:
         estimator = estimator_for(self.training, self.built, self.settings)
         return estimator.recast(Plain).objective(self.tau).spread
 
-    def held_out(self, fold: Fold) -> np.ndarray:
+    def held_out(self, fold: Fold) -> tuple[np.ndarray, bool]:
+        """The residuals of the fold's test rows, and whether its fit converged."""
         coordinates = self.built.coordinates
         problem = self.problem.on_fold(fold.train, coordinates.unpenalised)
         rows = in_memory(problem.rows)
@@ -69,12 +75,11 @@ class _Candidate:
         plain = not (len(coordinates.penalties) or coordinates.inequalities.shape[0])
         if plain and self.settings.exact:  # no λ to choose, so no pilot is needed
             start = np.r_[np.median(y) * coordinates.has_constant, np.zeros(coordinates.size - 1)]
-            coefficients = minimise_exactly(
-                problem, self.tau, Penalty(0 * start, start), start
-            ).coefficients
+            exact = minimise_exactly(problem, self.tau, Penalty(0 * start, start), start)
+            beta, converged = exact.coefficients, exact.converged
         else:
             marginal = EmpiricalDistribution.of(y, weights)
-            estimator = estimator_on(problem, coordinates, self.settings, marginal)
-            coefficients = estimator.unshifted(estimator.fit(self.tau).beta)
-        raw = problem.to_raw @ coefficients
-        return self.rows.gather(lambda chunk: chunk.residuals(raw))[fold.test]
+            found = estimator_on(problem, coordinates, self.settings, marginal).fit(self.tau)
+            beta, converged = found.estimator.unshifted(found.beta), found.converged
+        raw = problem.to_raw @ beta
+        return self.rows.gather(lambda chunk: chunk.residuals(raw))[fold.test], converged

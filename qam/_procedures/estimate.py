@@ -38,7 +38,7 @@ def estimate_of(design: Design, errors: PilotErrors, found: QuantileFit) -> Esti
         tests=_tests(design, errors.pilot.plain.gram, params, root, edf),
         trace=_trace(found),
         exact=found.estimator.is_exact,
-        converged=bool(tuned.converged),
+        converged=found.converged,
         warnings=fit_warnings(found),
     )
 

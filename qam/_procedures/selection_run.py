@@ -17,7 +17,7 @@ from qam._estimation.settings import Settings
 from qam._formula.terms import read_formula
 from qam._formula.training import Training
 from qam._procedures.fit_model import fit_model
-from qam._procedures.warnings import support_warnings
+from qam._procedures.warnings import beyond_the_data, unconverged
 from qam._progress import progress_bar, step
 from qam._results.model import Estimate, Model, Outcome, Selected
 from qam._selection.candidates import Candidate, candidates, near_copies, refuse_smooth_options
@@ -56,7 +56,7 @@ class SelectionRun:
             choice = self.selector.choose(tau)
             formula = self._formula(choice.selected)
             model, estimate = (
-                self._refit(formula, tau)
+                self._refit(formula, tau, choice)
                 if choice.fit is None
                 else self._as_found(formula, tau, choice)
             )
@@ -113,12 +113,15 @@ class SelectionRun:
         offsets = [f"offset({node})" for node in formula.offsets]
         return f"{formula.response} ~ {' + '.join(terms + offsets)}"
 
-    def _refit(self, formula: str, tau: float) -> tuple[Model, Estimate]:
+    def _refit(self, formula: str, tau: float, choice: Choice) -> tuple[Model, Estimate]:
         """On the same rows, though fewer columns might leave more of them complete."""
         with progress_bar(False, 0):
             model, (estimate,) = fit_model(
                 self.training.narrowed(read_formula(formula, [])), [tau], self.settings
             )
+        if not choice.converged:
+            warn(message := f"The search for terms at tau = {tau:g} did not converge.")
+            estimate = replace(estimate, converged=False, warnings=(*estimate.warnings, message))
         return model, estimate
 
     def _as_found(self, formula: str, tau: float, choice: Choice) -> tuple[Model, Estimate]:
@@ -130,12 +133,12 @@ class SelectionRun:
         columns, coefficients = choice.selected[self.selector.sample.owner], choice.fit.coefficients
         constant = self.shift + choice.fit.intercept - self.means[columns] @ coefficients[columns]
         rows = self.selector.sample.count
-        messages = support_warnings(tau, rows, infeasible=False, converged=choice.fit.converged)
+        messages = beyond_the_data(tau, rows) + (() if choice.converged else unconverged(tau))
         for message in messages:
             warn(message)
         estimate = Estimate.without_inference(tau, np.r_[constant, coefficients[columns]], messages)
         model = Model(formula, design, rows, training.dropped, self.options.criterion, ())
-        return model, replace(estimate, exact=True, converged=choice.fit.converged)
+        return model, replace(estimate, exact=True, converged=choice.converged)
 
 
 def _entry_order(path: np.ndarray) -> np.ndarray:

@@ -7,6 +7,8 @@ from qam._estimation.estimators import QuantileFit
 from qam._formula.training import Training
 
 _USUAL_WEIGHT = 0.25
+_FEW_ROWS = 5  # beyond τ
+_UNSETTLED = "did not converge, so it may be inaccurate; a smaller k or fewer terms may help."
 
 
 def likely_mistakes(training: Training, built: Built) -> list[str]:
@@ -33,23 +35,37 @@ def likely_mistakes(training: Training, built: Built) -> list[str]:
 
 
 def fit_warnings(found: QuantileFit) -> tuple[str, ...]:
+    objective, tuned = found.objective, found.tuned
+    said = _infeasible(found) or beyond_the_data(objective.tau, objective.count)
+    if not objective.pilot.converged:
+        said += (f"The pilot of the fit at tau = {objective.tau:g} {_UNSETTLED}",)
+    return said + (() if tuned.converged else unconverged(objective.tau))
+
+
+def beyond_the_data(tau: float, rows: float, fewest: float = 1 - 1e-9) -> tuple[str, ...]:
+    if (beyond := rows * min(tau, 1 - tau)) >= fewest:
+        return ()
+    return (
+        f"The data cannot support tau = {tau:g}: of {rows:g} rows, too few ({beyond:.3g}) are "
+        "expected beyond it.",
+    )
+
+
+def unconverged(tau: float) -> tuple[str, ...]:
+    return (f"The fit at tau = {tau:g} {_UNSETTLED} Its trace shows where it stopped.",)
+
+
+def _infeasible(found: QuantileFit) -> tuple[str, ...]:
+    """Even the smoothest model has more edf than the criterion allows: blame τ, or else the model."""
     objective, last = found.objective, found.tuned.last_stage
-    searched = len(last.rho) > 0 and found.estimator.tuner(objective).has_closed_form
-    infeasible = searched and not np.isfinite(last.value)
-    return support_warnings(objective.tau, objective.count, infeasible, found.tuned.converged)
-
-
-def support_warnings(tau: float, rows: float, infeasible: bool, converged: bool) -> tuple[str, ...]:
-    beyond, messages = rows * min(tau, 1 - tau), []
-    if beyond < 1 - 1e-9 or infeasible:
-        remedy = " The criterion is infeasible, so every λ was set to give the smoothest model."
-        messages.append(
-            f"The data cannot support tau = {tau:g}: of {rows:g} rows, too few ({beyond:.3g}) are "
-            f"expected beyond it.{remedy if infeasible else ''}"
-        )
-    if not converged:
-        messages.append(
-            f"The fit at tau = {tau:g} did not converge, so it may be inaccurate. Its trace shows "
-            "where it stopped; a smaller k or fewer terms may help."
-        )
-    return tuple(messages)
+    tuner = found.estimator.tuner(objective)
+    if np.isfinite(last.value) or not len(last.rho) or not tuner.has_closed_form:
+        return ()
+    tau, rows, free = objective.tau, objective.count, round(last.solution.edf)
+    remedy = "The criterion is infeasible, so every λ was set to give the smoothest model."
+    if free < rows / 2 and (extreme := beyond_the_data(tau, rows, _FEW_ROWS)):
+        return (f"{extreme[0]} {remedy}",)
+    return (
+        f"The data cannot support the model's {free} unpenalised coefficients, with {rows:g} rows. "
+        f"{remedy} Drop terms, merge levels, or shrink a factor's levels with s(g, bs='re').",
+    )

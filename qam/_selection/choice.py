@@ -19,3 +19,4 @@ class Choice(NamedTuple):
     tuning: pd.DataFrame
     parameters: dict[str, float]
     fit: KernelFit | None  # None: refit the selected terms
+    converged: bool

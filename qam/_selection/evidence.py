@@ -54,7 +54,15 @@ def select_by_evidence(
     parameters = {"lambda0": lambda0, "threshold": threshold}
     importance = sample.norms(found.coefficients)
     return Choice(
-        found.members, importance, found.evidence, budgets, path, tuning, parameters, None
+        found.members,
+        importance,
+        found.evidence,
+        budgets,
+        path,
+        tuning,
+        parameters,
+        None,
+        found.converged,
     )
 
 
@@ -87,6 +95,7 @@ class _Model:
     coefficients: np.ndarray
     rho: np.ndarray  # per component
     edf: float
+    converged: bool
     evidence: np.ndarray
 
 
@@ -142,13 +151,13 @@ class _Stepwise:
             psi = self._psi(noise, edf)
             bound = constants.WINSORISING_BOUND * max(self.spread, psi.loss.alpha)
             winsorised = problem.winsorised(coefficients, -bound, bound)
-            coefficients, rho, solution, _ = fisher_scoring(
+            coefficients, rho, solution, converged = fisher_scoring(
                 winsorised, penalties, psi, 1.0, coefficients, rho
             )
             edf = solution.edf
         padded, rhos = np.zeros(len(sample.owner)), np.zeros(len(members))
         padded[columns], rhos[inside] = coefficients[1:], rho
-        model = _Model(members, float(coefficients[0]), padded, rhos, edf, np.zeros(0))
+        model = _Model(members, float(coefficients[0]), padded, rhos, edf, converged, np.zeros(0))
         return replace(model, evidence=self._evidence(model, psi, solution, cross))
 
     def _psi(self, noise: BinnedDistribution, edf: float) -> PsiFunction:

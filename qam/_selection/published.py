@@ -39,6 +39,7 @@ class Published:
     lambda0: float | None = None
     budget: float | None = None
     curves: list[pd.DataFrame] = field(default_factory=list)
+    converged: bool = True  # so far, in the fits behind each value that was chosen
 
     def kqr(self) -> Choice:
         lambda0 = self.lambda0 or self._tuned_kqr("lambda0")
@@ -86,11 +87,11 @@ class Published:
 
     def _best(self, name: str, values: np.ndarray, grid: Grid) -> float:
         """The first value that is lowest, to within what the solver resolves."""
-        scores = self.score(grid)
+        scores, converged = self.score(grid)
         self.curves.append(pd.DataFrame({"parameter": name, "value": values, "score": scores}))
-        return float(
-            values[np.argmax(scores <= scores.min() + 10 * _TUNING_GAP * abs(scores.min()))]
-        )
+        best = np.argmax(scores <= scores.min() + 10 * _TUNING_GAP * abs(scores.min()))
+        self.converged &= bool(converged[best])
+        return float(values[best])
 
     def _choice(
         self,
@@ -114,6 +115,7 @@ class Published:
             tuning,
             parameters,
             fit,
+            self.converged and fit.converged,
         )
 
 

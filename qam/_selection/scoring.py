@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from qam._tuning.validation import validation_loss
 BOOTSTRAPS = 5
 
 Grid = Callable[[Sample], list[KernelFit]]
-Scorer = Callable[[Grid], np.ndarray]
+Scorer = Callable[[Grid], tuple[np.ndarray, np.ndarray]]  # scores, and whether their fits converged
 
 
 @dataclass(frozen=True)
@@ -26,17 +27,16 @@ class CrossValidation:
     folds: Sequence[Fold]
     sigma: float | None = None  # for the modified check loss
 
-    def __call__(self, grid: Grid) -> np.ndarray:
-        def on_fold(fold: Fold) -> list[float]:
+    def __call__(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        def on_fold(fold: Fold) -> list[tuple[float, bool]]:
             test, fits = self.sample.take(fold.test), grid(self.sample.take(fold.train))
-            return [
-                validation_loss(test.y - f.predict(test), test.weights, self.tau, self.sigma)
-                for f in fits
-            ]
+            loss = partial(validation_loss, weights=test.weights, tau=self.tau, sigma=self.sigma)
+            return [(loss(test.y - fit.predict(test)), fit.converged) for fit in fits]
 
         tick()
         held_out = sum(self.sample.weights[fold.test].sum() for fold in self.folds)
-        return np.sum(over_folds(on_fold, self.folds), axis=0) / held_out
+        losses, converged = np.transpose(over_folds(on_fold, self.folds))
+        return losses.sum(axis=1) / held_out, converged.all(axis=1)
 
 
 @dataclass(frozen=True)
@@ -53,16 +53,16 @@ class Schwarz:
     sigma: float
     seed: int
 
-    def __call__(self, grid: Grid) -> np.ndarray:
+    def __call__(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         sample = self.sample
 
-        def fitted(noise: np.ndarray) -> np.ndarray:
-            fits = grid(replace(sample, y=sample.y + self.sigma * noise))
-            return np.array([fit.predict(sample) for fit in fits])
+        def refitted(noise: np.ndarray) -> list[KernelFit]:
+            return grid(replace(sample, y=sample.y + self.sigma * noise))
 
         tick()
         draws = np.random.default_rng(self.seed).normal(size=(BOOTSTRAPS, len(sample.y)))
-        own, *others = over_folds(fitted, [0 * draws[0], *draws])
+        grids = over_folds(refitted, [0 * draws[0], *draws])
+        own, *others = (np.array([fit.predict(sample) for fit in fits]) for fits in grids)
         covariances = [
             (other - own) @ z / self.sigma for other, z in zip(others, draws, strict=True)
         ]
@@ -70,6 +70,5 @@ class Schwarz:
             check_loss(sample.y - own, self.tau) @ sample.weights, 1e-9 * self.sigma
         )
         pairs = zip(losses, np.mean(covariances, axis=0), strict=True)
-        return np.array(
-            [closed_forms.log_value(closed_forms.sic(sample.count), *pair) for pair in pairs]
-        )
+        scores = [closed_forms.log_value(closed_forms.sic(sample.count), *pair) for pair in pairs]
+        return np.array(scores), np.all([[fit.converged for fit in fits] for fits in grids], axis=0)

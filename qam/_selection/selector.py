@@ -112,4 +112,4 @@ class Selector:
             np.zeros(len(self.forced)),
             pd.DataFrame(columns=["parameter", "value", "score"]),
         )
-        return Choice(self.forced, zeros, zeros, np.zeros(1), zeros[None], tuning, {}, None)
+        return Choice(self.forced, zeros, zeros, np.zeros(1), zeros[None], tuning, {}, None, True)
