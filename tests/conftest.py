@@ -4,6 +4,11 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
+from qam._design.build import build
+from qam._estimation.preparation import estimator_for
+from qam._estimation.settings import Settings
+from qam._formula.training import prepare
+
 matplotlib.use("Agg")
 
 
@@ -27,6 +32,11 @@ def rmse(estimate, truth):
 def check_loss(residuals, tau):
     residuals = np.asarray(residuals)
     return residuals * (tau - (residuals < 0))
+
+
+def estimator_of(formula, data, carried=None, **settings):
+    training = prepare(formula, data, None, "drop", None, carried)
+    return estimator_for(training, build(training), Settings(**settings))
 
 
 @pytest.fixture

@@ -4,10 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from conftest import draw, rmse
+from conftest import draw, estimator_of, rmse
 
 import qam
+from qam._design.rows import LocalRows
 from qam._estimation import robust
+from qam._estimation.scores import independent_rows
+from qam._inference.edf import total_edf
+from qam._inference.pilot_errors import PilotErrors
 from qam._selection.snqr import SNQR
 from qam._tuning.fitters import SmoothFitter
 
@@ -81,3 +85,50 @@ def test_too_many_levels_are_not_blamed_on_tau(tau, options):
     assert [w for w in caught if "tau" in str(w.message)] == []
     assert fit.converged
     np.testing.assert_allclose(fit.effect("s(x)", derivative=2).estimate, 0, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ s(x) + g", {}),
+        ("y ~ s(x) + g", {"exact": True}),
+        ("y ~ s(x) + g", {"criterion": "cv", "folds": 3}),
+        ("y ~ s(x, constraint='D')", {}),
+        ("pmax(y, 0) ~ s(x)", {}),
+        ("pmax(y, 1) ~ s(x)", {}),
+    ],
+)
+def test_trace_ends_at_the_fits_edf(formula, options):
+    fit = qam.fit(formula, sine(300), 0.6, **options)
+    assert fit.trace.edf.iloc[-1] == pytest.approx(fit.edf.sum())
+
+
+@pytest.mark.parametrize("options", [{}, {"criterion": "gacv"}, {"exact": True}])
+@pytest.mark.parametrize(("code", "edf"), [("I", 0), ("V", 1)])
+def test_a_constraint_that_flattens_a_curve_takes_its_edf(code, edf, options):
+    d = sine(400).assign(y=lambda d: 0.1 * d.y - 4 * d.x - 6 * d.x**2 + d.z)
+    fit = qam.fit(f"y ~ s(x, constraint='{code}') + z", d, **options)
+    assert fit.edf["s(x)"] == pytest.approx(edf, abs=0.1)
+    assert fit.term_tests.df["s(x)"] == 1
+
+
+def test_constrained_edf_is_the_divergence_of_the_fit():
+    """Σ ∂fitted/∂y by differences, for a curve that is held flat over half of its range."""
+    d = sine(80)
+    estimator = estimator_of("y ~ s(x, k=10, sp=1e-4, constraint='D')", d, criterion="gacv")
+    found = estimator.fit(0.5)
+    objective, (chunk,) = found.objective, found.objective.problem.rows.chunks
+    fitter = SmoothFitter(objective.loss(), objective.penalties, objective.inequalities)
+
+    def fitted(row, step):
+        rows = LocalRows((replace(chunk, y=chunk.y + step * (np.arange(80) == row)),))
+        problem, start = replace(objective.problem, rows=rows), found.tuned.trial.coefficients
+        beta = fitter(problem, found.tuned.rho, start).coefficients
+        return (chunk.matrix @ (problem.to_raw @ beta))[row]
+
+    divergence = sum(fitted(row, 1e-3) - fitted(row, -1e-3) for row in range(80)) / 2e-3
+    errors = PilotErrors(estimator.pilot, independent_rows)
+    assert total_edf(errors, found, found.tuned.record[-1]).sum() == pytest.approx(
+        divergence, abs=0.2
+    )
+    assert found.tuned.trial.edf.sum() > divergence + 1

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from conftest import check_loss, draw
+from conftest import check_loss, draw, estimator_of
 from oracles import penalised_quantile
 from scipy.integrate import quad
 from scipy.optimize import minimize
@@ -10,8 +10,6 @@ import qam
 from qam._design.build import build
 from qam._design.matrix import SplitMatrix, constant_block
 from qam._design.rows import Chunk
-from qam._estimation.preparation import estimator_for
-from qam._estimation.settings import Settings
 from qam._formula.training import prepare
 from qam._solver import interior_point, irls
 from qam._solver.distribution import BinnedDistribution, histogram
@@ -24,8 +22,7 @@ MIXED = "y ~ s(x, k=8) + s(z, w, k=10) + te(x, w, k=4) + g"
 
 
 def tuner_for(formula, data, tau, **settings):
-    training = prepare(formula, data, None, "drop", None)
-    estimator = estimator_for(training, build(training), Settings(**settings))
+    estimator = estimator_of(formula, data, **settings)
     return estimator.tuner(estimator.objective(tau))
 
 

@@ -50,7 +50,10 @@ class Fit(Fitted):
 
     @property
     def edf(self) -> pd.Series:
-        """Effective degrees of freedom, by term. They sum to the model's."""
+        """Effective degrees of freedom, by term. They sum to the model's.
+
+        They count what the pilot used, and not what a shape constraint holds fixed.
+        """
         return pd.Series([self._estimate.edf[at].sum() for at in self._design.slices], self.terms)
 
     @property
@@ -64,7 +67,11 @@ class Fit(Fitted):
 
     @property
     def trace(self) -> pd.DataFrame:
-        """A row for each stage of the search: its α, criterion, edf, effort and λ."""
+        """A row for each stage of the search: its α, criterion, edf, effort and λ.
+
+        The last row's `edf` is the fit's. `criterion edf` is what the criterion charged for. In a
+        default fit that, and the λ here, are those of the departure from the pilot.
+        """
         return self._estimate.trace.copy()
 
     @property

@@ -1,17 +1,30 @@
 """Effective degrees of freedom of the whole estimate, per column of β."""
 
 import numpy as np
+from scipy.linalg import orth
 
+from qam._design.coordinates import Beta
 from qam._estimation.estimators import PilotCentred, QuantileFit
+from qam._estimation.tuner import Step
 from qam._inference.pilot_errors import PilotErrors
 
 
-def total_edf(errors: PilotErrors, found: QuantileFit, own: np.ndarray) -> np.ndarray:
-    """A column is used if the departure (`own`), the centre or the scale uses it (7.1)."""
-    own = own[: len(found.beta)]
-    if not isinstance(found.estimator, PilotCentred):
-        return own
-    return own + (1 - own) * _pilot_edf(errors, found.objective.tau) * found.objective.borrowed
+def total_edf(errors: PilotErrors, found: QuantileFit, step: Step) -> np.ndarray:
+    """At one step of the search, e + (1 - e) e₀ (7.1): e is the step's own, and e₀ the pilot's.
+
+    Under shape constraints it is the diagonal of Π (diag e + (I - diag e) Π₀ diag e₀) (7.2), where
+    Π₀ and Π are the derivatives of the pilot's and the last fit's projections onto the cone.
+    """
+    objective, size = found.objective, len(found.beta)
+    own, inherited = step.edf[:size], np.zeros(size)
+    if isinstance(found.estimator, PilotCentred) and step.stage != "constant":
+        inherited = _pilot_edf(errors, objective.tau) * objective.borrowed
+    if not objective.inequalities.shape[0] or step.stage != "final":
+        return own + (1 - own) * inherited
+    trial, to_model = found.tuned.trial, objective.to_model
+    first = _onto_face(found, objective.start[:size], errors.pilot.centre.solution.inverse)
+    last = _onto_face(found, to_model @ trial.coefficients, to_model @ trial.inverse @ to_model.T)
+    return np.diag(last @ (np.diag(own) + (1 - own)[:, None] * first * inherited))
 
 
 def _pilot_edf(errors: PilotErrors, tau: float) -> np.ndarray:
@@ -23,3 +36,15 @@ def _pilot_edf(errors: PilotErrors, tau: float) -> np.ndarray:
         share = from_scale / (from_scale + pilot.centre.psi.variance)
         unused = unused * (1 - share * (1 - pilot.log_scale.solution.shrinkage))
     return 1 - unused
+
+
+def _onto_face(found: QuantileFit, beta: Beta, inverse: np.ndarray) -> np.ndarray:
+    """Π = I - PA'(APA')⁻¹A, where the rows of A span the constraints that bind at `beta`."""
+    rows = found.objective.coordinates.inequalities.toarray()
+    rows /= np.linalg.norm(rows, axis=1)[:, None]
+    rounding = 1e-8 * (np.abs(rows) @ np.abs(beta) + found.objective.spread)
+    binding = orth(rows[rows @ beta <= rounding].T, rcond=1e-9).T
+    if not len(binding):
+        return np.eye(len(beta))
+    moved = binding @ inverse
+    return np.eye(len(beta)) - np.linalg.solve(moved @ binding.T, moved).T @ binding

@@ -23,7 +23,8 @@ def estimate_of(design: Design, errors: PilotErrors, found: QuantileFit) -> Esti
     if not (np.isfinite(params).all() and np.isfinite(of_beta).all()):
         raise FloatingPointError("the coefficients are not finite")
     root = coordinates.to_params @ Cholesky(of_beta).lower
-    edf = total_edf(errors, found, tuned.trial.edf)
+    edfs = [total_edf(errors, found, step) for step in tuned.record]
+    edf = edfs[-1]
     lambdas, chosen = coordinates.fixed.copy(), coordinates.chosen
     lambdas[chosen] = np.exp(reproducing_rho(found)) / found.objective.lambda_units[: chosen.sum()]
     quadratic = lambdas.copy()
@@ -36,7 +37,7 @@ def estimate_of(design: Design, errors: PilotErrors, found: QuantileFit) -> Esti
         penalty=quadratic @ coordinates.penalties,
         smoothing=dict(zip(coordinates.penalty_names, lambdas.tolist(), strict=True)),
         tests=_tests(design, errors.pilot.plain.gram, params, root, edf),
-        trace=_trace(found),
+        trace=_trace(found, edfs),
         exact=found.estimator.is_exact,
         converged=found.converged,
         warnings=fit_warnings(found),
@@ -58,11 +59,12 @@ def _params(estimator: Estimator, beta: Beta) -> Params:
     return estimator.coordinates.to_params @ estimator.unshifted(beta)
 
 
-def _trace(found: QuantileFit) -> pd.DataFrame:
+def _trace(found: QuantileFit, edfs: list[np.ndarray]) -> pd.DataFrame:
     record = found.tuned.record
     fields = ("stage", "alpha", "criterion", "edf", "steps", "iterations", "converged")
     table = {name: [getattr(step, name) for step in record] for name in fields}
-    table["edf"] = [step.edf.sum() for step in record]
+    table["edf"] = [edf.sum() for edf in edfs]
+    table["criterion edf"] = [step.edf.sum() for step in record]
     lambdas = np.exp([step.rho for step in record]) / found.objective.lambda_units
     names = found.objective.names
     return pd.DataFrame(table | {f"lambda {name}": lambdas[:, j] for j, name in enumerate(names)})
