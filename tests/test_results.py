@@ -132,3 +132,13 @@ def test_constrained_edf_is_the_divergence_of_the_fit():
         divergence, abs=0.2
     )
     assert found.tuned.trial.edf.sum() > divergence + 1
+
+
+@pytest.mark.parametrize("formula", ["y ~ s(x) + s(z)", "pmax(y, 0) ~ s(x) + s(z)"])
+def test_criterion_curve_marks_the_chosen_lambda_among_several_taus(formula, data):
+    for fit in qam.fit(formula, data, tau=np.arange(0.5, 0.91, 0.05)).values():
+        chosen = fit.trace["lambda s(x)"].iloc[-1]
+        curve = fit.criterion_curve("s(x)", lambdas=[chosen])
+        assert curve.plot().axes[0].lines[-1].get_xdata()[0] == pytest.approx(chosen)
+        searched = fit.trace.query("stage == 'graduated'").iloc[-1]
+        assert curve.table.criterion.iloc[-1] == pytest.approx(searched.criterion, rel=1e-3)

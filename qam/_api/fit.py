@@ -82,8 +82,8 @@ def fit(  # type: ignore[misc]
         if settings.rule.needs_folds:
             made = make_folds(len(training.weights), folds, labels, seed)
             settings = replace(settings, folds=tuple(made))
-        model, estimates = fit_model(training, taus, settings, source)
-    origin = Origin(training, settings, is_sample=source is not None)
+        model, estimates, ends = fit_model(training, taus, settings, source)
+    origin = Origin(training, settings, ends, is_sample=source is not None)
     fits = [Fit(model, estimate, origin) for estimate in estimates]
     return Fits(fits) if np.iterable(tau) else fits[0]
 

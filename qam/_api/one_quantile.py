@@ -163,10 +163,15 @@ class Fit(Fitted):
         return Check(self._design, self._estimate, seen, level)
 
     def criterion_curve(self, term: str | None = None, lambdas: Any = None) -> CriterionCurve:
-        """The criterion along one λ (the first, unless named), at each α. This refits."""
+        """The criterion along one λ (the first, unless named), at each α. This refits.
+
+        The λ are those of `trace`: in a default fit, the departure's.
+        """
         origin = whole(self._origin, "criterion_curve()")
+        if (end := origin.ends.get(self.tau)) is None:
+            raise QAMError(f"The fit at tau = {self.tau:g} failed, so its criterion has no curve.")
         with single_threaded_blas():
-            found = criterion_curve(origin.training, origin.settings, self.tau, term, lambdas)
+            found = criterion_curve(origin.training, origin.settings, end, term, lambdas)
         return CriterionCurve(self._model.criterion, *found)
 
     def _training_rows(self, what: str) -> Observed:

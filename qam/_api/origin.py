@@ -1,12 +1,13 @@
 """What a fit remembers of its training rows while it stays in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from qam._design.design import Design
 from qam._errors import QAMError
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
+from qam._procedures.fit_model import SearchEnd
 from qam._results.observed import Observed
 
 
@@ -14,6 +15,7 @@ from qam._results.observed import Observed
 class Origin:
     training: Training
     settings: Settings
+    ends: dict[float, SearchEnd] = field(default_factory=dict)
     is_sample: bool = False  # of a Dask frame
 
 

@@ -7,25 +7,24 @@ import pandas as pd
 
 from qam._design.build import build
 from qam._errors import QAMError, unknown
+from qam._estimation.estimators import PilotCentred
 from qam._estimation.preparation import estimator_for
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
+from qam._procedures.fit_model import SearchEnd
 from qam._results.effects import find_term
 
 _POINTS = 41
 
 
 def criterion_curve(
-    training: Training, settings: Settings, tau: float, name: str | None, lambdas: Any
+    training: Training, settings: Settings, end: SearchEnd, name: str | None, lambdas: Any
 ) -> tuple[str, float, pd.DataFrame]:
-    """The λ's name, its chosen value, and the table. α = 0 marks exact fits."""
+    """What the λ belongs to, its chosen value, and the table. α = 0 marks exact fits."""
     built = build(training)
-    found = estimator_for(training, built, settings).fit(tau)
-    tuner, rho, names = (
-        found.estimator.tuner(found.objective),
-        found.tuned.rho,
-        found.objective.names,
-    )
+    estimator = estimator_for(training, built, settings).recast(end.estimator)
+    objective = estimator.objective(end.tau).with_bound(end.winsorising_bound)
+    tuner, rho, names = estimator.tuner(objective), end.rho, objective.names
     if not names:
         raise QAMError("This model has no λ to choose, so its criterion has no curve.")
     if name is not None and name not in names:
@@ -34,22 +33,23 @@ def criterion_curve(
             raise unknown("λ", name, names)
         name = label
     j = names.index(name) if name else 0
-    unit, axis = found.objective.lambda_units[j], tuner.axis(j, rho)
+    unit, axis = objective.lambda_units[j], tuner.axis(j, rho)
     if lambdas is None:
         grid = np.linspace(max(axis.high, rho[j] + 1), min(axis.low, rho[j] - 1), _POINTS)
     else:
         grid = np.log(unit * _positive(lambdas))
     rhos = np.where(np.arange(len(rho)) == j, grid[:, None], rho)
     tables = []
-    schedule = found.objective.schedule
+    schedule = objective.schedule
     for loss in schedule[-1:] if tuner.scores_unsmoothed else schedule:
-        values, edf, _ = tuner.scores(loss, rhos, found.tuned.trial.coefficients)
+        values, edf, _ = tuner.scores(loss, rhos, end.coefficients)
         table = {
             "alpha": 0.0 if tuner.scores_unsmoothed else loss.alpha,
             "lambda": np.exp(grid) / unit,
         }
         tables.append(pd.DataFrame(table | {"criterion": values, "edf": edf})[::-1])
-    return names[j], float(np.exp(rho[j]) / unit), pd.concat(tables, ignore_index=True)
+    owner = names[j] + ", as a departure from the pilot" * (end.estimator is PilotCentred)
+    return owner, float(np.exp(rho[j]) / unit), pd.concat(tables, ignore_index=True)
 
 
 def _positive(lambdas: Any) -> np.ndarray:

@@ -1,12 +1,14 @@
 """Fit one model at every τ."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from qam._design.build import RowSource, build
+from qam._design.coordinates import Extended
 from qam._errors import warn
-from qam._estimation.estimators import QuantileFit, outwards
+from qam._estimation.estimators import Estimator, QuantileFit, outwards
 from qam._estimation.preparation import estimator_for
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
@@ -19,9 +21,32 @@ from qam._results.model import Estimate, Model
 SHARED_STEPS = 3  # the design, and the pilot's centre and scale
 
 
+class SearchEnd(NamedTuple):
+    """Where the search for λ ended. It depends on the other τ, so a refit might not find it again."""
+
+    tau: float
+    estimator: type[Estimator]
+    winsorising_bound: float
+    rho: np.ndarray
+    coefficients: Extended
+
+    @classmethod
+    def of(cls, found: QuantileFit) -> "SearchEnd":
+        objective, tuned, kind = found.objective, found.tuned, type(found.estimator)
+        return cls(
+            objective.tau, kind, objective.winsorising_bound, tuned.rho, tuned.trial.coefficients
+        )
+
+
+class FittedModel(NamedTuple):
+    model: Model
+    estimates: list[Estimate]
+    ends: dict[float, SearchEnd]  # for each τ that did not fail
+
+
 def fit_model(
     training: Training, taus: Sequence[float], settings: Settings, source: RowSource | None = None
-) -> tuple[Model, list[Estimate]]:
+) -> FittedModel:
     with step("design"):
         built = build(training, source)
     estimator = estimator_for(training, built, settings)
@@ -30,12 +55,13 @@ def fit_model(
     for message in mistakes:
         warn(message)
     found: dict[float | None, QuantileFit] = {}
-    estimates = {}
+    estimates, ends = {}, {}
     for tau, neighbour in outwards(taus):
         with step(f"tau = {tau:g}"):
             try:
                 found[tau] = estimator.fit(tau, found.get(neighbour))
                 estimates[tau] = estimate_of(built.design, errors, found[tau])
+                ends[tau] = SearchEnd.of(found[tau])
             except (np.linalg.LinAlgError, ArithmeticError, RuntimeError) as error:
                 estimates[tau] = pilot_estimate(estimator, tau, error)
         if neighbour != next(iter(found), None):  # let go of rows that no τ will start from
@@ -50,4 +76,4 @@ def fit_model(
         criterion=settings.criterion,
         notes=(*built.notes, *mistakes),
     )
-    return model, [estimates[tau] for tau in taus]
+    return FittedModel(model, [estimates[tau] for tau in taus], ends)

@@ -116,7 +116,7 @@ class SelectionRun:
     def _refit(self, formula: str, tau: float, choice: Choice) -> tuple[Model, Estimate]:
         """On the same rows, though fewer columns might leave more of them complete."""
         with progress_bar(False, 0):
-            model, (estimate,) = fit_model(
+            model, (estimate,), _ = fit_model(
                 self.training.narrowed(read_formula(formula, [])), [tau], self.settings
             )
         if not choice.converged:
