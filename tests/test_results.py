@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import draw, estimator_of, rmse
 
@@ -142,3 +143,15 @@ def test_criterion_curve_marks_the_chosen_lambda_among_several_taus(formula, dat
         assert curve.plot().axes[0].lines[-1].get_xdata()[0] == pytest.approx(chosen)
         searched = fit.trace.query("stage == 'graduated'").iloc[-1]
         assert curve.table.criterion.iloc[-1] == pytest.approx(searched.criterion, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The basis")
+def test_check_weights_the_training_rows(data):
+    data.loc[:9, "x"] = np.nan
+    fit, weights = qam.fit("y ~ s(x)", data), 1.0 + 4 * (data.y > 0)
+    expected = fit.check(data, weights=weights).table
+    assert expected.below[0] < 0.4
+    for given in (weights, weights.to_numpy(), weights[10:], weights[::-1]):
+        pd.testing.assert_frame_equal(fit.check(weights=given).table, expected)
+    with pytest.raises(qam.QAMError, match="needs the table"):
+        fit.check(weights="w")

@@ -156,7 +156,10 @@ class Fit(Fitted):
         return self._plot_effects(terms, data, level, simultaneous)
 
     def check(self, data: Any = None, *, weights: Any = None, level: float = 0.95) -> Check:
-        """The share of rows below the fit, in training or in `data`. Warns if a basis looks too small."""
+        """The share of rows below the fit, in training or in `data`. Warns if a basis looks too small.
+
+        `weights` count those rows. The training rows have the fit's weights unless others are given.
+        """
         seen = observed(self._design, self._origin, data, weights)
         if seen is None:
             raise QAMError("A saved model holds no training rows; pass a table, as in check(data).")

@@ -33,4 +33,8 @@ def observed(
     """The rows of `data`, or else those of training, if there are any."""
     if data is not None:
         return Observed.in_table(design, data, weights)
-    return None if origin is None else Observed.in_training(design, origin.training)
+    if origin is None:
+        return None
+    if weights is not None:
+        whole(origin, "weights= with no table")
+    return Observed.in_training(design, origin.training, weights)

@@ -23,10 +23,16 @@ class Observed:
     response: np.ndarray
     weights: np.ndarray
 
+    def __post_init__(self) -> None:
+        if not self.weights.any():
+            raise QAMError("No usable rows: every row has a weight of zero.")
+
     @classmethod
-    def in_training(cls, design: Design, training: Training) -> "Observed":
+    def in_training(cls, design: Design, training: Training, weights: Any = None) -> "Observed":
+        """`weights` replace the fit's own."""
+        frequency = training.weights if weights is None else _other_weights(training, weights)
         rows = Encoded(training.values, training.kept[training.kept], training.index[training.kept])
-        return cls(rows, response_of(design, training.values), training.weights)
+        return cls(rows, response_of(design, training.values), frequency)
 
     @classmethod
     def in_table(cls, design: Design, data: Any, weights: Any = None) -> "Observed":
@@ -43,3 +49,14 @@ class Observed:
         columns = {n: decode(design, n, self.rows.values[n][some]) for n in design.covariates}
         columns[design.response] = self.response[some]
         return pd.DataFrame({column_name(name): values for name, values in columns.items()})
+
+
+def _other_weights(training: Training, weights: Any) -> np.ndarray:
+    """A value for each row of the training table, or for each of those that were used."""
+    if isinstance(weights, str):
+        raise QAMError(
+            f"A fit keeps only its formula's columns, so weights={weights!r} needs the table too."
+        )
+    if np.shape(weights) == np.shape(training.weights):
+        return read_weights(weights, Table({}), training.index[training.kept])
+    return read_weights(weights, Table({}), training.index)[training.kept]
