@@ -38,10 +38,6 @@ class Pilot:
         """β₀ (3.1)."""
         return self.centre.coefficients + self.centre.residuals.quantile(tau) * self.scale
 
-    def gram(self, power: int) -> np.ndarray:
-        """Σ w x x' / σ^power."""
-        return (self.plain.gram, self.mixed_gram, self.scaled.gram)[power]
-
 
 def null_space_ridges(
     coordinates: Coordinates, penalties: np.ndarray, lines: bool

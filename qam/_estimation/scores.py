@@ -15,8 +15,7 @@ class Score:
 
     psi: Callable[[np.ndarray], np.ndarray]
     raw: Raw
-    power: int
-    offset: float  # if the pilot's model holds, r is ε less this
+    power: int  # 1 if the fit divides its residuals by σ, and 0 if not
     variance: float  # of ψ(r), allowing for what the fit has taken from the residuals
 
     def on(self, chunk: Chunk) -> np.ndarray:
@@ -24,14 +23,10 @@ class Score:
         return self.psi(chunk.residuals(self.raw)) / chunk.scale**self.power
 
 
-# V (6.2): the p × p covariance of the sums of two scores, in the coordinates of β.
-ScoreCovariance = Callable[[Pilot, Score, Score], np.ndarray]
+# V (6.2): the p × p covariance of a score's sum over the rows, in the coordinates of β.
+ScoreCovariance = Callable[[Pilot, Score], np.ndarray]
 
 
-def independent_rows(pilot: Pilot, left: Score, right: Score) -> np.ndarray:
-    """Cov(ψ, ψ̃) Σ w x x' / σ^(both powers) (6.2): ε has one law on all rows, so no pass is needed."""
-    covariance, noise = left.variance, pilot.centre.residuals
-    if left is not right:
-        first, second = (score.psi(noise.points - score.offset) for score in (left, right))
-        covariance = float(noise.mean((first - noise.mean(first)) * second))
-    return covariance * pilot.gram(left.power + right.power)
+def independent_rows(pilot: Pilot, score: Score) -> np.ndarray:
+    """Var ψ · Σ w x x' / σ^(2 · power). The noise has one law on all rows, so no pass is needed."""
+    return score.variance * (pilot.scaled if score.power else pilot.plain).gram

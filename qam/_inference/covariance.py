@@ -19,18 +19,15 @@ def covariance(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
         return sandwich(errors, found)
     sign = _sign_score(errors, found, power=1)
     # τ(1 - τ), times whatever dependence between rows adds to the variance of their mean.
-    sign_variance = errors.meat(sign, sign)[0, 0] / errors.pilot.scaled.gram[0, 0]
+    sign_variance = errors.meat(sign)[0, 0] / errors.pilot.scaled.gram[0, 0]
     total = around_pilot(errors, found) + remaining_bias(errors, found, sign_variance)
     return after_calibration(total, errors, found.objective.tau, sign_variance)
 
 
 def around_pilot(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
-    """The covariance of the error R Σ s + (I - RH) e₀ (6.5), which is (6.6):
+    """Σ_δ + (I - A) Σ₀ (I - A)' (6.6): the departure's own error, and what it leaves of the pilot's.
 
-        Σ_δ + (I - RH) Σ₀ (I - RH)' + C + C',   with C = (I - RH) Cov(e₀, Σ s) R.
-
-    Here s is the smoothed loss's score, H its expected Hessian, and e₀ the error of the pilot's β₀.
-    With T = `to_model`, p × (p + m), R = T (T'HT + S)⁻¹ T'. Σ_δ is the departure's own (6.3).
+    With T = `to_model`, p × (p + m), and H the expected Hessian, A = T (T'HT + S)⁻¹ T'H (6.5).
     """
     objective, rho = found.objective, found.tuned.rho
     score, curvature = _smoothed_score(errors, found)
@@ -41,13 +38,11 @@ def around_pilot(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
 
     cap = objective.bounds.shrunk + constants.UNDETECTED_DEPARTURE
     capped = objective.penalties.at(np.minimum(rho, cap)).diagonal
-    meat = to_model.T @ errors.meat(score, score) @ to_model
+    meat = to_model.T @ errors.meat(score) @ to_model
     own = posterior(inverse(capped), hessian, meat, capped)
-    sensitivity = inverse(objective.penalties.at(rho).diagonal) @ to_model.T
-    followed = curvature * sensitivity @ errors.pilot.scaled.gram
+    followed = inverse(objective.penalties.at(rho).diagonal) @ hessian[:, : len(found.beta)]
     inherited = (np.eye(len(followed)) - followed) * objective.borrowed
-    cross = inherited @ errors.covariance_with(objective.tau, score) @ sensitivity
-    return own + inherited @ errors.covariance(objective.tau) @ inherited.T + cross + cross.T
+    return own + inherited @ errors.covariance(objective.tau) @ inherited.T
 
 
 def remaining_bias(errors: PilotErrors, found: QuantileFit, sign_variance: float) -> np.ndarray:
@@ -90,9 +85,7 @@ def sandwich(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
     objective, sign = found.objective, _sign_score(errors, found, power=0)
     hessian = errors.pilot.mixed_gram / errors.sparsity(objective.tau)
     penalty = objective.penalties.at(_quadratic_rho(found, hessian)).diagonal
-    return posterior(
-        Cholesky(hessian, penalty).inverse(), hessian, errors.meat(sign, sign), penalty
-    )
+    return posterior(Cholesky(hessian, penalty).inverse(), hessian, errors.meat(sign), penalty)
 
 
 def _smoothed_score(errors: PilotErrors, found: QuantileFit) -> tuple[Score, float]:
@@ -107,14 +100,13 @@ def _smoothed_score(errors: PilotErrors, found: QuantileFit) -> tuple[Score, flo
     curvature = float(noise.mean(loss.curvature(noise.points - offset)))
     variance = errors.inflation * float(noise.mean((psi - noise.mean(psi)) ** 2))
     raw = objective.unwinsorised.to_raw @ found.tuned.trial.coefficients
-    return Score(loss.psi, raw, 1, offset, variance), max(curvature, 1e-3 * objective.curvature)
+    return Score(loss.psi, raw, 1, variance), max(curvature, 1e-3 * objective.curvature)
 
 
 def _sign_score(errors: PilotErrors, found: QuantileFit, power: int) -> Score:
     """Of the check loss itself."""
     pilot, tau = errors.pilot, found.objective.tau
-    raw, offset = pilot.plain.to_raw @ found.beta, pilot.centre.residuals.quantile(tau)
-    return Score(partial(_sign, tau), raw, power, offset, tau * (1 - tau))
+    return Score(partial(_sign, tau), pilot.plain.to_raw @ found.beta, power, tau * (1 - tau))
 
 
 def _sign(tau: float, residuals: np.ndarray) -> np.ndarray:

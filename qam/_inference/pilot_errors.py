@@ -5,6 +5,7 @@ as a prior gives the mean square of the latter, so that bands hold on average ac
 (Nychka 1988).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -17,15 +18,6 @@ from qam._estimation.robust import RobustFit
 from qam._estimation.scores import Score, ScoreCovariance
 from qam._solver.linalg import Cholesky
 from qam._solver.loss import SmoothLoss
-
-
-@dataclass(frozen=True)
-class LinearisedFit:
-    """Its error is `sensitivity @ Σ score`, plus bias; `covariance` has both. Matrices are p × p."""
-
-    score: Score
-    sensitivity: np.ndarray
-    covariance: np.ndarray
 
 
 def posterior(
@@ -43,53 +35,30 @@ class PilotErrors:
     pilot: Pilot
     score_covariance: ScoreCovariance
 
-    def meat(self, left: Score, right: Score) -> np.ndarray:
+    def meat(self, score: Score) -> np.ndarray:
         """V (6.2)."""
-        return self.score_covariance(self.pilot, left, right)
+        return self.score_covariance(self.pilot, score)
+
+    def covariance(self, tau: float) -> np.ndarray:
+        """Σ₀ (6.4), p × p: of β₀ = β_μ + z b, whose error is that of μ plus the lever times that of b."""
+        return self.of_centre + self.lever(tau) ** 2 * self.of_scale
 
     @cached_property
-    def centre(self) -> LinearisedFit:
-        fit = self.pilot.centre
-        raw, variance = self.pilot.scaled.to_raw @ fit.coefficients, _score_variance(fit)
-        return self._linearised(fit, Score(fit.psi.loss.psi, raw, 1, 0.0, variance))
+    def of_centre(self) -> np.ndarray:
+        return self._of_fit(self.pilot.centre, self.pilot.centre.psi.loss.psi, power=1)
 
     @cached_property
-    def scale(self) -> LinearisedFit | None:
-        """Of b. An error e in log σ moves b by Je, with J = (Σ w x x' / σ²)⁻¹ Σ w x x' / σ (6.4)."""
+    def of_scale(self) -> np.ndarray | float:
+        """An error e in log σ moves b by Je, with J = (Σ w x x' / σ²)⁻¹ Σ w x x' / σ."""
         pilot, fit = self.pilot, self.pilot.log_scale
         if fit is None:
-            return None
+            return 0.0
         median, spread = pilot.centre.residuals.quantile(0.5), pilot.centre.spread
         psi = partial(_size_psi, fit.psi.loss, fit.coefficients[0], median, spread)
-        score = Score(psi, self.centre.score.raw, 0, 0.0, _score_variance(fit))
-        of_log = self._linearised(fit, score)
         middle = fit.penalties.at(fit.penalties.bounds(pilot.scaled.gram.diagonal()).middle)
         light = constants.JACOBIAN_PENALTY * middle.diagonal
         jacobian = Cholesky(pilot.scaled.gram, light).solve(pilot.mixed_gram)
-        covariance = jacobian @ of_log.covariance @ jacobian.T
-        return LinearisedFit(score, jacobian @ of_log.sensitivity, covariance)
-
-    @cached_property
-    def between(self) -> np.ndarray:
-        """Cov(μ, b) + Cov(b, μ). Under skewed noise, large residuals move both the same way."""
-        assert self.scale is not None
-        meat = self.meat(self.centre.score, self.scale.score)
-        cross = self.centre.sensitivity @ meat @ self.scale.sensitivity.T
-        return cross + cross.T
-
-    def covariance(self, tau: float) -> np.ndarray:
-        """Of β₀ = β_μ + z b, whose error is that of μ plus the lever times that of b (6.4)."""
-        if self.scale is None:
-            return self.centre.covariance
-        lever = self.lever(tau)
-        return self.centre.covariance + lever * self.between + lever**2 * self.scale.covariance
-
-    def covariance_with(self, tau: float, score: Score) -> np.ndarray:
-        """Between β₀ and the sum of another score."""
-        cross = self.centre.sensitivity @ self.meat(self.centre.score, score)
-        if self.scale is not None:
-            cross += self.lever(tau) * self.scale.sensitivity @ self.meat(self.scale.score, score)
-        return cross
+        return jacobian @ self._of_fit(fit, psi, power=0) @ jacobian.T
 
     @property
     def inflation(self) -> float:
@@ -107,13 +76,14 @@ class PilotErrors:
         spread = max(self.pilot.centre.residuals.local_spread(tau), self.pilot.floor)
         return float(spread * np.sqrt(2 * np.pi * self.inflation) * np.exp(ndtri(tau) ** 2 / 2))
 
-    def _linearised(self, fit: RobustFit, score: Score) -> LinearisedFit:
+    def _of_fit(self, fit: RobustFit, psi: Callable[..., np.ndarray], power: int) -> np.ndarray:
+        """`psi` is the fit's, as a function of the centre's residual."""
+        raw = self.pilot.scaled.to_raw @ self.pilot.centre.coefficients
+        score = Score(psi, raw, power, fit.gamma * fit.psi.variance * fit.psi.curvature**2)
         hessian = fit.solution.expansion.hessian
         cap = fit.penalties.bounds(hessian.diagonal()).shrunk + constants.UNDETECTED
         penalty = fit.penalties.at(np.minimum(fit.rho + np.log(fit.psi.curvature), cap)).diagonal
-        inverse = Cholesky(hessian, penalty).inverse()
-        covariance = posterior(inverse, hessian, self.meat(score, score), penalty)
-        return LinearisedFit(score, inverse, covariance)
+        return posterior(Cholesky(hessian, penalty).inverse(), hessian, self.meat(score), penalty)
 
 
 def _size_psi(
@@ -121,7 +91,3 @@ def _size_psi(
 ) -> np.ndarray:
     """The ψ of the fit to log |residual|, as a function of the residual itself."""
     return loss.psi(log_size(residuals - median, spread) - constant)
-
-
-def _score_variance(fit: RobustFit) -> float:
-    return fit.gamma * fit.psi.variance * fit.psi.curvature**2
