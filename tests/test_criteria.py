@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from conftest import check_loss, draw, rmse
 from oracles import penalised_quantile
-from sklearn.model_selection import KFold, TimeSeriesSplit
+from sklearn.model_selection import KFold, LeaveOneGroupOut, TimeSeriesSplit
 
 import qam
 from qam._solver.loss import modified_check_loss
@@ -93,7 +93,12 @@ def test_folds_are_seeded_and_keep_groups_whole():
     assert all(set(groups[fold.train]).isdisjoint(groups[fold.test]) for fold in folds)
     assert np.array_equal(folds[0].test, make_folds(100, 4, groups, seed=3)[0].test)
     assert not np.array_equal(folds[0].test, make_folds(100, 4, groups, seed=4)[0].test)
-    assert qam.fit("y ~ s(x)", sine(100), criterion="cv", groups="g").converged
+    d = sine(100)
+    ours, theirs = (
+        qam.fit("y ~ s(x)", d, criterion="cv", groups="g", folds=folds)
+        for folds in (10, LeaveOneGroupOut())
+    )
+    np.testing.assert_allclose(ours.trace.criterion, theirs.trace.criterion)
 
 
 @pytest.mark.parametrize("criterion", ["cv", "cvm"])
@@ -148,7 +153,9 @@ def test_folds_that_lack_a_whole_level(seed, exact):
     d = sine(100, seed)
     table = qam.compare(["y ~ g", "y ~ s(x, k=6) + g"], d, criterion="cv", exact=exact, groups="g")
     assert table.loss.max() < 1
-    assert qam.fit("y ~ s(x, k=6) + g", d, criterion="cv", exact=exact, groups="g").converged
+    fit = qam.fit("y ~ s(x, k=6) + g", d, criterion="cv", exact=exact, groups="g")
+    assert fit.converged
+    assert rmse(fit.fittedvalues, np.sin(6 * d.x) + 0.5) < 0.25
 
 
 def test_a_qss_lambda_means_the_same_in_every_fold():

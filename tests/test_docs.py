@@ -36,7 +36,10 @@ def empty_folder(tmp_path, monkeypatch):
 def test_python_in_the_manual_runs(name):
     namespace = {}
     exec("\n".join(blocks(name, "python")), namespace)
-    assert all(value.converged for value in namespace.values() if hasattr(type(value), "converged"))
+    for result in (value for value in namespace.values() if hasattr(type(value), "converged")):
+        assert result.converged
+        if isinstance(result, qam.Fit):
+            assert (result.resid < 1e-6).mean() == pytest.approx(result.tau, abs=0.1)
 
 
 def test_commands_in_the_manual_run():

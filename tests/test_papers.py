@@ -52,7 +52,8 @@ def test_poster(run):
     extreme = found["criteria"].loc[0.01]
     assert extreme.edf["GACV"] > 1.5 * extreme.edf["QGACV"]
     assert extreme.MSE["GACV"] > extreme.MSE["QGACV"]
-    assert np.isfinite(found["graduation"].gain).all()
+    gains = found["graduation"].set_index("start").gain  # in what a degree of freedom costs
+    assert gains["qam's"].abs().max() < 2
 
 
 def test_koenker(run):

@@ -71,7 +71,7 @@ def test_bootstrap_degrees_of_freedom_of_a_linear_fit(monkeypatch):
         return snqr.kqr(rows, np.ones(1), np.array([1e-9]))
 
     loss = check_loss(sample.y - grid(sample)[0].predict(sample), 0.5).mean()
-    score = Schwarz(sample, 0.5, 0.25, 0)(grid).item()
+    score = Schwarz(sample, 0.5, 0.25, 0)(grid)[0].item()
     assert (score - np.log(loss)) * 160 / np.log(80) == pytest.approx(6, abs=1)
 
 
@@ -107,7 +107,7 @@ def test_each_procedure_finds_the_signal(options):
     assert chosen.table.entry["s(w)"] not in (1, 2, 3)
     assert rmse(chosen.predict(test), true_quantile(test, 0.5)) < 0.13
     assert (chosen.path.query("M == 0").norm == 0).all()
-    assert qam.fit(chosen.formula, d).converged
+    assert rmse(qam.fit(chosen.formula, d).predict(test), chosen.predict(test)) < 0.1
     for kind in ("components", "importance", "path"):
         assert chosen.plot(kind).axes
 
