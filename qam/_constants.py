@@ -11,8 +11,8 @@ PRECISION_BOUND = 1e6  # in spreads: beyond this, a response only costs floating
 FAR_OFF_COVARIATE = 20.0  # in ranges of the middle 90% of its values
 
 # Residuals (1.3).
-MOST_USED = 0.8  # edf / n is capped, so that corrections in 1 / (1 - edf / n) stay finite
-WIDEST_PROBIT_ERROR = 0.5  # with few rows, a window of standard errors would span the sample
+MOST_USED = 0.8  # caps edf / n and a row's leverage, so that corrections in 1 / (1 - u) stay finite
+WIDEST_PROBIT_ERROR = 0.5  # for a τ beyond the data, a wider window would pull it inwards
 SPARSITY_REACH = 4.0  # standard errors, times n^0.1: a density's window must narrow more slowly
 WIDEST_SPARSITY_REACH = 0.8  # probits: wider, and the window would not be about this quantile
 FINEST_NOISE = 1e-8  # over the response's spread: data with no noise still need a bandwidth
@@ -30,11 +30,9 @@ SCALE_KINKS = (0.8, 0.5, 0.95)  # log |residual| has a long left tail, which say
 # The pilot's scale (2.6), (2.7).
 SCALE_GAMMA = 1.5  # shrinks log σ harder than its likelihood would: its errors reach every tail
 SMALLEST_RESIDUAL = 0.02  # in spreads, so that a zero has a logarithm
-MOST_LEVERAGE = 0.9  # a row that the fit passes through says nothing of its own error
 SCALE_ROUNDS = 2  # of scale, then centre: a strong change in spread spoils the first centre
 SETTLED_LOG_SCALE = 0.35  # root mean square change that makes another round needless
 WIDEST_LOG_SCALE = 4.0  # no row may outweigh the others without bound
-ADDITIVE_ENOUGH = 0.03  # the relative error in σ that its projection need not chase
 
 # The departure (3.2), (3.3).
 BANDWIDTH = 3.0  # α over s (edf / n)^⅓: wide for low variance, as calibration removes the bias
@@ -46,8 +44,6 @@ NYCHKA_DELTA = 1e-5  # in spreads: the half-width of Nychka's parabola
 
 # Calibration (5.1), (5.2).
 CALIBRATION_REACH = 2.0  # standard errors to average over: less noise than one order statistic
-LEAST_DIRECTION = 0.02  # over σ: an additive b can touch zero where σ does not
-MOST_USED_IN_CALIBRATION = 0.5
 
 # Bands (6.3), (6.7). A term that was shrunk away may hide an effect too small to detect, so log λ
 # is capped this far past the value that halves the term's smoothest column.

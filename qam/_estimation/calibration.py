@@ -25,7 +25,7 @@ def calibrated(
     raws = problem.to_raw @ coefficients, problem.to_raw @ direction
     ratios = BinnedDistribution.from_histogram(problem.rows.sum(_ratios, *raws, objective.spread))
     quantile, median = smoothed_quantile(ratios, objective.tau), ratios.quantile(0.5)
-    used = min(edf / problem.count, constants.MOST_USED_IN_CALIBRATION)
+    used = ratios.share_used(edf)
     return coefficients + (median + (quantile - median) / np.sqrt(1 - used)) * direction
 
 
@@ -37,5 +37,5 @@ def smoothed_quantile(distribution: BinnedDistribution, tau: float) -> float:
 
 
 def _ratios(chunk: Chunk, raw: Raw, direction: Raw, unit: float) -> Sums:
-    reach = np.maximum(chunk.matrix @ direction, constants.LEAST_DIRECTION * chunk.scale)
+    reach = np.maximum(chunk.matrix @ direction, 1e-6 * chunk.scale)  # an additive b can touch zero
     return histogram((chunk.y - chunk.matrix @ raw) / reach, chunk.weight, unit)

@@ -93,7 +93,7 @@ def log_size(residuals: np.ndarray, spread: float) -> np.ndarray:
 def _projected_scale(scaled: Problem, totals: np.ndarray, penalties: Penalties) -> Beta:
     """Minimise Σ (1 - x'b / σ)² + b'Sb (2.7). What is not additive in σ is smoothed away as noise."""
     expansion = Expansion(0 * totals, scaled.count / 2, -totals, scaled.gram)
-    _, solution = fit_squares(expansion, penalties, scaled.count, constants.ADDITIVE_ENOUGH**2)
+    _, solution = fit_squares(expansion, penalties, scaled.count, 1e-8)
     return solution.coefficients
 
 
@@ -141,9 +141,7 @@ def _log_sizes(scaled: Problem, centre: RobustFit) -> Rows:
 
 def _log_size(chunk: Chunk, raw: Raw, median: float, hat: np.ndarray, spread: float) -> Chunk:
     leverage = chunk.matrix.row_forms(hat, chunk.weight) / chunk.scale**2
-    errors = (chunk.residuals(raw) - median) / np.sqrt(
-        1 - leverage.clip(max=constants.MOST_LEVERAGE)
-    )
+    errors = (chunk.residuals(raw) - median) / np.sqrt(1 - leverage.clip(max=constants.MOST_USED))
     y = log_size(errors, spread) + np.log(chunk.scale)
     return replace(chunk, y=y, scale=np.ones(len(y)))
 
