@@ -92,8 +92,6 @@ def test_the_sandwich_counts_the_smoothing_bias():
 
 
 def by_cluster(pilot, score):
-    """The recipe of docs/architecture.md."""
-
     def cluster_sums(chunk):
         masks = chunk.carried["cluster"] == np.arange(1000)[:, None]
         terms = chunk.weight * score.on(chunk)

@@ -62,8 +62,13 @@ def test_worked_examples_run(script, made):
 
 def test_links_lead_somewhere():
     for name, page in PAGES.items():
-        for target in re.findall(r"\]\(([^)#:]+)[#)]", text_of(name)):
-            assert (page.parent / target).exists(), f"{name} links to {target}"
+        for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text_of(name)):
+            linked = page.parent / target if target else page
+            assert linked.exists(), f"{name} links to {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+                assert anchor in slugs, f"{name} links to {target}#{anchor}"
 
 
 def test_the_manual_names_the_whole_interface():
@@ -78,3 +83,9 @@ def test_the_manual_names_the_whole_interface():
     assert set(FUNCTIONS) <= set(re.findall(r"[\w.]+", text_of("formulas.md")))
     for name, limit in vars(_limits).items():
         assert not name.isupper() or f"{limit:,}" in text_of("limits.md")
+
+
+def test_the_code_cites_equations_that_exist():
+    numbered = set(re.findall(r" (\(\d+\.\d+\))$", text_of("method.md"), re.MULTILINE))
+    sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("qam/**/*.py"))
+    assert set(re.findall(r"(?<= )\(\d+\.\d\)", sources.replace("(0.", "("))) == numbered

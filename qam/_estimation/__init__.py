@@ -1,1 +1,1 @@
-"""The estimators: a pilot shared by all levels, then one fit per level."""
+"""The estimators: a pilot shared by every τ, then one fit for each."""

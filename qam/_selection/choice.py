@@ -1,4 +1,4 @@
-"""What a selection found at one level."""
+"""What a selection found at one τ."""
 
 from typing import NamedTuple
 

@@ -66,7 +66,7 @@ def select_by_evidence(
     )
 
 
-def noise_level(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, float]:
+def ridge_and_sigma(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, float]:
     """The ridge and the noise's size for least squares on the kernel, by marginal likelihood."""
     kernel = Kernel(sample, snqr.adaptive)
     problem = kernel.problem.on(kernel.problem.rows)
@@ -80,7 +80,7 @@ def noise_level(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, float
 
 def _kqr(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, KernelFit]:
     """λ0 matches that ridge, since near its minimum the mean check loss has curvature f(q)."""
-    ridge, sigma = noise_level(sample, snqr, spread)
+    ridge, sigma = ridge_and_sigma(sample, snqr, spread)
     density = np.exp(-(ndtri(snqr.tau) ** 2) / 2) / np.sqrt(2 * np.pi) / sigma
     lambda0 = float(ridge * density / (2 * sample.count))
     return lambda0, replace(snqr, gap=1e-7).kqr(

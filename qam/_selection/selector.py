@@ -12,7 +12,7 @@ from qam._estimation.settings import Settings
 from qam._progress import step
 from qam._selection.choice import Choice
 from qam._selection.components import Sample
-from qam._selection.evidence import noise_level, select_by_evidence
+from qam._selection.evidence import ridge_and_sigma, select_by_evidence
 from qam._selection.published import Published
 from qam._selection.scoring import CrossValidation, Schwarz, Scorer
 from qam._selection.snqr import SNQR
@@ -102,7 +102,7 @@ class Selector:
     def _scorer(self, sample: Sample, snqr: SNQR, rows: np.ndarray) -> Scorer:
         if self.options.criterion == "cv":
             return CrossValidation(sample, snqr.tau, self.folds(rows))
-        sigma = noise_level(sample, snqr, self.spread)[1]
+        sigma = ridge_and_sigma(sample, snqr, self.spread)[1]
         if self.options.criterion == "cvm":
             return CrossValidation(sample, snqr.tau, self.folds(rows), sigma)
         return Schwarz(sample, snqr.tau, sigma / 4, self.options.seed)

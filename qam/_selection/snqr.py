@@ -131,7 +131,7 @@ class SNQR:
     def _converged(
         self, sample: Sample, fit: KernelFit, lambda0: float, budget: float
     ) -> KernelFit:
-        """The alternation can stall at a corner of the check loss, so θ is also rebalanced.
+        """The alternation can stall at a kink of the check loss, so θ is also rebalanced.
 
         The objective's slope in θ_j is -λ0 w_j⁻² c'R_j c. At the optimum it is the same for all the
         components that stay, and no steeper for the others.

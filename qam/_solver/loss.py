@@ -12,7 +12,7 @@ from qam._jit import NUMBER, OUT_MATRIX, VECTOR, kernel
 
 
 def check_loss(residuals: np.ndarray, tau: float) -> np.ndarray:
-    """Yuan (2006), eq. 1.1."""
+    """ρ (1.1)."""
     return residuals * (tau - (residuals < 0))
 
 
