@@ -46,7 +46,7 @@ NYCHKA_DELTA = 1e-5  # in spreads: the half-width of Nychka's parabola
 CALIBRATION_REACH = 2.0  # standard errors to average over: less noise than one order statistic
 
 # Bands (6.3), (6.7). A term that was shrunk away may hide an effect too small to detect, so log λ
-# is capped this far past the value that halves the term's smoothest column.
+# is capped this far past the value that leaves the term about one degree of freedom.
 UNDETECTED = 1.5
 UNDETECTED_DEPARTURE = 3.0  # further, since the pilot's covariance already allows for one
 NEARLY_EXACT = 1 / 16  # over α: the loss that looks for bias which smoothing left

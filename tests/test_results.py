@@ -155,3 +155,21 @@ def test_check_weights_the_training_rows(data):
         pd.testing.assert_frame_equal(fit.check(weights=given).table, expected)
     with pytest.raises(qam.QAMError, match="needs the table"):
         fit.check(weights="w")
+    with pytest.raises(qam.QAMError, match="rows of weight zero"):
+        qam.fit("y ~ x", data, weights=data.z > 0.5).check(weights=weights)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_ties_do_not_inflate_edf(exact):
+    d = sine(400)
+    assert qam.fit("pmax(y, 0) ~ s(x) + s(z)", d, exact=exact).edf["s(z)"] < 3
+    falling = qam.fit("pmax(0.6 - x + y - sin(6 * x), 0) ~ s(x, constraint='I')", d, exact=exact)
+    assert falling.edf["s(x)"] < 0.1
+
+
+def test_a_fit_at_an_atom_reports_the_smoothest_lambda():
+    d = sine(400).assign(y=lambda d: np.maximum(d.y - 0.8, 0))
+    fit = qam.fit("y ~ s(x)", d, 0.4)
+    assert (fit.trace.stage.iloc[-1], fit.edf.sum()) == ("constant", 1)
+    again = qam.fit(f"y ~ s(x, sp={fit.smoothing.item()})", d, 0.4, exact=True)
+    np.testing.assert_allclose(again.fittedvalues, fit.fittedvalues, atol=1e-5)

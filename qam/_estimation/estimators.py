@@ -37,11 +37,12 @@ class QuantileFit:
 
     @property
     def is_constant(self) -> bool:
-        return not self.beta[1:].any()
+        """Whether it is an atom of the response, and no solution of its objective."""
+        return self.tuned.record[-1].stage == "constant"
 
-    def with_edf(self, edf: np.ndarray) -> "QuantileFit":
+    def with_edf(self, edf: np.ndarray, inverse: np.ndarray | None = None) -> "QuantileFit":
         record = [*self.tuned.record[:-1], replace(self.tuned.record[-1], edf=edf)]
-        trial = replace(self.tuned.trial, edf=edf)
+        trial = replace(self.tuned.trial, edf=edf, inverse=inverse)
         return replace(self, tuned=replace(self.tuned, trial=trial, record=record))
 
 
@@ -104,6 +105,14 @@ class Exact(Estimator):
     def finished(self, objective: Objective, trial: Extended, edf: float) -> Extended:
         return trial
 
+    def fit(self, tau: float, neighbour: QuantileFit | None = None) -> QuantileFit:
+        """Through an atom a fit interpolates more rows than it has freedom, so counting them fails."""
+        found = super().fit(tau, neighbour)
+        if self.atom is None or self.coordinates.variations:
+            return found
+        smoothed = found.tuned.last_stage.solution
+        return found.with_edf(1 - smoothed.shrinkage, smoothed.inverse)
+
 
 class Nychka(Exact):
     """Nychka's rounded loss and reweighting, as in Yuan (2006)."""
@@ -133,9 +142,7 @@ class PilotCentred(Estimator):
             return found
         rivals = [found]
         if isinstance(self.pilot.plain.rows, LocalRows):
-            exact = self.recast(Exact).fit(tau)
-            # Through an atom a fit interpolates more rows than it has freedom, so counting fails.
-            rivals.insert(0, exact.with_edf(1 - exact.tuned.last_stage.solution.shrinkage))
+            rivals.insert(0, self.recast(Exact).fit(tau))
         return min([self._constant(rivals[0], self.atom), *rivals], key=self._unsmoothed_qgacv)
 
     def _constant(self, found: QuantileFit, value: float) -> QuantileFit:

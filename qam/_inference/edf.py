@@ -19,9 +19,11 @@ def total_edf(errors: PilotErrors, found: QuantileFit, step: Step) -> np.ndarray
     own, inherited = step.edf[:size], np.zeros(size)
     if isinstance(found.estimator, PilotCentred) and step.stage != "constant":
         inherited = _pilot_edf(errors, objective.tau) * objective.borrowed
-    if not objective.inequalities.shape[0] or step.stage != "final":
-        return own + (1 - own) * inherited
     trial, to_model = found.tuned.trial, objective.to_model
+    # Stages before the last ignore constraints; a count of interpolated rows already allows for them.
+    constrained = objective.inequalities.shape[0] and step is found.tuned.record[-1]
+    if not constrained or trial.inverse is None:
+        return own + (1 - own) * inherited
     first = _onto_face(found, objective.start[:size], errors.pilot.centre.solution.inverse)
     last = _onto_face(found, to_model @ trial.coefficients, to_model @ trial.inverse @ to_model.T)
     return np.diag(last @ (np.diag(own) + (1 - own)[:, None] * first * inherited))

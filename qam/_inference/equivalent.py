@@ -16,6 +16,8 @@ def reproducing_rho(found: QuantileFit) -> np.ndarray:
     """log λ for the formula's own penalties about zero, beside the summed loss (7.3)."""
     objective, pilot = found.objective, found.objective.pilot
     penalties = Penalties.of(objective.coordinates, objective.count)
+    if found.is_constant:
+        return objective.bounds.upper[: len(penalties)]
     if not isinstance(found.estimator, PilotCentred) or not len(penalties):
         return found.tuned.rho[: len(penalties)]
     solution, size = found.tuned.last_stage.solution, len(found.beta)

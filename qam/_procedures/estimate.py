@@ -38,7 +38,7 @@ def estimate_of(design: Design, errors: PilotErrors, found: QuantileFit) -> Esti
         smoothing=dict(zip(coordinates.penalty_names, lambdas.tolist(), strict=True)),
         tests=_tests(design, errors.pilot.plain.gram, params, root, edf),
         trace=_trace(found, edfs),
-        exact=found.estimator.is_exact,
+        exact=found.estimator.is_exact and not found.is_constant,
         converged=found.converged,
         warnings=fit_warnings(found),
     )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qam._design.build import Built
-from qam._estimation.estimators import QuantileFit
+from qam._estimation.estimators import PilotCentred, QuantileFit
 from qam._formula.training import Training
 
 _USUAL_WEIGHT = 0.25
@@ -62,7 +62,11 @@ def _infeasible(found: QuantileFit) -> tuple[str, ...]:
     if np.isfinite(last.value) or not len(last.rho) or not tuner.has_closed_form:
         return ()
     tau, rows, free = objective.tau, objective.count, round(last.solution.edf)
-    remedy = "The criterion is infeasible, so every λ was set to give the smoothest model."
+    remedy = "The criterion is infeasible, so " + (
+        "the curve is the pilot's location-scale guess."
+        if isinstance(found.estimator, PilotCentred)
+        else "every λ was set to give the smoothest model."
+    )
     if free < rows / 2 and (extreme := beyond_the_data(tau, rows, _FEW_ROWS)):
         return (f"{extreme[0]} {remedy}",)
     return (

@@ -59,4 +59,9 @@ def _other_weights(training: Training, weights: Any) -> np.ndarray:
         )
     if np.shape(weights) == np.shape(training.weights):
         return read_weights(weights, Table({}), training.index[training.kept])
-    return read_weights(weights, Table({}), training.index)[training.kept]
+    frequency = read_weights(weights, Table({}), training.index)
+    if np.count_nonzero(frequency[~training.kept]) > training.dropped:
+        raise QAMError(
+            "The fit did not keep its rows of weight zero; to count them, pass the table."
+        )
+    return frequency[training.kept]

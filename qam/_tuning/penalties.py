@@ -55,7 +55,7 @@ class LogLambdaBounds:
 
     @property
     def shrunk(self) -> np.ndarray:
-        """Where even the smoothest column is halved."""
+        """Where about one degree of freedom is left."""
         return self.upper - np.log(_FULLY_SHRUNK)
 
     @property
