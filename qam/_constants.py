@@ -30,9 +30,10 @@ SCALE_KINKS = (0.8, 0.5, 0.95)  # log |residual| has a long left tail, which say
 # The pilot's scale (2.6), (2.7).
 SCALE_GAMMA = 1.5  # shrinks log σ harder than its likelihood would: its errors reach every tail
 SMALLEST_RESIDUAL = 0.02  # in spreads, so that a zero has a logarithm
-SCALE_ROUNDS = 2  # of scale, then centre: a strong change in spread spoils the first centre
+SMALLEST_PER_USED = 2.0  # times edf / n, added to that: a few residuals are small by overfitting
+SCALE_ROUNDS = 4  # of scale, then centre: a strong change in spread spoils the first centre
 SETTLED_LOG_SCALE = 0.35  # root mean square change that makes another round needless
-WIDEST_LOG_SCALE = 4.0  # no row may outweigh the others without bound
+LOG_SCALE_DEPTH = 16.0  # below the top of log σ: weights 1 / σ² then span all that a float resolves
 
 # The departure (3.2), (3.3).
 BANDWIDTH = 3.0  # α over s (edf / n)^⅓: wide for low variance, as calibration removes the bias

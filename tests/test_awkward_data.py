@@ -1,5 +1,6 @@
 import datetime
 import decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -304,6 +305,23 @@ def test_a_strong_change_in_spread(data):
     spread = np.exp(5 * d.x) / 20
     d["y"] = spread * np.random.default_rng(1).normal(size=3000)
     assert rmse(qam.fit("y ~ s(x)", d, tau=0.95).predict(d) / spread, norm.ppf(0.95)) < 0.15
+
+
+@pytest.mark.parametrize("orders", [5, 7, 10])
+@pytest.mark.parametrize("centre", [0, 2])
+def test_a_spread_over_many_orders(orders, centre):
+    d = draw(4000)
+    d["y"] = 10 ** (orders * d.x) * np.random.default_rng(1).normal(centre, size=4000)
+    below = (qam.fit("y ~ s(x) + s(z)", d, tau=0.9).resid <= 0).groupby(d.x // 0.2).mean()
+    np.testing.assert_allclose(below.iloc[2 if orders > 7 else 0 :], 0.9, atol=0.05)
+
+
+def test_the_spread_does_not_collapse_on_a_few_close_rows():
+    air = pd.read_csv(Path(__file__).parent.parent / "examples/data/airquality.csv")
+    fits = qam.fit("Ozone ~ s(Temp) + s(Wind) + s(Solar.R)", air, tau=[0.1, 0.9])
+    new = {"Temp": np.arange(57, 98), "Wind": 9.7, "Solar.R": 207}
+    width = fits[0.9].predict(new) - fits[0.1].predict(new)
+    assert width.min() > 0.5 * width.median()
 
 
 @pytest.mark.parametrize("noise", [1e-2, 1e-4, 1e-6])

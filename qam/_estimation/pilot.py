@@ -9,6 +9,7 @@ from qam._design.coordinates import Beta, Coordinates
 from qam._design.rows import Chunk, Raw, Rows, Sums
 from qam._estimation.robust import Guess, MEstimator, RobustFit, least_squares
 from qam._progress import step
+from qam._solver.distribution import BinnedDistribution, histogram
 from qam._solver.loss import LossFamily
 from qam._solver.problem import Expansion, Problem
 from qam._tuning.marginal_likelihood import fit_squares
@@ -72,12 +73,14 @@ def fit_pilot(
             sizes = replace(plain, rows=_log_sizes(scaled, centre))
             log_scale = of_scale.fit(sizes, for_scale, log_scale or _flat(plain, for_scale, centre))
             before, log_sigma = log_sigma, np.r_[0.0, log_scale.coefficients[1:]]
-            scaled = plain.on(winsorised.rows.map(_with_scale, plain.to_raw @ log_sigma))
+            sigma = _scale_of(plain, log_sigma)
+            scaled = plain.on(winsorised.rows.map(_with_scale, *sigma))
             centre = of_centre.fit(scaled, for_centre, guess)
             change = log_sigma - before
             if change @ plain.gram @ change < constants.SETTLED_LOG_SCALE**2 * plain.count:
                 break
-        scaled = replace(scaled, rows=plain.rows.map(_with_scale, plain.to_raw @ log_sigma))
+        rows = plain.rows.map(_with_scale, *sigma) if log_scale else plain.rows
+        scaled = replace(scaled, rows=rows)
         (mixed,) = scaled.rows.sum(_mixed_gram)
     totals = mixed[0] @ plain.to_raw
     scale = _projected_scale(scaled, totals, for_scale) * coordinates.has_constant
@@ -85,15 +88,19 @@ def fit_pilot(
     return Pilot(plain, scaled, plain.reduce(mixed), centre, log_scale, scale, mean_row, floor)
 
 
-def log_size(residuals: np.ndarray, spread: float) -> np.ndarray:
-    """(2.6), for residuals about their median."""
-    return np.log(np.abs(residuals) + constants.SMALLEST_RESIDUAL * spread)
+def smallest_residual(centre: RobustFit) -> float:
+    """What is added to each residual's size in (2.6)."""
+    used = centre.residuals.share_used(centre.edf)
+    return centre.spread * (constants.SMALLEST_RESIDUAL + constants.SMALLEST_PER_USED * used)
 
 
 def _projected_scale(scaled: Problem, totals: np.ndarray, penalties: Penalties) -> Beta:
-    """Minimise Σ (1 - x'b / σ)² + b'Sb (2.7). What is not additive in σ is smoothed away as noise."""
+    """Minimise Σ (1 - x'b / σ)² + b'Sb (2.7). What is not additive in σ is smoothed away as noise.
+
+    A b that is far too small errs by only 1, so the search for λ must come from the rough side.
+    """
     expansion = Expansion(0 * totals, scaled.count / 2, -totals, scaled.gram)
-    _, solution = fit_squares(expansion, penalties, scaled.count, 1e-8)
+    _, solution = fit_squares(expansion, penalties, scaled.count, 1e-8, from_rough=True)
     return solution.coefficients
 
 
@@ -112,13 +119,14 @@ def _first_centre(
     estimator: MEstimator, plain: Problem, penalties: Penalties, spread: float
 ) -> tuple[Problem, RobustFit]:
     """With the rows that it was fitted to: outliers are pulled in, unless the fit follows them out."""
+    bound, reach = constants.PRECISION_BOUND * spread, None
     while True:
-        bound = constants.PRECISION_BOUND * spread
         winsorised = plain.winsorised(np.zeros(len(plain.gram)), -bound, bound)
-        centre = estimator.fit(winsorised, penalties, least_squares(winsorised, penalties, spread))
+        guess = least_squares(winsorised, penalties, spread, reach)
+        centre = estimator.fit(winsorised, penalties, guess)
         if not centre.coefficients @ plain.gram @ centre.coefficients > (bound / 10) ** 2:
             return winsorised, centre
-        spread = bound / 10
+        bound = reach = bound * constants.PRECISION_BOUND / 10
 
 
 def _at_median(fit: RobustFit) -> Guess:
@@ -136,19 +144,31 @@ def _log_sizes(scaled: Problem, centre: RobustFit) -> Rows:
     """Rows whose response is the log of the residual's size, in the response's units (2.6)."""
     hat = scaled.lift(centre.solution.inverse * centre.psi.curvature)
     raw = scaled.to_raw @ centre.coefficients
-    return scaled.rows.map(_log_size, raw, centre.residuals.quantile(0.5), hat, centre.spread)
+    return scaled.rows.map(
+        _log_size, raw, centre.residuals.quantile(0.5), hat, smallest_residual(centre)
+    )
 
 
-def _log_size(chunk: Chunk, raw: Raw, median: float, hat: np.ndarray, spread: float) -> Chunk:
+def _log_size(chunk: Chunk, raw: Raw, median: float, hat: np.ndarray, smallest: float) -> Chunk:
     leverage = chunk.matrix.row_forms(hat, chunk.weight) / chunk.scale**2
     errors = (chunk.residuals(raw) - median) / np.sqrt(1 - leverage.clip(max=constants.MOST_USED))
-    y = log_size(errors, spread) + np.log(chunk.scale)
+    y = np.log((np.abs(errors) + smallest) * chunk.scale)
     return replace(chunk, y=y, scale=np.ones(len(y)))
 
 
-def _with_scale(chunk: Chunk, raw: Raw) -> Chunk:
-    widest = constants.WIDEST_LOG_SCALE
-    return replace(chunk, scale=np.exp(np.clip(chunk.matrix @ raw, -widest, widest)))
+def _scale_of(plain: Problem, log_sigma: Beta) -> tuple[Raw, float, float]:
+    """log σ, and the range that it is held in: about its top, where the largest losses are."""
+    raw = plain.to_raw @ log_sigma
+    top = BinnedDistribution.from_histogram(plain.rows.sum(_fitted_values, raw)).quantile(0.99)
+    return raw, top - constants.LOG_SCALE_DEPTH, top + constants.LOG_SCALE_DEPTH / 4
+
+
+def _fitted_values(chunk: Chunk, raw: Raw) -> Sums:
+    return histogram(chunk.matrix @ raw, chunk.weight, 1.0)
+
+
+def _with_scale(chunk: Chunk, raw: Raw, low: float, high: float) -> Chunk:
+    return replace(chunk, scale=np.exp(np.clip(chunk.matrix @ raw, low, high)))
 
 
 def _mixed_gram(chunk: Chunk) -> Sums:

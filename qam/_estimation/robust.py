@@ -86,9 +86,11 @@ class MEstimator:
         )
 
 
-def least_squares(problem: Problem, penalties: Penalties, spread: float) -> Guess:
-    """A first guess, on a winsorised response. Unlike a bounded ψ, it crosses any distance at once."""
-    squares, products = problem.rows.sum(_squares, constants.WINSORISING_BOUND * spread)
+def least_squares(
+    problem: Problem, penalties: Penalties, spread: float, reach: float | None = None
+) -> Guess:
+    """A first guess, winsorised at `reach` or the usual bound. Unlike a bounded ψ, it gets there at once."""
+    squares, products = problem.rows.sum(_squares, reach or constants.WINSORISING_BOUND * spread)
     zero = np.zeros(len(problem.gram))
     expansion = Expansion(zero, squares / 2, -products @ problem.to_raw, problem.gram)
     # Near its minimum the check loss has a curvature of about 0.4 / spread, and this loss has 1.

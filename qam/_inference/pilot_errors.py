@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qam import _constants as constants
-from qam._estimation.pilot import Pilot, log_size
+from qam._estimation.pilot import Pilot, smallest_residual
 from qam._estimation.robust import RobustFit
 from qam._estimation.scores import Score, ScoreCovariance
 from qam._solver.linalg import Cholesky
@@ -53,8 +53,8 @@ class PilotErrors:
         pilot, fit = self.pilot, self.pilot.log_scale
         if fit is None:
             return 0.0
-        median, spread = pilot.centre.residuals.quantile(0.5), pilot.centre.spread
-        psi = partial(_size_psi, fit.psi.loss, fit.coefficients[0], median, spread)
+        median, smallest = pilot.centre.residuals.quantile(0.5), smallest_residual(pilot.centre)
+        psi = partial(_size_psi, fit.psi.loss, fit.coefficients[0], median, smallest)
         middle = fit.penalties.at(fit.penalties.bounds(pilot.scaled.gram.diagonal()).middle)
         light = constants.JACOBIAN_PENALTY * middle.diagonal
         jacobian = Cholesky(pilot.scaled.gram, light).solve(pilot.mixed_gram)
@@ -87,7 +87,7 @@ class PilotErrors:
 
 
 def _size_psi(
-    loss: SmoothLoss, constant: float, median: float, spread: float, residuals: np.ndarray
+    loss: SmoothLoss, constant: float, median: float, smallest: float, residuals: np.ndarray
 ) -> np.ndarray:
     """The ψ of the fit to log |residual|, as a function of the residual itself."""
-    return loss.psi(log_size(residuals - median, spread) - constant)
+    return loss.psi(np.log(np.abs(residuals - median) + smallest) - constant)

@@ -47,11 +47,16 @@ def maximise_likelihood(
 
 
 def fit_squares(
-    expansion: Expansion, penalties: Penalties, rows: float, least_variance: float
+    expansion: Expansion,
+    penalties: Penalties,
+    rows: float,
+    least_variance: float,
+    from_rough: bool = False,
 ) -> tuple[np.ndarray, PenalisedSolution]:
     """For half a sum of squares, whose expansion is exact and also gives the noise's variance."""
     bounds = penalties.bounds(expansion.hessian.diagonal())
-    rho, solution = bounds.middle, PenalisedSolution(expansion, penalties, bounds.middle)
+    rho = bounds.lower if from_rough else bounds.middle
+    solution = PenalisedSolution(expansion, penalties, rho)
     for _ in range(3):
         variance = max(2 * solution.loss / max(rows - solution.edf, 1), least_variance)
         rho, evidence = maximise_likelihood(expansion, penalties, variance, rho, bounds)
