@@ -8,7 +8,10 @@ stay beside their solvers, and default basis sizes beside their bases.
 # minimiser, but keeps one value from swamping a sum.
 WINSORISING_BOUND = 30.0  # in spreads: beyond any residual that a fit could want to reach
 PRECISION_BOUND = 1e6  # in spreads: beyond this, a response only costs floating-point digits
-FAR_OFF_COVARIATE = 20.0  # in ranges of the middle 90% of its values
+
+# Far-off values of a covariate (docs/formulas.md).
+FAR_OFF_GAP = 3.0  # over the range of the rest: with a wider gap, most of an even basis is wasted
+FEW_FAR_OFF = 5  # distinct values, or 1% of them; more are a second cluster, with its own curve
 
 # Residuals (1.3).
 MOST_USED = 0.8  # caps edf / n and a row's leverage, so that corrections in 1 / (1 - u) stay finite

@@ -86,6 +86,12 @@ def test_format_1_keeps_the_meaning_that_its_formula_had():
     np.testing.assert_allclose(qam.load(KEPT / "1-meanings.qam").predict(new), new.q, rtol=1e-9)
 
 
+def test_a_format_1_selection_stays_flat_beyond_its_bulk():
+    expected = json.loads((KEPT / "1-far-off.json").read_text())
+    found = qam.load(KEPT / "1-far-off.qam").predict({"x": expected["x"]})
+    np.testing.assert_allclose(found, expected["q"], rtol=1e-12)
+
+
 @pytest.mark.parametrize("kind", MAKERS)
 def test_every_field_of_a_record_is_saved(kind, tmp_path):
     def same(ours, theirs):

@@ -14,14 +14,13 @@ _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 @dataclass(frozen=True)
 class BSplines:
-    """B-splines in u = (x - origin) / width: straight beyond the ends, or flat, or periodic."""
+    """B-splines in u = (x - origin) / width: straight beyond the ends, or periodic."""
 
     knots: np.ndarray
     degree: int
     origin: float = 0.0
     width: float = 1.0
     cyclic: bool = False
-    flat_beyond: bool = False
 
     @property
     def size(self) -> int:
@@ -33,8 +32,6 @@ class BSplines:
 
     def __call__(self, columns: Sequence[np.ndarray]) -> Block:
         u = (columns[0] - self.origin) / self.width
-        if self.flat_beyond:
-            u = u.clip(self.breaks[0], self.breaks[-1])
         return self.at(u - np.floor(u) if self.cyclic else u)
 
     def at(self, u: np.ndarray) -> Block:

@@ -37,6 +37,22 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Beyond:
+    """Whether the covariate is below `low`, and whether it is above `high`."""
+
+    low: float
+    high: float
+
+    @property
+    def size(self) -> int:
+        return 2
+
+    def __call__(self, columns: Sequence[np.ndarray]) -> Block:
+        x = columns[0][:, None]
+        return Block((x > self.high).astype(np.uint16), ((x < self.low) | (x > self.high)) * 1.0, 2)
+
+
+@dataclass(frozen=True)
 class Polynomials:
     """From degree 1 up, by p[j+1] = ((x - shifts[j]) p[j] - couplings[j] p[j-1]) / norms[j]."""
 

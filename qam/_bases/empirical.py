@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qam import _constants as constants
-
 _FEWEST_POINTS = 256
 _CELLS = 4096
 
@@ -54,15 +52,6 @@ class EmpiricalDistribution:
         chosen = np.linspace(0, len(self) - 1, count).round().astype(int)
         starts = np.r_[0, (chosen[:-1] + chosen[1:]) // 2 + 1]
         return EmpiricalDistribution(self.points[chosen], np.add.reduceat(self.mass, starts))
-
-    def without_outliers(self) -> "EmpiricalDistribution":
-        low, high = (
-            self.points[[len(self) // 20, -1 - len(self) // 20]]
-            if len(self) > 20
-            else self.quantiles(5)[[1, 3]]
-        )
-        bulk = np.abs(self.points - self.centre) <= constants.FAR_OFF_COVARIATE * (high - low)
-        return EmpiricalDistribution(self.points[bulk], self.mass[bulk]) if bulk.sum() > 2 else self
 
     def reference(self, k: int) -> "EmpiricalDistribution":
         """Enough points to tell k basis functions apart."""

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from qam._design.coordinates import Coordinates, coordinates_for, independent_columns, unpenalised
 from qam._design.design import Design, sliced
+from qam._design.far_off import far_off_drafts, smoothed_bulks
 from qam._design.parametric_terms import parametric_drafts
 from qam._design.rows import Chunk, LocalRows, Rows, Sums, chunk_slices
 from qam._design.smooth_terms import smooth_drafts
@@ -34,13 +36,17 @@ class Built:
 
 def build(training: Training, source: RowSource | None = None) -> Built:
     """Bases are learned from `training`. `source` supplies the rows, if they are not those."""
+    bulks = smoothed_bulks(training)
+    limits = {name: bulk.limits for name, bulk in bulks.items()}
+    inside = {name: training.values[name].clip(*ends) for name, ends in limits.items()}
+    bulk = replace(training, values={**training.values, **inside})
+    smooths = (replace(d, term=d.term.within(limits, lines=False)) for d in smooth_drafts(bulk))
     drafts, total = [], 0
-    for generate in (parametric_drafts, smooth_drafts):
-        for draft in generate(training):
-            drafts.append(draft)
-            total += draft.term.transform.shape[0]
-            check_size("The model", [total])
-    design = design_of(training, [draft.term for draft in drafts])
+    for draft in chain(parametric_drafts(training), far_off_drafts(training, bulks), smooths):
+        drafts.append(draft)
+        total += draft.term.transform.shape[0]
+        check_size("The model", [total])
+    design = design_of(bulk, [draft.term for draft in drafts])
     rows = source(design) if source else encode_rows(design, training)
     (gram,) = rows.sum(_gram)
     if not np.isfinite(gram).all():
@@ -109,6 +115,8 @@ def _left_out(
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     aliased, notes = [], [note for draft in drafts for note in draft.notes]
     for draft, mask in zip(drafts, kept, strict=True):
+        if draft.term.is_far_off:  # its rows may already have a constant, for another covariate
+            continue
         if draft.term.kind == "parametric":
             aliased += [draft.term.columns[j] for j in np.flatnonzero(~mask)]
         elif not mask.all():

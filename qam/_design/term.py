@@ -1,6 +1,6 @@
 """A term of a fitted model, and its draft, which does not yet know the data's means."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from math import prod
@@ -10,15 +10,34 @@ from scipy import sparse
 
 from qam import _limits
 from qam._bases.basis import Block, Functions, null_space_penalty
+from qam._bases.elementary import Beyond, Indicators, Line
 from qam._design.matrix import constant_block, row_kronecker
 from qam._errors import QAMError
 from qam._formula.variables import Values
 
+Limits = tuple[float, float]
+
 
 @dataclass(frozen=True)
 class Margin:
+    """Its functions are flat beyond `limits`, which has a pair for each variable or is empty."""
+
     raw: Functions
     variables: tuple[str, ...]
+    limits: tuple[Limits, ...] = ()
+
+    def block(self, values: Values) -> Block:
+        columns = [values[name] for name in self.variables]
+        if self.limits:
+            columns = [x.clip(*ends) for x, ends in zip(columns, self.limits, strict=True)]
+        return self.raw(columns)
+
+    def within(self, limits: Mapping[str, Limits]) -> "Margin":
+        """Levels and cycles have no beyond."""
+        endless = isinstance(self.raw, Indicators | Beyond) or getattr(self.raw, "cyclic", False)
+        if endless or not limits.keys() & self.variables:
+            return self
+        return replace(self, limits=tuple(limits.get(n, (-np.inf, np.inf)) for n in self.variables))
 
 
 @dataclass(frozen=True)
@@ -43,10 +62,20 @@ class Term:
     def variables(self) -> list[str]:
         return list(dict.fromkeys(name for margin in self.margins for name in margin.variables))
 
+    @property
+    def is_far_off(self) -> bool:
+        """Whether it only holds the constants of a covariate's far-off values."""
+        return any(isinstance(margin.raw, Beyond) for margin in self.margins)
+
+    def within(self, limits: Mapping[str, Limits], lines: bool) -> "Term":
+        """Flat beyond these limits: in its curves, and if asked in its lines and multipliers too."""
+        margins = (
+            m.within(limits) if lines or not isinstance(m.raw, Line) else m for m in self.margins
+        )
+        return replace(self, margins=tuple(margins))
+
     def block(self, values: Values, rows: int) -> Block:
-        blocks = [
-            margin.raw([values[name] for name in margin.variables]) for margin in self.margins
-        ]
+        blocks = [margin.block(values) for margin in self.margins]
         return reduce(row_kronecker, blocks) if blocks else constant_block(rows)
 
     def matrix(self, values: Values, rows: int) -> np.ndarray:

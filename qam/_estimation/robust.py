@@ -89,7 +89,7 @@ class MEstimator:
 def least_squares(
     problem: Problem, penalties: Penalties, spread: float, reach: float | None = None
 ) -> Guess:
-    """A first guess, winsorised at `reach` or the usual bound. Unlike a bounded ψ, it gets there at once."""
+    """A first guess, winsorised at `reach` or the usual bound. Unlike a bounded ψ, it can leap."""
     squares, products = problem.rows.sum(_squares, reach or constants.WINSORISING_BOUND * spread)
     zero = np.zeros(len(problem.gram))
     expansion = Expansion(zero, squares / 2, -products @ problem.to_raw, problem.gram)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qam._design.design import Design
+from qam._design.term import Term
 from qam._results.effects import axes_of, column_name, effect, find_term
 from qam._results.model import Estimate
 
@@ -29,7 +30,7 @@ def panels(
     simultaneous: bool = False,
 ) -> list[Panel]:
     if terms is None:
-        chosen = [j for j, term in enumerate(design.terms) if term.columns and term.variables]
+        chosen = [j for j, term in enumerate(design.terms) if _has_picture(term)]
         chosen.sort(key=lambda j: design.terms[j].kind == "parametric")
     else:
         chosen = [find_term(design, name) for name in (np.atleast_1d(terms).tolist())]
@@ -48,6 +49,10 @@ def panels(
             title += f", edf {max(edf, 0):.1f}"
         made.append(Panel(title, table, numeric, factors))
     return made
+
+
+def _has_picture(term: Term) -> bool:
+    return bool(term.columns and term.variables) and not term.is_far_off
 
 
 def effects_by_tau(

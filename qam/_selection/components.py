@@ -16,7 +16,8 @@ from qam._bases.elementary import factor_kernel
 from qam._bases.empirical import EmpiricalDistribution
 from qam._bases.splines import sobolev_spline
 from qam._design.design import consecutive
-from qam._design.term import Margin, Term, check_size
+from qam._design.far_off import bulk_of
+from qam._design.term import Limits, Margin, Term, check_size
 from qam._errors import QAMError
 from qam._formula.training import Training
 from qam._selection.candidates import Candidate
@@ -63,19 +64,23 @@ def component_terms(training: Training, candidates: Sequence[Candidate]) -> list
     @cache
     def margin(name: str, k: int) -> tuple[Margin, np.ndarray]:
         variable = training.schema.variables[name]
+        limits: tuple[Limits, ...] = ()
         if variable.is_factor:
             check_size(name, [len(variable.levels)])
             basis = factor_kernel(len(variable.levels))
         else:
             # One outlier would squeeze the rest into a sliver of the Sobolev space's interval.
-            whole = EmpiricalDistribution.of(training.values[name], training.weights)
-            empirical = whole.without_outliers()
+            bulk = bulk_of(training.values[name])
+            limits = (bulk.limits,) if bulk else ()
+            x = training.values[name].clip(*bulk.limits) if bulk else training.values[name]
+            empirical = EmpiricalDistribution.of(x, training.weights)
             # With a knot at every value, splines hold the full kernel's solution.
             basis = sobolev_spline(
                 empirical, min(k, len(empirical) + 2) if len(empirical) > 2 else 2
             )
-            basis = replace(basis, raw=replace(basis.raw, flat_beyond=len(empirical) < len(whole)))  # type: ignore[type-var]
-        return Margin(basis.raw, (name,)), basis.transform[:, 1:] / np.sqrt(basis.penalties[0, 1:])
+        return Margin(basis.raw, (name,), limits), basis.transform[:, 1:] / np.sqrt(
+            basis.penalties[0, 1:]
+        )
 
     terms, width = [], 0
     for candidate in candidates:

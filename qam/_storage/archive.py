@@ -64,13 +64,13 @@ def read(path: Path, builders: Mapping[str, Callable[[Saved], Any]]) -> Any:
                     f"{os.fspath(path)!r} has format {document['format']}, from a newer qam; this "
                     f"one reads up to format {FORMAT}. Upgrade pyqam."
                 )
-            while document["format"] < FORMAT:
-                document = _UPGRADES[document["format"]](document)
 
             def array(position: int) -> np.ndarray:
                 with archive.open(f"arrays/{position}.npy") as entry:
                     return np.lib.format.read_array(entry, allow_pickle=False)
 
+            while document["format"] < FORMAT:
+                document = _UPGRADES[document["format"]](document, array)
             return builders[document["kind"]](unpack(document["content"], array))
     except QAMError:
         raise

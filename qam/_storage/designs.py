@@ -5,7 +5,7 @@ from typing import Any
 
 from qam._bases.basis import Functions as RawFunctions
 from qam._bases.bspline import BSplines
-from qam._bases.elementary import Constant, Indicators, Line, Polynomials
+from qam._bases.elementary import Beyond, Constant, Indicators, Line, Polynomials
 from qam._bases.thin_plate import ThinPlate
 from qam._bases.total_variation import Triogram
 from qam._design.design import Design
@@ -18,12 +18,13 @@ Saved = dict[str, Any]
 
 # The only classes that a file can name, each with the fields that it saves.
 _RAW_FUNCTIONS: dict[str, tuple[type, tuple[str, ...]]] = {
-    "b-splines": (BSplines, ("knots", "degree", "origin", "width", "cyclic", "flat_beyond")),
+    "b-splines": (BSplines, ("knots", "degree", "origin", "width", "cyclic")),
     "thin plate": (ThinPlate, ("knots", "mixtures", "order", "origin", "width")),
     "triogram": (Triogram, ("vertices", "triangles", "boundary", "origin", "width")),
     "indicators": (Indicators, ("size",)),
     "line": (Line, ("origin",)),
     "polynomials": (Polynomials, ("shifts", "couplings", "norms")),
+    "beyond": (Beyond, ("low", "high")),
     "constant": (Constant, ()),
 }
 
@@ -101,7 +102,10 @@ def _write_term(term: Term) -> Saved:
         "label": term.label,
         "source": term.source,
         "kind": term.kind,
-        "margins": [{"raw": _write_raw(m.raw), "variables": m.variables} for m in term.margins],
+        "margins": [
+            {"raw": _write_raw(m.raw), "variables": m.variables, "limits": m.limits}
+            for m in term.margins
+        ],
         "transform": term.transform,
         "columns": term.columns,
         "parts": term.parts,
@@ -115,7 +119,9 @@ def _read_term(saved: Saved) -> Term:
         label=saved["label"],
         source=saved["source"],
         kind=saved["kind"],
-        margins=tuple(Margin(_read_raw(m["raw"]), m["variables"]) for m in saved["margins"]),
+        margins=tuple(
+            Margin(_read_raw(m["raw"]), m["variables"], m["limits"]) for m in saved["margins"]
+        ),
         transform=saved["transform"],
         columns=saved["columns"],
         parts=saved["parts"],

@@ -4,18 +4,23 @@ A saved design is frozen, so only its variables' expressions are evaluated again
 the formula changes its meaning, rewrite the call here to one that keeps the old meaning.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 
-def upgrade(document: dict[str, Any]) -> dict[str, Any]:
+Arrays = Callable[[int], np.ndarray]
+
+
+def upgrade(document: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     content = _untagged(document["content"])
     if document["kind"] in ("fit", "fits"):
         model, estimates = content
-        content = {"model": _model(model), "estimates": estimates}
+        content = {"model": _model(model, arrays), "estimates": estimates}
     else:
         content = {
             "selections": [
-                {"outcome": _outcome(outcome), "model": _model(model), "estimate": estimate}
+                {"outcome": _outcome(outcome), "model": _model(model, arrays), "estimate": estimate}
                 for outcome, model, estimate in content
             ]
         }
@@ -36,10 +41,15 @@ def _untagged(value: Any) -> Any:
     return value
 
 
-def _model(saved: dict[str, Any]) -> dict[str, Any]:
-    schema = saved["design"]["schema"]
-    schema = schema | {"variables": [variable for _, variable in schema["variables"]]}
-    return saved | {"design": saved["design"] | {"schema": schema}}
+def _model(saved: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    design = saved["design"]
+    design["schema"]["variables"] = [variable for _, variable in design["schema"]["variables"]]
+    for margin in (margin for term in design["terms"] for margin in term["margins"]):
+        margin["limits"], raw = [], margin["raw"]
+        if raw.get("flat_beyond"):  # of the first and last knots, which are clamped
+            ends = raw["origin"] + raw["width"] * arrays(raw["knots"]["$array"])[[0, -1]]
+            margin["limits"] = [ends.tolist()]
+    return saved
 
 
 def _outcome(saved: dict[str, Any]) -> dict[str, Any]:
