@@ -56,7 +56,9 @@ UNDETECTED_DEPARTURE = 3.0  # further, since the pilot's covariance already allo
 NEARLY_EXACT = 1 / 16  # over α: the loss that looks for bias which smoothing left
 JACOBIAN_PENALTY = 1e-2  # over the middle λ: enough only to settle what the rows leave open
 
-# Tests (7.4).
+# Tests (7.4), (7.5).
+SPREAD_EFFICIENCY = 0.5  # of a spread taken from quantiles, against the standard deviation
+NORMAL_FROM = 120  # degrees of freedom, where t is within 1% of the normal
 RANK_SLACK = 0.05  # an edf of 1.01 is a line, and is tested in one direction
 
 # Bases.

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import draw, rmse, true_quantile
-from scipy.stats import binom, norm
+from scipy.stats import binom, norm, t
 
 import qam
 from qam._inference.wald import simultaneous_multiplier
@@ -144,3 +144,26 @@ def test_an_idle_term_does_not_pick_up_wiggles_from_the_spread():
     d["y"] = np.exp(1.5 * d.x + 1.5 * d.z) * np.random.default_rng(1).normal(size=120)
     curve = qam.fit("y ~ s(x) + s(z) + s(w)", d, tau=0.9).effect("s(w)").estimate
     assert np.count_nonzero(np.diff(np.sign(np.diff(curve)))) <= 3
+
+
+def test_few_rows_give_honest_intervals_and_tests():
+    covered, rejected = [], []
+    for seed in range(150):
+        noise = np.random.default_rng(seed).normal(size=20)
+        line = qam.fit("y ~ x", {"x": np.arange(6), "y": np.arange(6) + noise[:6]})
+        covered.append(np.prod(line.conf_int().loc["x"] - 1) < 0)
+        flat = qam.fit("y ~ s(x)", draw(20, seed + 500).assign(y=norm.cdf(noise)), 0.25)
+        rejected.append(flat.term_tests.pvalue.item() < 0.05)
+    assert np.mean(covered) > 0.92
+    assert np.mean(rejected) < 0.09
+
+
+def test_a_small_fit_uses_one_t_distribution_throughout():
+    fit = qam.fit("y ~ z", draw(20))
+    df, ratio = 20 * (1 - fit.edf.sum() / 20) ** 2 / 2, fit.params["z"] / fit.bse["z"]
+    assert fit.term_tests.pvalue["z"] == pytest.approx(2 * t.sf(abs(ratio), df))
+    for band in (fit.interval(), fit.effect("z"), fit.effect("z", simultaneous=True)):
+        np.testing.assert_allclose(
+            band.upper - band.estimate, t.ppf(0.975, df) * band.se, rtol=0.03
+        )
+    assert "P>|t|" in str(fit.summary())

@@ -98,8 +98,8 @@ class Fit(Fitted):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Columns 0 and 1 are the lower and upper limits, as in statsmodels."""
-        predictions.normal_multiplier(alpha, "alpha")
-        reach = predictions.normal_multiplier(1 - alpha) * self.bse
+        predictions.check_probability(alpha, "alpha")
+        reach = predictions.band_multiplier(1 - alpha, self._estimate.residual_df) * self.bse
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 
     def penalty_matrix(self) -> np.ndarray:

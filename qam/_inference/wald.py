@@ -1,12 +1,22 @@
 """Tests and simultaneous bands from a covariance's root: a matrix R with covariance R R'."""
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
+
+from qam import _constants as constants
 
 _DRAWS = 10_000
 
 
-def wald_test(values: np.ndarray, root: np.ndarray, rank: int) -> tuple[float, int, float]:
+def residual_df(rows: float, edf: float) -> float:
+    """ν (7.5), for the t and F references: standard errors rest on a spread that is itself estimated."""
+    df = max(constants.SPREAD_EFFICIENCY * max(rows - edf, 0) ** 2 / rows, 1.0)
+    return df if df < constants.NORMAL_FROM else np.inf
+
+
+def wald_test(
+    values: np.ndarray, root: np.ndarray, rank: int, df: float
+) -> tuple[float, int, float]:
     """Whether `values` are zero, in the `rank` directions of most variance (after Wood 2013).
 
     Directions that the penalty has all but removed carry no evidence, and would only add degrees
@@ -17,10 +27,12 @@ def wald_test(values: np.ndarray, root: np.ndarray, rank: int) -> tuple[float, i
         return np.nan, 0, np.nan
     used = np.flatnonzero(variances > 1e-13 * variances[-1])[-rank:]
     statistic = float(np.sum((values @ directions[:, used]) ** 2 / variances[used]))
-    return statistic, len(used), float(chdtrc(len(used), statistic))
+    rank = len(used)
+    pvalue = chdtrc(rank, statistic) if df == np.inf else fdtrc(rank, df, statistic / rank)
+    return statistic, rank, float(pvalue)
 
 
-def simultaneous_multiplier(root: np.ndarray, confidence: float) -> float:
+def simultaneous_multiplier(root: np.ndarray, confidence: float, df: float = np.inf) -> float:
     """That quantile of the largest standardised error over the rows of `root`, by simulation."""
     errors = np.linalg.norm(root, axis=1)
     if not errors.any():
@@ -31,6 +43,7 @@ def simultaneous_multiplier(root: np.ndarray, confidence: float) -> float:
     factor = (left * singular)[:, singular > 1e-3 * singular[0]]
     rng = np.random.default_rng(0)
     batches = (rng.normal(size=(_DRAWS // 10, factor.shape[1])) @ factor.T for _ in range(10))
-    return float(
-        np.quantile(np.hstack([np.abs(batch).max(axis=1) for batch in batches]), confidence)
-    )
+    largest = np.hstack([np.abs(batch).max(axis=1) for batch in batches])
+    if df < np.inf:
+        largest /= np.sqrt(rng.chisquare(df, len(largest)) / df)
+    return float(np.quantile(largest, confidence))

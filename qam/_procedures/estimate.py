@@ -11,7 +11,7 @@ from qam._inference.covariance import covariance
 from qam._inference.edf import total_edf
 from qam._inference.equivalent import reproducing_rho
 from qam._inference.pilot_errors import PilotErrors
-from qam._inference.wald import wald_test
+from qam._inference.wald import residual_df, wald_test
 from qam._procedures.warnings import fit_warnings
 from qam._results.model import TEST_COLUMNS, Estimate
 from qam._solver.linalg import Cholesky
@@ -25,6 +25,7 @@ def estimate_of(design: Design, errors: PilotErrors, found: QuantileFit) -> Esti
     root = coordinates.to_params @ Cholesky(of_beta).lower
     edfs = [total_edf(errors, found, step) for step in tuned.record]
     edf = edfs[-1]
+    df = residual_df(found.objective.count, edf.sum())
     lambdas, chosen = coordinates.fixed.copy(), coordinates.chosen
     lambdas[chosen] = np.exp(reproducing_rho(found)) / found.objective.lambda_units[: chosen.sum()]
     quadratic = lambdas.copy()
@@ -36,11 +37,12 @@ def estimate_of(design: Design, errors: PilotErrors, found: QuantileFit) -> Esti
         edf=edf,
         penalty=quadratic @ coordinates.penalties,
         smoothing=dict(zip(coordinates.penalty_names, lambdas.tolist(), strict=True)),
-        tests=_tests(design, errors.pilot.plain.gram, params, root, edf),
+        tests=_tests(design, errors.pilot.plain.gram, params, root, edf, df),
         trace=_trace(found, edfs),
         exact=found.estimator.is_exact and not found.is_constant,
         converged=found.converged,
         warnings=fit_warnings(found),
+        residual_df=df,
     )
 
 
@@ -71,7 +73,7 @@ def _trace(found: QuantileFit, edfs: list[np.ndarray]) -> pd.DataFrame:
 
 
 def _tests(
-    design: Design, gram: np.ndarray, params: Params, root: np.ndarray, edf: np.ndarray
+    design: Design, gram: np.ndarray, params: Params, root: np.ndarray, edf: np.ndarray, df: float
 ) -> pd.DataFrame:
     """(7.4), for each part of each term."""
     rows = []
@@ -84,6 +86,6 @@ def _tests(
             else:  # test the function's values on the rows, not its coefficients
                 rank = max(int(np.ceil(edf[columns].sum() - constants.RANK_SLACK)), 1)
                 metric = Cholesky(gram[np.ix_(columns, columns)]).lower.T
-            test = wald_test(metric @ params[columns], metric @ root[columns], rank)
+            test = wald_test(metric @ params[columns], metric @ root[columns], rank, df)
             rows.append((part, len(columns), float(edf[columns].sum()), *test))
     return pd.DataFrame(rows, columns=TEST_COLUMNS)

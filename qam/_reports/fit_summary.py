@@ -4,22 +4,23 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import stdtr
 
 from qam._reports.summary import Report
 from qam._results.model import Estimate, Model
-from qam._results.predictions import normal_multiplier
+from qam._results.predictions import band_multiplier
 
 
 def fit_summary(model: Model, estimate: Estimate) -> Report:
-    tests = estimate.tests.set_index("term").rename(columns={"pvalue": "P>chi2"})
+    pvalue = "P>chi2" if estimate.residual_df == np.inf else "P>F"
+    tests = estimate.tests.set_index("term").rename(columns={"pvalue": pvalue})
     parametric = tests.index.isin([t.label for t in model.design.terms if t.kind == "parametric"])
-    tests["P>chi2"] = _pvalues(tests["P>chi2"].to_numpy())
+    tests[pvalue] = _pvalues(tests[pvalue].to_numpy())
     tests[["edf", "chi2"]] = tests[["edf", "chi2"]].astype(float).round(2)
     sections = [
         ("Quantile additive model", _overview(model, [estimate])),
         ("Parametric coefficients", _coefficients(model, estimate)),
-        ("Parametric terms", tests.loc[parametric & (tests["size"] > 1), ["chi2", "df", "P>chi2"]]),
+        ("Parametric terms", tests.loc[parametric & (tests["size"] > 1), ["chi2", "df", pvalue]]),
         ("Smooth terms", tests[~parametric]),
     ]
     return Report(model.formula, sections, _notes(model, [estimate]))
@@ -73,12 +74,13 @@ def _parametric_columns(model: Model) -> np.ndarray:
 def _coefficients(model: Model, estimate: Estimate) -> pd.DataFrame:
     shown = _parametric_columns(model)
     params, errors = estimate.params[shown], np.linalg.norm(estimate.root[shown], axis=1)
-    z, reach = params / np.where(errors > 0, errors, np.nan), normal_multiplier(0.95) * errors
+    ratio, df = params / np.where(errors > 0, errors, np.nan), estimate.residual_df
+    name, reach = "z" if df == np.inf else "t", band_multiplier(0.95, df) * errors
     table = {
         "coef": params,
         "std err": errors,
-        "z": z.round(2),
-        "P>|z|": _pvalues(2 * ndtr(-np.abs(z))),
+        name: ratio.round(2),
+        f"P>|{name}|": _pvalues(2 * stdtr(df, -np.abs(ratio))),
     }
     limits = {"[0.025": params - reach, "0.975]": params + reach}
     return pd.DataFrame(table | limits, index=np.array(model.design.columns)[shown])

@@ -10,7 +10,7 @@ from qam._design.term import Term
 from qam._results.effects import axes_of, decode
 from qam._results.model import Estimate
 from qam._results.observed import Observed
-from qam._results.predictions import normal_multiplier, quantiles
+from qam._results.predictions import check_probability, quantiles
 
 _MOST_BINS, _FEWEST_BEYOND = 10, 4
 _CLEAR_PATTERN, _SOME_PATTERN, _NEARLY_FULL = 1e-3, 0.05, 0.8
@@ -52,7 +52,7 @@ class Signs:
 
 
 def shares(design: Design, signs: Signs, observed: Observed, confidence: float) -> pd.DataFrame:
-    normal_multiplier(confidence)
+    check_probability(confidence)
     everything = np.zeros(len(signs.weights), dtype=int)
     tables = [_share_table(signs, everything, confidence).assign(variable="(all)", bin="all")]
     for name in design.covariates:

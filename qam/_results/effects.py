@@ -16,7 +16,7 @@ from qam._formula.table import restore
 from qam._formula.variables import Encoded, Values
 from qam._inference.wald import simultaneous_multiplier
 from qam._results.model import Estimate
-from qam._results.predictions import BAND, band, normal_multiplier
+from qam._results.predictions import BAND, band, band_multiplier
 
 _POINTS = {1: 200, 2: 40, 3: 16}  # per axis, by the number of numeric axes
 _MOST_GRID_ROWS = 50_000
@@ -82,7 +82,7 @@ def effect(
     derivative: int = 0,
     points: int | None = None,
 ) -> pd.DataFrame:
-    j, multiplier = find_term(design, name), normal_multiplier(confidence)
+    j, multiplier = find_term(design, name), band_multiplier(confidence, estimate.residual_df)
     term, at = design.terms[j], design.slices[j]
     rows = (
         _grid(design, term, points) if data is None else design.schema.encode(data, term.variables)
@@ -99,7 +99,9 @@ def effect(
     if simultaneous and np.isfinite(root).all():
         some = np.random.default_rng(0).permutation(rows.rows)[:_MOST_SIMULTANEOUS_ROWS]
         block = matrix(sliced(rows.values, some), len(some))
-        multiplier = max(multiplier, simultaneous_multiplier(block @ root, confidence))
+        multiplier = max(
+            multiplier, simultaneous_multiplier(block @ root, confidence, estimate.residual_df)
+        )
     shown = term.variables if data is not None else chain(*axes_of(design, term))
     table = {column_name(n): decode(design, n, rows.spread(rows.values[n])) for n in shown}
     return pd.DataFrame(

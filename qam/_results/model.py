@@ -37,6 +37,7 @@ class Estimate:
     exact: bool
     converged: bool
     warnings: tuple[str, ...]
+    residual_df: float = np.inf
 
     @classmethod
     def without_inference(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from qam._design.design import Design
 from qam._design.matrix import SplitMatrix
@@ -44,7 +44,7 @@ def rearranged(values: np.ndarray) -> np.ndarray:
 
 
 def interval(design: Design, estimate: Estimate, rows: Encoded, confidence: float) -> pd.DataFrame:
-    multiplier = normal_multiplier(confidence)
+    multiplier = band_multiplier(confidence, estimate.residual_df)
     root = design.to_raw(estimate.root)
     covariance = root @ root.T
 
@@ -61,10 +61,16 @@ def band(centre: np.ndarray, errors: np.ndarray, multiplier: float) -> dict[str,
     return dict(zip(BAND, (centre, errors, *limits), strict=True))
 
 
-def normal_multiplier(confidence: float, name: str = "level") -> float:
-    if not isinstance(confidence, Real) or not 0 < confidence < 1:
-        raise QAMError(f"{name} must lie strictly between 0 and 1, not {confidence!r}.")
-    return float(ndtri((1 + confidence) / 2))
+def band_multiplier(confidence: float, df: float) -> float:
+    """Student's t."""
+    check_probability(confidence)
+    upper = (1 + confidence) / 2
+    return float(ndtri(upper) if df == np.inf else stdtrit(df, upper))
+
+
+def check_probability(value: float, name: str = "level") -> None:
+    if not isinstance(value, Real) or not 0 < value < 1:
+        raise QAMError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
 
 
 def design_matrix(design: Design, rows: Encoded) -> np.ndarray:

@@ -16,11 +16,15 @@ def upgrade(document: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     content = _untagged(document["content"])
     if document["kind"] in ("fit", "fits"):
         model, estimates = content
-        content = {"model": _model(model, arrays), "estimates": estimates}
+        content = {"model": _model(model, arrays), "estimates": list(map(_estimate, estimates))}
     else:
         content = {
             "selections": [
-                {"outcome": _outcome(outcome), "model": _model(model, arrays), "estimate": estimate}
+                {
+                    "outcome": _outcome(outcome),
+                    "model": _model(model, arrays),
+                    "estimate": _estimate(estimate),
+                }
                 for outcome, model, estimate in content
             ]
         }
@@ -50,6 +54,10 @@ def _model(saved: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
             ends = raw["origin"] + raw["width"] * arrays(raw["knots"]["$array"])[[0, -1]]
             margin["limits"] = [ends.tolist()]
     return saved
+
+
+def _estimate(saved: dict[str, Any]) -> dict[str, Any]:
+    return saved | {"residual_df": np.inf}
 
 
 def _outcome(saved: dict[str, Any]) -> dict[str, Any]:

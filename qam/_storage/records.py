@@ -72,6 +72,7 @@ def _write_estimate(estimate: Estimate) -> Saved:
         "exact": estimate.exact,
         "converged": estimate.converged,
         "warnings": estimate.warnings,
+        "residual_df": estimate.residual_df,
     }
 
 
@@ -90,6 +91,7 @@ def _read_estimate(saved: Saved, model: Model) -> Estimate:
         exact=saved["exact"],
         converged=saved["converged"],
         warnings=saved["warnings"],
+        residual_df=saved["residual_df"],
     )
 
 
