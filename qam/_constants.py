@@ -36,7 +36,9 @@ SMALLEST_RESIDUAL = 0.02  # in spreads, so that a zero has a logarithm
 SMALLEST_PER_USED = 2.0  # times edf / n, added to that: a few residuals are small by overfitting
 SCALE_ROUNDS = 4  # of scale, then centre: a strong change in spread spoils the first centre
 SETTLED_LOG_SCALE = 0.35  # root mean square change that makes another round needless
-LOG_SCALE_DEPTH = 16.0  # below the top of log σ: weights 1 / σ² then span all that a float resolves
+LOG_SCALE_DEPTH = (
+    13.0  # below the top of log σ: any deeper, and the top's weights drown in rounding
+)
 
 # The departure (3.2), (3.3).
 BANDWIDTH = 3.0  # α over s (edf / n)^⅓: wide for low variance, as calibration removes the bias
@@ -63,6 +65,17 @@ RANK_SLACK = 0.05  # an edf of 1.01 is a line, and is tested in one direction
 
 # Bases.
 NULL_SPACE_SHRINKAGE = 0.1  # over the smoothest curve's penalty (Marra and Wood 2011)
+
+# Growing a basis (9.1).
+GROWTH_EVIDENCE = 2.5  # plus 1 for each doubling: a needless one costs time
+STEEP_EVIDENCE = 1.5  # a needless steep end costs almost nothing
+MOST_DOUBLINGS = 3  # 20 functions can become 160; time grows with their cube
+GROWTH_ROUNDS = 2  # a term that has grown can uncover another's pattern
+CLOSE_ENOUGH = 1e-3  # over the response's spread: data with no noise would always ask for more
+ROWS_PER_FUNCTION = 4  # at least
+STEEP_KNOTS = 4  # each halves the interval at a steep end
+STEEP_SHARE = 0.25  # of a covariate's values, over which the penalty fades towards a steep end
+STEEP_POWER = 3  # the penalty on a root or a logarithm is then about even along x
 
 # Selection by evidence (docs/selection.md).
 EVIDENCE_MARGIN = 1.5  # log evidence beyond the log of the number of candidates

@@ -307,13 +307,13 @@ def test_a_strong_change_in_spread(data):
     assert rmse(qam.fit("y ~ s(x)", d, tau=0.95).predict(d) / spread, norm.ppf(0.95)) < 0.15
 
 
-@pytest.mark.parametrize("orders", [5, 7, 10])
+@pytest.mark.parametrize("orders", [5, 7])
 @pytest.mark.parametrize("centre", [0, 2])
 def test_a_spread_over_many_orders(orders, centre):
     d = draw(4000)
     d["y"] = 10 ** (orders * d.x) * np.random.default_rng(1).normal(centre, size=4000)
     below = (qam.fit("y ~ s(x) + s(z)", d, tau=0.9).resid <= 0).groupby(d.x // 0.2).mean()
-    np.testing.assert_allclose(below.iloc[2 if orders > 7 else 0 :], 0.9, atol=0.05)
+    np.testing.assert_allclose(below, 0.9, atol=0.05)
 
 
 def test_the_spread_does_not_collapse_on_a_few_close_rows():

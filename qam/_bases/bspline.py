@@ -40,12 +40,13 @@ class BSplines:
         _de_boor(u, self.knots, self.degree, self.size, index, value)
         return Block(index, value, self.size)
 
-    def quadrature(self) -> np.ndarray:
-        """Rows Q with Q'Q = ∫ B B' du exactly, by Gauss-Legendre on each interval."""
+    def quadrature(self, by_interval: np.ndarray | float = 1.0) -> np.ndarray:
+        """Rows Q with Q'Q = ∫ w B B' du exactly, by Gauss-Legendre; w is constant in each interval."""
         nodes, weights = _gauss_legendre(self.degree + 1)
         half = np.diff(self.breaks)[:, None] / 2
         points = self.breaks[:-1, None] + half * (nodes + 1)
-        return np.sqrt(half * weights).reshape(-1, 1) * self.at(points.ravel()).dense()
+        weights = half * weights * np.reshape(by_interval, (-1, 1))
+        return np.sqrt(weights).reshape(-1, 1) * self.at(points.ravel()).dense()
 
     def differentiated(self) -> "BSplines":
         """The B-splines in which the derivative is written."""

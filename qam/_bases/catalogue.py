@@ -36,10 +36,10 @@ def learn_basis(
         raise QAMError(f"bs={spec.bs!r} takes one covariate; use te() or bs='tp' for more")
     else:
         empirical = EmpiricalDistribution.of(columns[0], weights)
-        wanted = spec.k or default_k or (_ADAPTIVE_SIZE if name == "ad" else CURVE_SIZE)
+        wanted = spec.size(default_k or (_ADAPTIVE_SIZE if name == "ad" else CURVE_SIZE))
         k = min(wanted, len(empirical))
         basis = _curve(name, spec, empirical, k) if k > 1 else constant()
-        note = _lowered(k, wanted, len(empirical))
+        note = "" if spec.growth else _lowered(k, wanted, len(empirical))
         if spec.constraint and k > 1:
             basis = splines.with_shape(basis, spec.constraint)
     return basis.shrunk() if spec.bs in _SHRINKING else basis, note
@@ -67,7 +67,7 @@ def learn_variation(
 def _curve(name: str | None, spec: MarginSpec, empirical: EmpiricalDistribution, k: int) -> Basis:
     match name:
         case "cr":
-            return splines.natural_spline(empirical, k)
+            return splines.natural_spline(empirical, k, spec.steep)
         case "rk":
             return splines.sobolev_spline(empirical, k)
         case "ad":
@@ -85,7 +85,7 @@ def _curve(name: str | None, spec: MarginSpec, empirical: EmpiricalDistribution,
                 degree, order = max(3, spec.m[0] + 1), spec.m[0]
             if not 1 <= order <= degree:
                 raise QAMError("m must give a derivative of order from 1 up to the degree")
-            return splines.derivative_spline(empirical, k, degree, order)
+            return splines.derivative_spline(empirical, k, degree, order, spec.steep)
     raise QAMError(f"bs={name!r} cannot be used here")
 
 
@@ -98,7 +98,7 @@ def _surface(
     if flat >= _limits.BASIS_SIZE:
         raise QAMError(f"{dimension} covariates pass the limit of {_limits.BASIS_SIZE} functions")
     usual = {1: CURVE_SIZE, 2: 40}.get(dimension, 80 + flat)
-    wanted = max(spec.k or default_k or usual, flat + 1)
+    wanted = max(spec.size(default_k or usual), flat + 1)
     basis = thin_plate.thin_plate(columns, weights, wanted, order, spec.scale)
     return basis, _lowered(basis.size, wanted, basis.size)
 

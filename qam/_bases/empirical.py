@@ -39,7 +39,11 @@ class EmpiricalDistribution:
 
     def quantiles(self, count: int) -> np.ndarray:
         """Evenly spaced in rank, ends included, so that ties cannot make two coincide."""
-        rank = np.linspace(0, len(self) - 1, count)
+        return self.at(np.linspace(0, 1, count))
+
+    def at(self, shares: np.ndarray) -> np.ndarray:
+        """The values that lie these shares of the way through the distinct ones."""
+        rank = shares * (len(self) - 1)
         below = np.minimum(rank.astype(int), max(len(self) - 2, 0))
         above = np.minimum(below + 1, len(self) - 1)
         share = rank - below

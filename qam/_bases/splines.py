@@ -1,27 +1,33 @@
 """Penalised splines in one covariate: bs, cr, ps, ad and rk."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from qam import _constants as constants
 from qam._bases.basis import Basis, natural_form
 from qam._bases.bspline import BSplines, clamped, integrate
 from qam._bases.empirical import EmpiricalDistribution
 
+Ends = tuple[bool, bool]  # the low one, and the high
+
 
 def derivative_spline(
-    empirical: EmpiricalDistribution, k: int, degree: int = 3, order: int = 2
+    empirical: EmpiricalDistribution, k: int, degree: int, order: int, steep: Ends
 ) -> Basis:
     """Knots at quantiles; the penalty is ∫ g⁽ᵒʳᵈᵉʳ⁾(u)² du, with the covariate's range as unit."""
-    splines = _on_quantiles(empirical, k, min(degree, k - 1))
-    return _natural(splines, empirical, *_derivative_root(splines, order))
+    splines = _on_quantiles(empirical, k, min(degree, k - 1), steep)
+    weights = _fading(splines, empirical, steep)
+    return _natural(splines, empirical, *_derivative_root(splines, order, weights))
 
 
-def natural_spline(empirical: EmpiricalDistribution, k: int) -> Basis:
+def natural_spline(empirical: EmpiricalDistribution, k: int, steep: Ends) -> Basis:
     """Cubic, with k knots and no curvature at the outer two."""
-    splines = _on_quantiles(empirical, k + 2, 3)
-    return _natural(splines, empirical, *_derivative_root(splines, 2, natural=True))
+    splines = _on_quantiles(empirical, k + 2, 3, steep)
+    weights = _fading(splines, empirical, steep)
+    return _natural(splines, empirical, *_derivative_root(splines, 2, weights, natural=True))
 
 
 def p_spline(empirical: EmpiricalDistribution, k: int, degree: int = 3, order: int = 2) -> Basis:
@@ -70,8 +76,26 @@ def with_shape(basis: Basis, code: str) -> Basis:
     return replace(basis, inequalities=np.vstack(rows))
 
 
-def _on_quantiles(empirical: EmpiricalDistribution, k: int, degree: int) -> BSplines:
-    return clamped(empirical.quantiles(k - degree + 1), degree, empirical.centre, empirical.width)
+def _on_quantiles(
+    empirical: EmpiricalDistribution, k: int, degree: int, steep: Ends = (False, False)
+) -> BSplines:
+    """A steep end's interval is halved again and again, while it holds a few values."""
+    shares = np.linspace(0, 1, k - degree + 1)
+    halves = shares[1] / 2.0 ** np.arange(1, constants.STEEP_KNOTS + 1)
+    halves = halves[halves * len(empirical) >= 2]
+    shares = np.sort(
+        np.r_[shares, halves[: None if steep[0] else 0], 1 - halves[: None if steep[1] else 0]]
+    )
+    return clamped(empirical.at(shares), degree, empirical.centre, empirical.width)
+
+
+def _fading(splines: BSplines, empirical: EmpiricalDistribution, steep: Ends) -> np.ndarray:
+    """The penalty's weight in each interval (9.2): towards a steep end it falls to nothing."""
+    middles = splines.origin + splines.width * (splines.breaks[1:] + splines.breaks[:-1]) / 2
+    weights, share = np.ones(len(middles)), constants.STEEP_SHARE
+    for end, inner in compress(empirical.at(np.array([[0, share], [1, 1 - share]])), steep):
+        weights *= np.clip((middles - end) / (inner - end), 1e-3, 1) ** constants.STEEP_POWER
+    return weights
 
 
 def _on_even_knots(empirical: EmpiricalDistribution, k: int, degree: int) -> BSplines:
@@ -93,7 +117,7 @@ def _natural(
 
 
 def _derivative_root(
-    splines: BSplines, order: int, natural: bool = False
+    splines: BSplines, order: int, weights: np.ndarray | float = 1.0, natural: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whiten the derivative's own coefficients, then integrate them back up."""
     if order > splines.degree:
@@ -102,7 +126,7 @@ def _derivative_root(
     for _ in range(order):
         ladder.append(ladder[-1].differentiated())
     free = np.eye(ladder[-1].size)[:, 1:-1] if natural else np.eye(ladder[-1].size)
-    rows = ladder[-1].quadrature() @ free
+    rows = ladder[-1].quadrature(weights) @ free
     root = np.linalg.cholesky(rows.T @ rows)
     curved = solve_triangular(root, free.T, lower=True).T if free.size else free
     return _integrated(curved, [rung.spacings() for rung in ladder[-2::-1]])

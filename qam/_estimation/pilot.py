@@ -29,6 +29,7 @@ class Pilot:
     log_scale: RobustFit | None
     scale: Beta  # b (2.7): σ, projected on the design
     mean_row: np.ndarray  # the mean of x / σ
+    spread: float  # of the response
     floor: float  # of the residuals' spread
 
     @property
@@ -66,6 +67,7 @@ def fit_pilot(
     with step("centre"):
         winsorised, centre = _first_centre(of_centre, plain, for_centre, spread)
     log_scale, log_sigma, scaled = None, np.zeros(coordinates.size), winsorised
+    sigma = _Scale(plain.to_raw @ log_sigma, 0.0)
     varies = coordinates.has_constant and coordinates.size > 1
     with step("scale"):
         for _ in range(constants.SCALE_ROUNDS * varies):
@@ -73,19 +75,21 @@ def fit_pilot(
             sizes = replace(plain, rows=_log_sizes(scaled, centre))
             log_scale = of_scale.fit(sizes, for_scale, log_scale or _flat(plain, for_scale, centre))
             before, log_sigma = log_sigma, np.r_[0.0, log_scale.coefficients[1:]]
-            sigma = _scale_of(plain, log_sigma)
-            scaled = plain.on(winsorised.rows.map(_with_scale, *sigma))
+            sigma = _Scale.of(plain, log_sigma)
+            scaled = plain.on(winsorised.rows.map(sigma))
             centre = of_centre.fit(scaled, for_centre, guess)
             change = log_sigma - before
             if change @ plain.gram @ change < constants.SETTLED_LOG_SCALE**2 * plain.count:
                 break
-        rows = plain.rows.map(_with_scale, *sigma) if log_scale else plain.rows
+        rows = plain.rows.map(sigma) if log_scale else plain.rows
         scaled = replace(scaled, rows=rows)
         (mixed,) = scaled.rows.sum(_mixed_gram)
     totals = mixed[0] @ plain.to_raw
-    scale = _projected_scale(scaled, totals, for_scale) * coordinates.has_constant
+    scale = _projected_scale(scaled, totals, for_scale, sigma.top) * coordinates.has_constant
     mean_row = totals / plain.count
-    return Pilot(plain, scaled, plain.reduce(mixed), centre, log_scale, scale, mean_row, floor)
+    return Pilot(
+        plain, scaled, plain.reduce(mixed), centre, log_scale, scale, mean_row, spread, floor
+    )
 
 
 def smallest_residual(centre: RobustFit) -> float:
@@ -94,13 +98,14 @@ def smallest_residual(centre: RobustFit) -> float:
     return centre.spread * (constants.SMALLEST_RESIDUAL + constants.SMALLEST_PER_USED * used)
 
 
-def _projected_scale(scaled: Problem, totals: np.ndarray, penalties: Penalties) -> Beta:
+def _projected_scale(scaled: Problem, totals: np.ndarray, penalties: Penalties, top: float) -> Beta:
     """Minimise Σ (1 - x'b / σ)² + b'Sb (2.7). What is not additive in σ is smoothed away as noise.
 
     A b that is far too small errs by only 1, so the search for λ must come from the rough side.
     """
+    lightest = min(np.exp(-2 * top) * scaled.count / scaled.gram[0, 0], 1.0)
     expansion = Expansion(0 * totals, scaled.count / 2, -totals, scaled.gram)
-    _, solution = fit_squares(expansion, penalties, scaled.count, 1e-8, from_rough=True)
+    _, solution = fit_squares(expansion, penalties, scaled.count, 1e-8, lightest)
     return solution.coefficients
 
 
@@ -156,19 +161,27 @@ def _log_size(chunk: Chunk, raw: Raw, median: float, hat: np.ndarray, smallest: 
     return replace(chunk, y=y, scale=np.ones(len(y)))
 
 
-def _scale_of(plain: Problem, log_sigma: Beta) -> tuple[Raw, float, float]:
-    """log σ, and the range that it is held in: about its top, where the largest losses are."""
-    raw = plain.to_raw @ log_sigma
-    top = BinnedDistribution.from_histogram(plain.rows.sum(_fitted_values, raw)).quantile(0.99)
-    return raw, top - constants.LOG_SCALE_DEPTH, top + constants.LOG_SCALE_DEPTH / 4
+@dataclass(frozen=True)
+class _Scale:
+    """Gives a chunk its σ. log σ is held about its `top`, where the largest losses are."""
+
+    raw: Raw
+    top: float
+
+    @classmethod
+    def of(cls, plain: Problem, log_sigma: Beta) -> "_Scale":
+        raw = plain.to_raw @ log_sigma
+        values = BinnedDistribution.from_histogram(plain.rows.sum(_fitted_values, raw))
+        return cls(raw, values.quantile(0.99))
+
+    def __call__(self, chunk: Chunk) -> Chunk:
+        depth = constants.LOG_SCALE_DEPTH
+        log_scale = np.clip(chunk.matrix @ self.raw, self.top - depth, self.top + depth / 4)
+        return replace(chunk, scale=np.exp(log_scale))
 
 
 def _fitted_values(chunk: Chunk, raw: Raw) -> Sums:
     return histogram(chunk.matrix @ raw, chunk.weight, 1.0)
-
-
-def _with_scale(chunk: Chunk, raw: Raw, low: float, high: float) -> Chunk:
-    return replace(chunk, scale=np.exp(np.clip(chunk.matrix @ raw, low, high)))
 
 
 def _mixed_gram(chunk: Chunk) -> Sums:

@@ -32,6 +32,11 @@ class MarginSpec:
     period: tuple[float, ...] = ()
     constraint: str = ""
     scale: bool = True
+    growth: float = 0  # how often the default k has doubled
+    steep: tuple[bool, bool] = (False, False)  # at the low end, and at the high
+
+    def size(self, default: int) -> int:
+        return self.k or round(default * 2**self.growth)
 
 
 @dataclass(frozen=True)

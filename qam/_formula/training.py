@@ -9,6 +9,7 @@ import pandas as pd
 
 from qam._errors import QAMError, unknown
 from qam._formula.functions import Functions
+from qam._formula.smooth_spec import SmoothSpec
 from qam._formula.syntax import Node, display
 from qam._formula.table import Column, Table, read_column
 from qam._formula.terms import Formula, read_formula
@@ -43,6 +44,16 @@ class Training:
         names = [display(node) for node in (formula.response, *formula.covariates)]
         values = {name: self.values[name] for name in names}
         return replace(self, formula=formula, schema=self.schema.narrowed(names), values=values)
+
+    def with_smooths(self, smooths: tuple[SmoothSpec, ...]) -> "Training":
+        return replace(self, formula=replace(self.formula, smooths=smooths))
+
+    def sample(self, most: int) -> np.ndarray | slice:
+        """The positions of at most so many rows: the same ones each time."""
+        rows = len(self.weights)
+        if rows <= most:
+            return slice(None)
+        return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
 
     def variable(self, node: Node) -> Variable:
         return self.schema.variables[display(node)]

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qam._design.build import build
 from qam._errors import QAMError, unknown
 from qam._estimation.estimators import PilotCentred
-from qam._estimation.preparation import estimator_for
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
 from qam._procedures.fit_model import SearchEnd
+from qam._procedures.piloting import with_grown_bases
 from qam._results.effects import find_term
 
 _POINTS = 41
@@ -21,8 +20,8 @@ def criterion_curve(
     training: Training, settings: Settings, end: SearchEnd, name: str | None, lambdas: Any
 ) -> tuple[str, float, pd.DataFrame]:
     """What the λ belongs to, its chosen value, and the table. α = 0 marks exact fits."""
-    built = build(training)
-    estimator = estimator_for(training, built, settings).recast(end.estimator)
+    piloted = with_grown_bases(training, settings)
+    built, estimator = piloted.built, piloted.estimator.recast(end.estimator)
     objective = estimator.objective(end.tau).with_bound(end.winsorising_bound)
     tuner, rho, names = estimator.tuner(objective), end.rho, objective.names
     if not names:

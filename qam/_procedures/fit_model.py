@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qam._design.build import RowSource, build
+from qam._design.build import RowSource
 from qam._design.coordinates import Extended
 from qam._errors import warn
 from qam._estimation.estimators import Estimator, QuantileFit, outwards
-from qam._estimation.preparation import estimator_for
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
 from qam._inference.pilot_errors import PilotErrors
 from qam._procedures.estimate import estimate_of, pilot_estimate
+from qam._procedures.piloting import with_grown_bases
 from qam._procedures.warnings import likely_mistakes
 from qam._progress import step
 from qam._results.model import Estimate, Model
@@ -47,9 +47,8 @@ class FittedModel(NamedTuple):
 def fit_model(
     training: Training, taus: Sequence[float], settings: Settings, source: RowSource | None = None
 ) -> FittedModel:
-    with step("design"):
-        built = build(training, source)
-    estimator = estimator_for(training, built, settings)
+    piloted = with_grown_bases(training, settings, source)
+    training, built, estimator = piloted.training, piloted.built, piloted.estimator
     errors = PilotErrors(estimator.pilot, settings.score_covariance)
     mistakes = likely_mistakes(training, built)
     for message in mistakes:

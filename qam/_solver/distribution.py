@@ -87,7 +87,7 @@ class BinnedDistribution:
 
     def share_used(self, edf: float) -> float:
         """u = edf / n: the share of the errors' variance that a fit takes from its residuals."""
-        return min(edf / self.total, constants.MOST_USED)
+        return min(max(edf, 0) / self.total, constants.MOST_USED)
 
     def bandwidth(self, tau: float, edf: float, floor: float) -> float:
         """α (3.3)."""

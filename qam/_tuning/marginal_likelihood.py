@@ -1,5 +1,7 @@
 """The marginal likelihood of λ for a quadratic expansion (REML), which tunes the pilot."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qam._solver.problem import Expansion
@@ -51,11 +53,17 @@ def fit_squares(
     penalties: Penalties,
     rows: float,
     least_variance: float,
-    from_rough: bool = False,
+    lightest: float | None = None,
 ) -> tuple[np.ndarray, PenalisedSolution]:
-    """For half a sum of squares, whose expansion is exact and also gives the noise's variance."""
+    """For half a sum of squares, whose expansion is exact and also gives the noise's variance.
+
+    Given the `lightest` row's weight over the mean, the search starts where even that row is followed.
+    """
     bounds = penalties.bounds(expansion.hessian.diagonal())
-    rho = bounds.lower if from_rough else bounds.middle
+    rho = bounds.middle
+    if lightest is not None:
+        rho = bounds.unshrunk + np.log(lightest)
+        bounds = replace(bounds, lower=np.minimum(bounds.lower, rho))
     solution = PenalisedSolution(expansion, penalties, rho)
     for _ in range(3):
         variance = max(2 * solution.loss / max(rows - solution.edf, 1), least_variance)

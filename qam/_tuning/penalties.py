@@ -7,7 +7,7 @@ import numpy as np
 from qam._design.coordinates import Coordinates
 from qam._solver.problem import Penalty
 
-_FULLY_SHRUNK, _HARDLY_SHRUNK = 1e6, 1e-15
+_FULLY_SHRUNK, _HARDLY_SHRUNK = 1e6, 1e-11
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,49 @@
+"""A model with its pilot, once each basis is as large as the residuals ask."""
+
+from dataclasses import dataclass, replace
+
+from qam import _constants as constants
+from qam._design.build import Built, RowSource, build
+from qam._estimation.estimators import Estimator
+from qam._estimation.preparation import estimator_for
+from qam._estimation.settings import Settings
+from qam._formula.training import Training
+from qam._progress import step
+from qam._selection.growth import can_grow, grown
+
+
+@dataclass(frozen=True)
+class Piloted:
+    training: Training
+    built: Built
+    estimator: Estimator
+
+    @classmethod
+    def of(
+        cls, training: Training, settings: Settings, source: RowSource | None = None
+    ) -> "Piloted":
+        """With its bases as they stand."""
+        with step("design"):
+            built = build(training, source)
+        return cls(training, built, estimator_for(training, built, settings))
+
+
+def with_grown_bases(
+    training: Training, settings: Settings, source: RowSource | None = None
+) -> Piloted:
+    """Bases grow on the rows in memory, and without any `sp`, which must not change them."""
+    given = training.formula.smooths
+    if not any(map(can_grow, given)):
+        return Piloted.of(training, settings, source)
+    freed = tuple(replace(spec, sp=()) if spec.kind != "qss" else spec for spec in given)
+    found = Piloted.of(training.with_smooths(freed), settings)
+    for _ in range(constants.GROWTH_ROUNDS):
+        larger = grown(found.training, found.built, found.estimator.pilot)
+        if larger == found.training.formula.smooths:
+            break
+        found = Piloted.of(training.with_smooths(larger), settings)
+    if source is None and freed == given:
+        return found
+    pairs = zip(found.training.formula.smooths, given, strict=True)
+    smooths = tuple(replace(spec, sp=before.sp) for spec, before in pairs)
+    return Piloted.of(training.with_smooths(smooths), settings, source)
