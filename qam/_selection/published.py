@@ -13,7 +13,8 @@ from qam._selection.snqr import SNQR, KernelFit
 
 _TUNING_GAP = 1e-5
 _LAMBDA_STEPS = 4.0 ** -np.r_[1, 3:11]  # from the smoothest down, so that it wins ties
-_NEAR_LAMBDA = 2.5 ** np.array([1, 0, -1, -2])
+_NEAR_LAMBDA = 3.0 ** -np.arange(6)
+_WIDE_BUDGET = 1.45 ** np.arange(-3, 2)
 _BUDGETS = 12
 _NEAR_BUDGET = np.array([0.76, 0.88, 1.0, 1.14, 1.3])
 
@@ -55,8 +56,12 @@ class Published:
         lambda0, budgets = self.lambda0 or self._tuned_kqr("lambda0"), budget_grid(self.snqr)
         budget = self._tuned_budget("M", lambda0, budgets) if self.budget is None else self.budget
         if budget > 0 and self.lambda0 is None:
-            grid = partial(_over_lambdas, self._rough, lambda0 * _NEAR_LAMBDA, budget)
-            lambda0 = self._best("lambda0, refined", lambda0 * _NEAR_LAMBDA, grid)
+            # A smaller λ0 and a smaller M go together, so neither can be refined alone.
+            lambdas = lambda0 * _NEAR_LAMBDA
+            budgets_near = budget * (_WIDE_BUDGET if self.budget is None else np.ones(1))
+            grid = partial(_over_both, self._rough, lambdas, budgets_near)
+            row, column = self._best("lambda0, refined", lambdas, grid)
+            lambda0, budget = float(lambdas[row]), float(budgets_near[column])
         if budget > 0 and self.budget is None:
             budget = self._tuned_budget("M, refined", lambda0, budget * _NEAR_BUDGET)
         budgets = np.union1d(budgets, [budget])
@@ -78,20 +83,21 @@ class Published:
             sample.weights @ sample.features**2 @ self.snqr.adaptive[sample.owner] / sample.count
         )
         lambdas = max(variance, 1e-12) / self.spread * _LAMBDA_STEPS
-        return self._best(
-            name, lambdas, partial(self._rough.kqr, theta=self._ones, lambdas=lambdas)
-        )
+        grid = partial(self._rough.kqr, theta=self._ones, lambdas=lambdas)
+        return float(lambdas[self._best(name, lambdas, grid)[0]])
 
     def _tuned_budget(self, name: str, lambda0: float, budgets: np.ndarray) -> float:
-        return self._best(name, budgets, partial(self._rough.fit, lambda0=lambda0, budgets=budgets))
+        grid = partial(self._rough.fit, lambda0=lambda0, budgets=budgets)
+        return float(budgets[self._best(name, budgets, grid)[0]])
 
-    def _best(self, name: str, values: np.ndarray, grid: Grid) -> float:
-        """The first value that is lowest, to within what the solver resolves."""
+    def _best(self, name: str, values: np.ndarray, grid: Grid) -> tuple[int, int]:
+        """`grid` makes a row of fits for each value: the first that is lowest, as far as is resolved."""
         scores, converged = self.score(grid)
-        self.curves.append(pd.DataFrame({"parameter": name, "value": values, "score": scores}))
-        best = np.argmax(scores <= scores.min() + 10 * _TUNING_GAP * abs(scores.min()))
+        lowest = scores.reshape(len(values), -1).min(axis=1)
+        self.curves.append(pd.DataFrame({"parameter": name, "value": values, "score": lowest}))
+        best = int(np.argmax(scores <= scores.min() + 10 * _TUNING_GAP * abs(scores.min())))
         self.converged &= bool(converged[best])
-        return float(values[best])
+        return divmod(best, len(scores) // len(values))
 
     def _choice(
         self,
@@ -119,7 +125,7 @@ class Published:
         )
 
 
-def _over_lambdas(
-    snqr: SNQR, lambdas: np.ndarray, budget: float, sample: Sample
+def _over_both(
+    snqr: SNQR, lambdas: np.ndarray, budgets: np.ndarray, sample: Sample
 ) -> list[KernelFit]:
-    return [snqr.fit(sample, lambda0, np.array([budget]))[0] for lambda0 in lambdas]
+    return [fit for lambda0 in lambdas for fit in snqr.fit(sample, lambda0, budgets)]
