@@ -11,7 +11,8 @@ from qam._errors import QAMError, QAMWarning
 from qam._version import __version__ as __version__
 
 if _TYPE_CHECKING:
-    from qam._api.fit import compare, fit
+    from qam._api.compare import compare
+    from qam._api.fit import fit
     from qam._api.load import load
     from qam._api.many_quantiles import Fits
     from qam._api.one_quantile import Fit
@@ -37,7 +38,7 @@ __all__ = [
 # Names load on first use, which keeps `qam --help` instant and scikit-learn optional.
 _HOMES = {
     "fit": "fit",
-    "compare": "fit",
+    "compare": "compare",
     "select": "select",
     "kqr": "select",
     "load": "load",

@@ -64,6 +64,7 @@ NORMAL_FROM = 120  # degrees of freedom, where t is within 1% of the normal
 RANK_SLACK = 0.05  # an edf of 1.01 is a line, and is tested in one direction
 
 # Bases.
+FEWEST_TO_SMOOTH = 8  # distinct values: under s(.), a column with fewer is a line
 NULL_SPACE_SHRINKAGE = 0.1  # over the smoothest curve's penalty (Marra and Wood 2011)
 
 # Growing a basis (9.1).
@@ -77,9 +78,30 @@ STEEP_KNOTS = 4  # each halves the interval at a steep end
 STEEP_SHARE = 0.25  # of a covariate's values, over which the penalty fades towards a steep end
 STEEP_POWER = 3  # the penalty on a root or a logarithm is then about even along x
 
+# Choosing a transform (10.1).
+ONE_SPREAD_WEIGHT = 0.1  # enough to choose between scales that σ(x) makes equally good
+SCALE_ERRORS = 1.5  # standard errors by which a scale must beat the identity
+LEAST_SCALE_GAIN = 0.005  # a scale must be worth explaining
+PILE_ROWS = 5  # at the smallest or largest value, to make it a bound
+PILE_SHARE = 0.5  # over the rows at the next value: with fewer, the response merely tails off
+
+# Prediction in the automatic mode.
+REACH = 0.5  # ranges of the response beyond its range: effects that add up may pass it, but not run away
+SHARP_EDGE = 0.2  # the span of the last 10 values over the 90 before; 0.9 in a normal tail
+
+# Choosing pairs.
+SCREENED_PAIRS = 12  # that go on to the selector
+SCREEN_SHARE = 1 / 3  # of the threshold: a few contrasts catch only part of a pair's evidence
+PAIR_ROUNDS = 2  # strong pairs hide weaker ones until they are fitted
+MOST_PAIRS = 12  # that a person can read
+LARGEST_PAIR = 200  # in coefficients
+LEAST_PAIR_GAIN = 1e-3  # log evidence per row: a pair must lower the loss by about 0.1%
+WORTH_ADVISING = 0.02  # the share of the loss that check() must see saved, to suggest a change
+
 # Selection by evidence (docs/selection.md).
 EVIDENCE_MARGIN = 1.5  # log evidence beyond the log of the number of candidates
 ROWS_PER_PROPOSAL, MOST_PROPOSALS = 30, 12  # a first model that the rows can fit
 FINEST_SELECTION_NOISE = 1e-3  # over the response's spread: exact fits would give infinite evidence
 LEAST_SCORE_VARIANCE = 0.05  # over τ(1 - τ), for the same reason
+NO_EFFECT = 0.1  # in edf: the refit has shrunk such a term away
 NEAR_COPY = 0.9  # the rank correlation from which one covariate can stand for another

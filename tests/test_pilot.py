@@ -141,7 +141,7 @@ def test_every_fit_uses_the_loss_that_is_passed_in(monkeypatch):
     usual = qam.fit(training.formula.text, d, 0.8).interval(d)
     monkeypatch.setattr(SmoothedCheck, "__init__", None)  # so that none can be built
     settings = Settings(loss_family=Epanechnikov)
-    model, (estimate,), _ = fit_model(training, [0.8], settings)
+    model, (estimate,), *_ = fit_model(training, [0.8], settings)
     band = qam.Fit(model, estimate).interval(d)
     assert 0 < rmse(band.estimate, usual.estimate) < 0.3 * usual.se.mean()
     assert band.se.mean() == pytest.approx(usual.se.mean(), rel=0.1)

@@ -8,9 +8,9 @@ from scipy.stats import multivariate_normal, norm
 
 import qam
 from qam._selection.components import Sample
-from qam._selection.evidence import log_bayes_factor
 from qam._selection.scoring import Schwarz
 from qam._selection.snqr import SNQR
+from qam._selection.stepwise import log_bayes_factor
 
 
 def small(rows=40):
@@ -192,3 +192,10 @@ def test_options_that_a_component_cannot_honour_are_refused(data):
 def test_near_copies_are_named(data):
     chosen = qam.select("y ~ .", data.assign(w=data.x + 0.05 * data.w), tau=[0.3, 0.7])
     assert chosen.notes == ["s(w) and s(x) are nearly copies, so either may stand for the other."]
+
+
+def test_importance_is_that_of_the_refit():
+    d = draw(500)
+    chosen = qam.select("y ~ . + ti(x, z)", d.assign(y=d.y + 3 * d.x * d.z), tau=0.9)
+    for term, importance in chosen.table.query("selected").importance.items():
+        assert importance == pytest.approx(chosen.effect(term, d).estimate.std(ddof=0))

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from qam._api.origin import Origin, observed, whole
 from qam._files import replacing
+from qam._formula.response_scale import TransformName
 from qam._formula.variables import Encoded
 from qam._partitions.tasks import is_dask_frame
 from qam._results import predictions
@@ -28,7 +30,24 @@ class Fitted:
 
     @property
     def formula(self) -> str:
+        """As given; but with `s(.)` spelled out and any chosen pairs added, ready to be refitted."""
         return self._model.formula
+
+    @property
+    def transform(self) -> str | None:
+        """The scale on which the model is additive, and on which `params` and `effect` live.
+
+        Passed back to `qam.fit`, it brings the origin and unit that a logit or an asinh used.
+        """
+        return TransformName.of(self._design.response_scale)
+
+    @property
+    def bounds(self) -> tuple[float | None, float | None]:
+        """Within which predictions and bands stay: as stated, or as `transform="auto"` noticed."""
+        low, high = (
+            end if np.isfinite(end) else None for end in self._design.response_scale.bounds
+        )
+        return low, high
 
     @property
     def nobs(self) -> int | float:
@@ -38,7 +57,10 @@ class Fitted:
 
     @property
     def terms(self) -> list[str]:
-        """The labels that `effect` takes. Their effects, and any offset, sum to the prediction."""
+        """The labels that `effect` takes. Their effects, and any offset, sum to the prediction.
+
+        With a transform, that is the prediction on its scale.
+        """
         return [term.label for term in self._design.terms]
 
     @property
@@ -46,7 +68,10 @@ class Fitted:
         return all(estimate.converged for estimate in self._estimates)
 
     def design_matrix(self, data: Any = None) -> Any:
-        """X as a dense array, in the basis of `params`. A row with a missing covariate is NaN."""
+        """X as a dense array, in the basis of `params`. A row with a missing covariate is NaN.
+
+        With a transform, Xβ is on its scale.
+        """
         return predictions.design_matrix(self._design, self._encode(data, "design_matrix()"))
 
     def save(self, path: archive.Path) -> None:
@@ -58,7 +83,8 @@ class Fitted:
         from qam._reports.fit_page import fit_page
 
         seen = observed(self._design, self._origin, None)
-        return write_page(fit_page(self._model, self._estimates, seen), path)
+        advice = self._origin.advice if self._origin else []
+        return write_page(fit_page(self._model, self._estimates, seen, advice), path)
 
     def _column_kinds(self) -> dict[str, str]:
         """Of the columns that `predict` reads."""
@@ -79,7 +105,7 @@ class Fitted:
         seen = observed(self._design, self._origin, data)
         rows = None if seen is None else seen.table(self._design)
         drawn = panels(self._design, self._estimates, terms, confidence, simultaneous)
-        return plot_effects(drawn, rows, self._design.response, [e.tau for e in self._estimates])
+        return plot_effects(drawn, rows, self._design, [e.tau for e in self._estimates])
 
 
 def lazily(data: Any, on_table: Callable[[Any], pd.Series | pd.DataFrame]) -> Any:

@@ -22,12 +22,18 @@ class Check:
     """
 
     def __init__(
-        self, design: Design, estimate: Estimate, observed: Observed, confidence: float
+        self,
+        design: Design,
+        estimate: Estimate,
+        observed: Observed,
+        confidence: float,
+        advice: list[str],
     ) -> None:
         from qam._results.checks import run_checks
 
         self._tau = estimate.tau
-        self.table, self.basis, self._advice = run_checks(design, estimate, observed, confidence)
+        self.table, self.basis, on_bases = run_checks(design, estimate, observed, confidence)
+        self._advice = [*on_bases, *advice]
         for message in self._advice:
             warn(message)
 

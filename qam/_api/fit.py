@@ -1,30 +1,29 @@
-"""qam.fit and qam.compare."""
+"""qam.fit."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, overload
 
 import numpy as np
-import pandas as pd
 
 from qam._api.many_quantiles import Fits
 from qam._api.one_quantile import Fit
 from qam._api.origin import Origin
-from qam._errors import QAMError, unknown
+from qam._errors import QAMError
 from qam._estimation.settings import Settings, read_seed, read_taus
 from qam._formula.functions import Functions
-from qam._formula.table import Table
+from qam._formula.response_scale import read_bounds
 from qam._formula.terms import read_formula
-from qam._formula.training import Training, prepare, read_weights
+from qam._formula.training import Training, prepare
 from qam._partitions.rows import partitioned_rows
 from qam._partitions.survey import survey
 from qam._partitions.tasks import is_dask_frame
-from qam._procedures.comparison import compare_formulas
+from qam._procedures.automatic import with_scale
 from qam._procedures.fit_model import SHARED_STEPS, fit_model
 from qam._progress import progress_bar
 from qam._threads import single_threaded_blas
-from qam._tuning.criteria import CRITERIA, WITH_FOLDS
+from qam._tuning.criteria import WITH_FOLDS
 from qam._tuning.folds import make_folds
 
 
@@ -48,12 +47,16 @@ def fit(  # type: ignore[misc]
     groups: Any = None,
     loss: str = "biweight",
     functions: Functions | None = None,
+    transform: str | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    interactions: str | None = None,
 ) -> Fit | Fits:
     """Fit a quantile additive model.
 
     Parameters
     ----------
     formula : Such as ``"y ~ s(x1) + s(x2, x3) + te(x4, x5) + g"``, in mgcv's spelling.
+        ``s(.)`` stands for a term in each other column.
     data : A pandas, Polars, Arrow or Dask table, or a dict of arrays. It is never changed.
     tau : A level in (0, 1), which gives a `Fit`; or several, which give `Fits`.
     weights : Frequency weights: a column's name, or a value per row.
@@ -67,9 +70,13 @@ def fit(  # type: ignore[misc]
     groups : For cv and cvm: a column's name or a label per row. A group stays in one fold.
     loss : "nychka" fits by Nychka's rounded loss and reweighting, as in Yuan (2006).
     functions : Your own row-wise functions, by name, for the formula to call.
+    transform : Fit on the scale "log", "sqrt", "logit" or "asinh", and predict in the response's
+        units. "auto" chooses one, and notices a floor or a ceiling.
+    bounds : ``(lower, upper)``, either of which may be None. Predictions and bands stay within them.
+    interactions : "auto" adds the pairs of covariates that the data support.
     """
     taus, seed = read_taus(tau), read_seed(seed)
-    settings = Settings(criterion, exact, k, loss)
+    settings = Settings(criterion, exact, k, loss, transform, read_bounds(bounds), interactions)
     with progress_bar(progress, SHARED_STEPS + len(taus)), single_threaded_blas():
         source = None
         if is_dask_frame(data):
@@ -82,53 +89,12 @@ def fit(  # type: ignore[misc]
         if settings.rule.needs_folds:
             made = make_folds(len(training.weights), folds, labels, seed)
             settings = replace(settings, folds=tuple(made))
-        model, estimates, ends = fit_model(training, taus, settings, source)
+        model, estimates, training, ends = fit_model(
+            with_scale(training, settings), taus, settings, source
+        )
     origin = Origin(training, settings, ends, is_sample=source is not None)
     fits = [Fit(model, estimate, origin) for estimate in estimates]
     return Fits(fits) if np.iterable(tau) else fits[0]
-
-
-def compare(
-    formulas: Sequence[str],
-    data: Any,
-    tau: float = 0.5,
-    *,
-    criterion: str = "cv",
-    weights: Any = None,
-    exact: bool = False,
-    folds: Any = 10,
-    groups: Any = None,
-    seed: int = 0,
-    functions: Functions | None = None,
-) -> pd.DataFrame:
-    """Rank formulas by held-out loss: the check loss ("cv") or its modified form ("cvm").
-
-    All are scored on the same folds of the rows that are complete for every one. Returns `formula`,
-    `loss` and its standard error `se`, best first, indexed by position in `formulas`.
-    """
-    if isinstance(formulas, str) or not (formulas := list(formulas)):
-        raise QAMError("formulas must be a list of at least one formula.")
-    if criterion not in WITH_FOLDS:
-        raise unknown("criterion", criterion, WITH_FOLDS)
-    if np.iterable(tau):
-        raise QAMError("compare takes one level of tau at a time.")
-    carried = {"groups": groups, "weights": weights}  # a dot must skip them, masked or not
-    read = partial(prepare, data=data, missing="drop", functions=functions, carried=carried)
-    trainings = [read(formula, weights=weights) for formula in formulas]
-    shared = np.logical_and.reduce([training.kept for training in trainings])
-    if any((training.kept != shared).any() for training in trainings):
-        masked = read_weights(weights, Table(data), trainings[0].index) * shared
-        trainings = [read(formula, weights=masked) for formula in formulas]
-    labels = group_labels(trainings[0], criterion, folds, groups, usual=10)
-    made = make_folds(len(trainings[0].weights), folds, labels, read_seed(seed))
-    with single_threaded_blas():
-        return compare_formulas(
-            trainings,
-            read_taus(tau)[0],
-            made,
-            CRITERIA[criterion].modified_loss,
-            Settings(exact=exact),
-        )
 
 
 def group_labels(

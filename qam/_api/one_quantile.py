@@ -9,7 +9,7 @@ import pandas as pd
 
 from qam._api.base import Fitted, lazily
 from qam._api.diagnostics import Check, CriterionCurve
-from qam._api.origin import Origin, observed, whole
+from qam._api.origin import Origin, advice_for, observed, whole
 from qam._errors import QAMError
 from qam._partitions.tasks import is_dask_frame
 from qam._procedures.criterion_curve import criterion_curve
@@ -42,6 +42,7 @@ class Fit(Fitted):
 
     @property
     def params(self) -> pd.Series:
+        """With a transform, on its scale."""
         return pd.Series(self._estimate.params, self._design.columns, copy=True)
 
     @property
@@ -116,7 +117,7 @@ class Fit(Fitted):
         return lazily(new, self._without_rows(new)._predict)
 
     def interval(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """A pointwise band for the quantile: estimate, se, lower, upper."""
+        """A pointwise band for the quantile, in the response's units: estimate, se, lower, upper."""
         return lazily(new, partial(self._without_rows(new)._interval, level=level))
 
     def effect(
@@ -133,7 +134,8 @@ class Fit(Fitted):
 
         The rows are those of `data`, or else a grid with `points` values per numeric covariate.
         A `simultaneous` band holds at all rows at once. `derivative` is 0, 1 or 2, in the term's
-        first numeric covariate.
+        first numeric covariate. With a transform the effect is on its scale, which the table's
+        ``attrs["scale"]`` names; on the log scale, exp(effect) is a ratio.
         """
         return effects.effect(
             self._design, self._estimate, term, data, level, simultaneous, derivative, points
@@ -156,14 +158,21 @@ class Fit(Fitted):
         return self._plot_effects(terms, data, level, simultaneous)
 
     def check(self, data: Any = None, *, weights: Any = None, level: float = 0.95) -> Check:
-        """The share of rows below the fit, in training or in `data`. Warns if a basis looks too small.
+        """The share of rows below the fit, in training or in `data`.
 
+        Warns if a basis looks too small, or if a transform or an interaction would clearly help.
         `weights` count those rows. The training rows have the fit's weights unless others are given.
         """
         seen = observed(self._design, self._origin, data, weights)
         if seen is None:
             raise QAMError("A saved model holds no training rows; pass a table, as in check(data).")
-        return Check(self._design, self._estimate, seen, level)
+        return Check(
+            self._design,
+            self._estimate,
+            seen,
+            level,
+            advice_for(self._model, self._origin, data, weights),
+        )
 
     def criterion_curve(self, term: str | None = None, lambdas: Any = None) -> CriterionCurve:
         """The criterion along one λ (the first, unless named), at each α. This refits.

@@ -27,6 +27,7 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
     formula : The terms, as in ``"s(age) + sex"`` or ``"y ~ s(age) + sex"``. An array's columns are
         x0, x1 and so on. By default every numeric column is smoothed and the others are factors.
     tau : The quantile level.
+    transform, bounds, interactions : As in `qam.fit`.
 
     Attributes
     ----------
@@ -35,9 +36,32 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
 
     __module__ = "qam"
 
-    def __init__(self, formula: str | None = None, tau: float = 0.5) -> None:
+    def __init__(
+        self,
+        formula: str | None = None,
+        tau: float = 0.5,
+        transform: str | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
+        interactions: str | None = None,
+    ) -> None:
         self.formula = formula
         self.tau = tau
+        self.transform = transform
+        self.bounds = bounds
+        self.interactions = interactions
+
+    @property
+    def transform(self) -> str | None:
+        """scikit-learn takes whatever has this attribute for a transformer, so it cannot be read."""
+        raise AttributeError("QAMRegressor is no transformer; see get_params()['transform'].")
+
+    @transform.setter
+    def transform(self, name: str | None) -> None:
+        self._transform = name
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        names = (name for name in self._get_param_names() if name != "transform")
+        return {name: getattr(self, name) for name in names} | {"transform": self._transform}
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "QAMRegressor":
         if np.iterable(self.tau):
@@ -52,7 +76,16 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         formula, response = self._formula(frame)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         table = frame.assign(**{response: y.astype(float)})
-        self.fit_ = fit(formula, table, self.tau, weights=weights, missing="raise")
+        self.fit_ = fit(
+            formula,
+            table,
+            self.tau,
+            weights=weights,
+            missing="raise",
+            transform=self._transform,
+            bounds=self.bounds,
+            interactions=self.interactions,
+        )
         return self
 
     def predict(self, X: Any) -> np.ndarray:

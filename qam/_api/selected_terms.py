@@ -40,6 +40,16 @@ class _Reported:
         return remarks(self._found)
 
     @property
+    def transform(self) -> str | None:
+        """As `Fit.transform`."""
+        return Fit(*self._found[0][1:]).transform
+
+    @property
+    def bounds(self) -> tuple[float | None, float | None]:
+        """As `Fit.bounds`."""
+        return Fit(*self._found[0][1:]).bounds
+
+    @property
     def converged(self) -> bool:
         return all(estimate.converged for _, _, estimate in self._found)
 
@@ -67,7 +77,7 @@ class _Reported:
         from qam._plots.selection import plot_importance
 
         tables = (by_tau(self._found, column) for column in ("importance", "selected"))
-        return plot_importance(next(tables), next(tables), self._found[0][1].design.response)
+        return plot_importance(next(tables), next(tables), self._found[0][1].design.modelled)
 
 
 class Selection(_Reported):

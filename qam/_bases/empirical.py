@@ -37,6 +37,10 @@ class EmpiricalDistribution:
     def width(self) -> float:
         return float(self.points[-1] - self.points[0]) or 1.0
 
+    def quantile(self, share: float) -> float:
+        """The smallest value with that share of the rows at or below it."""
+        return float(self.points[np.searchsorted(np.cumsum(self.mass), share - 1e-12)])
+
     def quantiles(self, count: int) -> np.ndarray:
         """Evenly spaced in rank, ends included, so that ties cannot make two coincide."""
         return self.at(np.linspace(0, 1, count))

@@ -23,7 +23,11 @@ from qam._formula.terms import read_formula
 
 
 def fit(arguments: Namespace) -> None:
-    options = {**_shared_options(arguments), "exact": arguments.exact}
+    options = {
+        **_shared_options(arguments),
+        "exact": arguments.exact,
+        "interactions": arguments.interactions,
+    }
     if is_partitioned(arguments):
         with partitioned(arguments) as frame:
             result = fit_table(arguments.formula, frame, **options)
@@ -71,7 +75,8 @@ def _shared_options(arguments: Namespace) -> dict[str, Any]:
     _check_outputs([arguments.file], [arguments.save, arguments.report])
     tau = arguments.tau if len(arguments.tau) > 1 else arguments.tau[0]
     return {"tau": tau} | {
-        name: getattr(arguments, name) for name in ("weights", "criterion", "seed")
+        name: getattr(arguments, name)
+        for name in ("weights", "criterion", "seed", "transform", "bounds")
     }
 
 

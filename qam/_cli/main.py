@@ -33,6 +33,13 @@ def _parser() -> argparse.ArgumentParser:
     _model_arguments(fit, "such as 'y ~ s(x) + g'", f"{_FILE}; or a folder of Parquet files")
     fit.add_argument("--criterion", default="qgacv", help="what chooses the smoothing (qgacv)")
     fit.add_argument("--exact", action="store_true", help="minimise the check loss itself")
+    fit.add_argument(
+        "--interactions",
+        nargs="?",
+        const="auto",
+        choices=["auto"],
+        help="add the pairs that matter",
+    )
 
     predict = command("predict", "write a saved model's quantiles as CSV")
     predict.add_argument("model", metavar="MODEL", help="a file written by --save")
@@ -61,6 +68,8 @@ def _model_arguments(parser: argparse.ArgumentParser, formula: str, file: str) -
     add("file", metavar="FILE", help=file)
     add("--tau", type=_level, nargs="+", default=[0.5], help="one or more quantile levels (0.5)")
     add("--weights", metavar="COLUMN", help="frequency weights")
+    add("--transform", metavar="NAME", help="log, sqrt, logit, asinh or auto")
+    add("--bounds", type=_bound, nargs=2, metavar=("LOW", "HIGH"), help="each a number, or none")
     add("--seed", metavar="N", type=int, default=0, help="for folds and samples (0)")
     add("--save", metavar="PATH", help="write the model, for qam predict")
     add("--report", metavar="PATH", help="write a self-contained HTML report")
@@ -72,6 +81,13 @@ def _level(text: str) -> float:
     except ValueError:
         advice = "separate levels by spaces, and put them after FORMULA and FILE"
         raise argparse.ArgumentTypeError(f"{text!r} is not a number; {advice}") from None
+
+
+def _bound(text: str) -> float | None:
+    try:
+        return None if text.casefold() == "none" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor none") from None
 
 
 def _one_line(message: object) -> str:

@@ -14,7 +14,7 @@ from qam._design.far_off import far_off_drafts, smoothed_bulks
 from qam._design.parametric_terms import parametric_drafts
 from qam._design.rows import Chunk, LocalRows, Rows, Sums, chunk_slices
 from qam._design.smooth_terms import smooth_drafts
-from qam._design.term import Draft, Term, check_size
+from qam._design.term import Draft, Limits, Term, check_size
 from qam._errors import QAMError
 from qam._formula.syntax import display
 from qam._formula.training import Training
@@ -62,11 +62,14 @@ def build(training: Training, source: RowSource | None = None) -> Built:
     if not kept.any():
         raise QAMError("The formula has nothing to fit: each of its columns is zero or constant.")
     aliased, notes = _left_out(drafts, [kept[at] for at in design.slices])
+    notes = (*training.notes, *notes)
     if crowded and any(draft.penalties.any() for draft in drafts):
         notes += ("Straight lines alone would pass through every row, so they are penalised too.",)
     if not kept.all():
         drafts = [draft.keeping(kept[at]) for draft, at in zip(drafts, design.slices, strict=True)]
         design = replace(design, terms=tuple(draft.term for draft in drafts))
+    if training.held:
+        design = design.within(_ranges(training))
     return Built(design, rows, coordinates_for(design, drafts, mean_gram), gram, notes, aliased)
 
 
@@ -79,7 +82,7 @@ def encode_chunk(
     design: Design, values: Values, weights: np.ndarray, carried: Values, rows: slice
 ) -> Chunk:
     values = sliced(values, rows)
-    y = response_of(design, values) - design.offset(values)
+    y = design.response_scale.forward(response_of(design, values)) - design.offset(values)
     matrix = design.rows(values, len(y))
     return Chunk(matrix, y, weights[rows], np.ones(len(y)), sliced(carried, rows))
 
@@ -105,9 +108,13 @@ def design_of(training: Training, terms: Sequence[Term]) -> Design:
     for node in formula.offsets:
         if training.variable(node).is_factor:
             raise QAMError(f"offset({node}) needs numbers, but holds levels.")
-    ranges = {name: (float(x.min()), float(x.max())) for name, x in training.values.items()}
     offsets = tuple(map(display, formula.offsets))
-    return Design(training.schema, display(formula.response), tuple(terms), offsets, ranges)
+    response, scale = display(formula.response), training.response_scale
+    return Design(training.schema, response, tuple(terms), offsets, _ranges(training), scale)
+
+
+def _ranges(training: Training) -> dict[str, Limits]:
+    return {name: (float(x.min()), float(x.max())) for name, x in training.values.items()}
 
 
 def _left_out(

@@ -1,7 +1,7 @@
 """The frozen design: all that is needed to turn any table into rows of X."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,8 @@ from scipy import sparse
 
 from qam._design.matrix import SplitMatrix, constant_block
 from qam._design.rows import chunk_slices
-from qam._design.term import Term
+from qam._design.term import Limits, Term
+from qam._formula.response_scale import ResponseScale
 from qam._formula.variables import Schema, Values
 from qam._threads import in_parallel
 
@@ -23,6 +24,7 @@ class Design:
     terms: tuple[Term, ...]
     offsets: tuple[str, ...]
     ranges: dict[str, tuple[float, float]]
+    response_scale: ResponseScale
 
     @property
     def covariates(self) -> list[str]:
@@ -51,6 +53,15 @@ class Design:
         blocks = [term.transform for term in self.terms]
         lone_constant = sparse.csr_array((self.raw_slices[0].start, 0))
         return sparse.csr_array(sparse.block_diag([lone_constant, *blocks], format="csr"))
+
+    @property
+    def modelled(self) -> str:
+        """What the terms add up to, such as log(price)."""
+        return self.response_scale.label(self.response)
+
+    def within(self, ranges: dict[str, Limits]) -> "Design":
+        """Flat beyond these ranges, but for cycles and offsets."""
+        return replace(self, terms=tuple(term.within(ranges, lines=True) for term in self.terms))
 
     def to_raw(self, coefficients: np.ndarray) -> np.ndarray:
         raw = self.unshifted_transform @ coefficients

@@ -70,6 +70,10 @@ class LocalRows:
     def split(self, per_row: np.ndarray) -> list[np.ndarray]:
         return np.split(per_row, np.cumsum([len(chunk.y) for chunk in self.chunks[:-1]], dtype=int))
 
+    def with_response(self, y: np.ndarray) -> "LocalRows":
+        pairs = zip(self.chunks, self.split(y), strict=True)
+        return LocalRows(tuple(replace(chunk, y=part) for chunk, part in pairs))
+
     def weighted(self, weights: np.ndarray) -> "LocalRows":
         """The same rows, without those whose new weight is zero."""
         pairs = zip(self.chunks, self.split(weights), strict=True)

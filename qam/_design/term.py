@@ -33,11 +33,13 @@ class Margin:
         return self.raw(columns)
 
     def within(self, limits: Mapping[str, Limits]) -> "Margin":
-        """Levels and cycles have no beyond."""
+        """Levels and cycles have no beyond. Limits that it already has stay."""
         endless = isinstance(self.raw, Indicators | Beyond) or getattr(self.raw, "cyclic", False)
         if endless or not limits.keys() & self.variables:
             return self
-        return replace(self, limits=tuple(limits.get(n, (-np.inf, np.inf)) for n in self.variables))
+        new = [limits.get(name, (-np.inf, np.inf)) for name in self.variables]
+        pairs = zip(new, self.limits or new, strict=True)
+        return replace(self, limits=tuple((max(a[0], b[0]), min(a[1], b[1])) for a, b in pairs))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from qam import _constants as constants
 from qam._design.coordinates import Beta, Coordinates
 from qam._design.rows import Chunk, Raw, Rows, Sums
 from qam._estimation.robust import Guess, MEstimator, RobustFit, least_squares
-from qam._progress import step
 from qam._solver.distribution import BinnedDistribution, histogram
 from qam._solver.loss import LossFamily
 from qam._solver.problem import Expansion, Problem
@@ -64,26 +63,24 @@ def fit_pilot(
     of_scale = MEstimator(
         family, constants.SCALE_KINKS, 0.0, constants.SCALE_GAMMA, _FINEST_LOG_SPREAD
     )
-    with step("centre"):
-        winsorised, centre = _first_centre(of_centre, plain, for_centre, spread)
+    winsorised, centre = _first_centre(of_centre, plain, for_centre, spread)
     log_scale, log_sigma, scaled = None, np.zeros(coordinates.size), winsorised
     sigma = _Scale(plain.to_raw @ log_sigma, 0.0)
     varies = coordinates.has_constant and coordinates.size > 1
-    with step("scale"):
-        for _ in range(constants.SCALE_ROUNDS * varies):
-            guess: Guess = centre if log_scale else _at_median(centre)
-            sizes = replace(plain, rows=_log_sizes(scaled, centre))
-            log_scale = of_scale.fit(sizes, for_scale, log_scale or _flat(plain, for_scale, centre))
-            before, log_sigma = log_sigma, np.r_[0.0, log_scale.coefficients[1:]]
-            sigma = _Scale.of(plain, log_sigma)
-            scaled = plain.on(winsorised.rows.map(sigma))
-            centre = of_centre.fit(scaled, for_centre, guess)
-            change = log_sigma - before
-            if change @ plain.gram @ change < constants.SETTLED_LOG_SCALE**2 * plain.count:
-                break
-        rows = plain.rows.map(sigma) if log_scale else plain.rows
-        scaled = replace(scaled, rows=rows)
-        (mixed,) = scaled.rows.sum(_mixed_gram)
+    for _ in range(constants.SCALE_ROUNDS * varies):
+        guess: Guess = centre if log_scale else _at_median(centre)
+        sizes = replace(plain, rows=_log_sizes(scaled, centre))
+        log_scale = of_scale.fit(sizes, for_scale, log_scale or _flat(plain, for_scale, centre))
+        before, log_sigma = log_sigma, np.r_[0.0, log_scale.coefficients[1:]]
+        sigma = _Scale.of(plain, log_sigma)
+        scaled = plain.on(winsorised.rows.map(sigma))
+        centre = of_centre.fit(scaled, for_centre, guess)
+        change = log_sigma - before
+        if change @ plain.gram @ change < constants.SETTLED_LOG_SCALE**2 * plain.count:
+            break
+    rows = plain.rows.map(sigma) if log_scale else plain.rows
+    scaled = replace(scaled, rows=rows)
+    (mixed,) = scaled.rows.sum(_mixed_gram)
     totals = mixed[0] @ plain.to_raw
     scale = _projected_scale(scaled, totals, for_scale, sigma.top) * coordinates.has_constant
     mean_row = totals / plain.count

@@ -19,8 +19,7 @@ from qam._solver.problem import Problem
 
 
 def estimator_for(training: Training, built: Built, settings: Settings) -> Estimator:
-    response = training.response - built.design.offset(training.values)
-    marginal = EmpiricalDistribution.of(response, training.weights)
+    marginal = EmpiricalDistribution.of(training.modelled, training.weights)
     return estimator_on(whole_problem(built), built.coordinates, settings, marginal)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from qam import _limits
 from qam._errors import QAMError, unknown
 from qam._estimation.scores import ScoreCovariance, independent_rows
+from qam._formula.response_scale import TRANSFORMS, UNBOUNDED, Bounds
 from qam._solver.loss import LossFamily, SmoothedCheck
 from qam._tuning.criteria import CRITERIA, Criterion
 from qam._tuning.folds import Fold
@@ -25,6 +26,9 @@ class Settings:
     exact: bool = False
     k: float | None = None
     loss: str = "biweight"
+    transform: str | None = None
+    bounds: Bounds = UNBOUNDED
+    interactions: str | None = None
     folds: tuple[Fold, ...] = ()
     loss_family: LossFamily = SmoothedCheck
     score_covariance: ScoreCovariance = independent_rows
@@ -34,12 +38,20 @@ class Settings:
             raise unknown("criterion", self.criterion, CRITERIA)
         if self.loss not in LOSSES:
             raise unknown("loss", self.loss, LOSSES)
+        if self.transform not in (None, *TRANSFORMS, "auto"):
+            raise unknown("transform", self.transform, (*TRANSFORMS, "auto"))
+        if self.interactions not in (None, "auto"):
+            raise QAMError(f"interactions must be None or 'auto', not {self.interactions!r}.")
         if self.exact not in (True, False):
             raise QAMError(f"exact must be True or False, not {self.exact!r}.")
         if self.k is not None and not self.rule.takes_k:
             raise QAMError("k is the multiplier of criterion='aic'. A basis size goes in s(x, k=).")
         if self.k is not None and not (isinstance(self.k, Real) and np.isfinite(self.k)):
             raise QAMError(f"k must be a finite number, not {self.k!r}.")
+
+    @property
+    def is_automatic(self) -> bool:
+        return "auto" in (self.transform, self.interactions)
 
     @property
     def rule(self) -> Criterion:

@@ -29,6 +29,20 @@ class Formula:
     parametric: tuple[Product, ...]
     smooths: tuple[SmoothSpec, ...]
     offsets: tuple[Node, ...]
+    # s(.), and the columns that it stands for. They count as lines until their values are known.
+    smooth_dot: tuple[Call, tuple[Name, ...]] | None = None
+
+    def rewritten(self, more: Sequence[str] = (), without: Sequence[Node] = ()) -> "Formula":
+        """With every term spelled out, further terms added, and some lone covariates taken away."""
+        products = (p for p in self.parametric if len(p) > 1 or p[0] not in without)
+        terms = [
+            *(str(spec.source) for spec in self.smooths),
+            *more,
+            *(":".join(map(str, product)) for product in sorted(products, key=len)),
+            *(f"offset({node})" for node in self.offsets),
+        ]
+        right = " + ".join(terms or ["1"]) + ("" if self.intercept else " - 1")
+        return read_formula(f"{self.response} ~ {right}", [])
 
     @property
     def covariates(self) -> list[Node]:
@@ -74,14 +88,38 @@ def read_formula(text: str, columns: Sequence[str]) -> Formula:
             offsets.append(special[0].arguments[0])
         else:
             raise QAMError(f"offset() takes one argument, but the formula has {special[0]}.")
-    if not (intercept or parametric or smooths):
+    dots = [spec for spec in smooths if spec.kind == "s" and spec.variables == (Dot(),)]
+    if len(dots) > 1:
+        raise QAMError("A formula can have only one s(.).")
+    smooth_dot = None
+    if dots:
+        smooths.remove(dots[0])
+        taken = algebra.removed | _with_own_term(parametric, smooths, offsets)
+        names = tuple(name for name in algebra.others if name not in taken)
+        smooth_dot, parametric = (dots[0].source, names), [*parametric, *((n,) for n in names)]
+    if not (intercept or parametric or smooths or dots):
         raise QAMError(f"The formula {text!r} has nothing to fit.")
-    return Formula(text, response, intercept, tuple(parametric), tuple(smooths), tuple(offsets))
+    return Formula(
+        text, response, intercept, tuple(parametric), tuple(smooths), tuple(offsets), smooth_dot
+    )
+
+
+def _with_own_term(
+    parametric: Sequence[Product], smooths: Sequence[SmoothSpec], offsets: Sequence[Node]
+) -> set[Node]:
+    """The columns whose main effect the formula gives elsewhere. An interaction gives none."""
+    nodes = [*offsets, *(product[0] for product in parametric if len(product) == 1)]
+    for spec in smooths:
+        grouped = spec.margins[0].bs in ("re", "fs") and spec.kind == "s"
+        interacts = len(spec.variables) > 1 and (grouped or spec.kind == "ti")
+        nodes += spec.variables if not interacts else ()
+    return {part for node in nodes for part in walk(node)}
 
 
 class _Algebra:
     def __init__(self, others: list[Name]) -> None:
         self.others = others
+        self.removed: set[Node] = set()
         self.placeholders: dict[Node, str] = {}
 
     def expand(self, right: Node) -> tuple[bool, list[Product]]:
@@ -133,6 +171,10 @@ class _Algebra:
                 right, count = str(operand), count ** float(str(operand))
             elif operator in _ALGEBRA:
                 right, size = self.rewrite(operand)
+                if operator == "-" and not any(
+                    isinstance(n, Chain) and ":" in n.operators for n in walk(operand)
+                ):
+                    self.removed.update(walk(operand))
                 added = 0 if operator in (":", "%in%") else count + size
                 count = added + (count * size if operator in ("*", ":", "%in%") else 0)
             else:

@@ -9,6 +9,8 @@ import pandas as pd
 
 from qam._errors import QAMError, unknown
 from qam._formula.functions import Functions
+from qam._formula.response_scale import IDENTITY_SCALE, ResponseScale
+from qam._formula.smooth_dot import with_smooth_dot
 from qam._formula.smooth_spec import SmoothSpec
 from qam._formula.syntax import Node, display
 from qam._formula.table import Column, Table, read_column
@@ -38,6 +40,9 @@ class Training:
     index: pd.Index
     dropped: int  # rows with a missing value
     carried: Values  # further columns by role, as they were given
+    notes: tuple[str, ...] = ()
+    response_scale: ResponseScale = IDENTITY_SCALE
+    held: bool = False  # whether covariates are held within their range at prediction
 
     def narrowed(self, formula: Formula) -> "Training":
         """The same rows, for a formula in some of the same variables."""
@@ -47,6 +52,19 @@ class Training:
 
     def with_smooths(self, smooths: tuple[SmoothSpec, ...]) -> "Training":
         return replace(self, formula=replace(self.formula, smooths=smooths))
+
+    def take(self, rows: np.ndarray | slice) -> "Training":
+        """Some of the rows, in order. Every level stays in the schema."""
+        if isinstance(rows, slice):
+            return self
+        counts = np.bincount(rows, minlength=len(self.weights))
+        rows, kept = np.flatnonzero(counts), self.kept.copy()
+        kept[kept] = counts > 0
+        values, carried = (
+            {n: x[rows] for n, x in part.items()} for part in (self.values, self.carried)
+        )
+        weights = (self.weights * counts)[rows]
+        return replace(self, values=values, weights=weights, kept=kept, carried=carried)
 
     def sample(self, most: int) -> np.ndarray | slice:
         """The positions of at most so many rows: the same ones each time."""
@@ -66,7 +84,14 @@ class Training:
 
     @property
     def response(self) -> np.ndarray:
+        """In its own units."""
         return self.numbers(self.formula.response, "The response")
+
+    @property
+    def modelled(self) -> np.ndarray:
+        """The response on the model's scale, less any offsets."""
+        offsets = (self.values[display(node)] for node in self.formula.offsets)
+        return self.response_scale.forward(self.response) - sum(offsets, start=0.0)
 
 
 def _not_numeric(variable: Variable, where: object) -> QAMError:
@@ -110,7 +135,11 @@ def prepare(
     schema, values = learn_schema(nodes, columns, kept, used, frame.index, functions or {})
     dropped = int((~complete & (frequency != 0)).sum())
     further = read_carried(carried or {}, table, frame.index, kept)
-    return Training(formula, schema, values, used, kept, frame.index, dropped, further)
+    training = Training(formula, schema, values, used, kept, frame.index, dropped, further)
+    if formula.smooth_dot is None:
+        return training
+    formula, notes = with_smooth_dot(formula, schema, values, used.sum())
+    return replace(training.narrowed(formula), notes=notes)
 
 
 def read_carried(sources: Sources, table: Table, index: pd.Index, kept: np.ndarray) -> Values:

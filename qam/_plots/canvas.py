@@ -10,7 +10,9 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 INK, GREY, ALERT = "#1f5a94", "#6b7280", "#c2410c"
 _MOST_COLUMNS = 3
@@ -76,6 +78,19 @@ def label_levels(axes: Axes, levels: Sequence[object]) -> None:
     crowded = sum(len(str(level)) + 2 for level in levels) > 40
     slant: Any = {"rotation": 45, "ha": "right"} if crowded else {}
     axes.set_xticks(range(len(levels)), [literal(level) for level in levels], **slant)
+
+
+def label_as_ratios(axis: Axis) -> None:
+    """An axis of logarithms gets its ticks at round ratios."""
+    low, high = np.exp(np.clip(axis.get_view_interval(), -300, 300))
+    locator = (
+        MaxNLocator(6)
+        if high < 8 * low
+        else LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5))
+    )
+    ratios = [ratio for ratio in locator.tick_values(low, high) if low <= ratio <= high]
+    axis.set_ticks(np.log(ratios), [f"×{ratio:.6g}" for ratio in ratios])
+    axis.set_label_text("ratio")
 
 
 def drawable(values: Any) -> np.ndarray:

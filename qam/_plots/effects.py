@@ -7,10 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from qam._plots.canvas import GREY, canvas, drawable, label_levels, line_colours, literal
+from qam._design.design import Design
+from qam._plots.canvas import (
+    GREY,
+    canvas,
+    drawable,
+    label_as_ratios,
+    label_levels,
+    line_colours,
+    literal,
+)
 from qam._results.panels import Panel
 
 _MOST_NAMED_CURVES, _MOST_BANDS, _MOST_FACETS = 10, 4, 6
@@ -18,13 +28,18 @@ _TOO_FAR = 0.12  # from any row, as a share of the plot, to say anything
 
 
 def plot_effects(
-    panels: Sequence[Panel], rows: pd.DataFrame | None, response: str, taus: Sequence[float]
+    panels: Sequence[Panel], rows: pd.DataFrame | None, design: Design, taus: Sequence[float]
 ) -> Figure:
-    title = f"Effects on {literal(response)}" + (f" at τ = {taus[0]:g}" if len(taus) == 1 else "")
+    ratios = design.response_scale.transform == "log"
+    title = f"Effects on {literal(design.response if ratios else design.modelled)}" + (
+        f" at τ = {taus[0]:g}" if len(taus) == 1 else ""
+    )
     drawings = [drawing for panel in panels for drawing in _drawings(panel, rows)]
     with canvas(len(drawings)) as (figure, grid):
         for axes, (heading, draw) in zip(grid, drawings, strict=True):
-            draw(axes)
+            axis = draw(axes)
+            if ratios and axis is not None:
+                label_as_ratios(axis)
             axes.set_title(literal(heading))
         figure.suptitle(title, x=0.01, ha="left", fontweight="bold")
         if not drawings:
@@ -73,7 +88,8 @@ def _describe(names: Sequence[str], key: tuple[Any, ...]) -> str:
 
 def _curves(
     table: pd.DataFrame, axes: Axes, x: str, lines: list[str], rows: pd.DataFrame | None
-) -> None:
+) -> Axis:
+    """Like the other drawings, it returns the axis that shows the effect."""
     groups = list(table.groupby(lines, observed=True)) if lines else [((), table)]
     named = np.linspace(0, len(groups) - 1, min(len(groups), _MOST_NAMED_CURVES)).round()
     for j, ((key, part), colour) in enumerate(zip(groups, line_colours(len(groups)), strict=True)):
@@ -92,9 +108,10 @@ def _curves(
     if len(groups) > 1 and (lines == ["tau"] or len(groups) <= _MOST_NAMED_CURVES):
         axes.legend(ncols=1 + len(named) // 6)
     axes.set(xlabel=literal(x), ylabel="effect")
+    return axes.yaxis
 
 
-def _levels(table: pd.DataFrame, factors: list[str], axes: Axes) -> None:
+def _levels(table: pd.DataFrame, factors: list[str], axes: Axes) -> Axis:
     groups = list(table.groupby("tau"))
     offsets = (np.arange(len(groups)) - (len(groups) - 1) / 2) * 0.5 / len(groups)
     for (tau, part), colour, offset in zip(groups, line_colours(len(groups)), offsets, strict=True):
@@ -106,11 +123,12 @@ def _levels(table: pd.DataFrame, factors: list[str], axes: Axes) -> None:
     if 1 < len(groups) <= _MOST_NAMED_CURVES:
         axes.legend()
     axes.set(xlabel=literal(":".join(factors)), ylabel="effect", xlim=(-0.5, len(part) - 0.5))
+    return axes.yaxis
 
 
 def _surface(
     table: pd.DataFrame, axes: Axes, x: str, y: str, rows: pd.DataFrame | None, limit: float
-) -> None:
+) -> Axis | None:
     surface = table.pivot_table("estimate", index=y, columns=x)
     xs, ys, heights = (
         drawable(surface.columns),
@@ -120,7 +138,7 @@ def _surface(
     axes.set(xlabel=literal(x), ylabel=literal(y))
     if min(heights.shape) < 2:
         axes.text(0.5, 0.5, "a covariate is constant", ha="center", transform=axes.transAxes)
-        return
+        return None
     if rows is not None:
         seen = [
             (drawable(rows[name]) - at[0]) / (at[-1] - at[0]) for name, at in ((x, xs), (y, ys))
@@ -135,4 +153,4 @@ def _surface(
         axes.contour(
             xs, ys, heights, filled.levels, colors=GREY, linewidths=0.3, linestyles="solid"
         )
-    axes.figure.colorbar(filled, ax=axes, label="effect")
+    return axes.figure.colorbar(filled, ax=axes, label="effect").ax.yaxis

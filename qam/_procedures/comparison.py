@@ -1,6 +1,7 @@
 """Candidate formulas, scored on the same folds (Jung and MacEachern)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,24 @@ import pandas as pd
 
 from qam._bases.empirical import EmpiricalDistribution
 from qam._design.build import build
-from qam._design.rows import in_memory
+from qam._design.coordinates import Params
+from qam._design.design import Design, sliced
 from qam._errors import QAMError, warn
 from qam._estimation.estimators import Plain
-from qam._estimation.preparation import estimator_for, estimator_on, whole_problem
+from qam._estimation.preparation import estimator_on, whole_problem
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
+from qam._formula.variables import Encoded
+from qam._procedures.automatic import specified, with_scale
+from qam._procedures.piloting import Piloted
+from qam._results.predictions import quantiles
+from qam._selection.growth import grown
 from qam._solver.interior_point import minimise_exactly
 from qam._solver.problem import Penalty
 from qam._tuning.folds import Fold, over_folds
 from qam._tuning.validation import validation_loss
+
+_FoldFit = tuple[Design, Params, bool]  # the last: whether it converged
 
 
 def compare_formulas(
@@ -55,31 +64,54 @@ def compare_formulas(
 
 
 class _Candidate:
-    """Bases come from all the covariates; coefficients and λ, from each fold's training rows."""
+    """Bases come from all the covariates, unless a fold chooses its own. All else is the fold's."""
 
     def __init__(self, training: Training, tau: float, settings: Settings) -> None:
-        self.training, self.tau, self.built = training, tau, build(training)
-        self.settings, self.rows = settings, in_memory(self.built.rows)
+        self.given, self.tau, self.settings = training, tau, settings
+        named = replace(settings, transform=None) if settings.transform == "auto" else settings
+        self.training = with_scale(training, named)  # which checks every row
+        self.built = build(self.training)
         self.problem = whole_problem(self.built)
 
     def sigma(self) -> float:
-        estimator = estimator_for(self.training, self.built, self.settings)
+        """In the response's units."""
+        estimator = Piloted.of(self.given, self.settings).estimator
         return estimator.recast(Plain).objective(self.tau).spread
 
     def held_out(self, fold: Fold) -> tuple[np.ndarray, bool]:
         """The residuals of the fold's test rows, and whether its fit converged."""
-        coordinates = self.built.coordinates
+        own = self.training.take(fold.train)
+        found = None if self.settings.is_automatic else self._on_shared_bases(own, fold)
+        design, params, converged = found or self._on_its_own(own)
+        index = pd.Index(fold.test)
+        test = Encoded(sliced(self.training.values, fold.test), np.ones(len(index), bool), index)
+        return self.training.response[fold.test] - quantiles(design, [params], test)[
+            :, 0
+        ], converged
+
+    def _on_shared_bases(self, own: Training, fold: Fold) -> _FoldFit | None:
+        """None if the fold's residuals ask for other bases."""
+        coordinates, design = self.built.coordinates, self.built.design
         problem = self.problem.on_fold(fold.train, coordinates.unpenalised)
-        rows = in_memory(problem.rows)
-        y, weights = rows.gather(lambda chunk: chunk.y), rows.gather(lambda chunk: chunk.weight)
         plain = not (len(coordinates.penalties) or coordinates.inequalities.shape[0])
         if plain and self.settings.exact:  # no λ to choose, so no pilot is needed
-            start = np.r_[np.median(y) * coordinates.has_constant, np.zeros(coordinates.size - 1)]
+            start = np.zeros(coordinates.size)
+            start[0] = np.median(own.modelled) * coordinates.has_constant
             exact = minimise_exactly(problem, self.tau, Penalty(0 * start, start), start)
             beta, converged = exact.coefficients, exact.converged
         else:
-            marginal = EmpiricalDistribution.of(y, weights)
-            found = estimator_on(problem, coordinates, self.settings, marginal).fit(self.tau)
-            beta, converged = found.estimator.unshifted(found.beta), found.converged
-        raw = problem.to_raw @ beta
-        return self.rows.gather(lambda chunk: chunk.residuals(raw))[fold.test], converged
+            marginal = EmpiricalDistribution.of(own.modelled, own.weights)
+            estimator = estimator_on(problem, coordinates, self.settings, marginal)
+            if grown(own, self.built, estimator.pilot) != own.formula.smooths:
+                return None
+            found = estimator.fit(self.tau)
+            beta, converged = estimator.unshifted(found.beta), found.converged
+        identified = problem.gram.diagonal() > 0
+        return design, coordinates.to_params @ (beta * identified), converged
+
+    def _on_its_own(self, own: Training) -> _FoldFit:
+        piloted = specified(with_scale(own, self.settings), self.settings)
+        estimator = piloted.estimator
+        found = estimator.fit(self.tau)
+        params = estimator.coordinates.to_params @ estimator.unshifted(found.beta)
+        return piloted.built.design, params, found.converged

@@ -10,7 +10,7 @@ from qam._estimation.estimators import PilotCentred
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
 from qam._procedures.fit_model import SearchEnd
-from qam._procedures.piloting import with_grown_bases
+from qam._procedures.piloting import Piloted
 from qam._results.effects import find_term
 
 _POINTS = 41
@@ -20,7 +20,7 @@ def criterion_curve(
     training: Training, settings: Settings, end: SearchEnd, name: str | None, lambdas: Any
 ) -> tuple[str, float, pd.DataFrame]:
     """What the λ belongs to, its chosen value, and the table. α = 0 marks exact fits."""
-    piloted = with_grown_bases(training, settings)
+    piloted = Piloted.of(training, settings)
     built, estimator = piloted.built, piloted.estimator.recast(end.estimator)
     objective = estimator.objective(end.tau).with_bound(end.winsorising_bound)
     tuner, rho, names = estimator.tuner(objective), end.rho, objective.names

@@ -12,13 +12,13 @@ from qam._estimation.estimators import Estimator, QuantileFit, outwards
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
 from qam._inference.pilot_errors import PilotErrors
+from qam._procedures.automatic import specified
 from qam._procedures.estimate import estimate_of, pilot_estimate
-from qam._procedures.piloting import with_grown_bases
 from qam._procedures.warnings import likely_mistakes
 from qam._progress import step
 from qam._results.model import Estimate, Model
 
-SHARED_STEPS = 3  # the design, and the pilot's centre and scale
+SHARED_STEPS = 1  # the design and the pilot
 
 
 class SearchEnd(NamedTuple):
@@ -41,13 +41,16 @@ class SearchEnd(NamedTuple):
 class FittedModel(NamedTuple):
     model: Model
     estimates: list[Estimate]
+    training: Training  # with the terms and bases that were chosen
     ends: dict[float, SearchEnd]  # for each τ that did not fail
 
 
 def fit_model(
     training: Training, taus: Sequence[float], settings: Settings, source: RowSource | None = None
 ) -> FittedModel:
-    piloted = with_grown_bases(training, settings, source)
+    """`training` already has its response's scale."""
+    with step("pilot"):
+        piloted = specified(training, settings, source)
     training, built, estimator = piloted.training, piloted.built, piloted.estimator
     errors = PilotErrors(estimator.pilot, settings.score_covariance)
     mistakes = likely_mistakes(training, built)
@@ -75,4 +78,4 @@ def fit_model(
         criterion=settings.criterion,
         notes=(*built.notes, *mistakes),
     )
-    return FittedModel(model, [estimates[tau] for tau in taus], ends)
+    return FittedModel(model, [estimates[tau] for tau in taus], training, ends)

@@ -8,7 +8,6 @@ from qam._estimation.estimators import Estimator
 from qam._estimation.preparation import estimator_for
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
-from qam._progress import step
 from qam._selection.growth import can_grow, grown
 
 
@@ -23,8 +22,7 @@ class Piloted:
         cls, training: Training, settings: Settings, source: RowSource | None = None
     ) -> "Piloted":
         """With its bases as they stand."""
-        with step("design"):
-            built = build(training, source)
+        built = build(training, source)
         return cls(training, built, estimator_for(training, built, settings))
 
 

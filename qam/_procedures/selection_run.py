@@ -9,6 +9,7 @@ import pandas as pd
 from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
 from qam._design.build import design_of
+from qam._design.design import Design
 from qam._design.parametric_terms import intercept
 from qam._design.term import Term
 from qam._errors import unknown, warn
@@ -16,6 +17,7 @@ from qam._estimation.preparation import location_and_spread
 from qam._estimation.settings import Settings
 from qam._formula.terms import read_formula
 from qam._formula.training import Training
+from qam._procedures.automatic import with_scale
 from qam._procedures.fit_model import fit_model
 from qam._procedures.warnings import beyond_the_data, unconverged
 from qam._progress import progress_bar, step
@@ -25,6 +27,16 @@ from qam._selection.choice import Choice
 from qam._selection.components import centred_sample, component_terms
 from qam._selection.selector import Options, Selector
 from qam._tuning.folds import Fold
+
+
+def with_selected_scale(training: Training, settings: Settings) -> Training:
+    """An automatic scale is chosen for the terms that stay at the median, not for every candidate."""
+    if settings.transform != "auto":
+        return with_scale(training, settings)
+    run = SelectionRun(training, Options("evidence"), settings, [], False, lambda rows: [])
+    formula = read_formula(run.formula_of(run.selector.choose(0.5).selected), [])
+    scaled = with_scale(training.narrowed(formula), settings)
+    return replace(training, response_scale=scaled.response_scale, held=scaled.held)
 
 
 class SelectionRun:
@@ -42,7 +54,8 @@ class SelectionRun:
             refuse_smooth_options(training)
         self.candidates, self.remarks = candidates(training, all_pairs)
         self.terms = component_terms(training, self.candidates)
-        y = training.response - design_of(training, [intercept()]).offset(training.values)
+        design_of(training, [])  # which checks the response and the offsets
+        y = training.modelled
         self.shift, spread = location_and_spread(
             EmpiricalDistribution.of(y, training.weights), training.weights.sum()
         )
@@ -54,12 +67,11 @@ class SelectionRun:
     def at(self, tau: float) -> Selected:
         with step(f"tau = {tau:g}"):
             choice = self.selector.choose(tau)
-            formula = self._formula(choice.selected)
-            model, estimate = (
-                self._refit(formula, tau, choice)
-                if choice.fit is None
-                else self._as_found(formula, tau, choice)
-            )
+            if choice.fit is None:
+                choice, model, estimate = self._refit(tau, choice)
+            else:
+                model, estimate = self._as_found(self.formula_of(choice.selected), tau, choice)
+        formula = model.formula
         names = [name for j in np.flatnonzero(choice.selected) for name in self.terms[j].variables]
         outcome = Outcome(
             method=self.options.method,
@@ -107,22 +119,36 @@ class SelectionRun:
             forced |= matches
         return forced
 
-    def _formula(self, selected: np.ndarray) -> str:
+    def formula_of(self, selected: np.ndarray) -> str:
         formula = self.training.formula
         terms = [self.candidates[j].source for j in np.flatnonzero(selected)] or ["1"]
         offsets = [f"offset({node})" for node in formula.offsets]
         return f"{formula.response} ~ {' + '.join(terms + offsets)}"
 
-    def _refit(self, formula: str, tau: float, choice: Choice) -> tuple[Model, Estimate]:
-        """On the same rows, though fewer columns might leave more of them complete."""
+    def _refit(self, tau: float, choice: Choice) -> tuple[Choice, Model, Estimate]:
+        """Importance is the refit's, and a term that the refit shrinks away does not stay.
+
+        It uses the same rows, though fewer columns might leave more of them complete.
+        """
+        training = self.training.narrowed(read_formula(self.formula_of(choice.selected), []))
         with progress_bar(False, 0):
-            model, (estimate,), _ = fit_model(
-                self.training.narrowed(read_formula(formula, [])), [tau], self.settings
-            )
-        if not choice.converged:
-            warn(message := f"The search for terms at tau = {tau:g} did not converge.")
-            estimate = replace(estimate, converged=False, warnings=(*estimate.warnings, message))
-        return model, estimate
+            model, (estimate,), *_ = fit_model(training, [tau], self.settings)
+        importance, edf = np.zeros((2, len(self.terms)))
+        for j in np.flatnonzero(choice.selected):
+            importance[j], edf[j] = _size(training, model.design, estimate, self.terms[j].variables)
+        idle = edf < constants.NO_EFFECT
+        if (gone := choice.selected & idle & ~self.selector.forced).any():
+            return self._refit(tau, choice._replace(selected=choice.selected & ~gone))
+        messages = (
+            ()
+            if choice.converged
+            else (f"The search for terms at tau = {tau:g} did not converge.",)
+        )
+        for message in messages:
+            warn(message)
+        converged = estimate.converged and choice.converged
+        estimate = replace(estimate, converged=converged, warnings=estimate.warnings + messages)
+        return choice._replace(importance=importance), model, estimate
 
     def _as_found(self, formula: str, tau: float, choice: Choice) -> tuple[Model, Estimate]:
         """The COSSO fit itself. It has no covariance, so it has no bands."""
@@ -130,6 +156,7 @@ class SelectionRun:
         training = self.training.narrowed(read_formula(formula, []))
         chosen = [self.terms[j] for j in np.flatnonzero(choice.selected)]
         design = design_of(training, [intercept(), *chosen])
+        design = design.within(design.ranges) if training.held else design
         columns, coefficients = choice.selected[self.selector.sample.owner], choice.fit.coefficients
         constant = self.shift + choice.fit.intercept - self.means[columns] @ coefficients[columns]
         rows = self.selector.sample.count
@@ -139,6 +166,19 @@ class SelectionRun:
         estimate = Estimate.without_inference(tau, np.r_[constant, coefficients[columns]], messages)
         model = Model(formula, design, rows, training.dropped, self.options.criterion, ())
         return model, replace(estimate, exact=True, converged=choice.converged)
+
+
+def _size(
+    training: Training, design: Design, estimate: Estimate, variables: list[str]
+) -> tuple[float, float]:
+    """Of the term in just these variables: its standard deviation over the rows, and its edf."""
+    effect, edf = np.zeros(len(training.weights)), 0.0
+    for term, at in zip(design.terms, design.slices, strict=True):
+        if set(term.variables) == set(variables) and not term.is_far_off:
+            effect += term.matrix(training.values, len(effect)) @ estimate.params[at]
+            edf += estimate.edf[at].sum()
+    effect -= np.average(effect, weights=training.weights)
+    return float(np.sqrt(np.average(effect**2, weights=training.weights))), edf
 
 
 def _entry_order(path: np.ndarray) -> np.ndarray:

@@ -18,15 +18,22 @@ from qam._results.panels import panels
 _MOST_CHECK_PLOTS = 5
 
 
-def fit_page(model: Model, estimates: Sequence[Estimate], observed: Observed | None) -> str:
+def fit_page(
+    model: Model, estimates: Sequence[Estimate], observed: Observed | None, advice: Sequence[str]
+) -> str:
     with off_screen():
-        return page(f"Quantiles of {model.design.response}", _body(model, estimates, observed))
+        return page(
+            f"Quantiles of {model.design.response}", _body(model, estimates, observed, advice)
+        )
 
 
-def _body(model: Model, estimates: Sequence[Estimate], observed: Observed | None) -> Iterator[str]:
+def _body(
+    model: Model, estimates: Sequence[Estimate], observed: Observed | None, advice: Sequence[str]
+) -> Iterator[str]:
     design = model.design
     yield element("pre", model.formula)
     yield from (element("p", message, "warning") for e in estimates for message in e.warnings)
+    yield from (element("p", message, "warning") for message in advice)
     try:
         curves, rows = fan(design, estimates, observed, None)
     except QAMError:
@@ -35,7 +42,10 @@ def _body(model: Model, estimates: Sequence[Estimate], observed: Observed | None
         figure = plot_fan(curves, rows, design.response, held=len(design.covariates) > 1)
         yield html_figure(figure, "The fitted quantiles over the data")
     yield element("h2", "Effects")
-    yield element("p", "What each term adds to the quantile, with 95% pointwise bands.", "hint")
+    does = f"adds to the quantile of {design.modelled}"
+    if design.response_scale.transform == "log":
+        does = "multiplies the quantile by"
+    yield element("p", f"What each term {does}, with 95% pointwise bands.", "hint")
     yield effects_figure(model, estimates, observed)
     yield element("h2", "Summary")
     if len(estimates) == 1:
@@ -52,9 +62,7 @@ def _body(model: Model, estimates: Sequence[Estimate], observed: Observed | None
 def effects_figure(model: Model, estimates: Sequence[Estimate], observed: Observed | None) -> str:
     design = model.design
     rows = None if observed is None else observed.table(design)
-    figure = plot_effects(
-        panels(design, estimates, None), rows, design.response, [e.tau for e in estimates]
-    )
+    figure = plot_effects(panels(design, estimates, None), rows, design, [e.tau for e in estimates])
     return html_figure(figure, "The effect of each term")
 
 

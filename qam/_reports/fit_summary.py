@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from qam._design.design import Design
 from qam._reports.summary import Report
 from qam._results.model import Estimate, Model
 from qam._results.predictions import band_multiplier
@@ -83,6 +84,8 @@ def _coefficients(model: Model, estimate: Estimate) -> pd.DataFrame:
         f"P>|{name}|": _pvalues(2 * stdtr(df, -np.abs(ratio))),
     }
     limits = {"[0.025": params - reach, "0.975]": params + reach}
+    if model.design.response_scale.transform == "log":
+        limits["ratio"] = np.exp(params.clip(max=700))
     return pd.DataFrame(table | limits, index=np.array(model.design.columns)[shown])
 
 
@@ -90,8 +93,24 @@ def _pvalues(values: np.ndarray) -> list[str]:
     return ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in values]
 
 
+def scale_notes(design: Design) -> list[str]:
+    scale, said = design.response_scale, []
+    if scale.transform:
+        ratio = ", so exp(effect) is a ratio" if scale.transform == "log" else ""
+        said.append(
+            f"Coefficients and effects are on the scale of {design.modelled}{ratio}. Predictions and "
+            f"their bands are in the units of {design.response}."
+        )
+    ends = zip(("at least", "at most"), scale.bounds, strict=True)
+    if limits := [f"{side} {end:.12g}" for side, end in ends if np.isfinite(end)]:
+        said.append(f"Predictions are {' and '.join(limits)}.")
+    if np.isfinite(scale.reach).any():
+        said.append("Beyond a covariate's range in training, its effects stay flat.")
+    return said
+
+
 def _notes(model: Model, estimates: Sequence[Estimate]) -> list[str]:
-    notes = list(model.notes)
+    notes = [*scale_notes(model.design), *model.notes]
     if model.dropped:
         notes.insert(
             0, f"{model.dropped} row{'s' * (model.dropped > 1)} dropped for missing values."

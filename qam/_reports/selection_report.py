@@ -7,6 +7,7 @@ import pandas as pd
 from qam._plots.canvas import off_screen
 from qam._plots.selection import plot_importance, plot_search
 from qam._reports.fit_page import effects_figure
+from qam._reports.fit_summary import scale_notes
 from qam._reports.page import element, folded, html_figure, html_table, page
 from qam._reports.summary import Report
 from qam._results.findings import by_tau, findings, remarks
@@ -15,7 +16,7 @@ from qam._results.observed import Observed
 
 _RUNNERS_UP = 5
 _KEY = (
-    "Importance is the root mean square of a term's effect, in the response's units. Entry is its "
+    "Importance is the root mean square of a term's effect, on the model's scale. Entry is its "
     "place on the SNQR path. Evidence is the log Bayes factor for the term, given the others that "
     "stay. Frequency is the share of random halves of the rows in which it stays."
 )
@@ -55,11 +56,16 @@ def _table(table: pd.DataFrame) -> pd.DataFrame:
 def _notes(found: Sequence[Selected]) -> list[str]:
     model = found[0][1]
     dropped = [f"{model.dropped} row(s) dropped for missing values."] if model.dropped else []
-    return [*remarks(found), *dropped, *(f"Warning: {m}" for _, _, e in found for m in e.warnings)]
+    return [
+        *scale_notes(model.design),
+        *remarks(found),
+        *dropped,
+        *(f"Warning: {m}" for _, _, e in found for m in e.warnings),
+    ]
 
 
 def _body(found: Sequence[Selected], observed: Sequence[Observed | None]) -> Iterator[str]:
-    stays, response = by_tau(found, "selected"), found[0][1].design.response
+    stays, response = by_tau(found, "selected"), found[0][1].design.modelled
     yield element("p", _heading(found), "hint")
     if always := list(stays.index[stays.all(axis=1)]):
         where = "at every level" if len(found) > 1 else f"at τ = {found[0][2].tau:g}"

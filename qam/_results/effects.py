@@ -104,9 +104,11 @@ def effect(
         )
     shown = term.variables if data is not None else chain(*axes_of(design, term))
     table = {column_name(n): decode(design, n, rows.spread(rows.values[n])) for n in shown}
-    return pd.DataFrame(
+    found = pd.DataFrame(
         table | band(rows.spread(centre), rows.spread(errors), multiplier), rows.index
     )
+    found.attrs["scale"] = design.modelled
+    return found
 
 
 def decode(design: Design, name: str, values: np.ndarray) -> Any:

@@ -23,7 +23,12 @@ def encode(design: Design, data: Any) -> Encoded:
 
 
 def quantiles(design: Design, params: Sequence[np.ndarray], rows: Encoded) -> np.ndarray:
-    """A column for each set of `params`, and NaN in rows with a missing covariate."""
+    """In the response's units: a column for each set of `params`; NaN where a covariate is missing."""
+    return design.response_scale.inverse(linear_predictors(design, params, rows))
+
+
+def linear_predictors(design: Design, params: Sequence[np.ndarray], rows: Encoded) -> np.ndarray:
+    """The same, on the model's scale."""
     raws = [design.to_raw(coefficients) for coefficients in params]
 
     def products(matrix: SplitMatrix) -> np.ndarray:
@@ -52,8 +57,11 @@ def interval(design: Design, estimate: Estimate, rows: Encoded, confidence: floa
         return matrix.row_forms(covariance, np.ones(len(matrix.value)))
 
     errors = np.sqrt(np.maximum(design.per_row(rows.values, rows.rows, variances), 0))
-    centre = quantiles(design, [estimate.params], rows)[:, 0]
-    return pd.DataFrame(band(centre, rows.spread(errors), multiplier), index=rows.index)
+    centre, errors = linear_predictors(design, [estimate.params], rows)[:, 0], rows.spread(errors)
+    scale = design.response_scale
+    table = {name: scale.inverse(part) for name, part in band(centre, errors, multiplier).items()}
+    table["se"] = scale.standard_error(centre, errors)
+    return pd.DataFrame(table, index=rows.index)
 
 
 def band(centre: np.ndarray, errors: np.ndarray, multiplier: float) -> dict[str, np.ndarray]:

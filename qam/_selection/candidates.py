@@ -44,7 +44,7 @@ def candidates(training: Training, all_pairs: bool) -> tuple[list[Candidate], di
                 "terms. Select main effects first."
             )
         for pair in itertools.combinations(mains, 2):
-            kept.setdefault(frozenset(pair), _candidate(training, pair))
+            kept.setdefault(frozenset(pair), candidate_for(training, pair))
     return list(kept.values()), remarks
 
 
@@ -91,14 +91,14 @@ def _in_formula(training: Training) -> Iterator[Candidate]:
         if (
             len(spec.variables) == 2 and spec.kind != "ti"
         ):  # a surface is split into its ANOVA parts
-            yield from (_candidate(training, (node,)) for node in spec.variables)
-            yield _candidate(training, spec.variables)
+            yield from (candidate_for(training, (node,)) for node in spec.variables)
+            yield candidate_for(training, spec.variables)
         else:
-            yield _candidate(training, spec.variables, spec)
+            yield candidate_for(training, spec.variables, spec)
     for product in training.formula.parametric:
         if len(product) > 2 or any(map(is_expansion, product)):
             raise _not_a_component(":".join(map(str, product)))
-        yield _candidate(training, product)
+        yield candidate_for(training, product)
 
 
 def _not_a_component(term: object) -> QAMError:
@@ -108,7 +108,7 @@ def _not_a_component(term: object) -> QAMError:
     )
 
 
-def _candidate(
+def candidate_for(
     training: Training, nodes: tuple[Node, ...], spec: SmoothSpec | None = None
 ) -> Candidate:
     factors = [training.variable(node).is_factor for node in nodes]

@@ -12,6 +12,7 @@ from qam._design.design import Design
 from qam._design.term import Margin, Term
 from qam._errors import QAMError
 from qam._formula.functions import Functions
+from qam._formula.response_scale import TRANSFORMS, ResponseScale
 from qam._formula.variables import Schema, Variable
 
 Saved = dict[str, Any]
@@ -30,22 +31,35 @@ _RAW_FUNCTIONS: dict[str, tuple[type, tuple[str, ...]]] = {
 
 
 def write_design(design: Design) -> Saved:
+    scale = design.response_scale
     return {
         "schema": _write_schema(design.schema),
         "response": design.response,
         "terms": list(map(_write_term, design.terms)),
         "offsets": design.offsets,
         "ranges": list(design.ranges.items()),
+        "response_scale": {
+            "transform": scale.transform,
+            "origin": scale.origin,
+            "unit": scale.unit,
+            "bounds": scale.bounds,
+            "reach": scale.reach,
+        },
     }
 
 
 def read_design(saved: Saved, functions: Functions) -> Design:
+    scale = saved["response_scale"]
+    require(scale["transform"] in (None, *TRANSFORMS), "response scale")
     design = Design(
         schema=_read_schema(saved["schema"], functions),
         response=saved["response"],
         terms=tuple(map(_read_term, saved["terms"])),
         offsets=saved["offsets"],
         ranges=dict(saved["ranges"]),
+        response_scale=ResponseScale(
+            scale["transform"], scale["origin"], scale["unit"], scale["bounds"], scale["reach"]
+        ),
     )
     levels_agree = all(
         len(design.schema.variables[margin.variables[0]].levels) == margin.raw.size

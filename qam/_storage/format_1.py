@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+UNBOUNDED = (-np.inf, np.inf)
 Arrays = Callable[[int], np.ndarray]
 
 
@@ -48,6 +49,8 @@ def _untagged(value: Any) -> Any:
 def _model(saved: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     design = saved["design"]
     design["schema"]["variables"] = [variable for _, variable in design["schema"]["variables"]]
+    identity = {"transform": None, "origin": 0.0, "unit": 1.0}
+    design["response_scale"] = identity | dict.fromkeys(["bounds", "reach"], UNBOUNDED)
     for margin in (margin for term in design["terms"] for margin in term["margins"]):
         margin["limits"], raw = [], margin["raw"]
         if raw.get("flat_beyond"):  # of the first and last knots, which are clamped

@@ -1,0 +1,91 @@
+"""What `transform`, `bounds` and `interactions` make of a model before it is fitted."""
+
+from dataclasses import replace
+
+from qam import _constants as constants
+from qam._bases.empirical import EmpiricalDistribution
+from qam._design.build import RowSource, build
+from qam._design.rows import in_memory
+from qam._errors import QAMError
+from qam._estimation.preparation import estimator_on, whole_problem
+from qam._estimation.settings import Settings
+from qam._formula.response_scale import IDENTITY_SCALE, ResponseScale, check_response, named_scale
+from qam._formula.training import Training
+from qam._procedures.piloting import Piloted, with_grown_bases
+from qam._selection.pairs import Pair, supported_pairs
+from qam._selection.scales import Risk, candidate_scales, noticed_bounds, reach_of
+
+_MOST_ROWS = 3000  # to choose a scale on
+
+
+def specified(training: Training, settings: Settings, source: RowSource | None = None) -> Piloted:
+    """With the pairs that the settings ask for. Every choice is made on the rows in memory."""
+    added: list[str] = []
+    for _ in range(constants.PAIR_ROUNDS if settings.interactions else 0):
+        so_far = with_grown_bases(training, settings)
+        pairs = [pair.source for pair in missing_pairs(so_far)][: constants.MOST_PAIRS - len(added)]
+        if not pairs:
+            return so_far if source is None else with_grown_bases(training, settings, source)
+        # Bases grow anew from the formula, so that fitting that formula again gives the same model.
+        training, added = (
+            replace(training, formula=training.formula.rewritten(pairs)),
+            added + pairs,
+        )
+    return with_grown_bases(training, settings, source)
+
+
+def missing_pairs(piloted: Piloted) -> list[Pair]:
+    estimator = piloted.estimator
+    family = estimator.settings.loss_family
+    return supported_pairs(piloted.training, piloted.built, estimator.pilot, family)
+
+
+def with_scale(training: Training, settings: Settings) -> Training:
+    y, is_auto = training.response, settings.transform == "auto"
+    named = None if is_auto else settings.transform
+    scale = named_scale(named, settings.bounds, y, training.weights)
+    if scale != IDENTITY_SCALE:
+        check_response(scale, y, str(training.formula.response), training.index[training.kept])
+    if is_auto:
+        for term in terms_with_a_scale(training):
+            raise QAMError(
+                f"{term} means something else on each scale, so transform='auto' cannot choose one. "
+                "Name the transform."
+            )
+        scale, _ = best_scale(training, settings)
+    if settings.is_automatic and not training.formula.offsets:
+        scale = replace(scale, reach=reach_of(y, scale))
+    return replace(training, response_scale=scale, held=settings.is_automatic)
+
+
+def terms_with_a_scale(training: Training) -> list[str]:
+    """Offsets, and smooths that must be convex or concave."""
+    formula = training.formula
+    bent = (s for s in formula.smooths if any(set(m.constraint) & set("VC") for m in s.margins))
+    return [*(f"offset({node})" for node in formula.offsets), *(str(spec.source) for spec in bent)]
+
+
+def best_scale(training: Training, settings: Settings) -> tuple[ResponseScale, float]:
+    """The identity, unless another is clearly better (10.1); and the log of the loss that it saves."""
+    response = EmpiricalDistribution.of(training.response, training.weights)
+    bounds = noticed_bounds(response, training.weights.sum(), settings.bounds)
+    identity = ResponseScale(bounds=bounds)
+    if not (scales := list(candidate_scales(response, bounds))):
+        return identity, 0.0
+    some = replace(training.take(training.sample(_MOST_ROWS)), response_scale=identity)
+    built = build(some)
+    problem, y = whole_problem(built), some.response
+
+    def risk(scale: ResponseScale) -> Risk:
+        modelled = scale.forward(y)
+        on_scale = replace(problem, rows=in_memory(problem.rows).with_response(modelled))
+        marginal = EmpiricalDistribution.of(modelled, some.weights)
+        pilot = estimator_on(on_scale, built.coordinates, settings, marginal).pilot
+        return Risk.of(scale, y, some.weights, pilot)
+
+    usual = risk(identity)
+    gains = {scale: risk(scale).gain_over(usual) for scale in scales}
+    if not any(gain.is_clear for gain in gains.values()):
+        return identity, 0.0
+    best = max(gains, key=lambda scale: gains[scale].score)
+    return best, gains[best].in_loss
