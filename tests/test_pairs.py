@@ -25,7 +25,7 @@ def noise(rows, seed=0):
     [
         ("ti(x0, x1)", lambda d: np.sin(5 * d.x0) * np.cos(4 * d.x1)),
         ("ti(x2, g)", lambda d: np.sin(6 * d.x2) * (d.g == "a")),
-        ("s(g, h)", lambda d: 1.0 * (d.g == "a") * (d.h == "p")),
+        ("ti(g, h)", lambda d: 1.0 * (d.g == "a") * (d.h == "p")),
     ],
 )
 def test_each_kind_of_pair_is_found_drawn_and_can_be_pasted_back(term, effect):
@@ -39,6 +39,8 @@ def test_each_kind_of_pair_is_found_drawn_and_can_be_pasted_back(term, effect):
     )
     assert rmse(fit.fittedvalues, truth) < 0.08
     assert any(axes.get_title("left").startswith(added) for axes in fit.plot().axes)
+    if added == "ti(x2, g)":
+        assert np.ptp(fit.effect(added).groupby("x2").estimate.sum()) < 1e-9
     assert qam.fit(fit.formula, d).params.equals(fit.params)
 
 

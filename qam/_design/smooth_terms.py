@@ -46,6 +46,10 @@ def learn_margin(
             raise QAMError(f"In {spec.source}, a margin with bs='re' must be one factor.")
         check_size(spec.label, [len(variable.levels)])
         return elementary.random_levels(len(variable.levels)), ""
+    first = training.variable(margin.variables[0])
+    if margin.bs == "rk" and spec.kind == "ti" and len(margin.variables) == 1 and first.is_factor:
+        check_size(spec.label, [len(first.levels)])
+        return elementary.factor_kernel(len(first.levels)), ""
     columns = [training.numbers(node, spec.source) for node in margin.variables]
     try:
         if spec.kind == "qss":

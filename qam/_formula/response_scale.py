@@ -107,7 +107,10 @@ def named_scale(
     """A logit spans the bounds, by default 0 and 1, and a little more on a side that rows lie on."""
     if isinstance(transform, TransformName):
         used = transform.scale
-        return ResponseScale(used.transform, used.origin, used.unit, bounds)
+        inherits = bounds == UNBOUNDED and used.transform == "logit"
+        return ResponseScale(
+            used.transform, used.origin, used.unit, used.bounds if inherits else bounds
+        )
     if transform != "logit":
         return ResponseScale(transform, bounds=bounds)
     low, high = (

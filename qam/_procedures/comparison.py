@@ -85,9 +85,8 @@ class _Candidate:
         design, params, converged = found or self._on_its_own(own)
         index = pd.Index(fold.test)
         test = Encoded(sliced(self.training.values, fold.test), np.ones(len(index), bool), index)
-        return self.training.response[fold.test] - quantiles(design, [params], test)[
-            :, 0
-        ], converged
+        predicted = quantiles(design, [params], test)[:, 0]
+        return self.training.response[fold.test] - predicted, converged
 
     def _on_shared_bases(self, own: Training, fold: Fold) -> _FoldFit | None:
         """None if the fold's residuals ask for other bases."""

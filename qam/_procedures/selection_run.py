@@ -139,15 +139,9 @@ class SelectionRun:
         idle = edf < constants.NO_EFFECT
         if (gone := choice.selected & idle & ~self.selector.forced).any():
             return self._refit(tau, choice._replace(selected=choice.selected & ~gone))
-        messages = (
-            ()
-            if choice.converged
-            else (f"The search for terms at tau = {tau:g} did not converge.",)
-        )
-        for message in messages:
-            warn(message)
-        converged = estimate.converged and choice.converged
-        estimate = replace(estimate, converged=converged, warnings=estimate.warnings + messages)
+        if not choice.converged:
+            warn(message := f"The search for terms at tau = {tau:g} did not converge.")
+            estimate = replace(estimate, converged=False, warnings=(*estimate.warnings, message))
         return choice._replace(importance=importance), model, estimate
 
     def _as_found(self, formula: str, tau: float, choice: Choice) -> tuple[Model, Estimate]:

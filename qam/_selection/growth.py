@@ -49,13 +49,7 @@ def grown(training: Training, built: Built, pilot: Pilot) -> tuple[SmoothSpec, .
         edf = float((1 - pilot.centre.solution.shrinkage[columns]).sum())
         steps = _doublings(training, spec, term, edf, residuals, odds)
         if steps and (needed := term.transform.shape[0] * 2 ** (steps + 1)) < room:
-            margins = (
-                replace(m, growth=m.growth + steps / sum(map(_is_open, spec.margins)))
-                if _is_open(m)
-                else m
-                for m in spec.margins
-            )
-            found[j], room = replace(spec, margins=tuple(margins)), room - needed
+            found[j], room = _doubled(training, spec, steps), room - needed
         if _may_steepen(spec):
             evidence = _steep_ends(term, columns, pilot, residuals, design.ranges)
             (margin,) = found[j].margins
@@ -64,6 +58,19 @@ def grown(training: Training, built: Built, pilot: Pilot) -> tuple[SmoothSpec, .
         if found[j] != spec:
             changing |= {display(node) for node in spec.variables}
     return tuple(found)
+
+
+def _doubled(training: Training, spec: SmoothSpec, steps: int) -> SmoothSpec:
+    """The margins that can grow share the doublings."""
+    grows = [
+        _is_open(m) and not all(training.variable(node).is_factor for node in m.variables)
+        for m in spec.margins
+    ]
+    each = steps / max(sum(grows), 1)
+    margins = (
+        replace(m, growth=m.growth + each * g) for m, g in zip(spec.margins, grows, strict=True)
+    )
+    return replace(spec, margins=tuple(margins))
 
 
 def excess_evidence(chi2: float, df: float) -> float:
@@ -87,6 +94,8 @@ def _doublings(
     """
     is_factor = {name: training.schema.variables[name].is_factor for name in term.variables}
     axes = [display(n) for m in spec.margins for n in m.variables if not is_factor[display(n)]]
+    if not axes:
+        return 0
     groups = np.zeros(len(residuals.weights), dtype=np.int64)
     for name in (name for name in term.variables if is_factor[name]):
         groups = groups * len(training.schema.variables[name].levels) + residuals.values[name]

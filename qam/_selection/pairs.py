@@ -62,7 +62,10 @@ def supported_pairs(
     first = screened[best] > threshold
     found = search.search(first, np.zeros(len(best), dtype=bool), threshold)
     order = [j for j in np.argsort(-found.evidence) if found.members[j]]
-    return [Pair(_written(training, offered[j]), float(found.evidence[j] / rows)) for j in order]
+    return [
+        Pair(_written(training, offered[j].variables), float(found.evidence[j] / rows))
+        for j in order
+    ]
 
 
 def _open_pairs(training: Training) -> Iterator[tuple[Node, Node]]:
@@ -156,20 +159,20 @@ def _centres_psi(
     return 0.0, efficient_psi(noise, spread, edf, family, kinks, constants.KINK_HURDLE)
 
 
-def _written(training: Training, candidate: Candidate) -> str:
-    """A covariate that is cyclic in its own smooth stays so."""
+def _written(training: Training, nodes: tuple[Node, ...]) -> str:
+    """A pure interaction, which leaves main effects as they are. A cyclic covariate stays so."""
     cycles = {
-        margin.variables[0]: margin
+        margin.variables[0]: margin.period
         for spec in training.formula.smooths
         for margin in spec.margins
         if margin.bs in ("cc", "cp")
     }
-    nodes = candidate.variables
-    if not cycles.keys() & nodes:
-        return candidate.source
-    bases = [
-        "cc" if n in cycles else "re" if training.variable(n).is_factor else "bs" for n in nodes
-    ]
-    ends = [cycles[node].period if node in cycles else () for node in nodes]
-    periods = [f"c({', '.join(map(repr, period))})" if period else "NULL" for period in ends]
-    return f"ti({nodes[0]}, {nodes[1]}, bs=c{tuple(bases)}, period=list({', '.join(periods)}))"
+    first, second = nodes = tuple(sorted(nodes, key=lambda node: training.variable(node).is_factor))
+    bases = tuple(
+        "cc" if n in cycles else "rk" if training.variable(n).is_factor else "bs" for n in nodes
+    )
+    arguments = "" if bases == ("bs", "bs") else f", bs=c{bases}"
+    if any(periods := [cycles.get(node) for node in nodes]):
+        listed = (f"c({', '.join(map(repr, ends))})" if ends else "NULL" for ends in periods)
+        arguments += f", period=list({', '.join(listed)})"
+    return f"ti({first}, {second}{arguments})"
