@@ -68,6 +68,15 @@ def test_more_coefficients_than_rows(fit):
     assert rmse(found.predict(d), truth) < 0.3
 
 
+@pytest.mark.filterwarnings("ignore::qam.QAMWarning")
+@pytest.mark.parametrize("rows", [10, 12, 14, 16, 18])
+def test_a_fit_that_nearly_interpolates_has_bands(rows):
+    for seed in range(6):
+        d = draw(rows, seed).assign(v=np.random.default_rng(seed + 9).uniform(size=rows))
+        fits = qam.fit("y ~ s(x) + s(z) + s(w) + s(v) + g", d, tau=[0.1, 0.5])
+        assert all(np.isfinite(fit.bse).all() for fit in fits.values())
+
+
 def test_more_smooths_than_rows_favour_none_by_position(fit):
     rng = np.random.default_rng(0)
     d = pd.DataFrame(rng.uniform(size=(30, 32))).add_prefix("x")

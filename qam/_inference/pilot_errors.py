@@ -27,7 +27,9 @@ def posterior(
 
     `inverse` is P = (H + S)⁻¹, after any linear map of the coefficients, and `penalty` is diag S.
     """
-    return inverse @ (meat + np.diag(meat[0, 0] / hessian[0, 0] * penalty)) @ inverse.T
+    # Through a root, or rounding would leave it indefinite where a fit nearly interpolates.
+    root = inverse @ Cholesky(meat, meat[0, 0] / hessian[0, 0] * penalty).lower
+    return root @ root.T
 
 
 @dataclass(frozen=True)
