@@ -144,7 +144,8 @@ class Tuner:
 
     def _closed_form_at(self, trial: Trial) -> float:
         form, loss = self.search.criterion, max(trial.loss, 1e-9 * self.objective.alpha)
-        edf = round(trial.edf.sum()) if trial.interpolates else trial.edf.sum()
+        edf = np.sum(self.objective.penalties.prices * trial.edf)
+        edf = round(edf) if trial.interpolates else edf
         return form.reported(closed_forms.log_value(form, loss, edf))
 
     def _step(self, stage: Stage) -> Step:

@@ -16,6 +16,7 @@ class PenalisedSolution:
 
     def __init__(self, expansion: Expansion, penalties: Penalties, rho: np.ndarray) -> None:
         self.expansion, self.penalty = expansion, penalties.at(rho)
+        self.prices = penalties.prices
         self.parts = np.exp(rho)[:, None] * penalties.weights  # ∂S/∂ρ
         self.factor = Cholesky(expansion.hessian, self.penalty.diagonal)
         pull = expansion.hessian @ (expansion.coefficients - penalties.origin) - expansion.gradient
@@ -34,12 +35,13 @@ class PenalisedSolution:
 
     @cached_property
     def edf(self) -> float:
-        return float(len(self.coefficients) - self.shrinkage.sum())
+        """With each column's at its price K."""
+        return float(np.sum(self.prices * (1 - self.shrinkage)))
 
     @cached_property
     def sandwich(self) -> np.ndarray:
-        """PSP, which is also the derivative of edf in H."""
-        half = self.inverse * np.sqrt(self.penalty.diagonal)
+        """PKSP, which is also the derivative of edf in H."""
+        half = self.inverse * np.sqrt(self.prices * self.penalty.diagonal)
         return half @ half.T
 
     @cached_property
@@ -65,6 +67,7 @@ class PenalisedSolution:
 
     def edf_derivatives(self) -> GradientAndHessian:
         """With H held fixed."""
-        excess = self.inverse - self.sandwich
+        priced = self.inverse * self.prices
+        excess = (priced + priced.T) / 2 - self.sandwich
         gradient = -self.parts @ excess.diagonal()
         return gradient, np.diag(gradient) + 2 * self.parts @ (self.inverse * excess) @ self.parts.T

@@ -1,6 +1,6 @@
 """A family of diagonal penalties, indexed by ρ = log λ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Penalties:
     weights: np.ndarray
     fixed: np.ndarray
     origin: np.ndarray
+    prices: np.ndarray | float = 1.0  # what a criterion charges for each column's edf
 
     @classmethod
     def about_zero(cls, weights: np.ndarray) -> "Penalties":
@@ -33,6 +34,14 @@ class Penalties:
 
     def at(self, rho: np.ndarray) -> Penalty:
         return Penalty(self.fixed + np.exp(rho) @ self.weights, self.origin)
+
+    def scaled(self, design_effects: np.ndarray | float) -> "Penalties":
+        """A prior weighs κ times as much against rows that tell 1 / κ as much (11.4)."""
+        return replace(self, weights=self.weights * design_effects)
+
+    def priced(self, design_effects: np.ndarray | float) -> "Penalties":
+        """A column that no λ acts on costs the same at every λ, and must not exhaust the budget."""
+        return replace(self, prices=np.where(self.weights.any(axis=0), design_effects, 1.0))
 
     def bounds(self, curvature: np.ndarray) -> "LogLambdaBounds":
         """Where each λ matters, given the diagonal of the loss's Hessian."""
