@@ -13,6 +13,7 @@ from numba.core import event, types
 VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 MATRIX = types.Array(types.float64, 2, "C", readonly=True)
 INDEX = types.Array(types.uint16, 2, "C", readonly=True)
+NUMBERS = types.Array(types.int64, 1, "C", readonly=True)
 OUT_VECTOR = types.float64[::1]
 OUT_MATRIX = types.float64[:, ::1]
 OUT_INDEX = types.uint16[:, ::1]

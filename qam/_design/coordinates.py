@@ -73,6 +73,7 @@ class Coordinates:
     inequalities: sparse.csr_array
     variations: list[Variation]
     always_exact: bool  # the formula has a qss term
+    of_levels: np.ndarray  # the columns of parametric and random terms
 
     @property
     def size(self) -> int:
@@ -149,6 +150,7 @@ def coordinates_for(design: Design, drafts: Sequence[Draft], mean_gram: np.ndarr
         sparse.vstack(inequalities, format="csr") if inequalities[1:] else inequalities[0],
         variations,
         any(draft.variation is not None for draft in drafts),
+        np.flatnonzero([term.kind != "smooth" for term in design.terms for _ in term.columns]),
     )
 
 

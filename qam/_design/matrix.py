@@ -1,13 +1,23 @@
 """Banded, categorical and dense blocks behind X @ b, X.T @ v, X.T @ W @ X and row quadratic forms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from qam._bases.basis import Block
-from qam._jit import COUNT, INDEX, MATRIX, OUT_INDEX, OUT_MATRIX, OUT_VECTOR, VECTOR, kernel
+from qam._jit import (
+    COUNT,
+    INDEX,
+    MATRIX,
+    NUMBERS,
+    OUT_INDEX,
+    OUT_MATRIX,
+    OUT_VECTOR,
+    VECTOR,
+    kernel,
+)
 
 
 @dataclass(frozen=True)
@@ -40,7 +50,12 @@ class SplitMatrix:
         joined = np.ascontiguousarray(np.hstack(dense))
         return cls(index, value, joined, dense_columns, int(starts[-1]))
 
-    def take(self, rows: np.ndarray) -> "SplitMatrix":
+    @classmethod
+    def of_array(cls, dense: np.ndarray) -> "SplitMatrix":
+        none = np.zeros((len(dense), 0))
+        return cls(none.astype(np.uint16), none, dense, slice(None), dense.shape[1])
+
+    def take(self, rows: np.ndarray | slice) -> "SplitMatrix":
         parts = self.index[rows], self.value[rows], self.dense[rows]
         return SplitMatrix(*parts, self.dense_columns, self.size)
 
@@ -70,6 +85,18 @@ class SplitMatrix:
             gram[:, self.dense_columns], gram[self.dense_columns] = cross, cross.T
         return gram
 
+    def squares(self, weights: np.ndarray) -> np.ndarray:
+        """The diagonal of X'WX."""
+        return replace(self, value=self.value**2, dense=self.dense**2).transposed_product(weights)
+
+    def block_sums(self, weights: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """Σ w x over each block of rows. `numbers` count the blocks from 0, in order."""
+        sums = np.zeros((numbers[-1] + 1 if len(numbers) else 0, self.size))
+        _block_sums(self.index, self.value, weights, numbers, sums)
+        if self.dense.size:
+            sums[:, self.dense_columns] = block_totals(self.dense * weights[:, None], numbers)
+        return sums
+
     def row_forms(self, matrix: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """x'Mx for a symmetric M, in the rows where `wanted` is not zero; zero elsewhere."""
         result, matrix = np.zeros(len(self.value)), np.ascontiguousarray(matrix)
@@ -80,6 +107,13 @@ class SplitMatrix:
             rows = self.dense[active]
             result[active] += np.einsum("ij,ij->i", rows @ cross[self.dense_columns], rows)
         return result
+
+
+def block_totals(values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """The same for a dense array, for which NumPy's reduceat is slow."""
+    sums = np.zeros((numbers[-1] + 1 if len(numbers) else 0, values.shape[1]))
+    _block_totals(np.ascontiguousarray(values), numbers, sums)
+    return sums
 
 
 def constant_block(rows: int) -> Block:
@@ -133,6 +167,22 @@ def _transposed_product(
         if factor != 0:
             for j in range(value.shape[1]):
                 result[index[row, j]] += factor * value[row, j]
+
+
+@kernel(INDEX, MATRIX, VECTOR, NUMBERS, OUT_MATRIX)
+def _block_sums(
+    index: np.ndarray, value: np.ndarray, v: np.ndarray, numbers: np.ndarray, sums: np.ndarray
+) -> None:
+    for row in range(len(value)):
+        for j in range(value.shape[1]):
+            sums[numbers[row], index[row, j]] += v[row] * value[row, j]
+
+
+@kernel(MATRIX, NUMBERS, OUT_MATRIX)
+def _block_totals(values: np.ndarray, numbers: np.ndarray, sums: np.ndarray) -> None:
+    for row in range(len(values)):
+        for j in range(values.shape[1]):
+            sums[numbers[row], j] += values[row, j]
 
 
 @kernel(INDEX, MATRIX, MATRIX, VECTOR, OUT_MATRIX, OUT_MATRIX)

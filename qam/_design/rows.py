@@ -34,7 +34,7 @@ class Chunk:
     def residuals(self, raw: np.ndarray) -> np.ndarray:
         return (self.y - self.matrix @ raw) / self.scale
 
-    def take(self, rows: np.ndarray) -> "Chunk":
+    def take(self, rows: np.ndarray | slice) -> "Chunk":
         carried = {role: column[rows] for role, column in self.carried.items()}
         own = self.y[rows], self.weight[rows], self.scale[rows]
         return Chunk(self.matrix.take(rows), *own, carried)
