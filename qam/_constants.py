@@ -19,6 +19,7 @@ WIDEST_PROBIT_ERROR = 0.5  # for a τ beyond the data, a wider window would pull
 SPARSITY_REACH = 4.0  # standard errors, times n^0.1: a density's window must narrow more slowly
 WIDEST_SPARSITY_REACH = 0.8  # probits: wider, and the window would not be about this quantile
 FINEST_NOISE = 1e-8  # over the response's spread: data with no noise still need a bandwidth
+CHECK_CURVATURE = 0.4  # of the mean check loss near its minimum, times the spread
 
 # Ties. Smoothing assumes a density, which an atom lacks.
 HEAVY_TIES = 0.15  # the share of rows at one response from which it is an atom
@@ -62,6 +63,29 @@ JACOBIAN_PENALTY = 1e-2  # over the middle λ: enough only to settle what the ro
 SPREAD_EFFICIENCY = 0.5  # of a spread taken from quantiles, against the standard deviation
 NORMAL_FROM = 120  # degrees of freedom, where t is within 1% of the normal
 RANK_SLACK = 0.05  # an edf of 1.01 is a line, and is tested in one direction
+
+# Dependent rows (11.2) to (11.6).
+FEWEST_STRETCHES = 8  # of time, that must fit into the data for noise of that memory to be allowed
+SLOWEST_NOISE = 0.5  # its memory, over the length of such a stretch
+ROUGH_EVIDENCE = 6.0  # in log likelihood: in doubt a pattern is noise, which claims less
+NORMAL_BOUND = 6.0  # in spreads: outliers must not decide that
+LEAST_FREE = 0.02  # degrees of freedom: a stratum with fewer holds only rounding
+LEAST_STRATUM = 1e-3  # its mean square, over that of all: copied rows must not get infinite weight
+SETTLED_DESIGN_EFFECT = 0.2  # a change in log κ that makes another round needless
+FEWEST_SANDWICH_BLOCKS = 20  # with fewer, their sums of squares are mostly chance
+MOST_SANDWICH_USED = 0.25  # caps edf / blocks: most columns take little from a block's sum
+
+FEW_CLUSTERS = (
+    15  # with fewer, even bands on t are too narrow if the clusters differ in size or kind
+)
+FEW_STRETCHES = 6  # degrees of freedom behind a series' long-run variance, below which qam warns
+
+# Dependence that was not declared (11.8), (11.9). Correlations are those of the residuals' signs.
+CLEAR_DEPENDENCE = (0.02, 2e-4)  # correlation and p-value, for check(): it tries many columns
+OVERWHELMING_DEPENDENCE = (0.1, 1e-6, 15)  # and levels, for fit: 12 months are no clusters
+FEWEST_LEVELS_TO_TEST = 8  # a factor with fewer belongs in the formula
+LARGEST_LEVEL_STEP = 12.0  # in χ²: one step between two levels must not decide
+SORTED_RESPONSE = 0.3  # rises less falls, over both: such an order was made by the response itself
 
 # Bases.
 FEWEST_TO_SMOOTH = 8  # distinct values: under s(.), a column with fewer is a line

@@ -24,19 +24,25 @@ class Column:
 
 
 class Table:
-    """Reads only the columns that are asked for, and never writes to them."""
+    """Reads a column only when it is asked for, and never writes to them."""
 
     def __init__(self, data: Any) -> None:
         self._column: Any
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         if isinstance(data, pd.DataFrame):
-            labels, self._column = list(data.columns), lambda label: data[label]
+            labels, self._column = list(data.columns), lambda label, rows: data[label].iloc[:rows]
         elif isinstance(data, Mapping):
-            labels, self._column = list(data), lambda label: _as_series(label, data)
+            labels, self._column = (
+                list(data),
+                lambda label, rows: _as_series(label, data).iloc[:rows],
+            )
         else:
             frame = _through_narwhals(data)
-            labels, self._column = frame.columns, lambda label: _from_narwhals(frame[label])
+            labels, self._column = (
+                frame.columns,
+                lambda label, rows: _from_narwhals(frame[label][:rows]),
+            )
         self._labels = {str(label): label for label in labels}
         self._counts = Counter(map(str, labels))
         self._index = data.index if isinstance(data, pd.DataFrame) else None
@@ -45,21 +51,24 @@ class Table:
     def names(self) -> list[str]:
         return list(self._labels)
 
+    def head(self, name: str, rows: int | None = None) -> pd.Series:
+        if self._counts[name] > 1:
+            raise QAMError(f"The table has {self._counts[name]} columns named {name!r}.")
+        return self._column(self._labels[name], rows)
+
     def select(self, names: Collection[str]) -> pd.DataFrame:
         """The named columns, on the table's own index."""
         for name in names:
             if name not in self._labels:
                 raise unknown("column", name, self.names)
-            if self._counts[name] > 1:
-                raise QAMError(f"The table has {self._counts[name]} columns named {name!r}.")
-        series = {name: self._column(self._labels[name]) for name in names}
+        series = {name: self.head(name) for name in names}
         index = self._index if self._index is not None else self._shared_index(series)
         return pd.DataFrame(
             {name: s.set_axis(index) for name, s in series.items()}, index, copy=False
         )
 
     def _shared_index(self, series: dict[str, pd.Series]) -> pd.Index:
-        series = series or {name: self._column(self._labels[name]) for name in self.names[:1]}
+        series = series or {name: self.head(name) for name in self.names[:1]}
         lengths = {name: len(column) for name, column in series.items()}
         if len(set(lengths.values())) > 1:
             raise QAMError(f"The columns differ in length: {lengths}.")

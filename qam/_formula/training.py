@@ -9,6 +9,7 @@ import pandas as pd
 
 from qam._errors import QAMError, unknown
 from qam._formula.functions import Functions
+from qam._formula.per_row import Sources, read_carried, read_weights
 from qam._formula.response_scale import IDENTITY_SCALE, ResponseScale
 from qam._formula.smooth_dot import with_smooth_dot
 from qam._formula.smooth_spec import SmoothSpec
@@ -23,9 +24,8 @@ from qam._formula.variables import (
     complete_rows,
     example,
     learn_schema,
+    restrict,
 )
-
-Sources = Mapping[str, Any]  # by role: a column's name, a value per row, or None
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Training:
     kept: np.ndarray
     index: pd.Index
     dropped: int  # rows with a missing value
-    carried: Values  # further columns by role, as they were given
+    carried: Values  # further columns by role
     notes: tuple[str, ...] = ()
     response_scale: ResponseScale = IDENTITY_SCALE
     held: bool = False  # whether covariates are held within their range at prediction
@@ -65,6 +65,14 @@ class Training:
         )
         weights = (self.weights * counts)[rows]
         return replace(self, values=values, weights=weights, kept=kept, carried=carried)
+
+    def reordered(self, order: np.ndarray) -> "Training":
+        """The same rows in another order, as a table of their own."""
+        values, carried = (
+            {n: x[order] for n, x in part.items()} for part in (self.values, self.carried)
+        )
+        rows = replace(self, values=values, weights=self.weights[order], carried=carried)
+        return replace(rows, kept=self.kept[self.kept], index=self.index[self.kept][order])
 
     def sample(self, most: int) -> np.ndarray | slice:
         """The positions of at most so many rows: the same ones each time."""
@@ -123,10 +131,12 @@ def prepare(
     frame = table.select(names)
     columns = {name: read_column(name, frame[name]) for name in names}
     frequency = read_weights(weights, table, frame.index)
-    complete = usable_rows(columns, frequency, frame.index, missing)
+    further = read_carried(carried or {}, table, frame.index)
+    needed = columns | by_name(further, carried or {})
+    complete = usable_rows(needed, frequency, frame.index, missing)
     kept = complete & (frequency > 0)
     if not kept.any():
-        empty = [name for name, column in columns.items() if column.missing.all()]
+        empty = [name for name, column in needed.items() if column.missing.all()]
         reason = "every row has a missing value or a weight of zero"
         reason = f"{empty[0]!r} is missing in every row" if empty else reason
         raise QAMError(f"No usable rows: {reason if len(frame) else 'the table is empty'}.")
@@ -134,19 +144,21 @@ def prepare(
     used = frequency if kept.all() else frequency[kept]
     schema, values = learn_schema(nodes, columns, kept, used, frame.index, functions or {})
     dropped = int((~complete & (frequency != 0)).sum())
-    further = read_carried(carried or {}, table, frame.index, kept)
-    training = Training(formula, schema, values, used, kept, frame.index, dropped, further)
+    training = Training(
+        formula, schema, values, used, kept, frame.index, dropped, restrict(further, kept)
+    )
     if formula.smooth_dot is None:
         return training
     formula, notes = with_smooth_dot(formula, schema, values, used.sum())
     return replace(training.narrowed(formula), notes=notes)
 
 
-def read_carried(sources: Sources, table: Table, index: pd.Index, kept: np.ndarray) -> Values:
+def by_name(carried: Mapping[str, Column], sources: Sources) -> dict[str, Column]:
+    """As an error should name them."""
     return {
-        role: per_row(source, table, index, role).to_numpy()[kept]
-        for role, source in sources.items()
-        if source is not None
+        sources[role] if isinstance(sources[role], str) else f"{role}=": column
+        for role, column in carried.items()
+        if column.missing.any()
     }
 
 
@@ -159,35 +171,3 @@ def usable_rows(
         if missing == "raise" and (gaps := column.missing & (weights != 0)).any():
             raise QAMError(f"Column {name!r} has a missing value in row {index[gaps.argmax()]}.")
     return complete_rows(columns, len(index))
-
-
-def read_weights(weights: Any, table: Table, index: pd.Index) -> np.ndarray:
-    if weights is None:
-        return np.ones(len(index))
-    weights = per_row(weights, table, index, "weights")
-    column = read_column("weights", weights)
-    if column.kind not in ("number", "boolean", "empty"):
-        raise QAMError(f"weights must be numbers, not values such as {weights.iloc[0]!r}.")
-    values = np.array(column.values, dtype=float)
-    if (bad := column.missing | ~np.isfinite(values) | (values < 0)).any():
-        raise QAMError(
-            f"weights must be finite and not negative, but row {index[bad.argmax()]} has "
-            f"{weights.iloc[bad.argmax()]}."
-        )
-    return values
-
-
-def per_row(values: Any, table: Table, index: pd.Index, what: str) -> pd.Series:
-    """A column's name, a Series matched by its labels, or an array matched by position."""
-    if isinstance(values, str):
-        return table.select([values])[values]
-    if isinstance(values, pd.Series) and not values.index.equals(index):
-        if not (values.index.is_unique and index.isin(values.index).all()):
-            raise QAMError(f"The index of {what} does not match the table's; pass an array.")
-        return values.reindex(index)
-    if np.shape(values) != (len(index),):
-        raise QAMError(
-            f"{what} must have one value for each of the {len(index)} rows, not shape "
-            f"{np.shape(values)}."
-        )
-    return values if isinstance(values, pd.Series) else pd.Series(np.asarray(values))

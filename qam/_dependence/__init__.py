@@ -1,0 +1,1 @@
+"""Rows that are not independent: their blocks, their correlation, and what it costs in information."""

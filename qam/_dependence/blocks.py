@@ -1,0 +1,112 @@
+"""Statistics of the sums over nested blocks, in one pass, wherever the chunks were cut.
+
+A chunk tallies the blocks that lie inside it. Those that touch its ends may go on in another chunk, so
+it hands on their partial sums, and they are tallied once all have come in.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from qam._dependence.grouping import Grouping
+from qam._design.matrix import block_totals
+from qam._design.rows import Chunk, Rows, Sums, add_up
+
+_MOST_CELLS = 2**22  # in the sums of one slab of a chunk
+
+# From a chunk and the number of each row's block: a row of sums for each block.
+Columns = Callable[[Chunk, np.ndarray], np.ndarray]
+# From a position in `shifts` and some blocks' sums. It may write to columns that coarser blocks read.
+Tally = Callable[[int, np.ndarray], Sums]
+
+
+class _Blocks(NamedTuple):
+    """In order. A block's tick is that of any of its rows."""
+
+    clusters: np.ndarray
+    ticks: np.ndarray
+    sums: np.ndarray
+
+    def take(self, which: np.ndarray) -> "_Blocks":
+        return _Blocks(self.clusters[which], self.ticks[which], self.sums[which])
+
+    def merged(self, shift: int) -> "_Blocks":
+        numbers, first = numbered(self.clusters, self.ticks, shift)
+        return _Blocks(self.clusters[first], self.ticks[first], block_totals(self.sums, numbers))
+
+
+def numbered(clusters: np.ndarray, ticks: np.ndarray, shift: int) -> tuple[np.ndarray, np.ndarray]:
+    """For rows in order: the number of each one's block, and whether it is that block's first."""
+    stretches, first = ticks >> shift, np.ones(len(ticks), dtype=bool)
+    first[1:] = (clusters[1:] != clusters[:-1]) | (stretches[1:] != stretches[:-1])
+    return np.cumsum(first) - 1, first
+
+
+def over_blocks(
+    rows: Rows, grouping: Grouping, shifts: Sequence[int], columns: Columns, tally: Tally
+) -> list[Sums]:
+    """For each of `shifts`, `tally` added over all its blocks."""
+    *flat, cut = rows.sum(_in_chunk, grouping, shifts, columns, tally)
+    width, totals = len(flat) // len(shifts), []
+    finer: list[_Blocks] = []
+    for k, shift in enumerate(shifts):
+        parts = [*finer, *(ends[k] for ends in cut)]
+        blocks = _Blocks(*map(np.concatenate, zip(*parts, strict=True)))
+        finer = [blocks.take(np.lexsort((blocks.ticks, blocks.clusters))).merged(shift)]
+        totals.append(add_up([tuple(flat[k * width : (k + 1) * width]), tally(k, finer[0].sums)]))
+    return totals
+
+
+def _in_chunk(
+    chunk: Chunk, grouping: Grouping, shifts: Sequence[int], columns: Columns, tally: Tally
+) -> Sums:
+    clusters, ticks = grouping.keys(chunk.carried, len(chunk.y))
+    numbers, first = numbered(clusters, ticks, shifts[0])
+    cuts = [*np.flatnonzero(first)[:: _MOST_CELLS // chunk.matrix.size], len(numbers)]
+
+    def in_slab(rows: slice) -> Sums:
+        sums = columns(chunk.take(rows), numbers[rows] - numbers[rows][:1])
+        blocks = _Blocks(clusters[rows][first[rows]], ticks[rows][first[rows]], sums)
+        return _climb(blocks, shifts, tally)
+
+    return add_up(in_slab(slice(*ends)) for ends in pairwise(cuts if cuts[1:] else [0, 0]))
+
+
+def _climb(blocks: _Blocks, shifts: Sequence[int], tally: Tally) -> Sums:
+    """Each depth's tally of the inner blocks, end to end; then a list of the blocks at the ends."""
+    ends = [*blocks.clusters[:1], *blocks.clusters[-1:]], [*blocks.ticks[:1], *blocks.ticks[-1:]]
+    totals: Sums = ()
+    cut = []
+    for k, shift in enumerate(shifts):
+        blocks = blocks.merged(shift) if k else blocks
+        is_cut = np.zeros(len(blocks.ticks), dtype=bool)
+        for cluster, tick in zip(*ends, strict=True):
+            is_cut |= (blocks.clusters == cluster) & (blocks.ticks >> shift == tick >> shift)
+        cut.append(blocks.take(is_cut))
+        blocks = blocks.take(~is_cut)
+        totals += tally(k, blocks.sums)
+    return (*totals, [cut])
+
+
+def matrix_sums(multiplier: Callable[[Chunk], np.ndarray]) -> Columns:
+    """Each block's sum of w x, times a value per row."""
+    return partial(_matrix_sums, multiplier)
+
+
+def _matrix_sums(
+    multiplier: Callable[[Chunk], np.ndarray], chunk: Chunk, numbers: np.ndarray
+) -> np.ndarray:
+    return chunk.matrix.block_sums(chunk.weight * multiplier(chunk), numbers)
+
+
+def gram_of(sums: np.ndarray) -> np.ndarray:
+    """S'S. A run of rows meets few of a large factor's levels, so empty columns are skipped."""
+    used = np.flatnonzero(sums.any(axis=0))
+    if 2 * len(used) > sums.shape[1]:
+        return sums.T @ sums
+    gram, some = np.zeros((sums.shape[1],) * 2), sums[:, used]
+    gram[np.ix_(used, used)] = some.T @ some
+    return gram

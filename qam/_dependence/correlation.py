@@ -1,0 +1,79 @@
+"""The correlation of a score between rows, and the information that it leaves."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from qam._design.coordinates import Matrix
+from qam._solver.linalg import Cholesky
+from qam._solver.problem import Expansion
+
+_RIDGE = 1e-9  # on a Gram matrix's diagonal, where there are more columns than rows
+
+
+class Correlation:
+    """That of independent rows, which changes nothing."""
+
+    shares = np.ones(1)
+    df = np.inf
+
+    @property
+    def design_effects(self) -> np.ndarray | float:
+        return 1.0
+
+    def design_effect(self, columns: slice | np.ndarray = slice(1)) -> float:
+        """The mean over some columns; by default, the constant's."""
+        return 1.0
+
+    def taken(self, shrinkage: np.ndarray) -> float:
+        """Σ κ e: how many rows' variance a fit takes from its residuals."""
+        return float(np.sum(self.design_effects * (1 - shrinkage)))
+
+    def discounted(self, expansion: Expansion) -> Expansion:
+        return expansion
+
+    def through(self, to_model: Matrix) -> "Correlation":
+        return self
+
+
+UNCORRELATED = Correlation()
+
+
+@dataclass(frozen=True)
+class Correlated(Correlation):
+    """Γ = Σ aₖBₖ (11.1), where Bₖ is 1 for two rows in one block of depth k.
+
+    `gram` is X'X and `correlated` is X'ΓX, both with the rows' weights and scales.
+    """
+
+    gram: np.ndarray
+    correlated: np.ndarray
+    shares: np.ndarray = field(default_factory=lambda: np.ones(1))  # a
+    df: float = np.inf  # of the estimate of the constant's design effect
+
+    @cached_property
+    def design_effects(self) -> np.ndarray:
+        """κ (11.4): per column, how many rows tell as much as one independent row."""
+        plain, known = self.gram.diagonal(), self.correlated.diagonal() > 0
+        return np.divide(
+            self.correlated.diagonal(), plain, out=np.ones(len(plain)), where=known & (plain > 0)
+        )
+
+    def design_effect(self, columns: slice | np.ndarray = slice(1)) -> float:
+        return float(self.design_effects[columns].mean())
+
+    @cached_property
+    def _discount(self) -> np.ndarray:
+        return Cholesky(self.correlated, _RIDGE * self.correlated.diagonal()).solve(self.gram).T
+
+    def discounted(self, expansion: Expansion) -> Expansion:
+        """Gradient and Hessian times X'X (X'ΓX)⁻¹ (11.5): they then behave as a likelihood's do."""
+        hessian = self._discount @ expansion.hessian
+        gradient = self._discount @ expansion.gradient
+        return expansion._replace(gradient=gradient, hessian=(hessian + hessian.T) / 2)
+
+    def through(self, to_model: Matrix) -> "Correlated":
+        """In the coordinates that `to_model` maps to these."""
+        grams = (to_model.T @ gram @ to_model for gram in (self.gram, self.correlated))
+        return Correlated(next(grams), next(grams), self.shares, self.df)

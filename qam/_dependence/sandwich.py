@@ -1,0 +1,70 @@
+"""What the blocks' own sums of scores show beyond the pooled correlation."""
+
+from functools import partial
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from qam import _constants as constants
+from qam._dependence.blocks import gram_of, matrix_sums, over_blocks
+from qam._dependence.correlation import Correlation
+from qam._dependence.strata import BlockStrata, RowValues
+from qam._design.rows import Chunk, Rows, Sums
+from qam._solver.linalg import Cholesky
+
+
+def sandwich_depth(strata: BlockStrata, correlation: Correlation) -> int:
+    """Whole clusters if there are enough; else stretches that are both many and long."""
+    blocks = strata.blocks
+    if not strata.grouping.shifts or blocks[-1] >= constants.FEWEST_SANDWICH_BLOCKS:
+        return len(blocks) - 1
+    wanted = max(np.sqrt(blocks[0] / correlation.design_effect()), constants.FEWEST_SANDWICH_BLOCKS)
+    return max(int(np.sum(blocks >= wanted)) - 1, 1)
+
+
+def pooled_up_to(depth: int, shares: np.ndarray) -> np.ndarray:
+    """The shares of Γ without the pairs of rows that lie in different blocks of this depth."""
+    return np.r_[shares[:depth], shares[depth:].sum(), np.zeros(len(shares) - depth - 1)]
+
+
+def excess(
+    strata: BlockStrata,
+    correlation: Correlation,
+    rows: Rows,
+    scores: RowValues,
+    variance: float,
+    penalty: np.ndarray,
+) -> np.ndarray:
+    """ω L Z₊ L' (11.6), where Z = L⁻¹(E - V)L⁻ᵀ and LL' = V + φS.
+
+    E is the sum of squares of the blocks' scores, and V its mean under Γ. Only the positive part
+    counts, since a fit takes all the scores from a direction that few blocks inform. ω is the share
+    of that part which chance does not explain (after Ledoit and Wolf 2004).
+    """
+    problem, grouping, depth = strata.problem, strata.grouping, sandwich_depth(strata, correlation)
+    if depth:
+        shifts = grouping.shifts[depth - 1 : depth]
+        ((raw,),) = over_blocks(rows, grouping, shifts, matrix_sums(scores), _gram)
+    else:
+        (raw,) = rows.sum(partial(_by_row, scores))
+    pooled = np.tensordot(pooled_up_to(depth, correlation.shares), strata.of_sums, 1)
+    lower = Cholesky(pooled, penalty * correlation.design_effects).lower
+
+    def whitened(matrix: np.ndarray) -> np.ndarray:
+        half = solve_triangular(lower, matrix, lower=True, check_finite=False)
+        return solve_triangular(lower, half.T, lower=True, check_finite=False)
+
+    blocks, mean = strata.blocks[depth], whitened(pooled)
+    used = min(np.trace(mean) / blocks, constants.MOST_SANDWICH_USED)
+    values, vectors = np.linalg.eigh(whitened(problem.reduce(raw) / (variance * (1 - used))) - mean)
+    values, chance = values.clip(0), (np.trace(mean) ** 2 + np.vdot(mean, mean)) / (2 * blocks)
+    root = lower @ (vectors * np.sqrt(values))
+    return variance * max(1 - chance / (values @ values + 1e-300), 0) * root @ root.T
+
+
+def _gram(position: int, sums: np.ndarray) -> Sums:
+    return (gram_of(sums),)
+
+
+def _by_row(scores: RowValues, chunk: Chunk) -> Sums:
+    return (chunk.matrix.gram((chunk.weight * scores(chunk)) ** 2),)

@@ -1,0 +1,250 @@
+"""A problem's rows in nested blocks: what is needed to measure any score's correlation on them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from qam import _constants as constants
+from qam._dependence.blocks import gram_of, over_blocks
+from qam._dependence.correlation import UNCORRELATED, Correlated, Correlation
+from qam._dependence.grouping import Grouping
+from qam._dependence.spectrum import components, fitted_variances
+from qam._design.matrix import block_totals
+from qam._design.rows import Chunk, Rows, Sums
+from qam._solver.linalg import Cholesky
+from qam._solver.problem import Problem
+
+RowValues = Callable[[Chunk], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Those of independent rows, on which nothing need be measured."""
+
+    problem: Problem
+    grouping: Grouping
+
+    def on(self, problem: Problem) -> "Strata":
+        """For the same rows with other scales."""
+        return replace(self, problem=problem)
+
+    def with_shares(self, shares: np.ndarray) -> Correlation:
+        return UNCORRELATED
+
+    def correlation(
+        self, rows: Rows, psi: RowValues, hat: np.ndarray, is_own: bool = True
+    ) -> Correlation:
+        """Of ψ, at the residuals of a fit whose hat matrix is X `hat` X'.
+
+        Unless ψ `is_own`, that fit has not made it small, and cannot have used up a stratum.
+        """
+        return UNCORRELATED
+
+
+def strata_of(problem: Problem, grouping: Grouping, free: np.ndarray) -> Strata:
+    """`free` marks the columns that take up whatever they can: random effects and factors."""
+    return (
+        BlockStrata.of(problem, grouping, free) if grouping.arguments else Strata(problem, grouping)
+    )
+
+
+@dataclass(frozen=True)
+class BlockStrata(Strata):
+    """Arrays run over the depths. With s a block's sum of w x / σ, and m its sum of w:
+
+    `of_sums` is Mₖ = Σ ss', and `pairs` is Σ m². Stratum k holds what varies between the blocks of
+    depth k, within those of the next; its Gram matrix in `grams` is Gₖ - Gₖ₊₁, with Gₖ = Σ ss' / m.
+    `expected[k, j]` is Cₖⱼ (11.2): the mean of Σ (a block's sum of wψ)² / m, if Γ is Bⱼ.
+    """
+
+    of_sums: np.ndarray
+    grams: np.ndarray
+    pairs: np.ndarray
+    expected: np.ndarray
+    depths: int  # the others are fitted by the model itself
+
+    @classmethod
+    def of(cls, problem: Problem, grouping: Grouping, free: np.ndarray) -> "BlockStrata":
+        rows, count, depths = problem.rows, problem.count, len(grouping.shifts) + 1
+        sums, means, pairs = [problem.gram], [problem.gram], [count]
+        if grouping.sampling:
+            raw, squares = rows.sum(_with_squared_weights)
+            sums, pairs = [problem.reduce(raw)], [squares]
+        expected = np.full((depths, depths), count)
+        if grouping.shifts:
+            columns, tally = partial(_design_sums, grouping), partial(_grams, depths)
+            totals = over_blocks(rows, grouping, grouping.shifts, columns, tally)
+            for k, (of_sums, of_means, squares, finer) in enumerate(totals, 1):
+                sums.append(problem.reduce(of_sums))
+                means.append(problem.reduce(of_means))
+                pairs.append(squares)
+                expected[k, :k] = finer[:k]
+            depths = _unfitted_depths(means, [total[3][-1] for total in totals], free)
+        return cls(
+            problem,
+            grouping,
+            np.array(sums),
+            _within_next(np.array(means)),
+            np.array(pairs),
+            expected,
+            depths,
+        )
+
+    def on(self, problem: Problem) -> "BlockStrata":
+        scaled = self.of(problem, self.grouping, np.zeros(0, dtype=int))
+        return replace(scaled, depths=self.depths)
+
+    @cached_property
+    def blocks(self) -> np.ndarray:
+        """How many there are at each depth, as if all had the size of the typical row's."""
+        return self.problem.count**2 / self.pairs
+
+    @cached_property
+    def _kinds(self) -> np.ndarray:
+        return components(self.grouping, self.blocks, self.depths)
+
+    @property
+    def independent(self) -> np.ndarray:
+        """The shares of no correlation."""
+        return self._kinds[:, 0]
+
+    @property
+    def slowest(self) -> np.ndarray:
+        """The shares of the noise that costs the most information."""
+        return self._kinds[:, (self.pairs @ self._kinds).argmax()]
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """d: each stratum's degrees of freedom."""
+        sizes = _within_next(self.expected[:, 0])
+        return sizes * (sizes > 1e-9 * self.problem.count)
+
+    @cached_property
+    def _spectra(self) -> np.ndarray:
+        """Each stratum's mean square, if Γ is Bⱼ: a column for each j. An empty one's is arbitrary."""
+        expected, sizes = _within_next(self.expected), self.sizes[:, None]
+        return np.divide(expected, sizes, out=np.ones(expected.shape), where=sizes > 0)
+
+    def mean_squares(self, variances: np.ndarray) -> np.ndarray:
+        """f (11.2)."""
+        return np.maximum(self._spectra @ variances, constants.LEAST_STRATUM * variances.sum())
+
+    def fitted(self, squares: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float]:
+        """The variance at each depth, from each stratum's sum of squares on `free` df; and its df."""
+        seen = (self.sizes > 0) & (free > constants.LEAST_FREE)
+        seen[self.depths :] = False
+        seen[-1] &= self.blocks[-1] > 1 + 1e-9
+        return fitted_variances(
+            squares.clip(0), free * seen, self._spectra, self._kinds, self.pairs
+        )
+
+    def with_shares(self, shares: np.ndarray) -> Correlated:
+        shares = np.pad(shares, (0, len(self.pairs) - len(shares)))
+        return Correlated(self.problem.gram, np.tensordot(shares, self.of_sums, 1), shares)
+
+    def correlation(
+        self, rows: Rows, psi: RowValues, hat: np.ndarray, is_own: bool = True
+    ) -> Correlated:
+        grouping, count = self.grouping, self.problem.count
+        columns = partial(_score_sums, psi, grouping.sampling)
+        if grouping.shifts:
+            totals = over_blocks(rows, grouping, grouping.shifts, columns, _squared_means)
+            _, total, squares, weighted = totals[-1][1]
+            free = self.sizes - self.grams.reshape(len(self.sizes), -1) @ hat.ravel()
+            free = free if is_own else np.maximum(free, (1 - constants.MOST_USED) * self.sizes)
+            between = np.array([squares, *(part for part, _ in totals)]) - total**2 / count
+            variances, df = self.fitted(_within_next(between), free)
+        else:
+            _, _, squares, weighted = rows.sum(_in_one_block, columns)
+            variances, df = np.ones(1), np.inf
+        shares = variances / variances.sum()
+        if squares > 0:  # sampling weights may be large just where ψ is
+            shares[0] *= (weighted / self.pairs[0]) / (squares / count)
+        found = self.with_shares(shares)
+        if grouping.time is not None:  # which memories are mixed is uncertain too, as in AR(1)
+            df = min(df, (count - np.vdot(hat, found.correlated)) / (2 * found.design_effect()))
+        return replace(found, df=df)
+
+    def projections(self, rows: Rows, values: RowValues) -> tuple[np.ndarray, np.ndarray]:
+        """r'Πr and X'Πr for each stratum's projection Π, on rows that have no scale."""
+        grouping, columns = self.grouping, partial(_with_design, values)
+        totals = over_blocks(rows, grouping, grouping.shifts, columns, _products_of_means)
+        squares, products = zip(rows.sum(_products, values), *totals, strict=True)
+        return _within_next(np.array(squares)), _within_next(
+            np.array(products)
+        ) @ self.problem.to_raw
+
+
+def _within_next(totals: np.ndarray) -> np.ndarray:
+    return -np.diff(totals, axis=0, append=0)
+
+
+def _unfitted_depths(of_means: list[np.ndarray], blocks: list[float], free: np.ndarray) -> int:
+    """The first depth at which the `free` columns can give each block a constant of its own."""
+    at = np.ix_(free, free)
+    if not (gram := of_means[0][at]).size:
+        return len(of_means)
+    hat = Cholesky(gram, 1e-10 * gram.diagonal()).inverse()
+    for k, count in enumerate(blocks, 1):
+        if count > 1 and np.vdot(hat, of_means[k][at]) > count - 0.1:
+            return k
+    return len(of_means)
+
+
+def _with_squared_weights(chunk: Chunk) -> Sums:
+    return chunk.matrix.gram((chunk.weight / chunk.scale) ** 2), chunk.weight @ chunk.weight
+
+
+def _own_pairs(chunk: Chunk, sampling: bool) -> np.ndarray:
+    """Σ m² at depth 0: a sampled row is one block of size w, and a counted row is w of size 1."""
+    return chunk.weight**2 if sampling else chunk.weight
+
+
+def _design_sums(grouping: Grouping, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
+    """m; then Σ m² over the blocks inside, a column for each depth; then s."""
+    sizes = np.zeros((len(numbers), len(grouping.shifts) + 2))
+    sizes[:, 0], sizes[:, 1] = chunk.weight, _own_pairs(chunk, grouping.sampling)
+    sums = chunk.matrix.block_sums(chunk.weight / chunk.scale, numbers)
+    return np.hstack([block_totals(sizes, numbers), sums])
+
+
+def _grams(depths: int, position: int, sums: np.ndarray) -> Sums:
+    """Mₖ, Gₖ, Σ m², and row k of C followed by the number of blocks."""
+    sizes, pairs, design = sums[:, 0], sums[:, 1 : depths + 1], sums[:, depths + 1 :]
+    pairs[:, position + 1] = sizes**2
+    of_means = gram_of(design / np.sqrt(sizes)[:, None])
+    alike = len(sizes) and sizes.min() == sizes.max()
+    of_sums = of_means * sizes[0] if alike else gram_of(design)
+    return of_sums, of_means, sizes @ sizes, np.r_[(1 / sizes) @ pairs, len(sizes)]
+
+
+def _score_sums(psi: RowValues, sampling: bool, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
+    values, w = psi(chunk), chunk.weight
+    columns = w, w * values, w * values**2, _own_pairs(chunk, sampling) * values**2
+    return block_totals(np.column_stack(columns), numbers)
+
+
+def _squared_means(position: int, sums: np.ndarray) -> Sums:
+    return sums[:, 1] @ (sums[:, 1] / sums[:, 0]), np.ones(len(sums)) @ sums
+
+
+def _in_one_block(chunk: Chunk, columns: Callable[[Chunk, np.ndarray], np.ndarray]) -> Sums:
+    return tuple(columns(chunk, np.zeros(len(chunk.y), dtype=np.int64)).sum(axis=0))
+
+
+def _with_design(values: RowValues, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
+    """Σ wr, then Σ wx, whose first entry is m."""
+    totals = block_totals((chunk.weight * values(chunk))[:, None], numbers)
+    return np.hstack([totals, chunk.matrix.block_sums(chunk.weight, numbers)])
+
+
+def _products_of_means(position: int, sums: np.ndarray) -> Sums:
+    products = (sums[:, 0] / sums[:, 1]) @ sums
+    return products[0], products[1:]
+
+
+def _products(chunk: Chunk, values: RowValues) -> Sums:
+    r = values(chunk)
+    return chunk.weight @ r**2, chunk.matrix.transposed_product(chunk.weight * r)
