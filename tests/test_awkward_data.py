@@ -358,7 +358,7 @@ def test_contamination_on_one_side(fit):
 
 
 def test_likely_mistakes_are_warned_of(data):
-    with pytest.warns(qam.QAMWarning, match="scale them to a mean of 1"):
+    with pytest.warns(qam.QAMWarning, match="pass weight_type='sampling'"):
         qam.fit("y ~ x", data, weights=data.w / 10)
     with pytest.warns(qam.QAMWarning, match="nearly one for each row"):
         qam.fit("y ~ name", data[:30].assign(name=lambda d: (d.index % 20).astype(str)))

@@ -54,7 +54,7 @@ def test_p_spline_penalty_sums_squared_differences(data):
 
 def test_tensor_has_one_penalty_per_margin():
     u = np.linspace(0, 1, 41)
-    grid = pd.DataFrame({"x": np.repeat(u, 41), "z": np.tile(u, 41), "y": np.sin(np.arange(41**2))})
+    grid = pd.DataFrame({"x": np.repeat(u, 41), "z": np.tile(u, 41), "y": draw(41**2).y})
     basis, penalty = term_parts("te(x, z, k=c(5, 4), sp=c(2, 0))", grid)
     fine = np.linspace(0, 1, 2001)
     values = basis(x=np.repeat(fine, 41), z=np.tile(u, 2001)).reshape(2001, 41, -1)
@@ -86,7 +86,7 @@ def test_full_rank_thin_plate_is_scipys(data):
 
 def test_rk_basis_expands_the_sobolev_kernel():
     u = np.linspace(0, 1, 1001)
-    basis, penalty = term_parts("s(x, bs='rk', k=40, sp=1)", {"x": u, "y": np.sin(99 * u)})
+    basis, penalty = term_parts("s(x, bs='rk', k=40, sp=1)", {"x": u, "y": draw(1001).y})
     features = basis(x=u) / np.sqrt(np.diag(penalty))
     features -= simpson(features, x=u, axis=0)
     np.testing.assert_allclose(features @ features.T, sobolev_kernel(u, u), atol=1e-6)

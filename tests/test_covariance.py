@@ -93,7 +93,7 @@ def test_the_sandwich_counts_the_smoothing_bias():
 
 def by_cluster(pilot, score):
     def cluster_sums(chunk):
-        masks = chunk.carried["cluster"] == np.arange(1000)[:, None]
+        masks = chunk.carried["id"] == np.arange(1000)[:, None]
         terms = chunk.weight * score.on(chunk)
         return (np.array([chunk.matrix.transposed_product(terms * mask) for mask in masks]),)
 
@@ -105,7 +105,7 @@ def by_cluster(pilot, score):
 @pytest.mark.parametrize("copies", [1, 4])
 def test_summing_scores_by_cluster_sees_through_copied_rows(copies, exact):
     def variances(table, score_covariance):
-        estimator = estimator_of("y ~ x + z", table, {"cluster": "id"}, exact=exact)
+        estimator = estimator_of("y ~ x + z", table, {"id": "id"}, exact=exact)
         return np.diag(
             covariance(PilotErrors(estimator.pilot, score_covariance), estimator.fit(0.8))
         )

@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster
 
 import qam
 from qam._cli.main import main
+from qam._dependence.grouping import Grouping
 from qam._design.build import build
 from qam._formula.training import prepare
 from qam._partitions import rows, survey
@@ -134,18 +135,18 @@ def test_carried_columns_stay_beside_their_rows(where, monkeypatch):
     d.loc[::50, "x"] = np.nan
     d, frame = awkward(d)
     given = "y ~ x", d if where == "memory" else frame, "n", "drop", None
-    carried = {"cluster": "site", "time": "z"}
+    carried = {"site": "site", "time": "z"}
     if where == "memory":
         built = build(prepare(*given, carried))
     else:
-        surveyed = survey.survey(*given, 0, carried)
+        surveyed = survey.survey(*given, 0, carried, Grouping())
         built = build(surveyed.sample, partial(rows.partitioned_rows, surveyed))
 
     def later(chunk):
         return replace(chunk, carried={**chunk.carried, "time": chunk.carried["time"] + 1})
 
     def total(chunk):
-        return ((chunk.y * chunk.carried["time"]) @ (chunk.carried["cluster"] == "B"),)
+        return ((chunk.y * chunk.carried["time"]) @ (chunk.carried["site"] == "B"),)
 
     used = d.dropna().query("n > 0 and site == 'B'")
     assert built.rows.map(later).sum(total)[0] == pytest.approx(used.y @ (used.z + 1))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qam._api.origin import Origin, observed, whole
+from qam._dependence.undeclared import advice_on, clear
 from qam._files import replacing
 from qam._formula.response_scale import TransformName
 from qam._formula.variables import Encoded
@@ -51,7 +52,7 @@ class Fitted:
 
     @property
     def nobs(self) -> int | float:
-        """The rows used, each counted by its weight."""
+        """The rows used, each counted by its frequency weight."""
         count = self._model.nobs
         return int(count) if count.is_integer() else count
 
@@ -82,8 +83,10 @@ class Fitted:
         """One self-contained page with the summary, plots and check; written to `path` if given."""
         from qam._reports.fit_page import fit_page
 
-        seen = observed(self._design, self._origin, None)
-        advice = self._origin.advice if self._origin else []
+        seen = observed(self._model, self._origin, None)
+        advice = (
+            [*advice_on(clear(self._origin.findings)), *self._origin.advice] if self._origin else []
+        )
         return write_page(fit_page(self._model, self._estimates, seen, advice), path)
 
     def _column_kinds(self) -> dict[str, str]:
@@ -94,7 +97,7 @@ class Fitted:
     def _encode(self, data: Any, what: str) -> Encoded:
         if data is not None:
             return predictions.encode(self._design, data)
-        training = whole(self._origin, f"{what} with no table").training
+        training = whole(self._origin, f"{what} with no table").in_table
         return Encoded(training.values, training.kept, training.index)
 
     def _plot_effects(
@@ -102,7 +105,7 @@ class Fitted:
     ) -> "Figure":
         from qam._plots.effects import plot_effects
 
-        seen = observed(self._design, self._origin, data)
+        seen = observed(self._model, self._origin, data)
         rows = None if seen is None else seen.table(self._design)
         drawn = panels(self._design, self._estimates, terms, confidence, simultaneous)
         return plot_effects(drawn, rows, self._design, [e.tau for e in self._estimates])

@@ -1,22 +1,25 @@
 """qam.compare."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qam._api.given_rows import GivenRows
+from qam._dependence.grouping import arranged
 from qam._errors import QAMError, unknown
 from qam._estimation.settings import Settings, read_seed, read_taus
 from qam._formula.functions import Functions
+from qam._formula.per_row import read_weights
 from qam._formula.response_scale import read_bounds
 from qam._formula.table import Table
-from qam._formula.training import prepare, read_weights
+from qam._formula.training import prepare
 from qam._procedures.comparison import compare_formulas
 from qam._threads import single_threaded_blas
 from qam._tuning.criteria import CRITERIA, WITH_FOLDS
-from qam._tuning.folds import make_folds
+from qam._tuning.folds import folds_for
 
 
 def compare(
@@ -34,6 +37,9 @@ def compare(
     transform: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     interactions: str | None = None,
+    cluster: Any = None,
+    time: Any = None,
+    weight_type: str = "frequency",
 ) -> pd.DataFrame:
     """Rank formulas by held-out loss: the check loss ("cv") or its modified form ("cvm").
 
@@ -48,23 +54,18 @@ def compare(
         raise unknown("criterion", criterion, WITH_FOLDS)
     if np.iterable(tau):
         raise QAMError("compare takes one level of tau at a time.")
+    given = GivenRows(data, weights, weight_type, cluster, time, groups, "drop", functions)
     settings = Settings(
         exact=exact, transform=transform, bounds=read_bounds(bounds), interactions=interactions
     )
-    carried = {"groups": groups, "weights": weights}  # a dot must skip them, masked or not
-    read = partial(prepare, data=data, missing="drop", functions=functions, carried=carried)
-    trainings = [read(formula, weights=weights) for formula in formulas]
+    grouping, trainings = given.grouping, [given.training(formula) for formula in formulas]
     shared = np.logical_and.reduce([training.kept for training in trainings])
     if any((training.kept != shared).any() for training in trainings):
         masked = read_weights(weights, Table(data), trainings[0].index) * shared
-        trainings = [read(formula, weights=masked) for formula in formulas]
-    labels = trainings[0].carried.get("groups")
-    made = make_folds(len(trainings[0].weights), folds, labels, read_seed(seed))
+        carried = {**given.carried, "weights": weights}  # a dot must still skip that column
+        trainings = [prepare(f, data, masked, "drop", functions, carried) for f in formulas]
+    ordered, groupings = zip(*(arranged(training, grouping) for training in trainings), strict=True)
+    made = folds_for(ordered[0].carried, len(ordered[0].weights), folds, read_seed(seed))
+    settings, modified = replace(settings, grouping=groupings[0]), CRITERIA[criterion].modified_loss
     with single_threaded_blas():
-        return compare_formulas(
-            trainings,
-            read_taus(tau)[0],
-            made,
-            CRITERIA[criterion].modified_loss,
-            settings,
-        )
+        return compare_formulas(ordered, read_taus(tau)[0], made, modified, settings)

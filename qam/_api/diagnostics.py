@@ -1,12 +1,13 @@
 """The results of `Fit.check` and `Fit.criterion_curve`: a table and its plot."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from qam._design.design import Design
+from qam._dependence.undeclared import Finding, advice_on, clear
 from qam._errors import warn
-from qam._results.model import Estimate
+from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 
 if TYPE_CHECKING:
@@ -19,21 +20,25 @@ class Check:
     """`table`: the share of rows below the fit, overall and by bin, with binomial limits.
 
     `basis`: for each smooth, whether its basis looks too small.
+    `dependence`: tests for correlation between rows, unless `cluster` or `time` was given.
     """
 
     def __init__(
         self,
-        design: Design,
+        model: Model,
         estimate: Estimate,
         observed: Observed,
         confidence: float,
         advice: list[str],
+        findings: Sequence[Finding],
     ) -> None:
         from qam._results.checks import run_checks
 
         self._tau = estimate.tau
-        self.table, self.basis, on_bases = run_checks(design, estimate, observed, confidence)
-        self._advice = [*on_bases, *advice]
+        self.table, self.basis, on_bases = run_checks(model, estimate, observed, confidence)
+        tests = [(*finding[:4], finding.is_clear) for finding in findings]
+        self.dependence = pd.DataFrame(tests, columns=[*Finding._fields[:4], "dependent"])
+        self._advice = [*advice_on(clear(findings)), *on_bases, *advice]
         for message in self._advice:
             warn(message)
 
@@ -54,6 +59,7 @@ class Check:
         sections = [
             ("Share of rows below the fit", self.table.set_index("variable")),
             ("Basis sizes", self.basis.set_index("term")),
+            ("Correlation between rows", self.dependence.set_index("variable")),
         ]
         return Report(f"Check at tau = {self._tau:g}", sections, self._advice)
 

@@ -7,15 +7,16 @@ from typing import Any, overload
 
 import numpy as np
 
+from qam._api.given_rows import GivenRows
 from qam._api.many_quantiles import Fits
 from qam._api.one_quantile import Fit
 from qam._api.origin import Origin
+from qam._dependence.grouping import arranged
 from qam._errors import QAMError
 from qam._estimation.settings import Settings, read_seed, read_taus
 from qam._formula.functions import Functions
 from qam._formula.response_scale import read_bounds
 from qam._formula.terms import read_formula
-from qam._formula.training import Training, prepare
 from qam._partitions.rows import partitioned_rows
 from qam._partitions.survey import survey
 from qam._partitions.tasks import is_dask_frame
@@ -24,7 +25,7 @@ from qam._procedures.fit_model import SHARED_STEPS, fit_model
 from qam._progress import progress_bar
 from qam._threads import single_threaded_blas
 from qam._tuning.criteria import WITH_FOLDS
-from qam._tuning.folds import make_folds
+from qam._tuning.folds import folds_for
 
 
 @overload
@@ -50,6 +51,9 @@ def fit(  # type: ignore[misc]
     transform: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     interactions: str | None = None,
+    cluster: Any = None,
+    time: Any = None,
+    weight_type: str = "frequency",
 ) -> Fit | Fits:
     """Fit a quantile additive model.
 
@@ -59,7 +63,7 @@ def fit(  # type: ignore[misc]
         ``s(.)`` stands for a term in each other column.
     data : A pandas, Polars, Arrow or Dask table, or a dict of arrays. It is never changed.
     tau : A level in (0, 1), which gives a `Fit`; or several, which give `Fits`.
-    weights : Frequency weights: a column's name, or a value per row.
+    weights : A column's name, or a value per row. They count rows, unless `weight_type` says otherwise.
     criterion : What chooses λ: qgacv, gacv, acv, sic, rcv, aic, bic, cv or cvm.
     exact : Minimise the penalised check loss itself, with no pilot, smoothing or calibration.
     missing : "drop" rows with a missing value, or "raise".
@@ -74,36 +78,44 @@ def fit(  # type: ignore[misc]
         units. "auto" chooses one, and notices a floor or a ceiling.
     bounds : ``(lower, upper)``, either of which may be None. Predictions and bands stay within them.
     interactions : "auto" adds the pairs of covariates that the data support.
+    cluster : A column's name or a label per row. Rows that share a label may be correlated.
+    time : A column's name, or a number or date per row. Rows near in time may be correlated; with
+        `cluster`, each cluster is a series of its own.
+    weight_type : "sampling" for survey weights, whose scale does not matter, or "frequency".
     """
     taus, seed = read_taus(tau), read_seed(seed)
-    settings = Settings(criterion, exact, k, loss, transform, read_bounds(bounds), interactions)
+    given = GivenRows(data, weights, weight_type, cluster, time, groups, missing, functions)
+    bounded = read_bounds(bounds)
+    settings = Settings(criterion, exact, k, loss, transform, bounded, interactions, given.grouping)
+    refuse_unused_folds(criterion, folds, groups, usual=10)
     with progress_bar(progress, SHARED_STEPS + len(taus)), single_threaded_blas():
-        source = None
         if is_dask_frame(data):
             _refuse_on_partitions(formula, data, settings)
-            surveyed = survey(formula, data, weights, missing, functions, seed, {"groups": groups})
-            training, source = surveyed.sample, partial(partitioned_rows, surveyed)
+            surveyed = survey(
+                formula, data, weights, missing, functions, seed, given.carried, given.grouping
+            )
+            in_table = training = surveyed.sample
+            grouping, source = surveyed.grouping, partial(partitioned_rows, surveyed)
+            given = replace(given, data=surveyed.frame)
         else:
-            training = prepare(formula, data, weights, missing, functions, {"groups": groups})
-        labels = group_labels(training, criterion, folds, groups, usual=10)
+            in_table, source = given.training(formula), None
+            training, grouping = arranged(in_table, given.grouping)
+        settings = replace(settings, grouping=grouping)
         if settings.rule.needs_folds:
-            made = make_folds(len(training.weights), folds, labels, seed)
+            made = folds_for(training.carried, len(training.weights), folds, seed)
             settings = replace(settings, folds=tuple(made))
-        model, estimates, training, ends = fit_model(
-            with_scale(training, settings), taus, settings, source
-        )
-    origin = Origin(training, settings, ends, is_sample=source is not None)
-    fits = [Fit(model, estimate, origin) for estimate in estimates]
+        training, witnesses = with_scale(training, settings), given.witnesses(in_table)
+        found = fit_model(training, taus, settings, source, witnesses)
+    origin = Origin(
+        in_table, found.training, settings, found.ends, found.findings, source is not None
+    )
+    fits = [Fit(found.model, estimate, origin) for estimate in found.estimates]
     return Fits(fits) if np.iterable(tau) else fits[0]
 
 
-def group_labels(
-    training: Training, criterion: str, folds: Any, groups: Any, usual: int
-) -> np.ndarray | None:
-    """On the rows in use. Folds or groups that the criterion would ignore are an error."""
+def refuse_unused_folds(criterion: str, folds: Any, groups: Any, usual: int) -> None:
     if criterion not in WITH_FOLDS and (groups is not None or not np.array_equal(folds, usual)):
         raise QAMError(f"folds and groups apply to criterion='cv' or 'cvm', not {criterion!r}.")
-    return training.carried.get("groups")
 
 
 def _refuse_on_partitions(text: str, data: Any, settings: Settings) -> None:

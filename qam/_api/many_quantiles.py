@@ -113,7 +113,9 @@ class Fits(Fitted, ByTau[Fit]):
         from qam._plots.fan import plot_fan
 
         design = self._design
-        curves, rows = fan(design, self._estimates, observed(design, self._origin, data), along)
+        curves, rows = fan(
+            design, self._estimates, observed(self._model, self._origin, data), along
+        )
         return plot_fan(curves, rows, design.response, held=len(design.covariates) > 1)
 
     def plot_effects(

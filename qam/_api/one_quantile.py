@@ -9,7 +9,7 @@ import pandas as pd
 
 from qam._api.base import Fitted, lazily
 from qam._api.diagnostics import Check, CriterionCurve
-from qam._api.origin import Origin, advice_for, observed, whole
+from qam._api.origin import Origin, advice_for, findings_for, observed, whole
 from qam._errors import QAMError
 from qam._partitions.tasks import is_dask_frame
 from qam._procedures.criterion_curve import criterion_curve
@@ -160,19 +160,16 @@ class Fit(Fitted):
     def check(self, data: Any = None, *, weights: Any = None, level: float = 0.95) -> Check:
         """The share of rows below the fit, in training or in `data`.
 
-        Warns if a basis looks too small, or if a transform or an interaction would clearly help.
+        Warns if a basis looks too small, if a transform or an interaction would clearly help, or if
+        rows depend on one another and that was not declared.
         `weights` count those rows. The training rows have the fit's weights unless others are given.
         """
-        seen = observed(self._design, self._origin, data, weights)
+        seen = observed(self._model, self._origin, data, weights)
         if seen is None:
             raise QAMError("A saved model holds no training rows; pass a table, as in check(data).")
-        return Check(
-            self._design,
-            self._estimate,
-            seen,
-            level,
-            advice_for(self._model, self._origin, data, weights),
-        )
+        advice = advice_for(self._model, self._origin, data, weights)
+        findings = findings_for(self._model, self._estimate, self._origin, data, seen)
+        return Check(self._model, self._estimate, seen, level, advice, findings)
 
     def criterion_curve(self, term: str | None = None, lambdas: Any = None) -> CriterionCurve:
         """The criterion along one λ (the first, unless named), at each α. This refits.
@@ -187,7 +184,7 @@ class Fit(Fitted):
         return CriterionCurve(self._model.criterion, *found)
 
     def _training_rows(self, what: str) -> Observed:
-        return Observed.in_training(self._design, whole(self._origin, what).training)
+        return Observed.in_training(self._model, whole(self._origin, what).in_table)
 
     def _without_rows(self, new: Any) -> "Fit":
         """What Dask sends to its workers."""

@@ -1,25 +1,31 @@
 """What a fit remembers of its training rows while it stays in memory."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from qam._design.design import Design
+from qam._dependence.grouping import arranged
+from qam._dependence.undeclared import Finding, witnesses_in
 from qam._errors import QAMError
 from qam._estimation.settings import Settings
 from qam._formula.response_scale import IDENTITY_SCALE
+from qam._formula.table import Table
 from qam._formula.training import Training, prepare
 from qam._procedures.advice import advice
 from qam._procedures.fit_model import SearchEnd
-from qam._results.model import Model
-from qam._results.observed import Observed
+from qam._results.checks import undeclared_dependence
+from qam._results.model import Estimate, Model
+from qam._results.observed import Observed, columns_named
 
 
 @dataclass(frozen=True)
 class Origin:
-    training: Training
+    in_table: Training  # the rows in the table's order, with its weights
+    training: Training  # as they were fitted
     settings: Settings
     ends: dict[float, SearchEnd] = field(default_factory=dict)
+    findings: Sequence[Finding] = ()  # on dependence that was not declared
     is_sample: bool = False  # of a Dask frame
 
     @cached_property
@@ -36,16 +42,16 @@ def whole(origin: Origin | None, what: str) -> Origin:
 
 
 def observed(
-    design: Design, origin: Origin | None, data: Any, weights: Any = None
+    model: Model, origin: Origin | None, data: Any, weights: Any = None
 ) -> Observed | None:
     """The rows of `data`, or else those of training, if there are any."""
     if data is not None:
-        return Observed.in_table(design, data, weights)
+        return Observed.in_table(model, data, weights)
     if origin is None:
         return None
     if weights is not None:
         whole(origin, "weights= with no table")
-    return Observed.in_training(design, origin.training, weights)
+    return Observed.in_training(model, origin.in_table, weights)
 
 
 def advice_for(model: Model, origin: Origin | None, data: Any, weights: Any) -> list[str]:
@@ -54,5 +60,20 @@ def advice_for(model: Model, origin: Origin | None, data: Any, weights: Any) -> 
         return origin.advice
     if model.design.response_scale != IDENTITY_SCALE:
         return []
-    training = prepare(model.formula, data, weights, "drop", model.design.schema.functions)
-    return advice(training, Settings())
+    carried, functions = columns_named(model.grouping, data), model.design.schema.functions
+    training = prepare(model.formula, data, weights, "drop", functions, carried)
+    training, grouping = arranged(training, model.grouping.on(training.carried))
+    return advice(training, Settings(grouping=grouping))
+
+
+def findings_for(
+    model: Model, estimate: Estimate, origin: Origin | None, data: Any, seen: Observed
+) -> Sequence[Finding]:
+    """The fit's own, from its pilot's median; or, on another table, from this level's signs."""
+    if data is None or model.grouping.has_blocks:
+        return origin.findings if origin else ()
+    design, schema = model.design, model.design.schema
+    kept = schema.encode(data, [design.response, *design.covariates]).kept
+    response = schema.columns_of([design.response])
+    witnesses = witnesses_in(Table(data), kept, schema.column_kinds, response)
+    return undeclared_dependence(design, estimate.params, seen.rows.values, witnesses)

@@ -1,24 +1,27 @@
 """qam.select and qam.kqr."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qam._api.fit import group_labels
+from qam._api.fit import refuse_unused_folds
+from qam._api.given_rows import GivenRows
 from qam._api.origin import Origin
 from qam._api.selected_terms import Selection, Selections
+from qam._dependence.grouping import arranged
+from qam._design.design import sliced
 from qam._errors import QAMError
 from qam._estimation.settings import Settings, read_seed, read_taus
 from qam._formula.functions import Functions
 from qam._formula.response_scale import read_bounds
-from qam._formula.training import Training, prepare
 from qam._partitions.tasks import is_dask_frame
 from qam._procedures.selection_run import SelectionRun, with_selected_scale
 from qam._progress import progress_bar
 from qam._selection.selector import Options
 from qam._threads import single_threaded_blas
-from qam._tuning.folds import Fold, make_folds
+from qam._tuning.folds import Fold, folds_for
 
 
 def select(
@@ -43,6 +46,9 @@ def select(
     functions: Functions | None = None,
     transform: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
+    cluster: Any = None,
+    time: Any = None,
+    weight_type: str = "frequency",
 ) -> Any:
     """Find which terms matter at a quantile, by SNQR (Lin, Bondell, Zhang and Zou 2013).
 
@@ -56,7 +62,8 @@ def select(
         procedure, and "cvm" is that with the modified check loss.
     keep : Terms or covariates that must stay.
     interactions : Add every two-way interaction as a candidate.
-    subsamples : Repeat the selection on this many random halves, and report how often terms stay.
+    subsamples : Repeat the selection on this many random halves (of the clusters, or
+        of stretches of time, if given), and report how often terms stay.
     one_step : False alternates between the coefficients and θ until they converge.
     lambda0, budget : Fix the paper's λ0 or M, where they would be tuned.
 
@@ -64,9 +71,9 @@ def select(
     """
     options = Options(criterion, adaptive, one_step, lambda0, budget, subsamples, read_seed(seed))
     settings = Settings(transform=transform, bounds=read_bounds(bounds))
-    training = _prepared(formula, data, weights, missing, functions, groups)
+    given = GivenRows(data, weights, weight_type, cluster, time, groups, missing, functions)
     forced = [keep] if isinstance(keep, str) else list(keep)
-    return _run(training, tau, options, settings, forced, interactions, folds, groups, progress)
+    return _run(formula, given, tau, options, settings, forced, interactions, folds, progress)
 
 
 def kqr(
@@ -85,6 +92,9 @@ def kqr(
     functions: Functions | None = None,
     transform: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
+    cluster: Any = None,
+    time: Any = None,
+    weight_type: str = "frequency",
 ) -> Any:
     """Kernel quantile regression: minimise mean(check) + λ0 Σ ‖f_j‖² over `select`'s components.
 
@@ -92,40 +102,43 @@ def kqr(
     """
     options = Options(criterion, False, lambda0=lambda0, seed=read_seed(seed), garrote=False)
     settings = Settings(transform=transform, bounds=read_bounds(bounds))
-    training = _prepared(formula, data, weights, missing, functions, groups)
-    return _run(training, tau, options, settings, [], False, folds, groups, progress)
-
-
-def _prepared(
-    formula: str, data: Any, weights: Any, missing: str, functions: Functions | None, groups: Any
-) -> Training:
-    if is_dask_frame(data):
-        raise QAMError(
-            "select and kqr cannot run on the partitions of a Dask frame; pass a sample."
-        )
-    return prepare(formula, data, weights, missing, functions, {"groups": groups})
+    given = GivenRows(data, weights, weight_type, cluster, time, groups, missing, functions)
+    return _run(formula, given, tau, options, settings, [], False, folds, progress)
 
 
 def _run(
-    training: Training,
+    formula: str,
+    given: GivenRows,
     tau: Any,
     options: Options,
     settings: Settings,
     keep: list[str],
     interactions: bool,
     folds: Any,
-    groups: Any,
     progress: bool | str,
 ) -> Selection | Selections:
+    if is_dask_frame(given.data):
+        raise QAMError(
+            "select and kqr cannot run on the partitions of a Dask frame; pass a sample."
+        )
     taus = read_taus(tau)
-    labels = group_labels(training, options.criterion, folds, groups, usual=5)
+    refuse_unused_folds(options.criterion, folds, given.groups, usual=5)
+    if options.criterion == "sic" and (declared := given.grouping.arguments):
+        raise QAMError(
+            f"criterion='sic' counts every row as independent, so it cannot allow for {declared[0]}. "
+            "Use the default, or 'cv'."
+        )
+    in_table = given.training(formula)
+    training, grouping = arranged(in_table, given.grouping)
+    settings = replace(settings, grouping=grouping)
 
     def folds_of(rows: np.ndarray) -> list[Fold]:
-        return make_folds(len(rows), folds, None if labels is None else labels[rows], options.seed)
+        return folds_for(sliced(training.carried, rows), len(rows), folds, options.seed)
 
     with progress_bar(progress, len(taus) * (1 + options.subsamples)), single_threaded_blas():
         training = with_selected_scale(training, settings)
         run = SelectionRun(training, options, settings, keep, interactions, folds_of)
-        found = [run.at(one) for one in taus]
-    origin = Origin(training, settings)
+        witnesses = given.witnesses(in_table)  # one level's warning is enough
+        found = [run.at(one, witnesses if one == taus[0] else None) for one in taus]
+    origin = Origin(in_table, training, settings)
     return Selections(found, origin) if np.iterable(tau) else Selection(found[0], origin)

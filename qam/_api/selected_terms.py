@@ -62,7 +62,7 @@ class _Reported:
         """The report as one self-contained page; written to `path` if given."""
         from qam._reports.selection_report import selection_page
 
-        rows = [observed(model.design, self._origin, None) for _, model, _ in self._found]
+        rows = [observed(model, self._origin, None) for _, model, _ in self._found]
         return write_page(selection_page(self._found, rows), path)
 
     def save(self, path: archive.Path) -> None:

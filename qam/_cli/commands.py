@@ -21,6 +21,8 @@ from qam._estimation.settings import read_taus
 from qam._formula.syntax import Dot, Name, parse, walk
 from qam._formula.terms import read_formula
 
+_PER_ROW = ("weights", "cluster", "time")
+
 
 def fit(arguments: Namespace) -> None:
     options = {
@@ -74,16 +76,15 @@ def _shared_options(arguments: Namespace) -> dict[str, Any]:
     read_taus(arguments.tau)
     _check_outputs([arguments.file], [arguments.save, arguments.report])
     tau = arguments.tau if len(arguments.tau) > 1 else arguments.tau[0]
-    return {"tau": tau} | {
-        name: getattr(arguments, name)
-        for name in ("weights", "criterion", "seed", "transform", "bounds")
-    }
+    names = (*_PER_ROW, "weight_type", "criterion", "seed", "transform", "bounds")
+    return {"tau": tau} | {name: getattr(arguments, name) for name in names}
 
 
 def _training_table(arguments: Namespace) -> pd.DataFrame:
     read_formula(arguments.formula, [])
     nodes = list(walk(parse(arguments.formula)))
-    named = {node.name for node in nodes if isinstance(node, Name)} | {arguments.weights} - {None}
+    named = {node.name for node in nodes if isinstance(node, Name)}
+    named |= {getattr(arguments, role) for role in _PER_ROW} - {None}
     columns = None if Dot() in nodes else named
     return _counted_from_one(read_table(arguments.file, from_arguments(arguments), columns))
 

@@ -67,7 +67,12 @@ def _model_arguments(parser: argparse.ArgumentParser, formula: str, file: str) -
     add("formula", metavar="FORMULA", help=formula)
     add("file", metavar="FILE", help=file)
     add("--tau", type=_level, nargs="+", default=[0.5], help="one or more quantile levels (0.5)")
-    add("--weights", metavar="COLUMN", help="frequency weights")
+    add(
+        "--weights", metavar="COLUMN", help="frequency weights, unless --weight-type says otherwise"
+    )
+    add("--weight-type", choices=["frequency", "sampling"], default="frequency", help="(frequency)")
+    add("--cluster", metavar="COLUMN", help="rows that share its label may be correlated")
+    add("--time", metavar="COLUMN", help="rows near in it may be correlated")
     add("--transform", metavar="NAME", help="log, sqrt, logit, asinh or auto")
     add("--bounds", type=_bound, nargs=2, metavar=("LOW", "HIGH"), help="each a number, or none")
     add("--seed", metavar="N", type=int, default=0, help="for folds and samples (0)")

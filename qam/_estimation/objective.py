@@ -1,15 +1,18 @@
 """The penalised problem at one τ: about zero, or centred on the pilot (3.2)."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from qam import _constants as constants
-from qam._design.coordinates import IDENTITY, Coordinates, Extended, Matrix, Variation
+from qam._dependence.correlation import UNCORRELATED, Correlation
+from qam._dependence.strata import Strata
+from qam._design.coordinates import IDENTITY, Beta, Coordinates, Extended, Matrix, Variation
 from qam._design.rows import Chunk, Raw, Sums
 from qam._estimation.pilot import Pilot, null_space_ridges
+from qam._estimation.robust import psi_on
 from qam._solver.distribution import BinnedDistribution
 from qam._solver.irls import project
 from qam._solver.loss import LossFamily, SmoothLoss
@@ -30,6 +33,7 @@ class Objective:
     unwinsorised: Problem
     to_model: Matrix
     penalties: Penalties
+    priors: np.ndarray  # their weights, before any design effect
     names: list[str]  # of the λ to be chosen
     borrowed: np.ndarray  # the columns of β whose penalty is centred on the pilot
     start: Extended
@@ -130,6 +134,8 @@ def about_zero(pilot: Pilot, coordinates: Coordinates, tau: float, family: LossF
     start = pilot.centre.coefficients.copy()
     start[0] += noise.quantile(tau) * coordinates.has_constant
     penalties = Penalties.of(coordinates, pilot.plain.count)
+    loss = family(tau, noise.bandwidth(tau, pilot.centre.edf, pilot.floor), 0.0)
+    effects = _correlation(pilot, pilot.plain, pilot.plain_strata, loss, start).design_effects
     return Objective(
         tau=tau,
         loss_family=family,
@@ -137,7 +143,8 @@ def about_zero(pilot: Pilot, coordinates: Coordinates, tau: float, family: LossF
         pilot=pilot,
         unwinsorised=pilot.plain,
         to_model=IDENTITY,
-        penalties=penalties,
+        penalties=penalties.priced(effects),
+        priors=penalties.weights,
         names=coordinates.chosen_names,
         borrowed=np.zeros(coordinates.size, dtype=bool),
         start=start,
@@ -176,6 +183,11 @@ def about_pilot(
     fixed, scaled = extended(coordinates.fixed_penalty(pilot.plain.count)), pilot.scaled
     to_model = _identity_beside(effects, dense=isinstance(coordinates.to_raw, np.ndarray))
     gram = to_model.T @ scaled.gram @ to_model
+    priors = np.reshape([*weights.values()], (-1, len(start)))
+    penalties = Penalties(priors, fixed, start * extended(borrowed))
+    loss = family(tau, pilot.centre.residuals.bandwidth(tau, pilot.centre.edf, pilot.floor), 0.0)
+    correlation = _correlation(pilot, scaled, pilot.scaled_strata, loss, start[:size])
+    design_effects = correlation.through(to_model).design_effects
     return Objective(
         tau=tau,
         loss_family=family,
@@ -183,15 +195,24 @@ def about_pilot(
         pilot=pilot,
         unwinsorised=Problem(scaled.rows, scaled.to_raw @ to_model, gram, scaled.count),
         to_model=to_model,
-        penalties=Penalties(
-            np.reshape([*weights.values()], (-1, len(start))), fixed, start * extended(borrowed)
-        ),
+        penalties=penalties.scaled(design_effects).priced(design_effects),
+        priors=priors,
         names=list(weights),
         borrowed=borrowed,
         start=start,
         noise=pilot.centre.residuals,
         winsorising_bound=constants.WINSORISING_BOUND,
     )
+
+
+def _correlation(
+    pilot: Pilot, problem: Problem, strata: Strata, loss: SmoothLoss, start: Beta
+) -> Correlation:
+    """Of the scores at this τ, which in a tail are less alike than the centre's."""
+    if pilot.centre.correlation is UNCORRELATED:
+        return UNCORRELATED
+    psi, hat = partial(psi_on, loss, problem.to_raw @ start), pilot.centre.hat_on(problem)
+    return strata.correlation(problem.rows, psi, hat, is_own=False)
 
 
 def _scale_effects(pilot: Pilot, coordinates: Coordinates, borrowed: np.ndarray) -> np.ndarray:

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qam import _constants as constants
+from qam._dependence.strata import Strata
 from qam._design.coordinates import Beta, Coordinates
 from qam._design.rows import Chunk, Raw, Rows, Sums
 from qam._estimation.robust import Guess, MEstimator, RobustFit, least_squares
+from qam._estimation.trend_or_noise import with_correlation
 from qam._solver.distribution import BinnedDistribution, histogram
 from qam._solver.loss import LossFamily
 from qam._solver.problem import Expansion, Problem
@@ -23,6 +25,8 @@ class Pilot:
 
     plain: Problem
     scaled: Problem
+    plain_strata: Strata
+    scaled_strata: Strata
     mixed_gram: np.ndarray  # Σ w x x' / σ, between the Gram matrices of the two
     centre: RobustFit
     log_scale: RobustFit | None
@@ -55,7 +59,12 @@ def null_space_ridges(
 
 
 def fit_pilot(
-    plain: Problem, coordinates: Coordinates, family: LossFamily, spread: float, floor: float
+    plain: Problem,
+    strata: Strata,
+    coordinates: Coordinates,
+    family: LossFamily,
+    spread: float,
+    floor: float,
 ) -> Pilot:
     """`plain` has its response centred. Null spaces shrink too, so an idle term costs nothing."""
     for_centre, for_scale = _penalties(coordinates, plain.count)
@@ -63,18 +72,21 @@ def fit_pilot(
     of_scale = MEstimator(
         family, constants.SCALE_KINKS, 0.0, constants.SCALE_GAMMA, _FINEST_LOG_SPREAD
     )
-    winsorised, centre = _first_centre(of_centre, plain, for_centre, spread)
+    winsorised, centre = _first_centre(of_centre, plain, strata, for_centre, spread)
     log_scale, log_sigma, scaled = None, np.zeros(coordinates.size), winsorised
-    sigma = _Scale(plain.to_raw @ log_sigma, 0.0)
+    sigma, scaled_strata = _Scale(plain.to_raw @ log_sigma, 0.0), strata
     varies = coordinates.has_constant and coordinates.size > 1
     for _ in range(constants.SCALE_ROUNDS * varies):
         guess: Guess = centre if log_scale else _at_median(centre)
         sizes = replace(plain, rows=_log_sizes(scaled, centre))
-        log_scale = of_scale.fit(sizes, for_scale, log_scale or _flat(plain, for_scale, centre))
+        log_scale = of_scale.fit(
+            sizes, strata, for_scale, log_scale or _flat(plain, for_scale, centre)
+        )
         before, log_sigma = log_sigma, np.r_[0.0, log_scale.coefficients[1:]]
         sigma = _Scale.of(plain, log_sigma)
         scaled = plain.on(winsorised.rows.map(sigma))
-        centre = of_centre.fit(scaled, for_centre, guess)
+        scaled_strata = strata.on(scaled)
+        centre = of_centre.fit(scaled, scaled_strata, for_centre, guess)
         change = log_sigma - before
         if change @ plain.gram @ change < constants.SETTLED_LOG_SCALE**2 * plain.count:
             break
@@ -85,7 +97,17 @@ def fit_pilot(
     scale = _projected_scale(scaled, totals, for_scale, sigma.top) * coordinates.has_constant
     mean_row = totals / plain.count
     return Pilot(
-        plain, scaled, plain.reduce(mixed), centre, log_scale, scale, mean_row, spread, floor
+        plain,
+        scaled,
+        strata,
+        scaled_strata,
+        plain.reduce(mixed),
+        centre,
+        log_scale,
+        scale,
+        mean_row,
+        spread,
+        floor,
     )
 
 
@@ -118,14 +140,15 @@ def _penalties(coordinates: Coordinates, rows: float) -> tuple[Penalties, Penalt
 
 
 def _first_centre(
-    estimator: MEstimator, plain: Problem, penalties: Penalties, spread: float
+    estimator: MEstimator, plain: Problem, strata: Strata, penalties: Penalties, spread: float
 ) -> tuple[Problem, RobustFit]:
     """With the rows that it was fitted to: outliers are pulled in, unless the fit follows them out."""
     bound, reach = constants.PRECISION_BOUND * spread, None
     while True:
         winsorised = plain.winsorised(np.zeros(len(plain.gram)), -bound, bound)
         guess = least_squares(winsorised, penalties, spread, reach)
-        centre = estimator.fit(winsorised, penalties, guess)
+        guess = with_correlation(guess, winsorised, strata, penalties, estimator.floor)
+        centre = estimator.fit(winsorised, strata, penalties, guess)
         if not centre.coefficients @ plain.gram @ centre.coefficients > (bound / 10) ** 2:
             return winsorised, centre
         bound = reach = bound * constants.PRECISION_BOUND / 10
@@ -134,17 +157,19 @@ def _first_centre(
 def _at_median(fit: RobustFit) -> Guess:
     """Once rows have scales, any constant left in the residuals would be read as a multiple of them."""
     coefficients = np.r_[fit.coefficients[0] + fit.residuals.quantile(0.5), fit.coefficients[1:]]
-    return Guess(coefficients, fit.rho, fit.edf, fit.spread)
+    return Guess(coefficients, fit.rho, fit.edf, fit.spread, fit.correlation)
 
 
 def _flat(plain: Problem, penalties: Penalties, centre: RobustFit) -> Guess:
     coefficients = np.r_[np.log(centre.spread), np.zeros(len(plain.gram) - 1)]
-    return Guess(coefficients, penalties.bounds(plain.gram.diagonal()).middle, 1.0, 1.0)
+    return Guess(
+        coefficients, penalties.bounds(plain.gram.diagonal()).middle, 1.0, 1.0, centre.correlation
+    )
 
 
 def _log_sizes(scaled: Problem, centre: RobustFit) -> Rows:
     """Rows whose response is the log of the residual's size, in the response's units (2.6)."""
-    hat = scaled.lift(centre.solution.inverse * centre.psi.curvature)
+    hat = scaled.lift(centre.hat)
     raw = scaled.to_raw @ centre.coefficients
     return scaled.rows.map(
         _log_size, raw, centre.residuals.quantile(0.5), hat, smallest_residual(centre)

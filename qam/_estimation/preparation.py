@@ -6,6 +6,7 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
+from qam._dependence.strata import strata_of
 from qam._design.build import Built
 from qam._design.coordinates import Coordinates
 from qam._design.rows import Chunk
@@ -34,7 +35,8 @@ def estimator_on(
     spread += abs(median - shift)
     floor = spread * (constants.FINEST_TIED_NOISE if tied else constants.FINEST_NOISE)
     problem = replace(problem, rows=problem.rows.map(_shifted, shift))
-    pilot = fit_pilot(problem, coordinates, settings.loss_family, spread, floor)
+    strata = strata_of(problem, settings.grouping, coordinates.of_levels)
+    pilot = fit_pilot(problem, strata, coordinates, settings.loss_family, spread, floor)
     atom = float(marginal.points[marginal.mass.argmax()]) if tied else None
     return kind(coordinates, settings, pilot, shift, atom)
 

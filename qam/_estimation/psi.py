@@ -42,6 +42,7 @@ def efficient_psi(
     family: LossFamily,
     kinks: Sequence[float],
     hurdle: float,
+    design_effect: float = 1.0,
 ) -> PsiFunction:
     """Minimise log v + se(log v - log v₁) + hurdle · [another kink than the first] (2.4).
 
@@ -59,7 +60,9 @@ def efficient_psi(
     psi_variance = residuals.mean(squares)
     variance = huber_variance(residuals, psi_variance, curvatures, edf)
     influence = squares / psi_variance[:, None] - 2 * curvatures / curvature[:, None]
-    standard_error = np.sqrt(residuals.mean((influence - influence[0]) ** 2) / residuals.total)
+    standard_error = np.sqrt(
+        residuals.mean((influence - influence[0]) ** 2) * design_effect / residuals.total
+    )
     moved = np.arange(len(width)) >= len(constants.PSI_WIDTHS)
     j = np.argmin(np.log(variance) + standard_error + hurdle * moved)
     # The τ that makes ψ average zero, so that the fit stays where it is.

@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from qam import _constants as constants
-from qam._design.rows import Chunk, Sums
+from qam._dependence.correlation import UNCORRELATED, Correlation
+from qam._dependence.strata import Strata
+from qam._design.rows import Chunk, Raw, Sums
 from qam._estimation.psi import PsiFunction, efficient_psi
 from qam._solver import irls
 from qam._solver.distribution import BinnedDistribution
-from qam._solver.loss import LossFamily
+from qam._solver.linalg import Cholesky
+from qam._solver.loss import LossFamily, SmoothLoss
 from qam._solver.problem import Expansion, Problem
 from qam._tuning.marginal_likelihood import fit_squares, maximise_likelihood
 from qam._tuning.penalised import PenalisedSolution
@@ -23,12 +27,16 @@ _SETTLED_SPREAD, _SETTLED_STEP = 0.15, 0.05
 
 @dataclass(frozen=True)
 class Guess:
-    """`rho` is for a loss of unit curvature, so that it carries over from one loss to the next."""
+    """`rho` is for a loss of unit curvature, so that it carries over from one loss to the next.
+
+    `edf` is what the fit takes from its residuals: Σ κ e (11.4).
+    """
 
     coefficients: np.ndarray
     rho: np.ndarray
     edf: float
     spread: float
+    correlation: Correlation  # of ψ
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,19 @@ class RobustFit(Guess):
     gamma: float
     solution: PenalisedSolution  # with the expected Hessian
     residuals: BinnedDistribution
+    hat: np.ndarray  # the hat matrix is X `hat` X'
     converged: bool
+
+    @cached_property
+    def capped_penalty(self) -> np.ndarray:
+        """The diagonal of S in (6.3): a term that was shrunk away may hide a small effect."""
+        hessian = self.solution.expansion.hessian
+        cap = self.penalties.bounds(hessian.diagonal()).shrunk + constants.UNDETECTED
+        return self.penalties.at(np.minimum(self.rho + np.log(self.psi.curvature), cap)).diagonal
+
+    def hat_on(self, problem: Problem) -> np.ndarray:
+        """That of a fit with the same penalty, to rows that may have other scales."""
+        return Cholesky(problem.gram, self.solution.penalty.diagonal / self.psi.curvature).inverse()
 
 
 class Scored(NamedTuple):
@@ -58,32 +78,56 @@ class MEstimator:
     gamma: float
     floor: float  # of the residuals' spread
 
-    def fit(self, problem: Problem, penalties: Penalties, guess: Guess) -> RobustFit:
-        """Choose ψ from the residuals and refit, until their spread settles."""
+    def fit(
+        self, problem: Problem, strata: Strata, penalties: Penalties, guess: Guess
+    ) -> RobustFit:
+        """Choose ψ from the residuals and refit, until their spread and their correlation settle."""
         coefficients, rho, edf = guess.coefficients, guess.rho, guess.edf
         residuals = problem.residuals(coefficients, guess.spread)
-        spread = max(residuals.spread, self.floor)
+        spread, measured = (
+            max(residuals.spread, self.floor),
+            strata.with_shares(guess.correlation.shares),
+        )
         for _ in range(_MOST_ROUNDS):
-            psi = efficient_psi(residuals, spread, edf, self.family, self.kinks, self.hurdle)
-            coefficients, rho, solution, converged = fisher_scoring(
-                problem, penalties, psi, self.gamma, coefficients, rho
+            correlation, effect = measured, measured.design_effect()
+            psi = efficient_psi(
+                residuals, spread, edf, self.family, self.kinks, self.hurdle, effect
             )
-            edf, residuals = solution.edf, problem.residuals(coefficients, spread)
+            coefficients, rho, solution, converged = fisher_scoring(
+                problem, penalties, psi, self.gamma, coefficients, rho, correlation
+            )
+            edf = correlation.taken(solution.shrinkage)
+            hat, residuals = (
+                solution.inverse * psi.curvature,
+                problem.residuals(coefficients, spread),
+            )
             before, spread = spread, max(residuals.spread, self.floor)
-            if abs(np.log(spread / before)) < _SETTLED_SPREAD:
+            values = partial(psi_on, psi.loss, problem.to_raw @ coefficients)
+            measured = strata.correlation(problem.rows, values, hat)
+            change = np.abs(np.log(measured.design_effects / correlation.design_effects)).max()
+            if (
+                abs(np.log(spread / before)) < _SETTLED_SPREAD
+                and change < constants.SETTLED_DESIGN_EFFECT
+            ):
                 break
         return RobustFit(
             coefficients,
             rho,
             edf,
             spread,
-            penalties,
+            measured,
+            penalties.scaled(correlation.design_effects),
             psi,
             self.gamma,
             solution,
             residuals,
+            hat,
             converged,
         )
+
+
+def psi_on(loss: SmoothLoss, raw: Raw, chunk: Chunk) -> np.ndarray:
+    return loss.psi(chunk.residuals(raw))
 
 
 def least_squares(
@@ -93,10 +137,10 @@ def least_squares(
     squares, products = problem.rows.sum(_squares, reach or constants.WINSORISING_BOUND * spread)
     zero = np.zeros(len(problem.gram))
     expansion = Expansion(zero, squares / 2, -products @ problem.to_raw, problem.gram)
-    # Near its minimum the check loss has a curvature of about 0.4 / spread, and this loss has 1.
-    penalties = replace(penalties, fixed=penalties.fixed * spread / 0.4)
+    # A λ that the user fixed stands beside the check loss, and this loss has a curvature of 1.
+    penalties = replace(penalties, fixed=penalties.fixed * spread / constants.CHECK_CURVATURE)
     rho, solution = fit_squares(expansion, penalties, problem.count, 1e-8 * spread**2)
-    return Guess(solution.coefficients, rho, solution.edf, spread)
+    return Guess(solution.coefficients, rho, solution.edf, spread, UNCORRELATED)
 
 
 def _squares(chunk: Chunk, bound: float) -> Sums:
@@ -111,16 +155,25 @@ def fisher_scoring(
     gamma: float,
     coefficients: np.ndarray,
     rho: np.ndarray,
+    correlation: Correlation = UNCORRELATED,
 ) -> Scored:
     """Steps with the expected Hessian c X'WX, so that a pass needs only X'ψ. Each chooses λ (2.5)."""
     hessian, shift = psi.curvature * problem.gram, np.log(psi.curvature)
-    bounds, dispersion = penalties.bounds(hessian.diagonal()), gamma * psi.dispersion
+    effects, dispersion = correlation.design_effects, gamma * psi.dispersion
+    prior, penalties = (
+        replace(penalties, fixed=penalties.fixed / effects),
+        penalties.scaled(effects),
+    )
+    bounds = penalties.bounds(hessian.diagonal())
     rho = rho + shift
     value, gradient = problem.gradient(psi.loss, coefficients)
     for _ in range(_MOST_STEPS):
         expansion = Expansion(coefficients, value, gradient, hessian)
-        rho, likelihood = maximise_likelihood(expansion, penalties, dispersion, rho, bounds)
+        informed = correlation.discounted(expansion)
+        rho, likelihood = maximise_likelihood(informed, prior, dispersion, rho, bounds)
         solution = likelihood.solution
+        if informed is not expansion:
+            solution = PenalisedSolution(expansion, penalties, rho)
         penalty, stepped = solution.penalty, solution.coefficients
         decrement = (gradient + penalty.gradient_at(coefficients)) @ (coefficients - stepped)
         if decrement < _SETTLED_STEP * dispersion * max(solution.edf, 1):

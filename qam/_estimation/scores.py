@@ -5,8 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qam._dependence.sandwich import excess
+from qam._dependence.strata import BlockStrata
 from qam._design.rows import Chunk, Raw
 from qam._estimation.pilot import Pilot
+from qam._estimation.robust import RobustFit
 
 
 @dataclass(frozen=True)
@@ -17,10 +20,15 @@ class Score:
     raw: Raw
     power: int  # 1 if the fit divides its residuals by σ, and 0 if not
     variance: float  # of ψ(r), allowing for what the fit has taken from the residuals
+    fit: RobustFit  # whose freedom it shares: the pilot's centre, or its scale
+    is_own: bool = False  # whether ψ is that fit's
+
+    def psi_on(self, chunk: Chunk) -> np.ndarray:
+        return self.psi(chunk.residuals(self.raw))
 
     def on(self, chunk: Chunk) -> np.ndarray:
         """What multiplies each row's x, for one copy of the row."""
-        return self.psi(chunk.residuals(self.raw)) / chunk.scale**self.power
+        return self.psi_on(chunk) / chunk.scale**self.power
 
 
 # V (6.2): the p × p covariance of a score's sum over the rows, in the coordinates of β.
@@ -30,3 +38,15 @@ ScoreCovariance = Callable[[Pilot, Score], np.ndarray]
 def independent_rows(pilot: Pilot, score: Score) -> np.ndarray:
     """Var ψ · Σ w x x' / σ^(2 · power). The noise has one law on all rows, so no pass is needed."""
     return score.variance * (pilot.scaled if score.power else pilot.plain).gram
+
+
+def as_declared(pilot: Pilot, score: Score) -> np.ndarray:
+    """Var ψ · X'ΓX, with the score's own Γ, and whatever the blocks' sums show beyond it (11.6)."""
+    strata, fit = pilot.scaled_strata if score.power else pilot.plain_strata, score.fit
+    if not isinstance(strata, BlockStrata):
+        return independent_rows(pilot, score)
+    rows, variance = pilot.scaled.rows, score.variance
+    found = strata.correlation(rows, score.psi_on, fit.hat_on(strata.problem), score.is_own)
+    return variance * found.correlated + excess(
+        strata, found, rows, score.on, variance, fit.capped_penalty / fit.psi.curvature
+    )

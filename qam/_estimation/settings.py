@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from qam import _limits
+from qam._dependence.grouping import INDEPENDENT_ROWS, Grouping
 from qam._errors import QAMError, unknown
-from qam._estimation.scores import ScoreCovariance, independent_rows
+from qam._estimation.scores import ScoreCovariance, as_declared
 from qam._formula.response_scale import TRANSFORMS, UNBOUNDED, Bounds
 from qam._solver.loss import LossFamily, SmoothedCheck
 from qam._tuning.criteria import CRITERIA, Criterion
@@ -29,9 +30,10 @@ class Settings:
     transform: str | None = None
     bounds: Bounds = UNBOUNDED
     interactions: str | None = None
+    grouping: Grouping = INDEPENDENT_ROWS
     folds: tuple[Fold, ...] = ()
     loss_family: LossFamily = SmoothedCheck
-    score_covariance: ScoreCovariance = independent_rows
+    score_covariance: ScoreCovariance = as_declared
 
     def __post_init__(self) -> None:
         if self.criterion not in tuple(CRITERIA):
@@ -44,6 +46,11 @@ class Settings:
             raise QAMError(f"interactions must be None or 'auto', not {self.interactions!r}.")
         if self.exact not in (True, False):
             raise QAMError(f"exact must be True or False, not {self.exact!r}.")
+        if self.rule.leaves_a_row_out and self.grouping.arguments:
+            raise QAMError(
+                f"criterion={self.criterion!r} leaves out one independent row at a time, so it cannot "
+                f"allow for {self.grouping.arguments[0]}. Use 'cv'."
+            )
         if self.k is not None and not self.rule.takes_k:
             raise QAMError("k is the multiplier of criterion='aic'. A basis size goes in s(x, k=).")
         if self.k is not None and not (isinstance(self.k, Real) and np.isfinite(self.k)):

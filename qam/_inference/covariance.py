@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from qam import _constants as constants
+from qam._dependence.correlation import Correlated
 from qam._estimation.estimators import PilotCentred, QuantileFit
 from qam._estimation.scores import Score
 from qam._inference.pilot_errors import PilotErrors, posterior
@@ -17,10 +18,10 @@ from qam._tuning.penalties import Penalties
 def covariance(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
     if not isinstance(found.estimator, PilotCentred):
         return sandwich(errors, found)
-    sign = _sign_score(errors, found, power=1)
+    signs = errors.meat(_sign_score(errors, found, power=1))
     # τ(1 - τ), times whatever dependence between rows adds to the variance of their mean.
-    sign_variance = errors.meat(sign)[0, 0] / errors.pilot.scaled.gram[0, 0]
-    total = around_pilot(errors, found) + remaining_bias(errors, found, sign_variance)
+    sign_variance = signs[0, 0] / errors.pilot.scaled.gram[0, 0]
+    total = around_pilot(errors, found) + remaining_bias(errors, found, signs)
     return after_calibration(total, errors, found.objective.tau, sign_variance)
 
 
@@ -45,11 +46,12 @@ def around_pilot(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
     return own + inherited @ errors.covariance(objective.tau) @ inherited.T
 
 
-def remaining_bias(errors: PilotErrors, found: QuantileFit, sign_variance: float) -> np.ndarray:
+def remaining_bias(errors: PilotErrors, found: QuantileFit, signs: np.ndarray) -> np.ndarray:
     """The mean square of any bias that the residuals' signs still show: dd' + φP (6.7).
 
     Where the noise changes its form with x, the unsmoothed loss asks for a further departure d. This
-    is its posterior second moment, with the λ that its own marginal likelihood chooses.
+    is its posterior second moment, with the λ that its own marginal likelihood chooses. `signs` is
+    the covariance V of their scores.
     """
     objective = found.objective
     problem, sparsity = objective.unwinsorised, errors.sparsity(objective.tau)
@@ -57,8 +59,12 @@ def remaining_bias(errors: PilotErrors, found: QuantileFit, sign_variance: float
     estimate = np.r_[found.beta, zero[len(found.beta) :]]
     _, gradient = problem.gradient(objective.loss(constants.NEARLY_EXACT), estimate)
     expansion = Expansion(zero, 0.0, gradient, problem.gram / sparsity)
-    penalties = Penalties(objective.penalties.weights, objective.penalties.fixed, zero)
-    bounds, dispersion = penalties.bounds(expansion.hessian.diagonal()), sign_variance * sparsity
+    variance = objective.tau * (1 - objective.tau)
+    if not np.array_equal(signs, variance * (gram := errors.pilot.scaled.gram)):
+        correlation = Correlated(gram, signs / variance).through(objective.to_model)
+        expansion = correlation.discounted(expansion)
+    penalties = Penalties(objective.priors, objective.penalties.fixed, zero)
+    bounds, dispersion = penalties.bounds(expansion.hessian.diagonal()), variance * sparsity
     _, likelihood = maximise_likelihood(expansion, penalties, dispersion, bounds.shrunk, bounds)
     further = likelihood.solution
     moment = np.outer(further.coefficients, further.coefficients) + dispersion * further.inverse
@@ -100,13 +106,16 @@ def _smoothed_score(errors: PilotErrors, found: QuantileFit) -> tuple[Score, flo
     curvature = float(noise.mean(loss.curvature(noise.points - offset)))
     variance = errors.inflation * float(noise.mean((psi - noise.mean(psi)) ** 2))
     raw = objective.unwinsorised.to_raw @ found.tuned.trial.coefficients
-    return Score(loss.psi, raw, 1, variance), max(curvature, 1e-3 * objective.curvature)
+    score = Score(loss.psi, raw, 1, variance, errors.pilot.centre)
+    return score, max(curvature, 1e-3 * objective.curvature)
 
 
 def _sign_score(errors: PilotErrors, found: QuantileFit, power: int) -> Score:
     """Of the check loss itself."""
     pilot, tau = errors.pilot, found.objective.tau
-    return Score(partial(_sign, tau), pilot.plain.to_raw @ found.beta, power, tau * (1 - tau))
+    return Score(
+        partial(_sign, tau), pilot.plain.to_raw @ found.beta, power, tau * (1 - tau), pilot.centre
+    )
 
 
 def _sign(tau: float, residuals: np.ndarray) -> np.ndarray:

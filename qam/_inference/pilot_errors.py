@@ -23,12 +23,16 @@ from qam._solver.loss import SmoothLoss
 def posterior(
     inverse: np.ndarray, hessian: np.ndarray, meat: np.ndarray, penalty: np.ndarray
 ) -> np.ndarray:
-    """P (V + φS) P', with φ = V₁₁ / H₁₁ (6.3). If V = φH, that is the posterior covariance φP.
+    """P (V + φS) P', with φᵢ = Vᵢᵢ / Hᵢᵢ (6.3). If V = φH, that is the posterior covariance φP.
 
     `inverse` is P = (H + S)⁻¹, after any linear map of the coefficients, and `penalty` is diag S.
     """
+    curvature, usual = hessian.diagonal(), np.full(len(meat), meat[0, 0] / hessian[0, 0])
+    dispersions = np.divide(
+        meat.diagonal(), curvature, out=usual, where=curvature > 1e-9 * hessian[0, 0]
+    )
     # Through a root, or rounding would leave it indefinite where a fit nearly interpolates.
-    root = inverse @ Cholesky(meat, meat[0, 0] / hessian[0, 0] * penalty).lower
+    root = inverse @ Cholesky(meat, dispersions * penalty).lower
     return root @ root.T
 
 
@@ -81,10 +85,9 @@ class PilotErrors:
     def _of_fit(self, fit: RobustFit, psi: Callable[..., np.ndarray], power: int) -> np.ndarray:
         """`psi` is the fit's, as a function of the centre's residual."""
         raw = self.pilot.scaled.to_raw @ self.pilot.centre.coefficients
-        score = Score(psi, raw, power, fit.gamma * fit.psi.variance * fit.psi.curvature**2)
-        hessian = fit.solution.expansion.hessian
-        cap = fit.penalties.bounds(hessian.diagonal()).shrunk + constants.UNDETECTED
-        penalty = fit.penalties.at(np.minimum(fit.rho + np.log(fit.psi.curvature), cap)).diagonal
+        variance = fit.gamma * fit.psi.variance * fit.psi.curvature**2
+        score = Score(psi, raw, power, variance, fit, is_own=True)
+        hessian, penalty = fit.solution.expansion.hessian, fit.capped_penalty
         return posterior(Cholesky(hessian, penalty).inverse(), hessian, self.meat(score), penalty)
 
 

@@ -8,9 +8,10 @@ from qam import _constants as constants
 _DRAWS = 10_000
 
 
-def residual_df(rows: float, edf: float) -> float:
+def residual_df(rows: float, edf: float, of_correlation: float = np.inf) -> float:
     """ν (7.5), for the t and F references: standard errors rest on a spread that is itself estimated."""
-    df = max(constants.SPREAD_EFFICIENCY * max(rows - edf, 0) ** 2 / rows, 1.0)
+    df = constants.SPREAD_EFFICIENCY * max(rows - edf, 0) ** 2 / rows
+    df = max(min(df, of_correlation), 1.0)
     return df if df < constants.NORMAL_FROM else np.inf
 
 

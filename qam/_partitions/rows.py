@@ -7,11 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from qam._dependence.grouping import order_of
 from qam._design.build import encode_chunk
-from qam._design.design import Design
+from qam._design.design import Design, sliced
 from qam._design.rows import Chunk, Sums, add_up, chunk_slices
+from qam._formula.per_row import read_carried, read_weights
 from qam._formula.table import Table
-from qam._formula.training import read_carried, read_weights
+from qam._formula.variables import complete_rows, restrict
 from qam._partitions.survey import Request, Surveyed
 from qam._partitions.tasks import each, merged, persisted, workers_memory
 from qam._progress import tick
@@ -75,11 +77,14 @@ def _bytes(chunk: Chunk) -> int:
 def _encode(design: Design, request: Request, frame: pd.DataFrame) -> Iterator[Chunk]:
     table = Table(frame)
     weights = read_weights(request.weights, table, frame.index)
-    encoded = design.schema.encode(frame, [design.response, *design.covariates], weights > 0)
-    weights = weights[encoded.kept]
-    carried = read_carried(request.carried, table, frame.index, encoded.kept)
+    further = read_carried(request.carried, table, frame.index)
+    usable = (weights > 0) & complete_rows(further, len(frame))
+    encoded = design.schema.encode(frame, [design.response, *design.covariates], usable)
+    order = order_of(labels := restrict(further, encoded.kept))
+    values, carried = sliced(encoded.values, order), sliced(labels, order)
+    weights = weights[encoded.kept][order] * request.weight_factor
     for rows in chunk_slices(encoded.rows) if encoded.rows else ():
-        yield encode_chunk(design, encoded.values, weights, carried, rows)
+        yield encode_chunk(design, values, weights, carried, rows)
 
 
 def _keep(read: Callable[[pd.DataFrame], Iterable[Chunk]], frame: pd.DataFrame) -> _Kept:

@@ -2,16 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qam import _limits
+from qam._dependence.grouping import Grouping, Spacing, in_order, kish_factor, order_of
+from qam._design.design import sliced
+from qam._design.rows import add_up
 from qam._errors import QAMError
 from qam._formula.functions import Functions
+from qam._formula.per_row import Sources, read_carried, read_weights
 from qam._formula.table import Table, read_column
-from qam._formula.training import Sources, Training, formula_for, prepare, read_weights, usable_rows
+from qam._formula.training import Training, by_name, formula_for, prepare, usable_rows
+from qam._formula.variables import restrict
 from qam._partitions.tasks import each, merged
 
 SAMPLE_ROWS = 100_000
@@ -26,6 +32,8 @@ class Request:
     functions: Functions | None
     seed: int
     carried: Sources
+    grouping: Grouping
+    weight_factor: float = 1.0
 
     def prepare(self, frame: pd.DataFrame) -> Training:
         return prepare(
@@ -41,12 +49,17 @@ class Survey:
     keys: np.ndarray
     rows: int
     dropped: int
+    weights: np.ndarray  # their sum, and that of their squares
+    spacing: Spacing
+    periods: list[tuple[float, float]]  # each partition's first and last time
 
 
 @dataclass(frozen=True)
 class Surveyed:
     request: Request
-    sample: Training
+    sample: Training  # in the order of its blocks
+    grouping: Grouping  # of all the rows
+    frame: pd.DataFrame  # from which the sample was read
     partitions: list[Any]  # with only the columns in use
     rows: int  # that are usable
 
@@ -59,6 +72,7 @@ def survey(
     functions: Functions | None,
     seed: int,
     carried: Sources,
+    grouping: Grouping,
 ) -> Surveyed:
     named = {role: s for role, s in {"weights": weights, **carried}.items() if s is not None}
     for role in (role for role, source in named.items() if not isinstance(source, str)):
@@ -66,14 +80,33 @@ def survey(
     table = Table(data._meta)
     _, columns = formula_for(formula, table, *named.values())
     wanted = table.select([*columns, *named.values()]).columns
-    partitions = data[[label for label in data.columns if str(label) in wanted]].to_delayed()
-    request = Request(formula, columns, weights, missing, functions, seed, carried)
+    data = data[[label for label in data.columns if str(label) in wanted]]
+    if grouping.cluster is not None:  # each cluster then lies in one partition
+        (label,) = (label for label in data.columns if str(label) == grouping.cluster)
+        data = data.shuffle(on=[label], shuffle_method="tasks").persist()
+    request = Request(formula, columns, weights, missing, functions, seed, carried, grouping)
+    partitions = data.to_delayed()
     parts = each(partial(_of_partition, request), partitions, range(len(partitions)))
     found = merged(partial(_merge, request), parts)
     if not found.rows:
         raise QAMError("No usable rows: every row has a missing value or a weight of zero.")
-    sample = replace(request.prepare(found.frame), dropped=found.dropped)
-    return Surveyed(request, sample, partitions, found.rows)
+    if grouping.cluster is None and grouping.time is not None:
+        _check_sorted(found.periods, grouping.time)
+    if grouping.sampling:
+        request = replace(request, weight_factor=kish_factor(*found.weights))
+    sample = in_order(request.prepare(found.frame))
+    sample = replace(sample, weights=sample.weights * request.weight_factor, dropped=found.dropped)
+    return Surveyed(
+        request, sample, grouping.spaced(found.spacing), found.frame, partitions, found.rows
+    )
+
+
+def _check_sorted(periods: list[tuple[float, float]], name: str) -> None:
+    if any(later[0] < earlier[1] for earlier, later in pairwise(sorted(periods))):
+        raise QAMError(
+            f"With a Dask frame, time={name!r} needs the rows sorted by it, but the times of two "
+            f"partitions overlap. Pass data.sort_values({name!r})."
+        )
 
 
 def _of_partition(request: Request, frame: pd.DataFrame, number: int) -> Survey:
@@ -81,19 +114,23 @@ def _of_partition(request: Request, frame: pd.DataFrame, number: int) -> Survey:
     selected = table.select(request.columns)
     columns = {name: read_column(name, selected[name]) for name in request.columns}
     weights = read_weights(request.weights, table, frame.index)
-    complete = usable_rows(columns, weights, frame.index, request.missing)
-    frame = frame[complete & (weights > 0)]
+    further = read_carried(request.carried, table, frame.index)
+    needed = columns | by_name(further, request.carried)
+    complete = usable_rows(needed, weights, frame.index, request.missing)
+    kept, dropped = complete & (weights > 0), int((~complete & (weights > 0)).sum())
+    frame, weights, carried = frame[kept], weights[kept], restrict(further, kept)
+    spacing = Spacing.of(sliced(carried, order_of(carried)), request.grouping.copies(weights))
     keys = np.random.default_rng([request.seed, number]).random(len(frame))
-    return _thinned(
-        request, Survey(frame, keys, len(frame), int((~complete & (weights > 0)).sum()))
-    )
+    sums, periods = np.array([weights.sum(), weights @ weights]), [(spacing.first, spacing.last)]
+    found = Survey(frame, keys, len(frame), dropped, sums, spacing, periods if len(frame) else [])
+    return _thinned(request, found)
 
 
 def _merge(request: Request, parts: list[Survey]) -> Survey:
     frames = [part.frame for part in parts if part.rows] or [parts[0].frame]
     keys = np.hstack([part.keys for part in parts])
-    rows, dropped = sum(part.rows for part in parts), sum(part.dropped for part in parts)
-    return _thinned(request, Survey(pd.concat(frames), keys, rows, dropped))
+    totals = add_up((p.rows, p.dropped, p.weights, p.spacing, p.periods) for p in parts)
+    return _thinned(request, Survey(pd.concat(frames), keys, *totals))
 
 
 def _thinned(request: Request, found: Survey) -> Survey:

@@ -81,7 +81,7 @@ def best_scale(training: Training, settings: Settings) -> tuple[ResponseScale, f
         on_scale = replace(problem, rows=in_memory(problem.rows).with_response(modelled))
         marginal = EmpiricalDistribution.of(modelled, some.weights)
         pilot = estimator_on(on_scale, built.coordinates, settings, marginal).pilot
-        return Risk.of(scale, y, some.weights, pilot)
+        return Risk.of(scale, some, pilot)
 
     usual = risk(identity)
     gains = {scale: risk(scale).gain_over(usual) for scale in scales}

@@ -19,13 +19,13 @@ from qam._solver.linalg import Cholesky
 
 def estimate_of(design: Design, errors: PilotErrors, found: QuantileFit) -> Estimate:
     coordinates, tuned = found.estimator.coordinates, found.tuned
-    params, of_beta = _params(found.estimator, found.beta), covariance(errors, found)
+    params, of_beta = params_of(found.estimator, found.beta), covariance(errors, found)
     if not (np.isfinite(params).all() and np.isfinite(of_beta).all()):
         raise FloatingPointError("the coefficients are not finite")
     root = coordinates.to_params @ Cholesky(of_beta).lower
     edfs = [total_edf(errors, found, step) for step in tuned.record]
     edf = edfs[-1]
-    df = residual_df(found.objective.count, edf.sum())
+    df = residual_df(found.objective.count, edf.sum(), errors.pilot.centre.correlation.df)
     lambdas, chosen = coordinates.fixed.copy(), coordinates.chosen
     lambdas[chosen] = np.exp(reproducing_rho(found)) / found.objective.lambda_units[: chosen.sum()]
     quadratic = lambdas.copy()
@@ -53,11 +53,11 @@ def pilot_estimate(estimator: Estimator, tau: float, error: Exception) -> Estima
         "guess, and has no bands."
     )
     return Estimate.without_inference(
-        tau, _params(estimator, estimator.pilot.quantile(tau)), (message,)
+        tau, params_of(estimator, estimator.pilot.quantile(tau)), (message,)
     )
 
 
-def _params(estimator: Estimator, beta: Beta) -> Params:
+def params_of(estimator: Estimator, beta: Beta) -> Params:
     return estimator.coordinates.to_params @ estimator.unshifted(beta)
 
 

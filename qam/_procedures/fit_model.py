@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qam._dependence.undeclared import Finding, Witnesses, advice_on
 from qam._design.build import RowSource
 from qam._design.coordinates import Extended
 from qam._errors import warn
@@ -13,9 +14,10 @@ from qam._estimation.settings import Settings
 from qam._formula.training import Training
 from qam._inference.pilot_errors import PilotErrors
 from qam._procedures.automatic import specified
-from qam._procedures.estimate import estimate_of, pilot_estimate
-from qam._procedures.warnings import likely_mistakes
+from qam._procedures.estimate import estimate_of, params_of, pilot_estimate
+from qam._procedures.warnings import declared_rows, likely_mistakes, too_few_blocks
 from qam._progress import step
+from qam._results.checks import undeclared_dependence
 from qam._results.model import Estimate, Model
 
 SHARED_STEPS = 1  # the design and the pilot
@@ -43,17 +45,28 @@ class FittedModel(NamedTuple):
     estimates: list[Estimate]
     training: Training  # with the terms and bases that were chosen
     ends: dict[float, SearchEnd]  # for each τ that did not fail
+    findings: list[Finding]  # on dependence that was not declared
 
 
 def fit_model(
-    training: Training, taus: Sequence[float], settings: Settings, source: RowSource | None = None
+    training: Training,
+    taus: Sequence[float],
+    settings: Settings,
+    source: RowSource | None = None,
+    witnesses: Witnesses | None = None,
 ) -> FittedModel:
-    """`training` already has its response's scale."""
+    """`training` already has its response's scale. With `witnesses`, it looks for dependence."""
     with step("pilot"):
         piloted = specified(training, settings, source)
     training, built, estimator = piloted.training, piloted.built, piloted.estimator
     errors = PilotErrors(estimator.pilot, settings.score_covariance)
-    mistakes = likely_mistakes(training, built)
+    findings: list[Finding] = []
+    if witnesses is not None:
+        median = params_of(estimator, estimator.pilot.quantile(0.5))
+        findings = undeclared_dependence(built.design, median, training.values, witnesses)
+    mistakes = likely_mistakes(training, built, settings.grouping)
+    mistakes += advice_on([finding for finding in findings if finding.is_overwhelming])
+    mistakes += too_few_blocks(estimator.pilot)
     for message in mistakes:
         warn(message)
     found: dict[float | None, QuantileFit] = {}
@@ -73,9 +86,10 @@ def fit_model(
     model = Model(
         formula=training.formula.text,
         design=built.design,
-        nobs=estimator.pilot.plain.count,
+        nobs=settings.grouping.nobs(estimator.pilot.plain.count),
         dropped=training.dropped,
         criterion=settings.criterion,
-        notes=(*built.notes, *mistakes),
+        notes=(*declared_rows(estimator.pilot), *built.notes, *mistakes),
+        grouping=settings.grouping,
     )
-    return FittedModel(model, [estimates[tau] for tau in taus], training, ends)
+    return FittedModel(model, [estimates[tau] for tau in taus], training, ends, findings)

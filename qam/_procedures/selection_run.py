@@ -8,6 +8,7 @@ import pandas as pd
 
 from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
+from qam._dependence.undeclared import Witnesses
 from qam._design.build import design_of
 from qam._design.design import Design
 from qam._design.parametric_terms import intercept
@@ -61,14 +62,14 @@ class SelectionRun:
         )
         bound = constants.PRECISION_BOUND * spread
         y = np.clip(y - self.shift, -bound, bound)
-        sample, self.means = centred_sample(training, self.terms, y)
+        sample, self.means = centred_sample(training, self.terms, y, settings.grouping)
         self.selector = Selector(sample, spread, self._forced(keep), options, settings, folds)
 
-    def at(self, tau: float) -> Selected:
+    def at(self, tau: float, witnesses: Witnesses | None = None) -> Selected:
         with step(f"tau = {tau:g}"):
             choice = self.selector.choose(tau)
             if choice.fit is None:
-                choice, model, estimate = self._refit(tau, choice)
+                choice, model, estimate = self._refit(tau, choice, witnesses)
             else:
                 model, estimate = self._as_found(self.formula_of(choice.selected), tau, choice)
         formula = model.formula
@@ -125,20 +126,22 @@ class SelectionRun:
         offsets = [f"offset({node})" for node in formula.offsets]
         return f"{formula.response} ~ {' + '.join(terms + offsets)}"
 
-    def _refit(self, tau: float, choice: Choice) -> tuple[Choice, Model, Estimate]:
+    def _refit(
+        self, tau: float, choice: Choice, witnesses: Witnesses | None
+    ) -> tuple[Choice, Model, Estimate]:
         """Importance is the refit's, and a term that the refit shrinks away does not stay.
 
         It uses the same rows, though fewer columns might leave more of them complete.
         """
         training = self.training.narrowed(read_formula(self.formula_of(choice.selected), []))
         with progress_bar(False, 0):
-            model, (estimate,), *_ = fit_model(training, [tau], self.settings)
+            model, (estimate,), *_ = fit_model(training, [tau], self.settings, None, witnesses)
         importance, edf = np.zeros((2, len(self.terms)))
         for j in np.flatnonzero(choice.selected):
             importance[j], edf[j] = _size(training, model.design, estimate, self.terms[j].variables)
         idle = edf < constants.NO_EFFECT
         if (gone := choice.selected & idle & ~self.selector.forced).any():
-            return self._refit(tau, choice._replace(selected=choice.selected & ~gone))
+            return self._refit(tau, choice._replace(selected=choice.selected & ~gone), witnesses)
         if not choice.converged:
             warn(message := f"The search for terms at tau = {tau:g} did not converge.")
             estimate = replace(estimate, converged=False, warnings=(*estimate.warnings, message))
@@ -153,12 +156,20 @@ class SelectionRun:
         design = design.within(design.ranges) if training.held else design
         columns, coefficients = choice.selected[self.selector.sample.owner], choice.fit.coefficients
         constant = self.shift + choice.fit.intercept - self.means[columns] @ coefficients[columns]
-        rows = self.selector.sample.count
+        rows, grouping = self.selector.sample.count, self.settings.grouping
         messages = beyond_the_data(tau, rows) + (() if choice.converged else unconverged(tau))
         for message in messages:
             warn(message)
         estimate = Estimate.without_inference(tau, np.r_[constant, coefficients[columns]], messages)
-        model = Model(formula, design, rows, training.dropped, self.options.criterion, ())
+        model = Model(
+            formula,
+            design,
+            grouping.nobs(rows),
+            training.dropped,
+            self.options.criterion,
+            (),
+            grouping,
+        )
         return model, replace(estimate, exact=True, converged=choice.converged)
 
 

@@ -2,8 +2,12 @@
 
 import numpy as np
 
+from qam import _constants as constants
+from qam._dependence.grouping import Grouping
+from qam._dependence.strata import BlockStrata
 from qam._design.build import Built
 from qam._estimation.estimators import PilotCentred, QuantileFit
+from qam._estimation.pilot import Pilot
 from qam._formula.training import Training
 
 _USUAL_WEIGHT = 0.25
@@ -11,7 +15,7 @@ _FEW_ROWS = 5  # beyond τ
 _UNSETTLED = "did not converge, so it may be inaccurate; a smaller k or fewer terms may help."
 
 
-def likely_mistakes(training: Training, built: Built) -> list[str]:
+def likely_mistakes(training: Training, built: Built, grouping: Grouping) -> list[str]:
     """Each is a warning, and a note in the summary."""
     said, weights = [], training.weights
     for term in (term for term in built.design.terms if term.kind == "parametric"):
@@ -26,12 +30,45 @@ def likely_mistakes(training: Training, built: Built) -> list[str]:
             f"Aliased with earlier terms, and left out: {', '.join(built.aliased)}. For powers or "
             "products of large numbers, use poly() or center()."
         )
-    if (weights % 1).any() and not _USUAL_WEIGHT < weights.mean() < 1 / _USUAL_WEIGHT:
+    usual = _USUAL_WEIGHT < weights.mean() < 1 / _USUAL_WEIGHT
+    if not grouping.sampling and (weights % 1).any() and not usual:
         said.append(
             f"Weights count rows, so each row here stands for {weights.mean():.3g} on average. If "
-            "they are survey or precision weights, scale them to a mean of 1."
+            "they are survey weights, pass weight_type='sampling'."
         )
     return said
+
+
+def declared_rows(pilot: Pilot) -> list[str]:
+    """A note on what was declared, and on what it costs."""
+    if not isinstance(strata := pilot.plain_strata, BlockStrata):
+        return []
+    grouping, worth = strata.grouping, pilot.plain.count / pilot.centre.correlation.design_effect()
+    clusters = f" in {grouping.clusters:,} clusters" * (grouping.cluster is not None)
+    return [
+        f"Smoothing, bands and tests allow for {' and '.join(grouping.arguments)}. On the overall "
+        f"level, the {grouping.rows:,.0f} rows{clusters} tell as much as {worth:,.0f} independent ones."
+    ]
+
+
+def too_few_blocks(pilot: Pilot) -> list[str]:
+    if not isinstance(strata := pilot.plain_strata, BlockStrata) or not strata.grouping.has_blocks:
+        return []
+    grouping, even = strata.grouping, strata.blocks[-1]
+    unsure = "so the bands and tests are uncertain, and may be too narrow."
+    # Series that each have a level of their own in the model need no comparison between them.
+    compared = grouping.time is None or strata.depths == len(strata.blocks)
+    if grouping.clusters > 1 and compared and even < constants.FEW_CLUSTERS - 0.5:
+        uneven = f", which in size count as {even:.1f} equal ones" * bool(
+            even < 0.8 * grouping.clusters
+        )
+        return [f"There are too few clusters ({grouping.clusters}{uneven}), {unsure}"]
+    if pilot.centre.correlation.df < constants.FEW_STRETCHES:
+        cause = "The series is too short for its noise's memory"
+        return [
+            f"{cause if grouping.time is not None else 'The model uses up the clusters'}, {unsure}"
+        ]
+    return []
 
 
 def fit_warnings(found: QuantileFit) -> tuple[str, ...]:

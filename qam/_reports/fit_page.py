@@ -71,11 +71,11 @@ def _checks(model: Model, estimates: Sequence[Estimate], observed: Observed) -> 
     yield element(
         "p",
         "A share τ of the rows should lie below the fit, overall and along each covariate. "
-        "Chance puts up to 1 bin in 20 outside its binomial limits.",
+        "Chance puts up to 1 bin in 20 outside its limits.",
         "hint",
     )
     for estimate in estimates:
-        table, _, advice = run_checks(model.design, estimate, observed, 0.95)
+        table, _, advice = run_checks(model, estimate, observed, 0.95)
         yield from (element("p", message, "warning") for message in advice)
         verdict = (
             f"τ = {estimate.tau:g}: {table['below'].iloc[0]:.1%} of rows below the fit; "

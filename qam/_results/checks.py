@@ -3,12 +3,20 @@
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
-from scipy.stats import binom
 
-from qam._design.design import Design
+from qam._bases.elementary import Indicators
+from qam._dependence.columns import Columns, correlation_of
+from qam._dependence.grouping import INDEPENDENT_ROWS, Spacing, order_of
+from qam._dependence.undeclared import MOST_ROWS, Finding, Witnesses, findings
+from qam._design.build import response_of
+from qam._design.coordinates import Params
+from qam._design.design import Design, sliced
+from qam._design.matrix import SplitMatrix
 from qam._design.term import Term
+from qam._errors import QAMError
+from qam._formula.variables import Encoded, Values
 from qam._results.effects import axes_of, decode
-from qam._results.model import Estimate
+from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._results.predictions import check_probability, quantiles
 
@@ -17,10 +25,10 @@ _CLEAR_PATTERN, _SOME_PATTERN, _NEARLY_FULL = 1e-3, 0.05, 0.8
 
 
 def run_checks(
-    design: Design, estimate: Estimate, observed: Observed, confidence: float
+    model: Model, estimate: Estimate, observed: Observed, confidence: float
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
     """The shares, the basis sizes, and advice in words."""
-    signs = Signs(design, estimate, observed)
+    design, signs = model.design, Signs(model, estimate, observed)
     sizes = basis_sizes(design, estimate, signs, observed)
     advice = [
         f"The basis of {row.term} looks too small at tau = {estimate.tau:g}: it uses {row.edf:.1f} of "
@@ -30,16 +38,47 @@ def run_checks(
     return shares(design, signs, observed, confidence), sizes, advice
 
 
+def undeclared_dependence(
+    design: Design, params: Params, values: Values, witnesses: Witnesses
+) -> list[Finding]:
+    """On the first rows of `values`. A row that repeats the last is a frequency, written out."""
+    y = response_of(design, values := sliced(values, slice(MOST_ROWS)))
+    rows = Encoded(values, np.ones(len(y), dtype=bool), pd.RangeIndex(len(y)))
+    residuals = y - quantiles(design, [params], rows)[:, 0]
+    is_copy = np.r_[False, np.all([x[1:] == x[:-1] for x in values.values()], axis=0)]
+    is_copy &= len(np.unique(y)) > (~is_copy).sum() / 2  # with few values, a repeat is chance
+    signs = np.sign(residuals) * (np.abs(residuals) > 1e-6 * np.std(y))
+    return findings(signs, y, ~is_copy, witnesses, design.schema.columns_of(design.covariates))
+
+
 class Signs:
     """Each row's weight below the fit, and on it. Rows on the fit may count to either side."""
 
-    def __init__(self, design: Design, estimate: Estimate, observed: Observed) -> None:
-        fitted = quantiles(design, [estimate.params], observed.rows)[:, 0]
+    def __init__(self, model: Model, estimate: Estimate, observed: Observed) -> None:
+        fitted = quantiles(model.design, [estimate.params], observed.rows)[:, 0]
         residuals = observed.response - fitted
         tolerance = 1e-7 * np.quantile(np.abs(residuals), 0.9) + 1e-13 * np.abs(fitted)
-        self.tau, self.weights = estimate.tau, observed.weights
+        grouping = model.grouping.on(observed.carried)
+        self.tau, self.weights = estimate.tau, grouping.counted(observed.weights)
         self.below = self.weights * (residuals < -tolerance)
         self.on = self.weights * (np.abs(residuals) <= tolerance)
+        self._order = order = order_of(observed.carried)
+        ordered = self.weights[order], sliced(observed.carried, order)
+        try:
+            self._rows = (
+                *ordered,
+                grouping.spaced(Spacing.of(ordered[1], grouping.copies(ordered[0]))),
+            )
+        except QAMError:  # one cluster, or one time
+            self._rows = *ordered, INDEPENDENT_ROWS
+        self._correlation = correlation_of((residuals < -tolerance)[order] * 1.0, *self._rows)
+
+    def design_effects(self, bins: np.ndarray) -> np.ndarray:
+        """Per bin: how many of its rows tell as much as one independent row."""
+        if not self._rows[2].arguments:
+            return np.ones(bins.max() + 1)
+        matrix = SplitMatrix.of([Indicators(int(bins.max()) + 1)([bins[self._order]])])
+        return Columns(matrix, *self._rows).design_effects(self._correlation.shares)
 
     def counts(self, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Per bin: rows, rows below, and rows below if ties fall as near to τ as they can."""
@@ -100,7 +139,7 @@ def _pattern(term: Term, columns: list[np.ndarray], signs: Signs) -> tuple[float
             [_rank_bins(x, per_axis) for x in columns], [per_axis] * len(columns)
         )
 
-    rows, _, below = signs.counts(cells(wanted))
+    rows, _, below = np.array(signs.counts(bins := cells(wanted))) / signs.design_effects(bins)
     rows, below, tau = rows[rows > 0], below[rows > 0], signs.tau
     statistic = np.sum((below - tau * rows) ** 2 / (rows * tau * (1 - tau)))
     return float(chdtrc(max(len(rows) - 1, 1), statistic)), len(np.unique(cells(8 * per_part + 8)))
@@ -113,10 +152,12 @@ def _rank_bins(x: np.ndarray, count: int) -> np.ndarray:
 
 
 def _share_table(signs: Signs, bins: np.ndarray, confidence: float) -> pd.DataFrame:
+    from scipy.stats import binom
+
     counts = signs.counts(bins)
     used = np.flatnonzero(counts[0])
     rows, below, nearest = (count[used] for count in counts)
-    whole = np.maximum(np.round(rows), 1)
+    whole = np.maximum(np.round(rows / signs.design_effects(bins)[used]), 1)
     lower, upper = (limit / whole for limit in binom.interval(confidence, whole, signs.tau))
     ok = (lower - 1e-12 <= nearest / rows) & (nearest / rows <= upper + 1e-12)
     table = {"rows": rows, "below": below / rows, "lower": lower, "upper": upper, "ok": ok}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from qam._dependence.grouping import INDEPENDENT_ROWS, Grouping
 from qam._design.design import Design
 
 TEST_COLUMNS = ["term", "size", "edf", "chi2", "df", "pvalue"]
@@ -20,6 +21,7 @@ class Model:
     dropped: int
     criterion: str
     notes: tuple[str, ...]
+    grouping: Grouping = INDEPENDENT_ROWS
 
 
 @dataclass(frozen=True)

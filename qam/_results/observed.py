@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qam._dependence.grouping import Grouping
 from qam._design.build import response_of
 from qam._design.design import Design
 from qam._errors import QAMError
+from qam._formula.per_row import Sources, read_carried, read_weights
 from qam._formula.table import Table
-from qam._formula.training import Training, read_weights
-from qam._formula.variables import Encoded
+from qam._formula.training import Training
+from qam._formula.variables import Encoded, Values, restrict
 from qam._results.effects import column_name, decode
+from qam._results.model import Model
 
 _RUG_ROWS = 1500
 
@@ -22,26 +25,32 @@ class Observed:
     rows: Encoded  # complete rows only
     response: np.ndarray
     weights: np.ndarray
+    carried: Values
 
     def __post_init__(self) -> None:
         if not self.weights.any():
             raise QAMError("No usable rows: every row has a weight of zero.")
 
     @classmethod
-    def in_training(cls, design: Design, training: Training, weights: Any = None) -> "Observed":
+    def in_training(cls, model: Model, training: Training, weights: Any = None) -> "Observed":
         """`weights` replace the fit's own."""
         frequency = training.weights if weights is None else _other_weights(training, weights)
         rows = Encoded(training.values, training.kept[training.kept], training.index[training.kept])
-        return cls(rows, response_of(design, training.values), frequency)
+        return cls(rows, response_of(model.design, training.values), frequency, training.carried)
 
     @classmethod
-    def in_table(cls, design: Design, data: Any, weights: Any = None) -> "Observed":
+    def in_table(cls, model: Model, data: Any, weights: Any = None) -> "Observed":
+        design = model.design
         rows = design.schema.encode(data, [design.response, *design.covariates])
         if not rows.rows:
             raise QAMError("No usable rows: every row has a missing value, or the table is empty.")
         frequency = read_weights(weights, Table(data), rows.index)[rows.kept]
         complete = Encoded(rows.values, rows.kept[rows.kept], rows.index[rows.kept])
-        return cls(complete, response_of(design, rows.values), frequency)
+        further = read_carried(columns_named(model.grouping, data), Table(data), rows.index)
+        known = {role: c for role, c in further.items() if not c.missing[rows.kept].any()}
+        return cls(
+            complete, response_of(design, rows.values), frequency, restrict(known, rows.kept)
+        )
 
     def table(self, design: Design) -> pd.DataFrame:
         """Enough rows for a rug, named as in an effect's table."""
@@ -49,6 +58,12 @@ class Observed:
         columns = {n: decode(design, n, self.rows.values[n][some]) for n in design.covariates}
         columns[design.response] = self.response[some]
         return pd.DataFrame({column_name(name): values for name, values in columns.items()})
+
+
+def columns_named(grouping: Grouping, data: Any) -> Sources:
+    """The cluster and the time, as far as this table has them."""
+    names = {"cluster": grouping.cluster, "time": grouping.time}
+    return {role: name for role, name in names.items() if name and name in Table(data).names}
 
 
 def _other_weights(training: Training, weights: Any) -> np.ndarray:

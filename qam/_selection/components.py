@@ -4,7 +4,7 @@ A component's squared RKHS norm is then the sum of its squared coefficients, and
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, reduce
 from math import prod
 
@@ -15,11 +15,13 @@ from qam import _limits
 from qam._bases.elementary import factor_kernel
 from qam._bases.empirical import EmpiricalDistribution
 from qam._bases.splines import sobolev_spline
-from qam._design.design import consecutive
+from qam._dependence.grouping import INDEPENDENT_ROWS, Grouping
+from qam._design.design import consecutive, sliced
 from qam._design.far_off import bulk_of
 from qam._design.term import Limits, Margin, Term, check_size
 from qam._errors import QAMError
 from qam._formula.training import Training
+from qam._formula.variables import Values
 from qam._selection.candidates import Candidate
 
 _SIZES = {1: 15, 2: 6}  # per margin, by the number of margins
@@ -33,6 +35,8 @@ class Sample:
     y: np.ndarray
     weights: np.ndarray
     slices: list[slice]
+    carried: Values = field(default_factory=dict)
+    grouping: Grouping = INDEPENDENT_ROWS
 
     @property
     def count(self) -> float:
@@ -44,9 +48,8 @@ class Sample:
         return np.repeat(np.arange(len(self.slices)), [at.stop - at.start for at in self.slices])
 
     def take(self, rows: np.ndarray) -> "Sample":
-        return replace(
-            self, features=self.features[rows], y=self.y[rows], weights=self.weights[rows]
-        )
+        some = replace(self, features=self.features[rows], carried=sliced(self.carried, rows))
+        return replace(some, y=self.y[rows], weights=self.weights[rows])
 
     def effects(self, coefficients: np.ndarray) -> np.ndarray:
         """Each component's values on the rows."""
@@ -99,7 +102,7 @@ def component_terms(training: Training, candidates: Sequence[Candidate]) -> list
 
 
 def centred_sample(
-    training: Training, terms: Sequence[Term], y: np.ndarray
+    training: Training, terms: Sequence[Term], y: np.ndarray, grouping: Grouping
 ) -> tuple[Sample, np.ndarray]:
     """The sample, and the means that were taken from its features."""
     slices = consecutive([len(term.columns) for term in terms])
@@ -108,7 +111,7 @@ def centred_sample(
         features[:, at] = term.matrix(training.values, len(y))
     means = training.weights @ features / training.weights.sum()
     features -= means
-    return Sample(features, y, training.weights, slices), means
+    return Sample(features, y, training.weights, slices, training.carried, grouping), means
 
 
 def _check_cells(rows: int, columns: int) -> None:

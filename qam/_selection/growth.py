@@ -47,7 +47,8 @@ def grown(training: Training, built: Built, pilot: Pilot) -> tuple[SmoothSpec, .
         if not can_grow(spec) or not term.columns or changing & set(term.variables):
             continue
         edf = float((1 - pilot.centre.solution.shrinkage[columns]).sum())
-        steps = _doublings(training, spec, term, edf, residuals, odds)
+        effect = residuals.design_effect(columns)
+        steps = _doublings(training, spec, term, edf, effect, residuals, odds)
         if steps and (needed := term.transform.shape[0] * 2 ** (steps + 1)) < room:
             found[j], room = _doubled(training, spec, steps), room - needed
         if _may_steepen(spec):
@@ -84,6 +85,7 @@ def _doublings(
     spec: SmoothSpec,
     term: Term,
     edf: float,
+    design_effect: float,
     residuals: Residuals,
     odds: float,
 ) -> int:
@@ -119,7 +121,7 @@ def _doublings(
         too_fine = filled > residuals.weights.sum() / constants.ROWS_PER_FUNCTION
         if too_fine or filled <= len(term.columns) + 1:
             break
-        total = float(np.sum(sums[squares > 0] ** 2 / squares[squares > 0]))
+        total = float(np.sum(sums[squares > 0] ** 2 / squares[squares > 0])) / design_effect
         if excess_evidence(total - chi2, filled - df) > odds + constants.GROWTH_EVIDENCE + step:
             steps = step
         chi2, df = total, filled
@@ -149,6 +151,7 @@ def _steep_ends(
     )
     factor = Cholesky(to_raw.T @ matrix.gram(weights) @ to_raw, np.r_[0, penalty])
     evidence = np.zeros(2)
+    dispersion = centre.psi.dispersion * residuals.design_effect(columns)
     for end, distance in enumerate((x - low, high - x)):
         f = np.sqrt(distance.clip(0, high - low))
         f = f * residuals.values[term.multiplier] if term.multiplier else f
@@ -157,5 +160,5 @@ def _steep_ends(
         score = (residuals.weights * residuals.psi / residuals.scale) @ left
         score += followed[1:] @ (penalty * centre.coefficients[columns])
         if (information := (weights * f) @ left) > 1e-10 * (weights @ f**2):
-            evidence[end] = excess_evidence(score**2 / (centre.psi.dispersion * information), 1)
+            evidence[end] = excess_evidence(score**2 / (dispersion * information), 1)
     return evidence

@@ -107,7 +107,8 @@ def _screen(training: Training, pairs: list[tuple[Node, Node]], residuals: Resid
     scores = (contrasts.T * (weights * residuals.psi)) @ contrasts
     squares = contrasts**2 * np.sqrt(weights / residuals.scale)[:, None]
     variances = np.average(residuals.psi**2, weights=residuals.weights) * squares.T @ squares
-    chi2 = scores**2 / (variances + 1e-300)
+    effects = residuals.design_effects(contrasts)  # a product changes as fast as its faster factor
+    chi2 = scores**2 / (variances * np.minimum.outer(effects, effects) + 1e-300)
 
     def evidence(block: np.ndarray) -> float:
         """Most interactions lie in the products of low degree."""
@@ -141,7 +142,7 @@ def _given_the_model(
     """The components less what the model would fit of them, over σ, against its residuals."""
     bound = constants.WINSORISING_BOUND * pilot.centre.spread
     y = residuals.standardised.clip(-bound, bound)
-    sample, _ = centred_sample(training, component_terms(training, offered), y)
+    sample, _ = centred_sample(training, component_terms(training, offered), y, residuals.grouping)
     columns = np.hstack([term.matrix(training.values, len(y)) for term in built.design.terms])
     X = columns @ built.coordinates.to_params / residuals.scale[:, None]
     features = sample.features / residuals.scale[:, None]

@@ -4,7 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qam._dependence.columns import Columns
+from qam._dependence.correlation import Correlation
+from qam._dependence.grouping import Grouping
 from qam._design.design import sliced
+from qam._design.matrix import SplitMatrix
 from qam._design.rows import in_memory
 from qam._estimation.pilot import Pilot
 from qam._formula.training import Training
@@ -20,6 +24,10 @@ class Residuals:
     scale: np.ndarray
     standardised: np.ndarray
     psi: np.ndarray
+    carried: Values
+    grouping: Grouping
+    correlation: Correlation
+    share: float  # of all the rows
 
     @classmethod
     def of(cls, training: Training, pilot: Pilot, most: int) -> "Residuals":
@@ -29,7 +37,25 @@ class Residuals:
         standardised = rows.gather(lambda chunk: chunk.residuals(raw))[some]
         scale = rows.gather(lambda chunk: chunk.scale)[some]
         psi = pilot.centre.psi.loss.psi(standardised)
-        return cls(sliced(training.values, some), training.weights[some], scale, standardised, psi)
+        own = sliced(training.values, some), training.weights[some], scale, standardised, psi
+        dependence = (
+            sliced(training.carried, some),
+            pilot.plain_strata.grouping,
+            pilot.centre.correlation,
+        )
+        return cls(*own, *dependence, len(psi) / len(training.weights))
+
+    def design_effect(self, columns: slice) -> float:
+        """Of a term. A sample holds fewer of each row's neighbours."""
+        return 1 + self.share * (self.correlation.design_effect(columns) - 1)
+
+    def design_effects(self, features: np.ndarray) -> np.ndarray:
+        """Of further columns."""
+        if not self.grouping.arguments:
+            return np.ones(features.shape[1])
+        matrix = SplitMatrix.of_array(features / self.scale[:, None])
+        columns = Columns(matrix, self.weights, self.carried, self.grouping)
+        return columns.design_effects(self.correlation.shares)
 
 
 def rank_bins(x: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:

@@ -8,10 +8,13 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
+from qam._dependence.columns import correlation_of
+from qam._dependence.grouping import Grouping
 from qam._design.coordinates import Beta
 from qam._design.rows import in_memory
 from qam._estimation.pilot import Pilot
 from qam._formula.response_scale import Bounds, ResponseScale, named_scale
+from qam._formula.training import Training
 
 _TAUS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _OUTER = 0.002
@@ -91,13 +94,14 @@ class Risk:
     """
 
     losses: np.ndarray
-    weights: np.ndarray
+    training: Training
+    grouping: Grouping
 
     @classmethod
-    def of(cls, scale: ResponseScale, y: np.ndarray, weights: np.ndarray, pilot: Pilot) -> "Risk":
+    def of(cls, scale: ResponseScale, training: Training, pilot: Pilot) -> "Risk":
         """Each loss is raised by its model's optimism, edf / n."""
         rows, to_raw = in_memory(pilot.plain.rows), pilot.plain.to_raw
-        centre = pilot.centre
+        centre, y, weights = pilot.centre, training.response, training.weights
 
         def fitted(beta: Beta) -> np.ndarray:
             return scale.forward(y) - rows.gather(lambda chunk: chunk.residuals(to_raw @ beta))
@@ -112,14 +116,23 @@ class Risk:
         residuals = y.clip(*ends) - scale.inverse(np.array(quantiles)).clip(*ends)
         edf = centre.edf + np.array([pilot.log_scale.edf if pilot.log_scale else 1, 1])
         optimism = np.exp(edf / pilot.plain.count)[:, None, None]
-        return cls(residuals * (_TAUS[:, None] - (residuals < 0)) * optimism, weights)
+        return cls(
+            residuals * (_TAUS[:, None] - (residuals < 0)) * optimism,
+            training,
+            pilot.plain_strata.grouping,
+        )
 
     def gain_over(self, other: "Risk") -> Gain:
         """(10.1), with the standard error of the rows' paired differences."""
-        share = self.weights / self.weights.sum()
+        weights = self.training.weights
+        share = weights / weights.sum()
         ours, theirs = (risk.losses @ share + 1e-300 for risk in (self, other))
         mixture = np.array([1, constants.ONE_SPREAD_WEIGHT])
         by_row = other.losses / theirs[..., None] - self.losses / ours[..., None]
-        error = np.sqrt(share @ (mixture @ by_row.mean(axis=1)) ** 2 / self.weights.sum())
+        differences = mixture @ by_row.mean(axis=1)
+        effect = correlation_of(
+            differences, weights, self.training.carried, self.grouping
+        ).design_effect()
+        error = np.sqrt(share @ differences**2 * effect / weights.sum())
         gains = np.log(theirs / ours).mean(axis=1)
         return Gain(float(mixture @ gains), float(error), float(gains[0]))

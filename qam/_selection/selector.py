@@ -19,6 +19,7 @@ from qam._selection.snqr import SNQR
 from qam._tuning.folds import Fold
 
 CRITERIA = ("evidence", "cv", "cvm", "sic")
+_STRETCHES = 10
 
 
 @dataclass(frozen=True)
@@ -91,13 +92,22 @@ class Selector:
 
     def frequencies(self, tau: float) -> np.ndarray:
         """How often each component stays in a random half of the rows (Meinshausen and Bühlmann 2010)."""
-        rng, rows, stays = np.random.default_rng(self.options.seed), len(self.sample.y), []
+        rng, units, stays = np.random.default_rng(self.options.seed), self._units(), []
         for _ in range(self.options.subsamples):
             with step(f"tau = {tau:g}, subsample"):
-                stays.append(
-                    self.choose(tau, np.sort(rng.permutation(rows)[: (rows + 1) // 2])).selected
-                )
+                half = rng.permutation(units[-1] + 1)[: units[-1] // 2 + 1]
+                stays.append(self.choose(tau, np.flatnonzero(np.isin(units, half))).selected)
         return np.mean(stays, axis=0)
+
+    def _units(self) -> np.ndarray:
+        """What a half takes whole: clusters, else stretches of time, else rows. Numbered in order."""
+        carried, rows = self.sample.carried, len(self.sample.y)
+        if self.sample.grouping.clusters > 1:
+            return pd.factorize(carried["cluster"])[0]
+        if "time" in carried:
+            starts = np.searchsorted(carried["time"], carried["time"])
+            return pd.factorize(starts * _STRETCHES // rows)[0]
+        return np.arange(rows)
 
     def _scorer(self, sample: Sample, snqr: SNQR, rows: np.ndarray) -> Scorer:
         if self.options.criterion == "cv":

@@ -9,8 +9,10 @@ from scipy.linalg import solve_triangular
 
 from qam._bases.basis import Block
 from qam._design.coordinates import IDENTITY
+from qam._design.design import sliced
 from qam._design.matrix import SplitMatrix, constant_block
 from qam._design.rows import Chunk, LocalRows, chunk_slices
+from qam._formula.variables import Values
 from qam._selection.components import Sample
 from qam._solver.interior_point import GAP, Extras, minimise_exactly
 from qam._solver.linalg import Cholesky
@@ -20,12 +22,15 @@ _ZERO = 1e-6  # θ over the budget; the linear program is solved well beyond thi
 _MOST_ALTERNATIONS, _SETTLED = 60, 1e-6
 
 
-def dense_problem(features: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Problem:
+def dense_problem(
+    features: np.ndarray, y: np.ndarray, weights: np.ndarray, carried: Values | None = None
+) -> Problem:
     """An intercept and `features`, for the solver. It has no Gram matrix until `on` gives it one."""
     chunks = []
     for rows in chunk_slices(len(y)):
         blocks = [constant_block(len(y[rows])), Block(None, features[rows], features.shape[1])]
-        chunks.append(Chunk(SplitMatrix.of(blocks), y[rows], weights[rows], np.ones(len(y[rows]))))
+        own = y[rows], weights[rows], np.ones(len(y[rows]))
+        chunks.append(Chunk(SplitMatrix.of(blocks), *own, sliced(carried or {}, rows)))
     return Problem(LocalRows(tuple(chunks)), IDENTITY, np.zeros((0, 0)), float(weights.sum()))
 
 

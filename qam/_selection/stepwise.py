@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from qam import _constants as constants
+from qam._dependence.columns import Columns
+from qam._dependence.strata import BlockStrata, strata_of
+from qam._design.matrix import SplitMatrix
 from qam._estimation.psi import PsiFunction
-from qam._estimation.robust import fisher_scoring, least_squares
+from qam._estimation.robust import fisher_scoring, least_squares, psi_on
 from qam._progress import tick
 from qam._selection.components import Sample
 from qam._selection.snqr import dense_problem
@@ -45,6 +48,8 @@ class Stepwise:
         self.gram_rows = cache(self._gram_rows)
         blocks = (sample.features[:, at] for at in sample.slices)
         self.blocks = [block.T @ (block * sample.weights[:, None]) for block in blocks]
+        matrix = SplitMatrix.of_array(sample.features)
+        self.columns = Columns(matrix, sample.weights, sample.carried, sample.grouping)
 
     def _gram_rows(self, j: int) -> np.ndarray:
         sample = self.sample
@@ -72,8 +77,11 @@ class Stepwise:
         columns = np.flatnonzero(members[sample.owner])
         cross = np.vstack([np.zeros(len(sample.owner)), *map(self.gram_rows, inside.tolist())])
         gram = np.column_stack([np.r_[sample.count, np.zeros(len(columns))], cross[:, columns]])
-        problem = dense_problem(sample.features[:, columns], sample.y, sample.weights)
+        problem = dense_problem(
+            sample.features[:, columns], sample.y, sample.weights, sample.carried
+        )
         problem = replace(problem, gram=gram)
+        strata = strata_of(problem, sample.grouping, np.zeros(0, dtype=int))
         penalties = Penalties.about_zero(
             np.pad(sample.owner[columns] == inside[:, None], ((0, 0), (1, 0))) * 1.0
         )
@@ -86,28 +94,44 @@ class Stepwise:
             bounds = penalties.bounds(gram.diagonal())
             kept = np.minimum(last.rho[inside], bounds.shrunk)
             rho = np.where(last.members[inside], kept, bounds.middle)
+        hat = Cholesky(gram, penalties.at(rho).diagonal).inverse()
         for _ in range(3 if last is None else 2):
             noise = problem.residuals(coefficients, self.spread)
             shift, psi = self.psi_rule(noise, edf)
             coefficients = np.r_[coefficients[0] + shift, coefficients[1:]]
             bound = constants.WINSORISING_BOUND * max(self.spread, psi.loss.alpha)
             winsorised = problem.winsorised(coefficients, -bound, bound)
-            coefficients, rho, solution, converged = fisher_scoring(
-                winsorised, penalties, psi, 1.0, coefficients, rho
+            correlation = strata.correlation(
+                problem.rows, partial(psi_on, psi.loss, coefficients), hat
             )
-            edf = solution.edf
+            coefficients, rho, solution, converged = fisher_scoring(
+                winsorised, penalties, psi, 1.0, coefficients, rho, correlation
+            )
+            edf, hat = correlation.taken(solution.shrinkage), solution.inverse * psi.curvature
         padded, rhos = np.zeros(len(sample.owner)), np.zeros(len(members))
         padded[columns], rhos[inside] = coefficients[1:], rho
         model = Members(members, float(coefficients[0]), padded, rhos, edf, converged, np.zeros(0))
-        return replace(model, evidence=self._evidence(model, psi, solution, cross))
+        scores = psi.loss.psi(sample.y - model.intercept - sample.features @ padded)
+        effects = np.ones(len(padded))
+        if isinstance(strata, BlockStrata):
+            correlation = strata.correlation(
+                problem.rows, partial(psi_on, psi.loss, coefficients), hat
+            )
+            effects = self.columns.with_excess(strata, correlation, scores)
+        scores = (sample.weights * scores) @ sample.features
+        return replace(model, evidence=self._evidence(model, psi, solution, cross, scores, effects))
 
     def _evidence(
-        self, model: Members, psi: PsiFunction, solution: PenalisedSolution, cross: np.ndarray
+        self,
+        model: Members,
+        psi: PsiFunction,
+        solution: PenalisedSolution,
+        cross: np.ndarray,
+        scores: np.ndarray,
+        design_effects: np.ndarray,
     ) -> np.ndarray:
         """From the information on each component, and its score, once the others have had their say."""
         sample, curvature = self.sample, psi.curvature
-        residuals = sample.y - model.intercept - sample.features @ model.coefficients
-        scores = (sample.weights * psi.loss.psi(residuals)) @ sample.features
         explained = solution.factor.inverse_root() @ cross * curvature
         evidence, position = np.zeros(len(sample.slices)), 1
         for j, at in enumerate(sample.slices):
@@ -119,7 +143,8 @@ class Stepwise:
             else:
                 information = curvature * self.blocks[j] - explained[:, at].T @ explained[:, at]
                 score = scores[at]
-            evidence[j] = log_bayes_factor(score / psi.dispersion, information / psi.dispersion)
+            roots = np.sqrt(psi.dispersion * design_effects[at])
+            evidence[j] = log_bayes_factor(score / roots**2, information / np.outer(roots, roots))
         return evidence
 
 

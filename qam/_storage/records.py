@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 
+from qam._dependence.grouping import Grouping
 from qam._formula.functions import Functions
 from qam._results.model import Estimate, Model, Outcome, Selected
 from qam._storage.designs import Saved, read_design, require, write_design
+
+_DECLARED = ("cluster", "time", "sampling")
 
 
 def write_fits(model: Model, estimates: Sequence[Estimate]) -> Saved:
@@ -45,6 +48,7 @@ def _write_model(model: Model) -> Saved:
         "dropped": model.dropped,
         "criterion": model.criterion,
         "notes": model.notes,
+        "grouping": {name: getattr(model.grouping, name) for name in _DECLARED},
     }
 
 
@@ -56,6 +60,7 @@ def _read_model(saved: Saved, functions: Functions) -> Model:
         dropped=saved["dropped"],
         criterion=saved["criterion"],
         notes=saved["notes"],
+        grouping=Grouping(**{name: saved["grouping"][name] for name in _DECLARED}),
     )
 
 

@@ -15,6 +15,7 @@ class _Needs:
     on_dask: bool = True  # not if it refits on some of the rows
     needs_folds: bool = False
     needs_hat_matrix: bool = False
+    leaves_a_row_out: bool = False  # which says little if its neighbours stay in
     takes_k: bool = False
     allows_pilot: bool = False  # a pilot has seen every row, and would leak into most criteria
     on_exact_fits: bool = False  # with exact=True, a grid of exact fits is scored
@@ -43,9 +44,9 @@ CRITERIA: dict[str, Criterion] = {
         lambda n, tau, k: closed_forms.qgacv(n, tau), allows_pilot=True, running_mean=True
     ),
     "gacv": Graduated(lambda n, tau, k: closed_forms.gacv(n)),
-    "acv": Grid(validation.approximate_cv, needs_hat_matrix=True),
+    "acv": Grid(validation.approximate_cv, needs_hat_matrix=True, leaves_a_row_out=True),
     "sic": Graduated(lambda n, tau, k: closed_forms.sic(n)),
-    "rcv": Grid(validation.leave_one_out, on_dask=False),
+    "rcv": Grid(validation.leave_one_out, on_dask=False, leaves_a_row_out=True),
     "aic": Graduated(
         lambda n, tau, k: closed_forms.aic(n, 2.0 if k is None else k),
         takes_k=True,
