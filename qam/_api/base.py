@@ -1,6 +1,7 @@
 """What one fit and a set of fits do alike."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from qam._formula.variables import Encoded
 from qam._partitions.tasks import is_dask_frame
 from qam._results import predictions
 from qam._results.model import Estimate, Model
+from qam._results.new_rows import Predictor
 from qam._results.panels import panels
 from qam._storage import archive
 from qam._storage.records import write_fits
@@ -89,10 +91,22 @@ class Fitted:
         )
         return write_page(fit_page(self._model, self._estimates, seen, advice), path)
 
-    def _column_kinds(self) -> dict[str, str]:
+    def _column_kinds(self, new_levels: str = "error", exclude: Any = ()) -> dict[str, str]:
         """Of the columns that `predict` reads."""
-        schema = self._design.schema
-        return schema.narrowed(self._design.covariates).column_kinds
+        variables = Predictor.of(self._model, self._estimates, new_levels, exclude).variables
+        return self._design.schema.narrowed(variables).column_kinds
+
+    def _predictor(self, new: Any, new_levels: str, exclude: Any) -> Predictor:
+        predictor = Predictor.of(self._model, self._estimates, new_levels, exclude)
+        return predictor.for_workers() if is_dask_frame(new) else predictor
+
+    def _on_rows(
+        self, new: Any, predictor: Predictor, what: str, table: Callable[[Predictor, Encoded], Any]
+    ) -> Any:
+        """On `new`, lazily if it is a Dask frame; or else on the training rows."""
+        if new is None:
+            return table(predictor, self._encode(None, what))
+        return lazily(new, partial(_on_table, predictor, table))
 
     def _encode(self, data: Any, what: str) -> Encoded:
         if data is not None:
@@ -109,6 +123,10 @@ class Fitted:
         rows = None if seen is None else seen.table(self._design)
         drawn = panels(self._design, self._estimates, terms, confidence, simultaneous)
         return plot_effects(drawn, rows, self._design, [e.tau for e in self._estimates])
+
+
+def _on_table(predictor: Predictor, table: Callable[[Predictor, Encoded], Any], data: Any) -> Any:
+    return table(predictor, predictor.encode(data))
 
 
 def lazily(data: Any, on_table: Callable[[Any], pd.Series | pd.DataFrame]) -> Any:

@@ -1,18 +1,19 @@
 """The result of fitting several quantile levels."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
-from qam._api.base import Fitted, lazily
+from qam._api.base import Fitted
 from qam._api.one_quantile import Fit
 from qam._api.origin import observed
 from qam._errors import QAMError
-from qam._partitions.tasks import is_dask_frame
-from qam._results import predictions
+from qam._formula.variables import Encoded
 from qam._results.fan import fan
+from qam._results.new_rows import Predictor, band_table, quantile_table
 from qam._results.panels import effects_by_tau
 
 if TYPE_CHECKING:
@@ -74,18 +75,24 @@ class Fits(Fitted, ByTau[Fit]):
         """A row per term and a column per level."""
         return pd.DataFrame({tau: fit.edf for tau, fit in self.items()})
 
-    def predict(self, new: Any = None) -> pd.DataFrame:
-        """A column per level. Each row is sorted, so the quantiles never cross. Lazy on a Dask frame."""
-        light = (
-            Fits([fit._without_rows(new) for fit in self.values()]) if is_dask_frame(new) else self
-        )
-        return lazily(new, light._predict)
+    def predict(
+        self, new: Any = None, *, new_levels: str = "error", exclude: str | Sequence[str] = ()
+    ) -> pd.DataFrame:
+        """`Fit.predict`, with a column per level. Each row is sorted, so the quantiles never cross."""
+        predictor = self._predictor(new, new_levels, exclude)
+        return self._on_rows(new, predictor, "predict()", quantile_table)
 
-    def interval(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def interval(
+        self,
+        new: Any = None,
+        level: float = 0.95,
+        *,
+        new_levels: str = "error",
+        exclude: str | Sequence[str] = (),
+    ) -> pd.DataFrame:
         """`Fit.interval` at every level, stacked, with a column `tau`. Estimates are not sorted."""
-        rows = self._encode(new, "interval()")
-        bands = {e.tau: predictions.interval(self._design, e, rows, level) for e in self._estimates}
-        return pd.concat(bands, names=["tau"]).reset_index(0)
+        predictor = self._predictor(new, new_levels, exclude)
+        return self._on_rows(new, predictor, "interval()", partial(_stacked_bands, level))
 
     def effect(
         self,
@@ -129,7 +136,9 @@ class Fits(Fitted, ByTau[Fit]):
         """Each term's effect across the levels."""
         return self._plot_effects(terms, data, level, simultaneous)
 
-    def _predict(self, new: Any) -> pd.DataFrame:
-        rows = self._encode(new, "predict()")
-        values = predictions.quantiles(self._design, [e.params for e in self._estimates], rows)
-        return pd.DataFrame(predictions.rearranged(values), rows.index, self.taus, copy=False)
+
+def _stacked_bands(confidence: float, predictor: Predictor, rows: Encoded) -> pd.DataFrame:
+    bands = {
+        e.tau: band_table(predictor, rows, confidence, j) for j, e in enumerate(predictor.estimates)
+    }
+    return pd.concat(bands, names=["tau"]).reset_index(0)

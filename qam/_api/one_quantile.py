@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qam._api.base import Fitted, lazily
+from qam._api.base import Fitted
 from qam._api.diagnostics import Check, CriterionCurve
 from qam._api.origin import Origin, advice_for, findings_for, observed, whole
 from qam._errors import QAMError
-from qam._partitions.tasks import is_dask_frame
 from qam._procedures.criterion_curve import criterion_curve
 from qam._results import effects, predictions
 from qam._results.model import Estimate, Model
+from qam._results.new_rows import band_table, quantile_series
 from qam._results.observed import Observed
 from qam._threads import single_threaded_blas
 
@@ -112,13 +112,32 @@ class Fit(Fitted):
         """
         return np.diag(self._estimate.penalty)
 
-    def predict(self, new: Any = None) -> pd.Series:
-        """The quantile on `new`'s index; NaN where a covariate is missing. Lazy on a Dask frame."""
-        return lazily(new, self._without_rows(new)._predict)
+    def predict(
+        self, new: Any = None, *, new_levels: str = "error", exclude: str | Sequence[str] = ()
+    ) -> pd.Series:
+        """The quantile on `new`'s index; NaN where a covariate is missing. Lazy on a Dask frame.
 
-    def interval(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """A pointwise band for the quantile, in the response's units: estimate, se, lower, upper."""
-        return lazily(new, partial(self._without_rows(new)._interval, level=level))
+        `new_levels` says what to do with an unseen level of a random effect. "typical" sets its
+        effect to zero, for the quantile within an average group. "marginal" gives the quantile for a
+        row of an unknown group, which lies further out. `exclude` names terms to set to zero.
+        """
+        predictor = self._predictor(new, new_levels, exclude)
+        return self._on_rows(new, predictor, "predict()", quantile_series)
+
+    def interval(
+        self,
+        new: Any = None,
+        level: float = 0.95,
+        *,
+        new_levels: str = "error",
+        exclude: str | Sequence[str] = (),
+    ) -> pd.DataFrame:
+        """A pointwise band for the quantile, in the response's units: estimate, se, lower, upper.
+
+        The options are those of `predict`.
+        """
+        predictor = self._predictor(new, new_levels, exclude)
+        return self._on_rows(new, predictor, "interval()", partial(band_table, confidence=level))
 
     def effect(
         self,
@@ -185,17 +204,3 @@ class Fit(Fitted):
 
     def _training_rows(self, what: str) -> Observed:
         return Observed.in_training(self._model, whole(self._origin, what).in_table)
-
-    def _without_rows(self, new: Any) -> "Fit":
-        """What Dask sends to its workers."""
-        return Fit(self._model, self._estimate) if is_dask_frame(new) else self
-
-    def _predict(self, new: Any) -> pd.Series:
-        rows = self._encode(new, "predict()")
-        values = predictions.quantiles(self._design, [self._estimate.params], rows)
-        return pd.Series(values[:, 0], rows.index, name=self.tau, copy=False)
-
-    def _interval(self, new: Any, level: float) -> pd.DataFrame:
-        return predictions.interval(
-            self._design, self._estimate, self._encode(new, "interval()"), level
-        )

@@ -63,7 +63,17 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         names = (name for name in self._get_param_names() if name != "transform")
         return {name: getattr(self, name) for name in names} | {"transform": self._transform}
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "QAMRegressor":
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        cluster: Any = None,
+        time: Any = None,
+        weight_type: str = "frequency",
+    ) -> "QAMRegressor":
+        """`cluster` and `time` name a column of X, or give a value per row; see `qam.fit`."""
         if np.iterable(self.tau):
             raise QAMError("QAMRegressor takes one level of tau; qam.fit takes several.")
         if y is None:
@@ -85,6 +95,9 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
             transform=self._transform,
             bounds=self.bounds,
             interactions=self.interactions,
+            cluster=_by_position(cluster),
+            time=_by_position(time),
+            weight_type=weight_type,
         )
         return self
 
@@ -127,3 +140,8 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         }
         terms = (str(Name(c)) if c in factors else f"s({Name(c)})" for c in frame.columns)
         return f"{name} ~ {' + '.join(terms) or 1}", name
+
+
+def _by_position(labels: Any) -> Any:
+    """scikit-learn never aligns on an index."""
+    return labels.array if isinstance(labels, pd.Series) else labels

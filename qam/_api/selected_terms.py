@@ -15,6 +15,7 @@ from qam._errors import unknown
 from qam._results import predictions
 from qam._results.findings import by_tau, remarks
 from qam._results.model import Selected
+from qam._results.new_rows import Predictor, quantile_series
 from qam._storage import archive
 from qam._storage.records import write_selections
 
@@ -69,9 +70,9 @@ class _Reported:
         """Write a file for `qam.load`. It holds no training rows and no code."""
         archive.write(path, self._KIND, write_selections(self._found))
 
-    def _column_kinds(self) -> dict[str, str]:
+    def _column_kinds(self, **options: Any) -> dict[str, str]:
         fits = (Fit(model, estimate) for _, model, estimate in self._found)
-        return {name: kind for fit in fits for name, kind in fit._column_kinds().items()}
+        return {name: kind for fit in fits for name, kind in fit._column_kinds(**options).items()}
 
     def _plot_importance(self) -> "Figure":
         from qam._plots.selection import plot_importance
@@ -117,13 +118,13 @@ class Selection(_Reported):
         """The score at each value of each parameter that was tuned."""
         return self._outcome.tuning.copy()
 
-    def predict(self, new: Any = None) -> pd.Series:
-        """`new` needs only the columns that stay."""
-        return self._fit.predict(new)
+    def predict(self, new: Any = None, **options: Any) -> pd.Series:
+        """As `Fit.predict`. `new` needs only the columns that stay."""
+        return self._fit.predict(new, **options)
 
-    def interval(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def interval(self, new: Any = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """As `Fit.interval`, ignoring the selection. The published procedure has no band: NaN."""
-        return self._fit.interval(new, level)
+        return self._fit.interval(new, level, **options)
 
     def effect(self, term: str, data: Any = None, **options: Any) -> pd.DataFrame:
         """As `Fit.effect`, for a term that stays."""
@@ -169,10 +170,20 @@ class Selections(_Reported, ByTau[Selection]):
     def tuning(self) -> pd.DataFrame:
         return self._stacked("tuning").reset_index(drop=True)
 
-    def predict(self, new: Any = None) -> pd.DataFrame:
-        """A column per level. Each row is sorted, so the quantiles never cross."""
+    def predict(
+        self, new: Any = None, *, new_levels: str = "error", exclude: Any = ()
+    ) -> pd.DataFrame:
+        """A column per level. Each row is sorted, so the quantiles never cross.
+
+        A term in `exclude` must stay at every level.
+        """
+        fits = [one._fit for one in self.values()]
+        if new is None:
+            return _side_by_side(
+                [fit.predict(new_levels=new_levels, exclude=exclude) for fit in fits]
+            )
         return lazily(
-            new, partial(_predict, [one._fit._without_rows(new) for one in self.values()])
+            new, partial(_predict, [fit._predictor(new, new_levels, exclude) for fit in fits])
         )
 
     def plot(self) -> "Figure":
@@ -185,11 +196,14 @@ class Selections(_Reported, ByTau[Selection]):
         ).reset_index(0)
 
 
-def _predict(fits: Sequence[Fit], new: Any) -> pd.DataFrame:
+def _predict(predictors: Sequence[Predictor], new: Any) -> pd.DataFrame:
+    return _side_by_side([quantile_series(one, one.encode(new)) for one in predictors])
+
+
+def _side_by_side(columns: Sequence[pd.Series]) -> pd.DataFrame:
     """Levels may use different columns, so a row can be missing at some levels only."""
-    columns = [fit.predict(new) for fit in fits]
     values = np.column_stack(columns)
     known = ~np.isnan(values)
     ordered = predictions.rearranged(values.copy())
     values[known] = ordered[~np.isnan(ordered)]
-    return pd.DataFrame(values, columns[0].index, [fit.tau for fit in fits])
+    return pd.DataFrame(values, columns[0].index, [column.name for column in columns])

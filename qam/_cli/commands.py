@@ -52,14 +52,15 @@ def select(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     _check_outputs([arguments.model, arguments.file], [arguments.output])
     model = load(arguments.model)
+    options = {"new_levels": arguments.new_levels, "exclude": arguments.exclude or ()}
     if is_partitioned(arguments):
         with partitioned(arguments) as frame:
-            parts = model.predict(frame).to_delayed()
+            parts = model.predict(frame, **options).to_delayed()
             write_csv((_named(part.compute()) for part in parts), arguments.output)
     else:
-        kinds: Mapping[str, str] = model._column_kinds()
+        kinds: Mapping[str, str] = model._column_kinds(**options)
         table = read_table(arguments.file, from_arguments(arguments), kinds, kinds)
-        write_csv([_named(model.predict(_counted_from_one(table)))], arguments.output)
+        write_csv([_named(model.predict(_counted_from_one(table), **options))], arguments.output)
 
 
 def _named(quantiles: pd.Series | pd.DataFrame) -> pd.DataFrame:

@@ -45,6 +45,15 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("model", metavar="MODEL", help="a file written by --save")
     predict.add_argument("file", metavar="FILE", help=f"{_FILE}; or a folder of Parquet files")
     predict.add_argument("--output", metavar="PATH", help="write here, not to standard output")
+    predict.add_argument(
+        "--new-levels",
+        choices=["error", "typical", "marginal"],
+        default="error",
+        help="for unseen levels of a random effect (error)",
+    )
+    predict.add_argument(
+        "--exclude", metavar="TERM", action="append", help="set this term to zero (repeatable)"
+    )
 
     select = command("select", "find which columns matter at which quantile")
     _model_arguments(select, "the candidates, such as 'y ~ .'", _FILE)

@@ -32,6 +32,18 @@ class Design:
         return list(dict.fromkeys([*names, *self.offsets]))
 
     @property
+    def grouping_factors(self) -> list[str]:
+        """The factors that have a random term, and only terms in which zero is a typical effect."""
+        factors = (name for name in self.covariates if self.schema.variables[name].is_factor)
+        own = {name: [t for t in self.terms if name in t.variables] for name in factors}
+        return [
+            name
+            for name, terms in own.items()
+            if any(term.kind == "random" for term in terms)
+            and all(term.kind == "random" or term.source.startswith("ti(") for term in terms)
+        ]
+
+    @property
     def columns(self) -> list[str]:
         return [column for term in self.terms for column in term.columns]
 

@@ -27,7 +27,7 @@ def per_row(values: Any, table: Table, index: pd.Index, what: str) -> pd.Series:
             f"{what} must have one value for each of the {len(index)} rows, not shape "
             f"{np.shape(values)}."
         )
-    if isinstance(values, pd.Series | pd.Index | pd.Categorical):
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values)
     return pd.Series(np.asarray(values))
 

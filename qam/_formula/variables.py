@@ -1,6 +1,6 @@
 """The variables of a model: learned once from the training rows, replayed on any table."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +15,11 @@ from qam._formula.syntax import Call, Name, Node, display, parse, walk
 from qam._formula.table import Column, Table, read_column
 
 Values = Mapping[str, np.ndarray]  # by variable: floats, or the codes of a factor's levels
+UNSEEN = -1  # the code of a new level, where one is allowed
+
+
+class UnseenLevel(QAMError):
+    variable: str
 
 
 @dataclass(frozen=True)
@@ -29,9 +34,9 @@ class Variable:
     def is_factor(self) -> bool:
         return self.kind in ("factor", "boolean")
 
-    def encode(self, raw: Any, index: pd.Index) -> np.ndarray:
+    def encode(self, raw: Any, index: pd.Index, may_be_new: bool = False) -> np.ndarray:
         if self.is_factor:
-            return self._codes(pd.Categorical(raw))
+            return self._codes(pd.Categorical(raw), may_be_new)
         values = np.array(raw, dtype=float)  # a copy, since the caller may change theirs later
         if not np.isfinite(values).all():
             row = np.isfinite(values).argmin()
@@ -46,15 +51,19 @@ class Variable:
     def as_numbers(self, encoded: np.ndarray) -> np.ndarray:
         return np.array(self.levels, dtype=float)[encoded] if self.kind == "boolean" else encoded
 
-    def _codes(self, values: pd.Categorical) -> np.ndarray:
+    def _codes(self, values: pd.Categorical, may_be_new: bool) -> np.ndarray:
         # A level read from a file arrives as text, so its spelling also counts as a match.
         position = {str(level): code for code, level in enumerate(self.levels)}
         position |= {level: code for code, level in enumerate(self.levels)}
-        found = [position.get(v, position.get(str(v), -1)) for v in _plain(values.categories)]
+        found = [position.get(v, position.get(str(v), UNSEEN)) for v in _plain(values.categories)]
         codes = np.array(found, dtype=np.int32)[values.codes]
-        if (codes < 0).any():
+        if not may_be_new and (codes == UNSEEN).any():
             unseen = _plain([values[codes.argmin()]])[0]
-            raise unknown("level", unseen, self.levels, f"{self.name} (unseen in training)")
+            error = UnseenLevel(
+                unknown("level", unseen, self.levels, f"{self.name} (unseen in training)").args[0]
+            )
+            error.variable = self.name
+            raise error
         return codes
 
 
@@ -100,19 +109,28 @@ class Schema:
         functions = {name: f for name, f in self.functions.items() if name in called}
         return Schema(variables, kinds, orders, functions)
 
-    def encode(self, data: Any, names: Iterable[str], keep: np.ndarray | None = None) -> Encoded:
+    def encode(
+        self,
+        data: Any,
+        names: Iterable[str],
+        keep: np.ndarray | None = None,
+        may_be_new: Collection[str] = (),
+    ) -> Encoded:
         variables = [self.variables[name] for name in dict.fromkeys(names)]
         table, needed = Table(data), self.columns_of(v.name for v in variables)
         if absent := [name for name in needed if name not in table.names]:
             raise QAMError(f"The model needs the column {absent[0]!r}, which this table lacks.")
         frame = table.select(needed)
-        columns = {name: self._conform(name, frame[name]) for name in frame.columns}
+        labels = self.columns_of(may_be_new)  # whose order, if they have one, does not matter
+        columns = {name: self._conform(name, frame[name], name in labels) for name in frame.columns}
         kept = complete_rows(columns, len(frame))
         kept = kept if keep is None else kept & keep
         raw, index = restrict(columns, kept), frame.index[kept]
         values = {
             v.name: v.encode(
-                _column_of(parse(v.expression), raw, len(index), self.functions), index
+                _column_of(parse(v.expression), raw, len(index), self.functions),
+                index,
+                v.name in may_be_new,
             )
             if len(index)
             else np.zeros(0, np.int32 if v.is_factor else float)
@@ -120,9 +138,9 @@ class Schema:
         }
         return Encoded(values, kept, frame.index)
 
-    def _conform(self, name: str, series: pd.Series) -> Column:
+    def _conform(self, name: str, series: pd.Series, is_label: bool) -> Column:
         column, wanted = read_column(name, series), self.column_kinds[name]
-        if name in self.orders and column.kind != "empty":
+        if name in self.orders and column.kind != "empty" and not is_label:
             levels, codes = self.orders[name], np.full(len(series), -1)
             known = pd.Categorical(column.values[~column.missing])
             codes[~column.missing] = Variable(name, name, "factor", levels).encode(

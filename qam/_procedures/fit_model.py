@@ -1,6 +1,6 @@
 """Fit one model at every τ."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from qam._formula.training import Training
 from qam._inference.pilot_errors import PilotErrors
 from qam._procedures.automatic import specified
 from qam._procedures.estimate import estimate_of, params_of, pilot_estimate
+from qam._procedures.new_groups import Marginals
 from qam._procedures.warnings import declared_rows, likely_mistakes, too_few_blocks
 from qam._progress import step
 from qam._results.checks import undeclared_dependence
@@ -54,6 +55,7 @@ def fit_model(
     settings: Settings,
     source: RowSource | None = None,
     witnesses: Witnesses | None = None,
+    tell: Callable[[str], None] = warn,
 ) -> FittedModel:
     """`training` already has its response's scale. With `witnesses`, it looks for dependence."""
     with step("pilot"):
@@ -68,7 +70,7 @@ def fit_model(
     mistakes += advice_on([finding for finding in findings if finding.is_overwhelming])
     mistakes += too_few_blocks(estimator.pilot)
     for message in mistakes:
-        warn(message)
+        tell(message)
     found: dict[float | None, QuantileFit] = {}
     estimates, ends = {}, {}
     for tau, neighbour in outwards(taus):
@@ -82,7 +84,8 @@ def fit_model(
         if neighbour != next(iter(found), None):  # let go of rows that no τ will start from
             found.pop(neighbour, None)
         for message in estimates[tau].warnings:
-            warn(message)
+            tell(message)
+    groups = built.design.grouping_factors
     model = Model(
         formula=training.formula.text,
         design=built.design,
@@ -91,5 +94,13 @@ def fit_model(
         criterion=settings.criterion,
         notes=(*declared_rows(estimator.pilot), *built.notes, *mistakes),
         grouping=settings.grouping,
+        marginals=Marginals(groups, training, taus, settings, _quiet_refit) if groups else {},
     )
     return FittedModel(model, [estimates[tau] for tau in taus], training, ends, findings)
+
+
+def _quiet_refit(
+    training: Training, taus: Sequence[float], settings: Settings
+) -> tuple[Model, list[Estimate]]:
+    """Its estimates keep their warnings, for when they are used."""
+    return fit_model(training, taus, settings, tell=lambda message: None)[:2]

@@ -1,6 +1,7 @@
 """The records that a result consists of."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ class Model:
     criterion: str
     notes: tuple[str, ...]
     grouping: Grouping = INDEPENDENT_ROWS
+    marginals: Mapping[tuple[str, ...], "Marginal"] = field(default_factory=dict)  # by new factors
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,14 @@ class Estimate:
             False,
             warnings,
         )
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """The model for a row whose group is new, by τ."""
+
+    design: Design
+    estimates: dict[float, Estimate]
 
 
 @dataclass(frozen=True)

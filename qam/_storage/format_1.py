@@ -56,7 +56,8 @@ def _model(saved: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
         if raw.get("flat_beyond"):  # of the first and last knots, which are clamped
             ends = raw["origin"] + raw["width"] * arrays(raw["knots"]["$array"])[[0, -1]]
             margin["limits"] = [ends.tolist()]
-    return saved | {"grouping": {"cluster": None, "time": None, "sampling": False}}
+    independent = {"cluster": None, "time": None, "sampling": False}
+    return saved | {"grouping": independent, "marginals": []}
 
 
 def _estimate(saved: dict[str, Any]) -> dict[str, Any]:

@@ -3,20 +3,24 @@
 from collections.abc import Sequence
 
 from qam._dependence.grouping import Grouping
+from qam._design.design import Design
 from qam._formula.functions import Functions
-from qam._results.model import Estimate, Model, Outcome, Selected
+from qam._results.model import Estimate, Marginal, Model, Outcome, Selected
 from qam._storage.designs import Saved, read_design, require, write_design
 
 _DECLARED = ("cluster", "time", "sampling")
 
 
 def write_fits(model: Model, estimates: Sequence[Estimate]) -> Saved:
-    return {"model": _write_model(model), "estimates": list(map(_write_estimate, estimates))}
+    return {
+        "model": _write_model(model, estimates),
+        "estimates": list(map(_write_estimate, estimates)),
+    }
 
 
 def read_fits(saved: Saved, functions: Functions) -> tuple[Model, list[Estimate]]:
     model = _read_model(saved["model"], functions)
-    return model, [_read_estimate(estimate, model) for estimate in saved["estimates"]]
+    return model, [_read_estimate(estimate, model.design) for estimate in saved["estimates"]]
 
 
 def write_selections(found: Sequence[Selected]) -> Saved:
@@ -24,7 +28,7 @@ def write_selections(found: Sequence[Selected]) -> Saved:
         "selections": [
             {
                 "outcome": _write_outcome(outcome),
-                "model": _write_model(model),
+                "model": _write_model(model, [estimate]),
                 "estimate": _write_estimate(estimate),
             }
             for outcome, model, estimate in found
@@ -36,11 +40,13 @@ def read_selections(saved: Saved, functions: Functions) -> list[Selected]:
     found = []
     for one in saved["selections"]:
         model = _read_model(one["model"], functions)
-        found.append((_read_outcome(one["outcome"]), model, _read_estimate(one["estimate"], model)))
+        found.append(
+            (_read_outcome(one["outcome"]), model, _read_estimate(one["estimate"], model.design))
+        )
     return found
 
 
-def _write_model(model: Model) -> Saved:
+def _write_model(model: Model, estimates: Sequence[Estimate]) -> Saved:
     return {
         "formula": model.formula,
         "design": write_design(model.design),
@@ -49,6 +55,14 @@ def _write_model(model: Model) -> Saved:
         "criterion": model.criterion,
         "notes": model.notes,
         "grouping": {name: getattr(model.grouping, name) for name in _DECLARED},
+        "marginals": [
+            {
+                "new": new,
+                "design": write_design(marginal.design),
+                "estimates": [_write_estimate(marginal.estimates[e.tau]) for e in estimates],
+            }
+            for new, marginal in model.marginals.items()
+        ],
     }
 
 
@@ -61,7 +75,14 @@ def _read_model(saved: Saved, functions: Functions) -> Model:
         criterion=saved["criterion"],
         notes=saved["notes"],
         grouping=Grouping(**{name: saved["grouping"][name] for name in _DECLARED}),
+        marginals={tuple(one["new"]): _read_marginal(one, functions) for one in saved["marginals"]},
     )
+
+
+def _read_marginal(saved: Saved, functions: Functions) -> Marginal:
+    design = read_design(saved["design"], functions)
+    estimates = (_read_estimate(estimate, design) for estimate in saved["estimates"])
+    return Marginal(design, {estimate.tau: estimate for estimate in estimates})
 
 
 def _write_estimate(estimate: Estimate) -> Saved:
@@ -81,9 +102,9 @@ def _write_estimate(estimate: Estimate) -> Saved:
     }
 
 
-def _read_estimate(saved: Saved, model: Model) -> Estimate:
+def _read_estimate(saved: Saved, design: Design) -> Estimate:
     sizes = {len(saved[name]) for name in ("params", "root", "edf", "penalty")}
-    require(sizes == {len(model.design.columns)}, "estimate")
+    require(sizes == {len(design.columns)}, "estimate")
     return Estimate(
         tau=saved["tau"],
         params=saved["params"],

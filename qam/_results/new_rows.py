@@ -1,0 +1,159 @@
+"""Which model predicts each new row, given the terms to leave out and the groups that are new."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qam._design.design import Design, sliced
+from qam._errors import QAMError, unknown, warn
+from qam._formula.variables import UNSEEN, Encoded, UnseenLevel
+from qam._results import predictions
+from qam._results.effects import find_term
+from qam._results.model import Estimate, Model
+
+NEW_LEVELS = ("error", "typical", "marginal")
+
+
+class Part(NamedTuple):
+    """Some rows of a table, and what predicts them."""
+
+    design: Design
+    estimates: list[Estimate]
+    rows: Encoded
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A model's levels, with the caller's `new_levels` and `exclude`. It holds no training rows."""
+
+    model: Model
+    estimates: Sequence[Estimate]
+    new_levels: str
+    excluded: frozenset[str]  # labels
+
+    @classmethod
+    def of(
+        cls, model: Model, estimates: Sequence[Estimate], new_levels: str, exclude: Any
+    ) -> "Predictor":
+        if not isinstance(new_levels, str) or new_levels not in NEW_LEVELS:
+            raise unknown("choice for new_levels", new_levels, NEW_LEVELS)
+        listed = np.iterable(exclude) and not isinstance(exclude, str)
+        names, design = exclude if listed else [] if exclude is None else [exclude], model.design
+        excluded = frozenset(design.terms[find_term(design, name)].label for name in names)
+        if len(excluded) == len(design.terms):
+            raise QAMError("exclude names every term, so nothing is left to predict with.")
+        return cls(model, estimates, new_levels, excluded)
+
+    def for_workers(self) -> "Predictor":
+        """With any refit done here, where the training rows are."""
+        wanted = self.model.marginals if self.new_levels == "marginal" else {}
+        return replace(self, model=replace(self.model, marginals=dict(wanted)))
+
+    @property
+    def variables(self) -> list[str]:
+        """Those that a table must supply."""
+        needed = _without(self.model.design, [], self.excluded)[0].covariates
+        groups = self.model.design.grouping_factors if self.new_levels == "marginal" else []
+        return list(dict.fromkeys([*needed, *groups]))
+
+    def encode(self, data: Any) -> Encoded:
+        design = self.model.design
+        groups = design.grouping_factors if self.new_levels != "error" else []
+        try:
+            return design.schema.encode(data, self.variables, may_be_new=groups)
+        except UnseenLevel as error:
+            if error.variable in design.grouping_factors:
+                raise QAMError(f"{error} Pass new_levels='marginal' or 'typical'.") from None
+            if self.new_levels != "error":
+                raise QAMError(
+                    f"{error} new_levels applies to a factor with only random effects, such as "
+                    f"s({error.variable}, bs='re')."
+                ) from None
+            raise
+
+    def evaluate(self, rows: Encoded, function: Callable[[Part], np.ndarray]) -> np.ndarray:
+        """`function` gives a row of results for each row of the table: NaN outside its part."""
+        first, *others = self._parts(rows)
+        results = function(first)
+        for part in others:
+            results[part.rows.kept] = function(part)[part.rows.kept]
+        return results
+
+    def _parts(self, rows: Encoded) -> Iterator[Part]:
+        design = self.model.design
+        groups = [name for name in design.grouping_factors if name in rows.values]
+        is_new = np.array([rows.values[name] == UNSEEN for name in groups])
+        if not is_new.any():
+            yield Part(*_without(design, self.estimates, self.excluded), rows)
+            return
+        patterns, which = np.unique(is_new.T, axis=0, return_inverse=True)
+        for j, pattern in enumerate(patterns):
+            new = tuple(name for name, flag in zip(groups, pattern, strict=True) if flag)
+            some, kept = which.ravel() == j, rows.kept.copy()
+            kept[kept] = some
+            yield Part(*self._for_new(new), Encoded(sliced(rows.values, some), kept, rows.index))
+
+    def _for_new(self, new: tuple[str, ...]) -> tuple[Design, list[Estimate]]:
+        design = self.model.design
+        if not new or self.new_levels == "typical":
+            theirs = {term.label for term in design.terms if set(new) & set(term.variables)}
+            return _without(design, self.estimates, self.excluded | theirs)
+        if new not in self.model.marginals:
+            raise QAMError(
+                f"This saved model holds no marginal fit for new levels of {' and '.join(new)}. Fit "
+                "it again, or pass new_levels='typical'."
+            )
+        marginal = self.model.marginals[new]
+        estimates = [marginal.estimates[estimate.tau] for estimate in self.estimates]
+        for message in (message for estimate in estimates for message in estimate.warnings):
+            warn(f"For new groups: {message}")
+        return _without(marginal.design, estimates, self.excluded)
+
+
+def quantile_table(predictor: Predictor, rows: Encoded) -> pd.DataFrame:
+    """A column per level, with each row sorted."""
+
+    def quantiles(part: Part) -> np.ndarray:
+        return predictions.quantiles(part.design, [e.params for e in part.estimates], part.rows)
+
+    values = predictions.rearranged(predictor.evaluate(rows, quantiles))
+    return pd.DataFrame(values, rows.index, [e.tau for e in predictor.estimates], copy=False)
+
+
+def quantile_series(predictor: Predictor, rows: Encoded) -> pd.Series:
+    return quantile_table(predictor, rows).iloc[:, 0]
+
+
+def band_table(
+    predictor: Predictor, rows: Encoded, confidence: float, position: int = 0
+) -> pd.DataFrame:
+    """At one of the predictor's levels."""
+
+    def band(part: Part) -> np.ndarray:
+        table = predictions.interval(part.design, part.estimates[position], part.rows, confidence)
+        return table.to_numpy(copy=True)
+
+    return pd.DataFrame(predictor.evaluate(rows, band), rows.index, list(predictions.BAND))
+
+
+def _without(
+    design: Design, estimates: Sequence[Estimate], labels: Collection[str]
+) -> tuple[Design, list[Estimate]]:
+    """With these terms at zero. A covariate's far-off values go with its last term."""
+    if not labels:
+        return design, list(estimates)
+    stays = [term.label not in labels for term in design.terms]
+    bulk = (t for t, stay in zip(design.terms, stays, strict=True) if stay and not t.is_far_off)
+    used = {name for term in bulk for name in term.variables}
+    stays = [
+        stay and used.issuperset(t.variables) for t, stay in zip(design.terms, stays, strict=True)
+    ]
+    if not any(stays):
+        raise QAMError("Without those terms, nothing is left to predict with.")
+    columns = np.repeat(stays, [len(term.columns) for term in design.terms])
+    fewer = replace(design, terms=tuple(compress(design.terms, stays)))
+    return fewer, [replace(e, params=e.params[columns], root=e.root[columns]) for e in estimates]
