@@ -75,16 +75,15 @@ SETTLED_DESIGN_EFFECT = 0.2  # a change in log κ that makes another round needl
 FEWEST_SANDWICH_BLOCKS = 20  # with fewer, their sums of squares are mostly chance
 MOST_SANDWICH_USED = 0.25  # caps edf / blocks: most columns take little from a block's sum
 
-FEW_CLUSTERS = (
-    15  # with fewer, even bands on t are too narrow if the clusters differ in size or kind
-)
-FEW_STRETCHES = 6  # degrees of freedom behind a series' long-run variance, below which qam warns
+FEW_CLUSTERS = 15  # with fewer, even bands on t are too narrow if the clusters are unlike
+FEW_STRETCHES = 10  # rows over their design effect: the same for a series
 
 # Dependence that was not declared (11.8), (11.9). Correlations are those of the residuals' signs.
 CLEAR_DEPENDENCE = (0.02, 2e-4)  # correlation and p-value, for check(): it tries many columns
-OVERWHELMING_DEPENDENCE = (0.1, 1e-6, 15)  # and levels, for fit: 12 months are no clusters
+OVERWHELMING_DEPENDENCE = (0.1, 1e-6)  # the same, for fit to warn
 FEWEST_LEVELS_TO_TEST = 8  # a factor with fewer belongs in the formula
-LARGEST_LEVEL_STEP = 12.0  # in χ²: one step between two levels must not decide
+FUNCTIONS_PER_LEVEL = 0.25  # a curve with more, in a trait of the levels, would hide their effects
+SORTED_COVARIATE = 0.7  # as below: rows are sorted by it, if only within groups
 SORTED_RESPONSE = 0.3  # rises less falls, over both: such an order was made by the response itself
 
 # Bases.

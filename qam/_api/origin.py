@@ -14,9 +14,9 @@ from qam._formula.table import Table
 from qam._formula.training import Training, prepare
 from qam._procedures.advice import advice
 from qam._procedures.fit_model import SearchEnd
-from qam._results.checks import undeclared_dependence
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed, columns_named
+from qam._results.sign_tests import undeclared_dependence
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Whether residual signs are correlated in a way that the caller has not declared."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from qam._formula.table import Column, Table, read_column
 MOST_ROWS = 20_000
 ROW_ORDER = "(row order)"
 
-_MOST_COLUMNS = 40
+_MOST_COLUMNS, _MOST_NEIGHBOURS = 40, 10
 _FEWEST_ROWS, _WIDEST_WINDOW = 40, 30
 
 Witnesses = Mapping[str, Column]  # the columns along or within which rows might be alike
@@ -25,7 +25,7 @@ class Finding(NamedTuple):
     variable: str
     correlation: float
     pvalue: float
-    units: int  # rows, or levels
+    is_doubtful: bool  # a fault of the formula could explain it as well
 
     @property
     def is_clear(self) -> bool:
@@ -34,11 +34,11 @@ class Finding(NamedTuple):
 
     @property
     def is_overwhelming(self) -> bool:
-        least_correlation, most_pvalue, fewest = constants.OVERWHELMING_DEPENDENCE
+        least_correlation, most_pvalue = constants.OVERWHELMING_DEPENDENCE
         return (
             self.correlation > least_correlation
             and self.pvalue < most_pvalue
-            and self.units >= fewest
+            and not self.is_doubtful
         )
 
 
@@ -61,40 +61,51 @@ def _is_whole(values: np.ndarray) -> bool:
 
 
 def findings(
-    signs: np.ndarray,
+    signs_of: Callable[[np.ndarray | None], np.ndarray],
     response: np.ndarray,
-    tested: np.ndarray,
     witnesses: Witnesses,
     smoothed: Collection[str],
+    numbers: Sequence[np.ndarray],
 ) -> list[Finding]:
-    """Of the `tested` among the first rows. The model itself follows the numeric columns in `smoothed`."""
-    signs, response = signs[tested], response[tested]
-    if len(signs) < _FEWEST_ROWS or not signs.std():
+    """The model itself follows the numeric columns in `smoothed`; `numbers` are its covariates,
+    but for dates.
+
+    Given a factor's codes, `signs_of` must not let the fit follow its levels one by one.
+    """
+    if len(response) < _FEWEST_ROWS or not signs_of(None).std():
         return []
-    signs = (signs - signs.mean()) / signs.std()
     within: dict[Finding, np.ndarray] = {}
-    orders = {ROW_ORDER: np.arange(len(signs))}
+    signs, orders = _standardised(signs_of(None)), {ROW_ORDER: np.arange(len(response))}
     for name, column in witnesses.items():
-        codes, distinct = pd.factorize(column.values[tested], sort=True)
+        codes, distinct = pd.factorize(column.values, sort=True)
+        is_label = column.kind == "factor" or (column.kind == "number" and name not in smoothed)
         if "date" in column.kind or (column.kind == "number" and len(distinct) == len(codes)):
             orders[name] = np.argsort(codes, kind="stable")
-        elif column.kind == "factor" or (column.kind == "number" and name not in smoothed):
-            within |= dict.fromkeys(_within_levels(name, signs, codes), codes)
+        elif is_label and np.sum(np.bincount(codes) > 1) >= constants.FEWEST_LEVELS_TO_TEST:
+            within[_within_levels(name, _standardised(signs_of(codes)), codes)] = codes
     if clustered := clear(list(within)):
         # A cluster's rows are often adjacent, and must not also pass for a series.
         codes = within[min(clustered, key=lambda finding: (finding.pvalue, -finding.correlation))]
         signs = signs - (np.bincount(codes, signs) / np.bincount(codes))[codes]
-    serial = (_serial(name, signs[order], response[order]) for name, order in orders.items())
+    serial = (
+        _serial(name, signs[order], response[order], [x[order] for x in numbers])
+        for name, order in orders.items()
+    )
     return [*(finding for some in serial for finding in some), *within]
 
 
-def _serial(name: str, signs: np.ndarray, response: np.ndarray) -> Iterator[Finding]:
+def _standardised(signs: np.ndarray) -> np.ndarray:
+    return (signs - signs.mean()) / (signs.std() or 1.0)
+
+
+def _serial(
+    name: str, signs: np.ndarray, response: np.ndarray, numbers: Sequence[np.ndarray]
+) -> Iterator[Finding]:
     """The mean of (sᵢ - the mean before it)(sᵢ₊₁ - the mean after it) (11.8).
 
     Sorted rows show a model's misfit as a slow drift in their signs, which those means remove.
     """
-    steps = np.sign(np.diff(response))
-    if abs(steps.sum()) > constants.SORTED_RESPONSE * np.abs(steps).sum():
+    if _sortedness(response) > constants.SORTED_RESPONSE:
         return
     window = min(len(signs) // 10, _WIDEST_WINDOW)
     means = np.convolve(signs, np.full(window, 1 / window), "valid")
@@ -102,24 +113,48 @@ def _serial(name: str, signs: np.ndarray, response: np.ndarray) -> Iterator[Find
     products = before[: -window - 1] * after[window + 1 :]
     if squares := products @ products:
         pvalue = float(ndtr(-products.sum() / np.sqrt(squares)))
-        yield Finding("serial", name, float(products.mean()), pvalue, len(signs))
+        yield Finding(
+            "serial", name, float(products.mean()), pvalue, any(map(_is_sorted_sample, numbers))
+        )
 
 
-def _within_levels(name: str, signs: np.ndarray, codes: np.ndarray) -> Iterator[Finding]:
-    """From the differences of successive levels' mean signs (11.9), each capped.
+def _sortedness(x: np.ndarray) -> float:
+    """Rises less falls, over both."""
+    steps = np.sign(np.diff(x))
+    return float(abs(steps.sum()) / max(np.abs(steps).sum(), 1))
+
+
+def _is_sorted_sample(x: np.ndarray) -> bool:
+    """Sorted, but not in a clock's even steps, so that misfit along it looks like a series."""
+    if _sortedness(x) < constants.SORTED_COVARIATE:
+        return False
+    gaps = np.abs(gaps := np.diff(x))[gaps != 0]
+    return bool(np.median(gaps) > 1.5 * np.quantile(gaps, 0.25))
+
+
+def _within_levels(name: str, signs: np.ndarray, codes: np.ndarray) -> Finding:
+    """The same for each level's mean sign, between those of the levels on either side (11.9).
 
     A number that the model omits has means that drift or step, and is no cluster.
     """
-    sizes, sums = np.bincount(codes), np.bincount(codes, signs)
-    sizes, means = sizes[sizes > 1], (sums / sizes)[sizes > 1]
-    if len(sizes) < constants.FEWEST_LEVELS_TO_TEST:
-        return
-    chance = 1 / sizes[1:] + 1 / sizes[:-1]
-    ratios = np.diff(means) ** 2 / chance
-    capped, df = np.minimum(ratios, constants.LARGEST_LEVEL_STEP), 2 * len(ratios) / 3
-    correlation = np.sum(ratios - 1) / np.sum(2 / chance - 1)
-    pvalue = float(chdtrc(df, df * capped.mean()))
-    yield Finding("within levels", name, float(min(correlation, 1)), pvalue, len(sizes))
+    totals = np.array([np.bincount(codes), np.bincount(codes, signs)])
+    totals = totals[:, totals[0] > 1]
+    running, count = np.pad(totals.cumsum(axis=1), ((0, 0), (1, 0))), totals.shape[1]
+    inner, window = np.arange(1, count - 1), np.clip(count // 8, 2, _MOST_NEIGHBOURS)
+    before = running[:, inner] - running[:, (inner - window).clip(0)]
+    after = running[:, (inner + 1 + window).clip(max=count)] - running[:, inner + 1]
+    sizes, means = totals[0, inner], totals[1, inner] / totals[0, inner]
+    excess = np.sum(sizes * (means - before[1] / before[0]) * (means - after[1] / after[0]) - 1)
+    variance = np.sum(2 - 2 / sizes + 1.5 * sizes * (1 / before[0] + 1 / after[0]))
+    df = 2 * len(inner) ** 2 / variance  # of the χ² with the same mean and variance
+    pvalue = float(chdtrc(df, df * max(1 + excess / len(inner), 0)))
+    return Finding(
+        "within levels",
+        name,
+        float(min(excess / np.sum(sizes - 1), 1)),
+        pvalue,
+        count < constants.FEW_CLUSTERS,
+    )
 
 
 def clear(found: Sequence[Finding]) -> list[Finding]:

@@ -13,20 +13,21 @@ _NODES = np.linspace(-1, 1, 21)
 
 
 def calibrated(
-    objective: Objective, coefficients: Extended, leading: np.ndarray, edf: float
+    objective: Objective, coefficients: Extended, leading: np.ndarray, edf: float, predictive: bool
 ) -> Extended:
     """β + t d (5.2), where d starts with the coefficients `leading`, and x'd is positive on the rows.
 
     With q the smoothed τ quantile of (y - x'β) / x'd and m its median, t = m + (q - m) / √(1 - edf/n):
-    residuals are smaller than errors, because the fit has moved towards them.
+    residuals are smaller than errors, because the fit has moved towards them. New rows lie as much
+    further out again, so a `predictive` fit drops the root.
     """
     problem = objective.unwinsorised
     direction = np.pad(leading, (0, len(coefficients) - len(leading)))
     raws = problem.to_raw @ coefficients, problem.to_raw @ direction
     ratios = BinnedDistribution.from_histogram(problem.rows.sum(_ratios, *raws, objective.spread))
     quantile, median = smoothed_quantile(ratios, objective.tau), ratios.quantile(0.5)
-    used = ratios.share_used(edf)
-    return coefficients + (median + (quantile - median) / np.sqrt(1 - used)) * direction
+    shrinkage = (1 - ratios.share_used(edf)) ** (1.0 if predictive else 0.5)
+    return coefficients + (median + (quantile - median) / shrinkage) * direction
 
 
 def smoothed_quantile(distribution: BinnedDistribution, tau: float) -> float:

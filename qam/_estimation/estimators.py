@@ -90,7 +90,7 @@ class Plain(Estimator):
     """The smoothed loss with penalties about zero, calibrated by a constant."""
 
     def finished(self, objective: Objective, trial: Extended, edf: float) -> Extended:
-        return calibrated(objective, trial, np.ones(1), edf)
+        return calibrated(objective, trial, np.ones(1), edf, self.settings.predictive)
 
 
 class Exact(Estimator):
@@ -133,7 +133,9 @@ class PilotCentred(Estimator):
         """A move along b would undo a shape constraint, or a λ that the user fixed."""
         free = objective.borrowed.all() and not objective.inequalities.shape[0]
         direction = self.pilot.scale if free else np.ones(1)
-        return calibrated(objective, trial, direction, self.pilot.centre.edf)
+        return calibrated(
+            objective, trial, direction, self.pilot.centre.edf, self.settings.predictive
+        )
 
     def fit(self, tau: float, neighbour: QuantileFit | None = None) -> QuantileFit:
         """Smoothing assumes a density. At an atom, the exact fit or the atom can be far better."""

@@ -31,6 +31,7 @@ class Settings:
     bounds: Bounds = UNBOUNDED
     interactions: str | None = None
     grouping: Grouping = INDEPENDENT_ROWS
+    predictive: bool = False  # aim at a share τ of new rows, rather than at the true quantile
     folds: tuple[Fold, ...] = ()
     loss_family: LossFamily = SmoothedCheck
     score_covariance: ScoreCovariance = as_declared

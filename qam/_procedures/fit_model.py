@@ -18,8 +18,8 @@ from qam._procedures.estimate import estimate_of, params_of, pilot_estimate
 from qam._procedures.new_groups import Marginals
 from qam._procedures.warnings import declared_rows, likely_mistakes, too_few_blocks
 from qam._progress import step
-from qam._results.checks import undeclared_dependence
 from qam._results.model import Estimate, Model
+from qam._results.sign_tests import undeclared_dependence
 
 SHARED_STEPS = 1  # the design and the pilot
 

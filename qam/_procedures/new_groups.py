@@ -74,4 +74,4 @@ class Marginals(Mapping[tuple[str, ...], Marginal]):
         training, grouping = arranged(training.narrowed(formula), grouping.on(training.carried))
         if settings.rule.needs_folds or settings.rule.leaves_a_row_out:
             settings = replace(settings, criterion="qgacv", folds=())
-        return training, replace(settings, grouping=grouping, interactions=None)
+        return training, replace(settings, grouping=grouping, interactions=None, predictive=True)

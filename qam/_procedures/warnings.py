@@ -63,11 +63,9 @@ def too_few_blocks(pilot: Pilot) -> list[str]:
             even < 0.8 * grouping.clusters
         )
         return [f"There are too few clusters ({grouping.clusters}{uneven}), {unsure}"]
-    if pilot.centre.correlation.df < constants.FEW_STRETCHES:
-        cause = "The series is too short for its noise's memory"
-        return [
-            f"{cause if grouping.time is not None else 'The model uses up the clusters'}, {unsure}"
-        ]
+    worth = pilot.plain.count / pilot.centre.correlation.design_effect()
+    if grouping.time is not None and min(worth, strata.blocks[1]) < constants.FEW_STRETCHES:
+        return [f"There are too few times for so lasting a noise, {unsure}"]
     return []
 
 

@@ -7,14 +7,10 @@ from scipy.special import chdtrc
 from qam._bases.elementary import Indicators
 from qam._dependence.columns import Columns, correlation_of
 from qam._dependence.grouping import INDEPENDENT_ROWS, Spacing, order_of
-from qam._dependence.undeclared import MOST_ROWS, Finding, Witnesses, findings
-from qam._design.build import response_of
-from qam._design.coordinates import Params
 from qam._design.design import Design, sliced
 from qam._design.matrix import SplitMatrix
 from qam._design.term import Term
 from qam._errors import QAMError
-from qam._formula.variables import Encoded, Values
 from qam._results.effects import axes_of, decode
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
@@ -36,19 +32,6 @@ def run_checks(
         for row in sizes[sizes["too_small"].astype(bool)].itertuples()
     ]
     return shares(design, signs, observed, confidence), sizes, advice
-
-
-def undeclared_dependence(
-    design: Design, params: Params, values: Values, witnesses: Witnesses
-) -> list[Finding]:
-    """On the first rows of `values`. A row that repeats the last is a frequency, written out."""
-    y = response_of(design, values := sliced(values, slice(MOST_ROWS)))
-    rows = Encoded(values, np.ones(len(y), dtype=bool), pd.RangeIndex(len(y)))
-    residuals = y - quantiles(design, [params], rows)[:, 0]
-    is_copy = np.r_[False, np.all([x[1:] == x[:-1] for x in values.values()], axis=0)]
-    is_copy &= len(np.unique(y)) > (~is_copy).sum() / 2  # with few values, a repeat is chance
-    signs = np.sign(residuals) * (np.abs(residuals) > 1e-6 * np.std(y))
-    return findings(signs, y, ~is_copy, witnesses, design.schema.columns_of(design.covariates))
 
 
 class Signs:

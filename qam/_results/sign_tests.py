@@ -1,0 +1,60 @@
+"""A fit's residual signs, put to the tests for dependence that was not declared."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from qam import _constants as constants
+from qam._dependence.undeclared import MOST_ROWS, Finding, Witnesses, findings
+from qam._design.build import response_of
+from qam._design.coordinates import Params
+from qam._design.design import Design, sliced
+from qam._formula.variables import Values
+
+_ROUNDING = 1e-6  # over the response's standard deviation
+
+
+def undeclared_dependence(
+    design: Design, params: Params, values: Values, witnesses: Witnesses
+) -> list[Finding]:
+    """On the first rows of `values`, to which `witnesses` belong."""
+    values = sliced(values, slice(MOST_ROWS))
+    tested = ~_is_copy(values, response_of(design, values))
+    values = sliced(values, tested)
+    witnesses = {name: replace(c, values=c.values[tested]) for name, c in witnesses.items()}
+    y = response_of(design, values)
+    matrix = design.rows(values, len(y))
+
+    @cache
+    def signs_without(columns: tuple[int, ...]) -> np.ndarray:
+        kept = np.where(np.isin(np.arange(len(params)), columns), 0, params)
+        fitted = matrix @ design.to_raw(kept) + design.offset(values)
+        residuals = y - design.response_scale.inverse(fitted)
+        return np.sign(residuals) * (np.abs(residuals) > _ROUNDING * np.std(y))
+
+    def signs_of(codes: np.ndarray | None) -> np.ndarray:
+        return signs_without(() if codes is None else _too_fine(design, values, codes))
+
+    numbers = [values[n] for n in design.covariates if design.schema.variables[n].kind == "number"]
+    return findings(signs_of, y, witnesses, design.schema.columns_of(design.covariates), numbers)
+
+
+def _is_copy(values: Values, y: np.ndarray) -> np.ndarray:
+    """A row that repeats the one before is a frequency, written out; unless repeats are common chance."""
+    is_copy = np.r_[False, np.all([x[1:] == x[:-1] for x in values.values()], axis=0)]
+    return is_copy & (is_copy.any() and len(np.unique(y)) > np.sum(~is_copy) / 2)
+
+
+def _too_fine(design: Design, values: Values, codes: np.ndarray) -> tuple[int, ...]:
+    """The rougher columns of each curve whose covariate is constant within these levels."""
+    member = np.zeros(codes.max() + 1, dtype=int)
+    member[codes] = np.arange(len(codes))
+    most, columns = max(int(len(member) * constants.FUNCTIONS_PER_LEVEL), 3), list[int]()
+    for term, at in zip(design.terms, design.slices, strict=True):
+        is_curve = term.kind == "smooth" and len(term.margins) == 1
+        if is_curve and all(
+            np.array_equal(values[n][member][codes], values[n]) for n in term.variables
+        ):
+            columns += range(at.start + most, at.stop)
+    return tuple(columns)
