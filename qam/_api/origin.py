@@ -62,7 +62,10 @@ def advice_for(model: Model, origin: Origin | None, data: Any, weights: Any) -> 
         return []
     carried, functions = columns_named(model.grouping, data), model.design.schema.functions
     training = prepare(model.formula, data, weights, "drop", functions, carried)
-    training, grouping = arranged(training, model.grouping.on(training.carried))
+    try:
+        training, grouping = arranged(training, model.grouping.on(training.carried))
+    except QAMError:  # one cluster, or one time
+        return []
     return advice(training, Settings(grouping=grouping))
 
 

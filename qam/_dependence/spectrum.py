@@ -42,23 +42,19 @@ def _exponential(memory: float, widths: np.ndarray) -> np.ndarray:
 
 
 def fitted_variances(
-    squares: np.ndarray,
-    free: np.ndarray,
-    expected: np.ndarray,
-    kinds: np.ndarray,
-    lengths: np.ndarray,
-) -> tuple[np.ndarray, float]:
-    """The a that fit `squares` / `free` ≈ `expected` @ a (11.2), and the df of `lengths` @ a.
+    squares: np.ndarray, free: np.ndarray, spectra: np.ndarray, kinds: np.ndarray
+) -> np.ndarray:
+    """The mixture a of `kinds` that fits `squares` / `free` ≈ `spectra` @ a (11.2).
 
-    A mean square on d degrees of freedom has the variance 2f² / d, so least squares with signs,
-    reweighted by d / f², is restricted maximum likelihood. The df are Satterthwaite's.
+    A mean square f on d degrees of freedom has the variance 2f² / d. So least squares with signs,
+    reweighted by d / f², is restricted maximum likelihood.
     """
     from scipy.optimize import nnls
 
     seen = free > 0
     if not seen.any() or not squares[seen].sum() > 0:
-        return np.eye(len(free))[0], np.inf
-    free, design = free[seen], expected[seen] @ kinds
+        return np.eye(len(free))[0]
+    free, design = free[seen], spectra[seen] @ kinds
     unit = squares[seen].sum() / free.sum()
     mean_squares = squares[seen] / free / unit
     fitted = np.ones(len(free))
@@ -68,8 +64,4 @@ def fitted_variances(
         norms = np.linalg.norm(weighted, axis=0) + 1e-300
         amounts = nnls(weighted / norms, mean_squares * roots, maxiter=50 * len(norms))[0] / norms
         fitted = np.maximum(design @ amounts, constants.LEAST_STRATUM)
-    # That the clusters show no effect is as uncertain as any other finding about them.
-    active = (amounts > 0) | (kinds[-1] == 1)
-    lever = np.linalg.lstsq((weighted / norms)[:, active].T, (lengths @ kinds / norms)[active])[0]
-    shares = kinds @ amounts
-    return shares * unit, float(2 * (lengths @ shares) ** 2 / (lever @ lever + 1e-300))
+    return kinds @ amounts * unit

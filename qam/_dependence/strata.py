@@ -131,14 +131,12 @@ class BlockStrata(Strata):
         """f (11.2)."""
         return np.maximum(self._spectra @ variances, constants.LEAST_STRATUM * variances.sum())
 
-    def fitted(self, squares: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float]:
-        """The variance at each depth, from each stratum's sum of squares on `free` df; and its df."""
+    def fitted(self, squares: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """The variance at each depth, from each stratum's sum of squares on `free` df."""
         seen = (self.sizes > 0) & (free > constants.LEAST_FREE)
         seen[self.depths :] = False
         seen[-1] &= self.blocks[-1] > 1 + 1e-9
-        return fitted_variances(
-            squares.clip(0), free * seen, self._spectra, self._kinds, self.pairs
-        )
+        return fitted_variances(squares.clip(0), free * seen, self._spectra, self._kinds)
 
     def with_shares(self, shares: np.ndarray) -> Correlated:
         shares = np.pad(shares, (0, len(self.pairs) - len(shares)))
@@ -149,23 +147,39 @@ class BlockStrata(Strata):
     ) -> Correlated:
         grouping, count = self.grouping, self.problem.count
         columns = partial(_score_sums, psi, grouping.sampling)
-        if grouping.shifts:
-            totals = over_blocks(rows, grouping, grouping.shifts, columns, _squared_means)
-            _, total, squares, weighted = totals[-1][1]
-            free = self.sizes - self.grams.reshape(len(self.sizes), -1) @ hat.ravel()
-            free = free if is_own else np.maximum(free, (1 - constants.MOST_USED) * self.sizes)
-            between = np.array([squares, *(part for part, _ in totals)]) - total**2 / count
-            variances, df = self.fitted(_within_next(between), free)
-        else:
+        if not grouping.shifts:
             _, _, squares, weighted = rows.sum(_in_one_block, columns)
-            variances, df = np.ones(1), np.inf
-        shares = variances / variances.sum()
-        if squares > 0:  # sampling weights may be large just where ψ is
-            shares[0] *= (weighted / self.pairs[0]) / (squares / count)
-        found = self.with_shares(shares)
-        if grouping.time is not None:  # which memories are mixed is uncertain too, as in AR(1)
-            df = min(df, (count - np.vdot(hat, found.correlated)) / (2 * found.design_effect()))
-        return replace(found, df=df)
+            return self._informative(np.ones(1), weighted, squares)
+        totals = over_blocks(rows, grouping, grouping.shifts, columns, _squared_means)
+        _, total, squares, weighted = totals[-1][1]
+        free = self.sizes - self.grams.reshape(len(self.sizes), -1) @ hat.ravel()
+        free = free if is_own else np.maximum(free, (1 - constants.MOST_USED) * self.sizes)
+        between = np.array([squares, *(part for part, _ in totals)]) - total**2 / count
+        variances = self.fitted(_within_next(between), free)
+        found = self._informative(variances / variances.sum(), weighted, squares)
+        return replace(found, df=self._df(found, free[-1], hat))
+
+    def _informative(self, shares: np.ndarray, weighted: float, squares: float) -> Correlated:
+        """Sampling weights may be large just where ψ is: a₀ takes Σw²ψ² / Σw², over Σwψ² / Σw."""
+        ratio = (weighted / self.pairs[0]) / (squares / self.problem.count) if squares > 0 else 1.0
+        return self.with_shares(np.r_[shares[0] * ratio, shares[1:]])
+
+    @property
+    def compares_clusters(self) -> bool:
+        """Series that each have a constant in the model are measured along time alone."""
+        is_fitted = self.depths < len(self.blocks)
+        return self.grouping.clusters > 1 and not (is_fitted and self.grouping.time is not None)
+
+    def _df(self, found: Correlated, between: float, hat: np.ndarray) -> float:
+        """(11.10). `between` is what the fit leaves of the last stratum's degrees of freedom."""
+        df = np.inf
+        if self.compares_clusters:
+            left = between if self.depths == len(self.blocks) else self.sizes[-1] - 1
+            df = left * self.blocks[-1] / self.sizes[-1]
+        if self.grouping.time is not None:
+            rows = self.problem.count - np.vdot(hat, found.correlated)
+            df = min(df, rows / (2 * found.design_effect()))
+        return float(df)
 
     def projections(self, rows: Rows, values: RowValues) -> tuple[np.ndarray, np.ndarray]:
         """r'Πr and X'Πr for each stratum's projection Π, on rows that have no scale."""

@@ -43,7 +43,7 @@ def independent_rows(pilot: Pilot, score: Score) -> np.ndarray:
 def as_declared(pilot: Pilot, score: Score) -> np.ndarray:
     """Var ψ · X'ΓX, with the score's own Γ, and whatever the blocks' sums show beyond it (11.6)."""
     strata, fit = pilot.scaled_strata if score.power else pilot.plain_strata, score.fit
-    if not isinstance(strata, BlockStrata):
+    if not isinstance(strata, BlockStrata) or not score.variance:
         return independent_rows(pilot, score)
     rows, variance = pilot.scaled.rows, score.variance
     found = strata.correlation(rows, score.psi_on, fit.hat_on(strata.problem), score.is_own)

@@ -90,7 +90,7 @@ class _NormalModel:
             )
             squares = self.squares - 2 * self.products @ step + grams @ step @ step
             used = grams.reshape(len(f), -1) @ inverse.ravel() / f
-            variances, _ = strata.fitted(squares, strata.sizes - used)
+            variances = strata.fitted(squares, strata.sizes - used)
         return best
 
 

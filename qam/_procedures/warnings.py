@@ -56,9 +56,7 @@ def too_few_blocks(pilot: Pilot) -> list[str]:
         return []
     grouping, even = strata.grouping, strata.blocks[-1]
     unsure = "so the bands and tests are uncertain, and may be too narrow."
-    # Series that each have a level of their own in the model need no comparison between them.
-    compared = grouping.time is None or strata.depths == len(strata.blocks)
-    if grouping.clusters > 1 and compared and even < constants.FEW_CLUSTERS - 0.5:
+    if strata.compares_clusters and even < constants.FEW_CLUSTERS - 0.5:
         uneven = f", which in size count as {even:.1f} equal ones" * bool(
             even < 0.8 * grouping.clusters
         )
