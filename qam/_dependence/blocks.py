@@ -30,8 +30,12 @@ class _Blocks(NamedTuple):
     ticks: np.ndarray
     sums: np.ndarray
 
-    def take(self, which: np.ndarray) -> "_Blocks":
+    def take(self, which: np.ndarray | slice) -> "_Blocks":
         return _Blocks(self.clusters[which], self.ticks[which], self.sums[which])
+
+    def holds(self, block: int, row: tuple[int, ...], shift: int) -> bool:
+        cluster, tick = row
+        return bool(self.clusters[block] == cluster and (self.ticks[block] ^ tick) >> shift == 0)
 
     def merged(self, shift: int) -> "_Blocks":
         numbers, first = numbered(self.clusters, self.ticks, shift)
@@ -63,30 +67,32 @@ def over_blocks(
 def _in_chunk(
     chunk: Chunk, grouping: Grouping, shifts: Sequence[int], columns: Columns, tally: Tally
 ) -> Sums:
+    if not len(chunk.y):
+        return ()
     clusters, ticks = grouping.keys(chunk.carried, len(chunk.y))
     numbers, first = numbered(clusters, ticks, shifts[0])
     cuts = [*np.flatnonzero(first)[:: _MOST_CELLS // chunk.matrix.size], len(numbers)]
 
     def in_slab(rows: slice) -> Sums:
-        sums = columns(chunk.take(rows), numbers[rows] - numbers[rows][:1])
+        sums = columns(chunk.take(rows), numbers[rows] - numbers[rows.start])
         blocks = _Blocks(clusters[rows][first[rows]], ticks[rows][first[rows]], sums)
         return _climb(blocks, shifts, tally)
 
-    return add_up(in_slab(slice(*ends)) for ends in pairwise(cuts if cuts[1:] else [0, 0]))
+    return add_up(in_slab(slice(*ends)) for ends in pairwise(cuts))
 
 
 def _climb(blocks: _Blocks, shifts: Sequence[int], tally: Tally) -> Sums:
     """Each depth's tally of the inner blocks, end to end; then a list of the blocks at the ends."""
-    ends = [*blocks.clusters[:1], *blocks.clusters[-1:]], [*blocks.ticks[:1], *blocks.ticks[-1:]]
+    ends = list(zip(*(keys[[0, -1]].tolist() for keys in blocks[:2]), strict=True))
     totals: Sums = ()
     cut = []
     for k, shift in enumerate(shifts):
         blocks = blocks.merged(shift) if k else blocks
-        is_cut = np.zeros(len(blocks.ticks), dtype=bool)
-        for cluster, tick in zip(*ends, strict=True):
-            is_cut |= (blocks.clusters == cluster) & (blocks.ticks >> shift == tick >> shift)
-        cut.append(blocks.take(is_cut))
-        blocks = blocks.take(~is_cut)
+        count = len(blocks.ticks)
+        start = int(count > 0 and blocks.holds(0, ends[0], shift))
+        stop = count - int(count > start and blocks.holds(-1, ends[1], shift))
+        cut.append(blocks.take(np.array([*range(start), *range(stop, count)], dtype=int)))
+        blocks = blocks.take(slice(start, stop))
         totals += tally(k, blocks.sums)
     return (*totals, [cut])
 

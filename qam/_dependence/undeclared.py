@@ -76,7 +76,7 @@ def findings(
         return []
     within: dict[Finding, np.ndarray] = {}
     signs, orders = _standardised(signs_of(None)), {ROW_ORDER: np.arange(len(response))}
-    for name, column in witnesses.items():
+    for name, column in sorted(witnesses.items(), key=lambda item: "date" not in item[1].kind):
         codes, distinct = pd.factorize(column.values, sort=True)
         is_label = column.kind == "factor" or (column.kind == "number" and name not in smoothed)
         if "date" in column.kind or (column.kind == "number" and len(distinct) == len(codes)):

@@ -93,8 +93,9 @@ def in_memory(rows: Rows) -> LocalRows:
 
 
 def add_up(parts: Iterable[Sums]) -> Sums:
+    """The empty tuple stands for no rows."""
     total: Sums = ()
-    for part in parts:
+    for part in filter(None, parts):
         total = tuple(a + b for a, b in zip(total, part, strict=True)) if total else part
     return total
 

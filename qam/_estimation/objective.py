@@ -34,6 +34,7 @@ class Objective:
     to_model: Matrix
     penalties: Penalties
     priors: np.ndarray  # their weights, before any design effect
+    correlation: Correlation  # of the scores at the start
     names: list[str]  # of the λ to be chosen
     borrowed: np.ndarray  # the columns of β whose penalty is centred on the pilot
     start: Extended
@@ -135,7 +136,7 @@ def about_zero(pilot: Pilot, coordinates: Coordinates, tau: float, family: LossF
     start[0] += noise.quantile(tau) * coordinates.has_constant
     penalties = Penalties.of(coordinates, pilot.plain.count)
     loss = family(tau, noise.bandwidth(tau, pilot.centre.edf, pilot.floor), 0.0)
-    effects = _correlation(pilot, pilot.plain, pilot.plain_strata, loss, start).design_effects
+    correlation = _correlation(pilot, pilot.plain, pilot.plain_strata, loss, start)
     return Objective(
         tau=tau,
         loss_family=family,
@@ -143,7 +144,8 @@ def about_zero(pilot: Pilot, coordinates: Coordinates, tau: float, family: LossF
         pilot=pilot,
         unwinsorised=pilot.plain,
         to_model=IDENTITY,
-        penalties=penalties.priced(effects),
+        penalties=penalties.priced(correlation.design_effects),
+        correlation=correlation,
         priors=penalties.weights,
         names=coordinates.chosen_names,
         borrowed=np.zeros(coordinates.size, dtype=bool),
@@ -197,6 +199,7 @@ def about_pilot(
         to_model=to_model,
         penalties=penalties.scaled(design_effects).priced(design_effects),
         priors=priors,
+        correlation=correlation,
         names=list(weights),
         borrowed=borrowed,
         start=start,

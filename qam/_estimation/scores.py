@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qam._dependence.correlation import Correlation
 from qam._dependence.sandwich import excess
 from qam._dependence.strata import BlockStrata
 from qam._design.rows import Chunk, Raw
@@ -21,7 +22,7 @@ class Score:
     power: int  # 1 if the fit divides its residuals by σ, and 0 if not
     variance: float  # of ψ(r), allowing for what the fit has taken from the residuals
     fit: RobustFit  # whose freedom it shares: the pilot's centre, or its scale
-    is_own: bool = False  # whether ψ is that fit's
+    correlation: Correlation | None = None  # of ψ, if it has been measured
 
     def psi_on(self, chunk: Chunk) -> np.ndarray:
         return self.psi(chunk.residuals(self.raw))
@@ -46,7 +47,10 @@ def as_declared(pilot: Pilot, score: Score) -> np.ndarray:
     if not isinstance(strata, BlockStrata) or not score.variance:
         return independent_rows(pilot, score)
     rows, variance = pilot.scaled.rows, score.variance
-    found = strata.correlation(rows, score.psi_on, fit.hat_on(strata.problem), score.is_own)
+    known = score.correlation or strata.correlation(
+        rows, score.psi_on, fit.hat_on(strata.problem), is_own=False
+    )
+    found = strata.with_shares(known.shares)
     return variance * found.correlated + excess(
         strata, found, rows, score.on, variance, fit.capped_penalty / fit.psi.curvature
     )

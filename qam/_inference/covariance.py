@@ -106,7 +106,7 @@ def _smoothed_score(errors: PilotErrors, found: QuantileFit) -> tuple[Score, flo
     curvature = float(noise.mean(loss.curvature(noise.points - offset)))
     variance = errors.inflation * float(noise.mean((psi - noise.mean(psi)) ** 2))
     raw = objective.unwinsorised.to_raw @ found.tuned.trial.coefficients
-    score = Score(loss.psi, raw, 1, variance, errors.pilot.centre)
+    score = Score(loss.psi, raw, 1, variance, errors.pilot.centre, objective.correlation)
     return score, max(curvature, 1e-3 * objective.curvature)
 
 

@@ -86,7 +86,7 @@ class PilotErrors:
         """`psi` is the fit's, as a function of the centre's residual."""
         raw = self.pilot.scaled.to_raw @ self.pilot.centre.coefficients
         variance = fit.gamma * fit.psi.variance * fit.psi.curvature**2
-        score = Score(psi, raw, power, variance, fit, is_own=True)
+        score = Score(psi, raw, power, variance, fit, fit.correlation)
         hessian, penalty = fit.solution.expansion.hessian, fit.capped_penalty
         return posterior(Cholesky(hessian, penalty).inverse(), hessian, self.meat(score), penalty)
 

@@ -39,7 +39,7 @@ class PartitionedRows:
     def sum(self, function: Callable[..., Sums], *arguments: Any) -> Sums:
         tick()
         task = partial(_sum_partition, self.read, self.steps, (function, arguments))
-        return merged(_add_up_some, each(task, *self.sources))
+        return merged(add_up, each(task, *self.sources))
 
     def map(self, function: Callable[..., Chunk], *arguments: Any) -> "PartitionedRows":
         if not self.kept:
@@ -114,8 +114,3 @@ def _sum_partition(
         return chunk
 
     return add_up(map(through_steps, read(*parts)))
-
-
-def _add_up_some(parts: list[Sums]) -> Sums:
-    """An empty partition's sum is the empty tuple."""
-    return add_up(filter(None, parts))
