@@ -89,4 +89,4 @@ def test_the_manual_names_the_whole_interface():
 def test_the_code_cites_equations_that_exist():
     numbered = set(re.findall(r" (\(\d+\.\d+\))$", text_of("method.md"), re.MULTILINE))
     sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("qam/**/*.py"))
-    assert set(re.findall(r"(?<= )\(\d+\.\d\)", sources.replace("(0.", "("))) == numbered
+    assert set(re.findall(r"(?<= )\(\d+\.\d+\)", sources.replace("(0.", "("))) == numbered

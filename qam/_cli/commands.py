@@ -85,9 +85,10 @@ def _training_table(arguments: Namespace) -> pd.DataFrame:
     read_formula(arguments.formula, [])
     nodes = list(walk(parse(arguments.formula)))
     named = {node.name for node in nodes if isinstance(node, Name)}
+    labels = dict.fromkeys({arguments.cluster} - named - {None}, "factor")
     named |= {getattr(arguments, role) for role in _PER_ROW} - {None}
     columns = None if Dot() in nodes else named
-    return _counted_from_one(read_table(arguments.file, from_arguments(arguments), columns))
+    return _counted_from_one(read_table(arguments.file, from_arguments(arguments), columns, labels))
 
 
 def _check_outputs(inputs: list[str], outputs: list[str | None]) -> None:

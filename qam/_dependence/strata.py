@@ -56,7 +56,7 @@ class BlockStrata(Strata):
 
     `of_sums` is Mₖ = Σ ss', and `pairs` is Σ m². Stratum k holds what varies between the blocks of
     depth k, within those of the next; its Gram matrix in `grams` is Gₖ - Gₖ₊₁, with Gₖ = Σ ss' / m.
-    `expected[k, j]` is Cₖⱼ (11.2): the mean of Σ (a block's sum of wψ)² / m, if Γ is Bⱼ.
+    `expected[k, j]` is the mean of Σ (a block's sum of wψ)² / m, if Γ is Bⱼ.
     """
 
     of_sums: np.ndarray
@@ -171,7 +171,7 @@ class BlockStrata(Strata):
         return self.grouping.clusters > 1 and not (is_fitted and self.grouping.time is not None)
 
     def _df(self, found: Correlated, between: float, hat: np.ndarray) -> float:
-        """(11.10). `between` is what the fit leaves of the last stratum's degrees of freedom."""
+        """ν (11.10). `between` is what the fit leaves of the last stratum's degrees of freedom."""
         df = np.inf
         if self.compares_clusters:
             left = between if self.depths == len(self.blocks) else self.sizes[-1] - 1
@@ -225,7 +225,7 @@ def _design_sums(grouping: Grouping, chunk: Chunk, numbers: np.ndarray) -> np.nd
 
 
 def _grams(depths: int, position: int, sums: np.ndarray) -> Sums:
-    """Mₖ, Gₖ, Σ m², and row k of C followed by the number of blocks."""
+    """Mₖ, Gₖ, Σ m², and row k of `expected` followed by the number of blocks."""
     sizes, pairs, design = sums[:, 0], sums[:, 1 : depths + 1], sums[:, depths + 1 :]
     pairs[:, position + 1] = sizes**2
     of_means = gram_of(design / np.sqrt(sizes)[:, None])

@@ -9,7 +9,10 @@ _DRAWS = 10_000
 
 
 def residual_df(rows: float, edf: float, of_correlation: float = np.inf) -> float:
-    """ν (7.5), for the t and F references: standard errors rest on a spread that is itself estimated."""
+    """ν (7.5), for the t and F references: standard errors rest on a spread that is itself estimated.
+
+    On dependent rows they rest on the correlation too, whose df may be far fewer.
+    """
     df = constants.SPREAD_EFFICIENCY * max(rows - edf, 0) ** 2 / rows
     df = max(min(df, of_correlation), 1.0)
     return df if df < constants.NORMAL_FROM else np.inf

@@ -1,0 +1,121 @@
+"""new_levels= and exclude=."""
+
+import pickle
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from dependent_rows import panel, wave
+
+import qam
+from qam._cli.main import main
+
+FORMULA = "y ~ s(x) + s(id, bs='re')"
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return qam.fit(FORMULA, panel(0), [0.1, 0.9])
+
+
+@pytest.fixture
+def mixed():
+    """Known subjects, new ones, and a row that lacks a covariate."""
+    rows = pd.concat([panel(0).head(3), panel(1).head(3)], ignore_index=True)
+    return rows.assign(x=rows.x.where(rows.index < 5))
+
+
+@pytest.mark.parametrize("effect", [lambda z: z, lambda z: np.exp(0.8 * z)])
+def test_the_marginal_quantile_has_its_share_of_new_rows_below(effect):
+    def sample(seed, subjects, visits):
+        d, rng = panel(seed, subjects, visits, share=0), np.random.default_rng([seed, 1])
+        return d.assign(y=d.y + 2 * effect(np.repeat(rng.normal(size=subjects), visits)))
+
+    new, shares = sample(99, 4000, 1), []
+    for seed in range(12):
+        fit = qam.fit(FORMULA, sample(seed, 80, 6), 0.9)
+        shares.append(
+            [(new.y < fit.predict(new, new_levels=k)).mean() for k in ("marginal", "typical")]
+        )
+    marginal, typical = np.mean(shares, axis=0)
+    assert marginal == pytest.approx(0.9, abs=0.02)
+    assert typical < 0.82
+
+
+def test_known_groups_keep_their_effects_and_typical_ones_have_none(fits, mixed):
+    fit = fits[0.9]
+    fixed = fit.params["Intercept"] + fit.effect("s(x)", mixed[:5]).estimate
+    np.testing.assert_allclose(fit.predict(mixed[["x"]][:5], exclude="s(id)"), fixed)
+    np.testing.assert_allclose(fit.predict(mixed, new_levels="typical")[3:5], fixed[3:])
+    for choice in ("typical", "marginal"):
+        band = fit.interval(mixed, new_levels=choice)
+        pd.testing.assert_frame_equal(band[:3], fit.interval(mixed[:3]))
+        np.testing.assert_array_equal(band.estimate, fit.predict(mixed, new_levels=choice))
+        assert band.iloc[5].isna().all()
+
+
+def test_an_excluded_term_leaves_the_band_too(fits, mixed):
+    fit, rows = fits[0.9], mixed[:3]
+    X = fit.design_matrix(rows) * ~fit.params.index.str.startswith("s(x)")
+    errors = np.sqrt(np.diag(X @ fit.cov_params().to_numpy() @ X.T))
+    np.testing.assert_allclose(fit.interval(rows[["id"]], exclude=["s(x)"]).se, errors)
+
+
+def test_each_factor_may_be_new_on_its_own():
+    d, rng = panel(0, share=0.5), np.random.default_rng(1)
+    item = rng.integers(30, size=len(d))
+    d = d.assign(item=item.astype(str), y=np.exp(d.y + rng.normal(size=30)[item]))
+    fits = qam.fit(f"{FORMULA} + s(item, bs='re')", d, [0.1, 0.9], transform="log")
+    new = {"x": 0.5, "id": ["0-0", "0-0", "?", "?"], "item": ["0", "?", "0", "?"]}
+    known, one, other, both = np.diff(np.log(fits.predict(new, new_levels="marginal")))[:, 0]
+    assert known < min(one, other) <= max(one, other) < both
+    assert both == pytest.approx(2 * 1.28 * np.sqrt(2), rel=0.25)
+
+
+def test_curves_by_group_may_be_new():
+    fit = qam.fit("y ~ s(x) + s(x, id, bs='fs', k=4)", panel(0, 20, 20))
+    new = panel(1, 1, 50)
+    assert np.abs(fit.predict(new, new_levels="typical") - wave(new.x)).mean() < 0.4
+
+
+def test_files_pickles_partitions_and_flags_give_the_same(fits, mixed, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    expected = fits.predict(mixed, new_levels="marginal")
+    fits.save("m.qam")
+    for other in (qam.load("m.qam"), pickle.loads(pickle.dumps(fits))):
+        pd.testing.assert_frame_equal(other.predict(mixed, new_levels="marginal"), expected)
+    lazy = fits.predict(dd.from_pandas(mixed, npartitions=2), new_levels="marginal")
+    np.testing.assert_allclose(lazy.compute(), expected)
+    mixed.to_csv("new.csv", index=False)
+    assert (
+        main(["predict", "m.qam", "new.csv", "--new-levels", "marginal", "--output", "p.csv"]) == 0
+    )
+    np.testing.assert_allclose(pd.read_csv("p.csv"), expected)
+    mixed[["x", "b"]].to_csv("new.csv", index=False)
+    assert main(["predict", "m.qam", "new.csv", "--exclude", "s(id)", "--output", "p.csv"]) == 0
+    np.testing.assert_allclose(pd.read_csv("p.csv"), fits.predict(mixed, exclude="s(id)"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        (FORMULA, {}, "Unknown level '1-0' .* new_levels='marginal'"),
+        (FORMULA, {"new_levels": "mean"}, "Unknown choice for new_levels"),
+        (FORMULA, {"exclude": "s(z)"}, "Unknown term"),
+        (FORMULA, {"exclude": ["Intercept", "s(x)", "s(id)"]}, "every term"),
+        ("y ~ s(x) + id", {"new_levels": "typical"}, "only random effects"),
+    ],
+)
+def test_refusals_name_their_cause(formula, options, message, mixed):
+    with pytest.raises(qam.QAMError, match=message):
+        qam.fit(formula, panel(0)).predict(mixed, **options)
+
+
+def test_a_model_saved_without_a_marginal_fit_says_so():
+    folder = Path(__file__).parent / "formats"
+    old, new = qam.load(folder / "1-groups.qam"), {"x": [0.5], "g": "new"}
+    assert old.predict(new, new_levels="typical").equals(old.predict(new, exclude="s(g)"))
+    with pytest.raises(qam.QAMError, match="holds no marginal fit for new levels of g"):
+        old.predict(new, new_levels="marginal")
