@@ -86,6 +86,16 @@ FUNCTIONS_PER_LEVEL = 0.25  # a curve with more, in a trait of the levels, would
 SORTED_COVARIATE = 0.7  # as below: rows are sorted by it, if only within groups
 SORTED_RESPONSE = 0.3  # rises less falls, over both: such an order was made by the response itself
 
+# Censored responses (12.1) to (12.4), and whole numbers.
+SEEN_LEVELS = (
+    0.4,
+    0.9,
+)  # of the mass that is seen: the unseen tail goes on as it does between these
+LEAST_INFORMATION = 0.01  # a direction that censoring hides has ten times the standard error
+LEAST_FOLLOWED = 0.1  # of the rows: with fewer, censoring hides that value
+SETTLED_IF_CENSORED = 0.3  # times the usual tolerances: the noise's law and the fit move each other
+FEW_WHOLE_NUMBERS = 0.1  # the share of rows at the second commonest, from which bands suffer
+
 # Bases.
 FEWEST_TO_SMOOTH = 8  # distinct values: under s(.), a column with fewer is a line
 NULL_SPACE_SHRINKAGE = 0.1  # over the smoothest curve's penalty (Marra and Wood 2011)

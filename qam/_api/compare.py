@@ -17,6 +17,7 @@ from qam._formula.response_scale import read_bounds
 from qam._formula.table import Table
 from qam._formula.training import prepare
 from qam._procedures.comparison import compare_formulas
+from qam._procedures.responses import with_jitter
 from qam._threads import single_threaded_blas
 from qam._tuning.criteria import CRITERIA, WITH_FOLDS
 from qam._tuning.folds import folds_for
@@ -40,6 +41,7 @@ def compare(
     cluster: Any = None,
     time: Any = None,
     weight_type: str = "frequency",
+    discrete: bool = False,
 ) -> pd.DataFrame:
     """Rank formulas by held-out loss: the check loss ("cv") or its modified form ("cvm").
 
@@ -56,7 +58,11 @@ def compare(
         raise QAMError("compare takes one level of tau at a time.")
     given = GivenRows(data, weights, weight_type, cluster, time, groups, "drop", functions)
     settings = Settings(
-        exact=exact, transform=transform, bounds=read_bounds(bounds), interactions=interactions
+        exact=exact,
+        transform=transform,
+        bounds=read_bounds(bounds),
+        interactions=interactions,
+        discrete=discrete,
     )
     grouping, trainings = given.grouping, [given.training(formula) for formula in formulas]
     shared = np.logical_and.reduce([training.kept for training in trainings])
@@ -65,7 +71,9 @@ def compare(
         carried = {**given.carried, "weights": weights}  # a dot must still skip that column
         trainings = [prepare(f, data, masked, "drop", functions, carried) for f in formulas]
     ordered, groupings = zip(*(arranged(training, grouping) for training in trainings), strict=True)
+    settings = replace(settings, grouping=groupings[0])
+    ordered = tuple(with_jitter(training, settings) for training in ordered)
     made = folds_for(ordered[0].carried, len(ordered[0].weights), folds, read_seed(seed))
-    settings, modified = replace(settings, grouping=groupings[0]), CRITERIA[criterion].modified_loss
+    modified = CRITERIA[criterion].modified_loss
     with single_threaded_blas():
         return compare_formulas(ordered, read_taus(tau)[0], made, modified, settings)

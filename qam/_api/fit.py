@@ -22,6 +22,7 @@ from qam._partitions.survey import survey
 from qam._partitions.tasks import is_dask_frame
 from qam._procedures.automatic import with_scale
 from qam._procedures.fit_model import SHARED_STEPS, fit_model
+from qam._procedures.responses import with_jitter
 from qam._progress import progress_bar
 from qam._threads import single_threaded_blas
 from qam._tuning.criteria import WITH_FOLDS
@@ -54,13 +55,15 @@ def fit(  # type: ignore[misc]
     cluster: Any = None,
     time: Any = None,
     weight_type: str = "frequency",
+    discrete: bool = False,
 ) -> Fit | Fits:
     """Fit a quantile additive model.
 
     Parameters
     ----------
     formula : Such as ``"y ~ s(x1) + s(x2, x3) + te(x4, x5) + g"``, in mgcv's spelling.
-        ``s(.)`` stands for a term in each other column.
+        ``s(.)`` stands for a term in each other column. A censored response is
+        ``Surv(y, event)``, or ``Surv(y, event, type='left')`` for a detection limit.
     data : A pandas, Polars, Arrow or Dask table, or a dict of arrays. It is never changed.
     tau : A level in (0, 1), which gives a `Fit`; or several, which give `Fits`.
     weights : A column's name, or a value per row. They count rows, unless `weight_type` says otherwise.
@@ -82,11 +85,14 @@ def fit(  # type: ignore[misc]
     time : A column's name, or a number or date per row. Rows near in time may be correlated; with
         `cluster`, each cluster is a series of its own.
     weight_type : "sampling" for survey weights, whose scale does not matter, or "frequency".
+    discrete : The response is whole numbers, such as counts; so are its quantiles and their bands.
     """
     taus, seed = read_taus(tau), read_seed(seed)
     given = GivenRows(data, weights, weight_type, cluster, time, groups, missing, functions)
     bounded = read_bounds(bounds)
-    settings = Settings(criterion, exact, k, loss, transform, bounded, interactions, given.grouping)
+    settings = Settings(
+        criterion, exact, k, loss, transform, bounded, interactions, given.grouping, discrete
+    )
     refuse_unused_folds(criterion, folds, groups, usual=10)
     with progress_bar(progress, SHARED_STEPS + len(taus)), single_threaded_blas():
         if is_dask_frame(data):
@@ -101,10 +107,11 @@ def fit(  # type: ignore[misc]
             in_table, source = given.training(formula), None
             training, grouping = arranged(in_table, given.grouping)
         settings = replace(settings, grouping=grouping)
+        training = with_jitter(training, settings)
         if settings.rule.needs_folds:
             made = folds_for(training.carried, len(training.weights), folds, seed)
             settings = replace(settings, folds=tuple(made))
-        training, witnesses = with_scale(training, settings), given.witnesses(in_table)
+        training, witnesses = with_scale(training, settings), given.witnesses(in_table, training)
         found = fit_model(training, taus, settings, source, witnesses)
     origin = Origin(
         in_table, found.training, settings, found.ends, found.findings, source is not None

@@ -37,11 +37,11 @@ class GivenRows:
         """In the table's order."""
         return prepare(formula, self.data, self.weights, self.missing, self.functions, self.carried)
 
-    def witnesses(self, training: Training) -> Witnesses | None:
-        """None if dependence is declared, and so need not be looked for."""
-        if self.grouping.has_blocks:
+    def witnesses(self, training: Training, fitted: Training) -> Witnesses | None:
+        """None if dependence is declared, or if the rows that are `fitted` are no longer the table's."""
+        if self.grouping.has_blocks or len(fitted.weights) != len(training.weights):
             return None
         schema = training.schema
-        skipped = schema.columns_of([display(training.formula.response)])
+        skipped = schema.columns_of(map(display, training.formula.outcomes))
         skipped += [self.weights] if isinstance(self.weights, str) else []
         return witnesses_in(Table(self.data), training.kept, schema.column_kinds, skipped)

@@ -76,7 +76,7 @@ def findings_for(
     if data is None or model.grouping.has_blocks:
         return origin.findings if origin else ()
     design, schema = model.design, model.design.schema
-    kept = schema.encode(data, [design.response, *design.covariates]).kept
-    response = schema.columns_of([design.response])
+    kept = schema.encode(data, [*design.outcomes, *design.covariates]).kept
+    response = schema.columns_of(design.outcomes)
     witnesses = witnesses_in(Table(data), kept, schema.column_kinds, response)
     return undeclared_dependence(design, estimate.params, seen.rows.values, witnesses)

@@ -17,6 +17,7 @@ from qam._estimation.settings import Settings, read_seed, read_taus
 from qam._formula.functions import Functions
 from qam._formula.response_scale import read_bounds
 from qam._partitions.tasks import is_dask_frame
+from qam._procedures.responses import with_jitter
 from qam._procedures.selection_run import SelectionRun, with_selected_scale
 from qam._progress import progress_bar
 from qam._selection.selector import Options
@@ -49,6 +50,7 @@ def select(
     cluster: Any = None,
     time: Any = None,
     weight_type: str = "frequency",
+    discrete: bool = False,
 ) -> Any:
     """Find which terms matter at a quantile, by SNQR (Lin, Bondell, Zhang and Zou 2013).
 
@@ -70,7 +72,7 @@ def select(
     The other parameters are those of `qam.fit`. With a transform, importance is on its scale.
     """
     options = Options(criterion, adaptive, one_step, lambda0, budget, subsamples, read_seed(seed))
-    settings = Settings(transform=transform, bounds=read_bounds(bounds))
+    settings = Settings(transform=transform, bounds=read_bounds(bounds), discrete=discrete)
     given = GivenRows(data, weights, weight_type, cluster, time, groups, missing, functions)
     forced = [keep] if isinstance(keep, str) else list(keep)
     return _run(formula, given, tau, options, settings, forced, interactions, folds, progress)
@@ -95,13 +97,14 @@ def kqr(
     cluster: Any = None,
     time: Any = None,
     weight_type: str = "frequency",
+    discrete: bool = False,
 ) -> Any:
     """Kernel quantile regression: minimise mean(check) + λ0 Σ ‖f_j‖² over `select`'s components.
 
     Returns a `Selection`, or `Selections`, in which every term stays.
     """
     options = Options(criterion, False, lambda0=lambda0, seed=read_seed(seed), garrote=False)
-    settings = Settings(transform=transform, bounds=read_bounds(bounds))
+    settings = Settings(transform=transform, bounds=read_bounds(bounds), discrete=discrete)
     given = GivenRows(data, weights, weight_type, cluster, time, groups, missing, functions)
     return _run(formula, given, tau, options, settings, [], False, folds, progress)
 
@@ -131,6 +134,14 @@ def _run(
     in_table = given.training(formula)
     training, grouping = arranged(in_table, given.grouping)
     settings = replace(settings, grouping=grouping)
+    training = with_jitter(training, settings)
+    if options.criterion != "evidence":  # these fit the check loss itself
+        if training.formula.event is not None:
+            raise QAMError(
+                f"criterion={options.criterion!r} cannot fit the censored {training.formula.left}. "
+                "Use select with its default."
+            )
+        settings = replace(settings, exact=True)
 
     def folds_of(rows: np.ndarray) -> list[Fold]:
         return folds_for(sliced(training.carried, rows), len(rows), folds, options.seed)
@@ -138,7 +149,7 @@ def _run(
     with progress_bar(progress, len(taus) * (1 + options.subsamples)), single_threaded_blas():
         training = with_selected_scale(training, settings)
         run = SelectionRun(training, options, settings, keep, interactions, folds_of)
-        witnesses = given.witnesses(in_table)  # one level's warning is enough
+        witnesses = given.witnesses(in_table, training)  # one level's warning is enough
         found = [run.at(one, witnesses if one == taus[0] else None) for one in taus]
     origin = Origin(in_table, training, settings)
     return Selections(found, origin) if np.iterable(tau) else Selection(found[0], origin)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qam._design.coordinates import Matrix
+from qam._design.coordinates import IDENTITY, Matrix
 from qam._solver.linalg import Cholesky
 from qam._solver.problem import Expansion
 
@@ -75,5 +75,7 @@ class Correlated(Correlation):
 
     def through(self, to_model: Matrix) -> "Correlated":
         """In the coordinates that `to_model` maps to these."""
+        if to_model is IDENTITY:
+            return self
         grams = (to_model.T @ gram @ to_model for gram in (self.gram, self.correlated))
         return Correlated(next(grams), next(grams), self.shares, self.df)

@@ -16,6 +16,7 @@ from qam._design.rows import Chunk, LocalRows, Rows, Sums, chunk_slices
 from qam._design.smooth_terms import smooth_drafts
 from qam._design.term import Draft, Limits, Term, check_size
 from qam._errors import QAMError
+from qam._formula.responses import censored_sides
 from qam._formula.syntax import display
 from qam._formula.training import Training
 from qam._formula.variables import Values
@@ -82,9 +83,18 @@ def encode_chunk(
     design: Design, values: Values, weights: np.ndarray, carried: Values, rows: slice
 ) -> Chunk:
     values = sliced(values, rows)
-    y = design.response_scale.forward(response_of(design, values)) - design.offset(values)
-    matrix = design.rows(values, len(y))
-    return Chunk(matrix, y, weights[rows], np.ones(len(y)), sliced(carried, rows))
+    response, scale, carried = (
+        response_of(design, values),
+        design.response_scale,
+        sliced(carried, rows),
+    )
+    if scale.censored:
+        carried = {
+            **carried,
+            "side": censored_sides(response, design.seen(values), design.side, scale),
+        }
+    y = scale.forward(response) - design.offset(values)
+    return Chunk(design.rows(values, len(y)), y, weights[rows], np.ones(len(y)), carried)
 
 
 def response_of(design: Design, values: Values) -> np.ndarray:
@@ -110,7 +120,17 @@ def design_of(training: Training, terms: Sequence[Term]) -> Design:
             raise QAMError(f"offset({node}) needs numbers, but holds levels.")
     offsets = tuple(map(display, formula.offsets))
     response, scale = display(formula.response), training.response_scale
-    return Design(training.schema, response, tuple(terms), offsets, _ranges(training), scale)
+    event = None if formula.event is None else display(formula.event)
+    return Design(
+        training.schema,
+        response,
+        tuple(terms),
+        offsets,
+        _ranges(training),
+        scale,
+        event,
+        formula.side,
+    )
 
 
 def _ranges(training: Training) -> dict[str, Limits]:

@@ -11,6 +11,7 @@ from qam._design.matrix import SplitMatrix, constant_block
 from qam._design.rows import chunk_slices
 from qam._design.term import Limits, Term
 from qam._formula.response_scale import ResponseScale
+from qam._formula.responses import events_in
 from qam._formula.variables import Schema, Values
 from qam._threads import in_parallel
 
@@ -25,6 +26,18 @@ class Design:
     offsets: tuple[str, ...]
     ranges: dict[str, tuple[float, float]]
     response_scale: ResponseScale
+    event: str | None = None  # of Surv(response, event)
+    side: int = 1  # on which a censored row's response lies
+
+    @property
+    def outcomes(self) -> list[str]:
+        return [self.response] if self.event is None else [self.response, self.event]
+
+    def seen(self, values: Values) -> np.ndarray | None:
+        """Whether each row's event was seen, if the response has one."""
+        if self.event is None:
+            return None
+        return events_in(self.schema.variables[self.event], values[self.event])
 
     @property
     def covariates(self) -> list[str]:

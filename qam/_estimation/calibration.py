@@ -7,7 +7,7 @@ from qam import _constants as constants
 from qam._design.coordinates import Extended
 from qam._design.rows import Chunk, Raw, Sums
 from qam._estimation.objective import Objective
-from qam._solver.distribution import BinnedDistribution, histogram
+from qam._solver.distribution import BinnedDistribution, residual_histogram
 
 _NODES = np.linspace(-1, 1, 21)
 
@@ -39,4 +39,4 @@ def smoothed_quantile(distribution: BinnedDistribution, tau: float) -> float:
 
 def _ratios(chunk: Chunk, raw: Raw, direction: Raw, unit: float) -> Sums:
     reach = np.maximum(chunk.matrix @ direction, 1e-6 * chunk.scale)  # an additive b can touch zero
-    return histogram((chunk.y - chunk.matrix @ raw) / reach, chunk.weight, unit)
+    return residual_histogram((chunk.y - chunk.matrix @ raw) / reach, chunk, unit)

@@ -140,7 +140,7 @@ class PilotCentred(Estimator):
     def fit(self, tau: float, neighbour: QuantileFit | None = None) -> QuantileFit:
         """Smoothing assumes a density. At an atom, the exact fit or the atom can be far better."""
         found = super().fit(tau, neighbour)
-        if self.atom is None:
+        if self.atom is None or self.pilot.centre.residuals.is_censored:
             return found
         rivals = [found]
         if isinstance(self.pilot.plain.rows, LocalRows):

@@ -12,7 +12,7 @@ from qam._dependence.strata import Strata
 from qam._design.coordinates import IDENTITY, Beta, Coordinates, Extended, Matrix, Variation
 from qam._design.rows import Chunk, Raw, Sums
 from qam._estimation.pilot import Pilot, null_space_ridges
-from qam._estimation.robust import psi_on
+from qam._solver.censoring import for_rows, psi_on
 from qam._solver.distribution import BinnedDistribution
 from qam._solver.irls import project
 from qam._solver.loss import LossFamily, SmoothLoss
@@ -56,9 +56,9 @@ class Objective:
         return self.noise.bandwidth(self.tau, self.pilot.centre.edf, self.pilot.floor)
 
     def loss(self, multiple: float = 1.0) -> SmoothLoss:
-        return self.loss_family(self.tau, multiple * self.alpha, 0.0)
+        return for_rows(self.loss_family(self.tau, multiple * self.alpha, 0.0), self.noise)
 
-    @property
+    @cached_property
     def schedule(self) -> list[SmoothLoss]:
         return [self.loss(multiple) for multiple in constants.SCHEDULE]
 
@@ -135,7 +135,7 @@ def about_zero(pilot: Pilot, coordinates: Coordinates, tau: float, family: LossF
     start = pilot.centre.coefficients.copy()
     start[0] += noise.quantile(tau) * coordinates.has_constant
     penalties = Penalties.of(coordinates, pilot.plain.count)
-    loss = family(tau, noise.bandwidth(tau, pilot.centre.edf, pilot.floor), 0.0)
+    loss = _goal(pilot, noise, tau, family)
     correlation = _correlation(pilot, pilot.plain, pilot.plain_strata, loss, start)
     return Objective(
         tau=tau,
@@ -187,7 +187,7 @@ def about_pilot(
     gram = to_model.T @ scaled.gram @ to_model
     priors = np.reshape([*weights.values()], (-1, len(start)))
     penalties = Penalties(priors, fixed, start * extended(borrowed))
-    loss = family(tau, pilot.centre.residuals.bandwidth(tau, pilot.centre.edf, pilot.floor), 0.0)
+    loss = _goal(pilot, pilot.centre.residuals, tau, family)
     correlation = _correlation(pilot, scaled, pilot.scaled_strata, loss, start[:size])
     design_effects = correlation.through(to_model).design_effects
     return Objective(
@@ -206,6 +206,10 @@ def about_pilot(
         noise=pilot.centre.residuals,
         winsorising_bound=constants.WINSORISING_BOUND,
     )
+
+
+def _goal(pilot: Pilot, noise: BinnedDistribution, tau: float, family: LossFamily) -> SmoothLoss:
+    return for_rows(family(tau, noise.bandwidth(tau, pilot.centre.edf, pilot.floor), 0.0), noise)
 
 
 def _correlation(

@@ -10,6 +10,7 @@ from qam._design.coordinates import Beta, Coordinates
 from qam._design.rows import Chunk, Raw, Rows, Sums
 from qam._estimation.robust import Guess, MEstimator, RobustFit, least_squares
 from qam._estimation.trend_or_noise import with_correlation
+from qam._solver.censoring import completed
 from qam._solver.distribution import BinnedDistribution, histogram
 from qam._solver.loss import LossFamily
 from qam._solver.problem import Expansion, Problem
@@ -76,6 +77,8 @@ def fit_pilot(
     log_scale, log_sigma, scaled = None, np.zeros(coordinates.size), winsorised
     sigma, scaled_strata = _Scale(plain.to_raw @ log_sigma, 0.0), strata
     varies = coordinates.has_constant and coordinates.size > 1
+    # Censored rows are filled in under the last σ, so each round makes only part of the change.
+    tolerance = constants.SETTLED_IF_CENSORED if centre.residuals.is_censored else 1.0
     for _ in range(constants.SCALE_ROUNDS * varies):
         guess: Guess = centre if log_scale else _at_median(centre)
         sizes = replace(plain, rows=_log_sizes(scaled, centre))
@@ -88,7 +91,10 @@ def fit_pilot(
         scaled_strata = strata.on(scaled)
         centre = of_centre.fit(scaled, scaled_strata, for_centre, guess)
         change = log_sigma - before
-        if change @ plain.gram @ change < constants.SETTLED_LOG_SCALE**2 * plain.count:
+        if (
+            change @ plain.gram @ change
+            < (tolerance * constants.SETTLED_LOG_SCALE) ** 2 * plain.count
+        ):
             break
     rows = plain.rows.map(sigma) if log_scale else plain.rows
     scaled = replace(scaled, rows=rows)
@@ -171,16 +177,18 @@ def _log_sizes(scaled: Problem, centre: RobustFit) -> Rows:
     """Rows whose response is the log of the residual's size, in the response's units (2.6)."""
     hat = scaled.lift(centre.hat)
     raw = scaled.to_raw @ centre.coefficients
-    return scaled.rows.map(
-        _log_size, raw, centre.residuals.quantile(0.5), hat, smallest_residual(centre)
-    )
+    return scaled.rows.map(_log_size, raw, centre.residuals, hat, smallest_residual(centre))
 
 
-def _log_size(chunk: Chunk, raw: Raw, median: float, hat: np.ndarray, smallest: float) -> Chunk:
+def _log_size(
+    chunk: Chunk, raw: Raw, noise: BinnedDistribution, hat: np.ndarray, smallest: float
+) -> Chunk:
     leverage = chunk.matrix.row_forms(hat, chunk.weight) / chunk.scale**2
-    errors = (chunk.residuals(raw) - median) / np.sqrt(1 - leverage.clip(max=constants.MOST_USED))
+    carried = dict(chunk.carried)
+    residuals = completed(chunk.residuals(raw), carried.pop("side", None), noise)
+    errors = (residuals - noise.quantile(0.5)) / np.sqrt(1 - leverage.clip(max=constants.MOST_USED))
     y = np.log((np.abs(errors) + smallest) * chunk.scale)
-    return replace(chunk, y=y, scale=np.ones(len(y)))
+    return replace(chunk, y=y, scale=np.ones(len(y)), carried=carried)
 
 
 @dataclass(frozen=True)

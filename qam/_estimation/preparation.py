@@ -20,8 +20,13 @@ from qam._solver.problem import Problem
 
 
 def estimator_for(training: Training, built: Built, settings: Settings) -> Estimator:
-    marginal = EmpiricalDistribution.of(training.modelled, training.weights)
-    return estimator_on(whole_problem(built), built.coordinates, settings, marginal)
+    return estimator_on(whole_problem(built), built.coordinates, settings, marginal_of(training))
+
+
+def marginal_of(training: Training) -> EmpiricalDistribution:
+    """Of the modelled response, on the rows where it is seen. Censored rows make no atom."""
+    seen = slice(None) if (sides := training.sides) is None or sides.all() else sides == 0
+    return EmpiricalDistribution.of(training.modelled[seen], training.weights[seen])
 
 
 def estimator_on(

@@ -10,12 +10,14 @@ import numpy as np
 from qam import _constants as constants
 from qam._dependence.correlation import UNCORRELATED, Correlation
 from qam._dependence.strata import Strata
-from qam._design.rows import Chunk, Raw, Sums
+from qam._design.coordinates import Matrix
+from qam._design.rows import Chunk, Sums
 from qam._estimation.psi import PsiFunction, efficient_psi
 from qam._solver import irls
+from qam._solver.censoring import for_rows, information_map, psi_on
 from qam._solver.distribution import BinnedDistribution
 from qam._solver.linalg import Cholesky
-from qam._solver.loss import LossFamily, SmoothLoss
+from qam._solver.loss import LossFamily
 from qam._solver.problem import Expansion, Problem
 from qam._tuning.marginal_likelihood import fit_squares, maximise_likelihood
 from qam._tuning.penalised import PenalisedSolution
@@ -47,6 +49,7 @@ class RobustFit(Guess):
     solution: PenalisedSolution  # with the expected Hessian
     residuals: BinnedDistribution
     hat: np.ndarray  # the hat matrix is X `hat` X'
+    information: Matrix  # R (12.3)
     converged: bool
 
     @cached_property
@@ -88,26 +91,34 @@ class MEstimator:
             max(residuals.spread, self.floor),
             strata.with_shares(guess.correlation.shares),
         )
+        tolerance = constants.SETTLED_IF_CENSORED if residuals.is_censored else 1.0
         for _ in range(_MOST_ROUNDS):
-            correlation, effect = measured, measured.design_effect()
+            effect = measured.design_effect()
             psi = efficient_psi(
                 residuals, spread, edf, self.family, self.kinks, self.hurdle, effect
             )
+            psi = replace(psi, loss=for_rows(psi.loss, residuals))
+            R = information_map(problem, psi.loss, coefficients)
+            informed, correlation = (
+                replace(problem, gram=R.T @ problem.gram @ R),
+                measured.through(R),
+            )
             coefficients, rho, solution, converged = fisher_scoring(
-                problem, penalties, psi, self.gamma, coefficients, rho, correlation
+                informed, penalties, psi, self.gamma, coefficients, rho, correlation
             )
-            edf = correlation.taken(solution.shrinkage)
-            hat, residuals = (
-                solution.inverse * psi.curvature,
-                problem.residuals(coefficients, spread),
+            edf, hat = (
+                correlation.taken(solution.shrinkage),
+                R @ solution.inverse @ R.T * psi.curvature,
             )
+            residuals = problem.residuals(coefficients, spread)
             before, spread = spread, max(residuals.spread, self.floor)
+            effects = measured.design_effects
             values = partial(psi_on, psi.loss, problem.to_raw @ coefficients)
             measured = strata.correlation(problem.rows, values, hat)
-            change = np.abs(np.log(measured.design_effects / correlation.design_effects)).max()
             if (
-                abs(np.log(spread / before)) < _SETTLED_SPREAD
-                and change < constants.SETTLED_DESIGN_EFFECT
+                abs(np.log(spread / before)) < _SETTLED_SPREAD * tolerance
+                and np.abs(np.log(measured.design_effects / effects)).max()
+                < constants.SETTLED_DESIGN_EFFECT
             ):
                 break
         return RobustFit(
@@ -122,12 +133,9 @@ class MEstimator:
             solution,
             residuals,
             hat,
+            R,
             converged,
         )
-
-
-def psi_on(loss: SmoothLoss, raw: Raw, chunk: Chunk) -> np.ndarray:
-    return loss.psi(chunk.residuals(raw))
 
 
 def least_squares(

@@ -7,29 +7,27 @@ import numpy as np
 
 from qam._dependence.correlation import Correlation
 from qam._dependence.sandwich import excess
-from qam._dependence.strata import BlockStrata
-from qam._design.rows import Chunk, Raw
+from qam._dependence.strata import BlockStrata, RowValues
+from qam._design.rows import Chunk
 from qam._estimation.pilot import Pilot
 from qam._estimation.robust import RobustFit
 
 
 @dataclass(frozen=True)
 class Score:
-    """Row i of `pilot.scaled` has the score ψ(rᵢ) xᵢ / σᵢ^power, where r is its residual from `raw`."""
+    """Row i of `pilot.scaled` has the score ψᵢ xᵢ / σᵢ^power."""
 
-    psi: Callable[[np.ndarray], np.ndarray]
-    raw: Raw
+    psi: RowValues
     power: int  # 1 if the fit divides its residuals by σ, and 0 if not
-    variance: float  # of ψ(r), allowing for what the fit has taken from the residuals
+    variance: (
+        float  # of ψ with no censoring, allowing for what the fit has taken from the residuals
+    )
     fit: RobustFit  # whose freedom it shares: the pilot's centre, or its scale
     correlation: Correlation | None = None  # of ψ, if it has been measured
 
-    def psi_on(self, chunk: Chunk) -> np.ndarray:
-        return self.psi(chunk.residuals(self.raw))
-
     def on(self, chunk: Chunk) -> np.ndarray:
         """What multiplies each row's x, for one copy of the row."""
-        return self.psi_on(chunk) / chunk.scale**self.power
+        return self.psi(chunk) / chunk.scale**self.power
 
 
 # V (6.2): the p × p covariance of a score's sum over the rows, in the coordinates of β.
@@ -48,7 +46,7 @@ def as_declared(pilot: Pilot, score: Score) -> np.ndarray:
         return independent_rows(pilot, score)
     rows, variance = pilot.scaled.rows, score.variance
     known = score.correlation or strata.correlation(
-        rows, score.psi_on, fit.hat_on(strata.problem), is_own=False
+        rows, score.psi, fit.hat_on(strata.problem), is_own=False
     )
     found = strata.with_shares(known.shares)
     return variance * found.correlated + excess(

@@ -31,6 +31,7 @@ class Settings:
     bounds: Bounds = UNBOUNDED
     interactions: str | None = None
     grouping: Grouping = INDEPENDENT_ROWS
+    discrete: bool = False
     predictive: bool = False  # aim at a share τ of new rows, rather than at the true quantile
     folds: tuple[Fold, ...] = ()
     loss_family: LossFamily = SmoothedCheck
@@ -45,8 +46,9 @@ class Settings:
             raise unknown("transform", self.transform, (*TRANSFORMS, "auto"))
         if self.interactions not in (None, "auto"):
             raise QAMError(f"interactions must be None or 'auto', not {self.interactions!r}.")
-        if self.exact not in (True, False):
-            raise QAMError(f"exact must be True or False, not {self.exact!r}.")
+        for name in ("exact", "discrete"):
+            if (value := getattr(self, name)) not in (True, False):
+                raise QAMError(f"{name} must be True or False, not {value!r}.")
         if self.rule.leaves_a_row_out and self.grouping.arguments:
             raise QAMError(
                 f"criterion={self.criterion!r} leaves out one independent row at a time, so it cannot "

@@ -39,6 +39,8 @@ class ResponseScale:
     unit: float = 1.0
     bounds: Bounds = UNBOUNDED
     reach: Bounds = UNBOUNDED  # predictions stop here too, though a response may lie beyond
+    discrete: bool = False  # then the model is of y + U, and predictions are rounded down
+    censored: bool = False  # whether the fit takes rows with no event, or on a bound, as censored
 
     def forward(self, y: np.ndarray) -> np.ndarray:
         if self.transform is None:
@@ -52,18 +54,19 @@ class ResponseScale:
                 values = self.origin + self.unit * TRANSFORMS[self.transform].inverse(values)
         for ends in (self.reach, self.bounds):
             values = values if ends == UNBOUNDED else values.clip(*ends)
-        return values
+        return np.floor(values) if self.discrete else values
 
     def standard_error(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """In the response's units: half the width of ± one standard error, whatever the bounds."""
         if self.transform is None:
             return errors
-        free = replace(self, bounds=UNBOUNDED, reach=UNBOUNDED)
+        free = replace(self, bounds=UNBOUNDED, reach=UNBOUNDED, discrete=False)
         with np.errstate(invalid="ignore"):
             return (free.inverse(values + errors) - free.inverse(values - errors)) / 2
 
     def label(self, response: str) -> str:
         """The modelled quantity, as a formula would write it."""
+        response += " + U" * self.discrete
         if self.origin:
             response = f"({response} {'+' if self.origin < 0 else '-'} {abs(self.origin):.6g})"
         response += f" / {self.unit:.6g}" if self.unit != 1 else ""

@@ -10,6 +10,7 @@ from formulaic.errors import FormulaicError
 
 from qam import _limits
 from qam._errors import QAMError
+from qam._formula.responses import read_response
 from qam._formula.smooth_spec import ARGUMENTS, SmoothSpec, read_smooth
 from qam._formula.syntax import GROUP, Call, Chain, Dot, Literal, Name, Node, Prefix, parse, walk
 
@@ -31,6 +32,22 @@ class Formula:
     offsets: tuple[Node, ...]
     # s(.), and the columns that it stands for. They count as lines until their values are known.
     smooth_dot: tuple[Call, tuple[Name, ...]] | None = None
+    event: Node | None = None  # of Surv(response, event)
+    side: int = 1  # on which a censored row's response lies
+
+    @property
+    def outcomes(self) -> list[Node]:
+        return [self.response] if self.event is None else [self.response, self.event]
+
+    @property
+    def left(self) -> str:
+        """What stands before the ~."""
+        kind = ", type='left'" * (self.side < 0)
+        return (
+            str(self.response)
+            if self.event is None
+            else f"Surv({self.response}, {self.event}{kind})"
+        )
 
     def rewritten(self, more: Sequence[str] = (), without: Sequence[Node] = ()) -> "Formula":
         """With every term spelled out, further terms added, and some lone covariates taken away."""
@@ -42,7 +59,7 @@ class Formula:
             *(f"offset({node})" for node in self.offsets),
         ]
         right = " + ".join(terms or ["1"]) + ("" if self.intercept else " - 1")
-        return read_formula(f"{self.response} ~ {right}", [])
+        return read_formula(f"{self.left} ~ {right}", [])
 
     @property
     def covariates(self) -> list[Node]:
@@ -67,14 +84,15 @@ def read_formula(text: str, columns: Sequence[str]) -> Formula:
     tree = parse(text) if text.count("~") else None
     if not isinstance(tree, Chain) or tree.operators != ("~",):
         raise QAMError(f"A formula has one '~' after its response, as in 'y ~ s(x)': {text!r:.80}")
-    response, right = tree.operands
-    in_response = {part.name for part in walk(response) if isinstance(part, Name)}
+    left, right = tree.operands
+    response, event, side = read_response(left)
+    in_response = {part.name for part in walk(left) if isinstance(part, Name)}
     algebra = _Algebra([Name(column) for column in columns if column not in in_response])
     intercept, products = algebra.expand(right)
     parametric, smooths, offsets = [], [], []
     for product in products:
-        if product == (response,):
-            raise QAMError(f"The response {response} also stands among the terms.")
+        if product in ((response,), (event,)):
+            raise QAMError(f"The response {product[0]} also stands among the terms.")
         special = [
             n for n in product if isinstance(n, Call) and n.function in (*ARGUMENTS, "offset")
         ]
@@ -100,7 +118,15 @@ def read_formula(text: str, columns: Sequence[str]) -> Formula:
     if not (intercept or parametric or smooths or dots):
         raise QAMError(f"The formula {text!r} has nothing to fit.")
     return Formula(
-        text, response, intercept, tuple(parametric), tuple(smooths), tuple(offsets), smooth_dot
+        text,
+        response,
+        intercept,
+        tuple(parametric),
+        tuple(smooths),
+        tuple(offsets),
+        smooth_dot,
+        event,
+        side,
     )
 
 

@@ -11,6 +11,7 @@ from qam._errors import QAMError, unknown
 from qam._formula.functions import Functions
 from qam._formula.per_row import Sources, read_carried, read_weights
 from qam._formula.response_scale import IDENTITY_SCALE, ResponseScale
+from qam._formula.responses import censored_sides, events_in
 from qam._formula.smooth_dot import with_smooth_dot
 from qam._formula.smooth_spec import SmoothSpec
 from qam._formula.syntax import Node, display
@@ -46,7 +47,7 @@ class Training:
 
     def narrowed(self, formula: Formula) -> "Training":
         """The same rows, for a formula in some of the same variables."""
-        names = [display(node) for node in (formula.response, *formula.covariates)]
+        names = [display(node) for node in (*formula.outcomes, *formula.covariates)]
         values = {name: self.values[name] for name in names}
         return replace(self, formula=formula, schema=self.schema.narrowed(names), values=values)
 
@@ -67,12 +68,14 @@ class Training:
         return replace(self, values=values, weights=weights, kept=kept, carried=carried)
 
     def reordered(self, order: np.ndarray) -> "Training":
-        """The same rows in another order, as a table of their own."""
+        """These rows in this order, as a table of their own."""
         values, carried = (
             {n: x[order] for n, x in part.items()} for part in (self.values, self.carried)
         )
         rows = replace(self, values=values, weights=self.weights[order], carried=carried)
-        return replace(rows, kept=self.kept[self.kept], index=self.index[self.kept][order])
+        return replace(
+            rows, kept=np.ones(len(order), dtype=bool), index=self.index[self.kept][order]
+        )
 
     def sample(self, most: int) -> np.ndarray | slice:
         """The positions of at most so many rows: the same ones each time."""
@@ -96,6 +99,23 @@ class Training:
         return self.numbers(self.formula.response, "The response")
 
     @property
+    def seen(self) -> np.ndarray | None:
+        """Whether each row's event was seen, if the response has one."""
+        if (event := self.formula.event) is None:
+            return None
+        return events_in(self.variable(event), self.values[display(event)])
+
+    @property
+    def sides(self) -> np.ndarray | None:
+        """Where each row's response lies, if the fit takes any as censored."""
+        scale = self.response_scale
+        return (
+            censored_sides(self.response, self.seen, self.formula.side, scale)
+            if scale.censored
+            else None
+        )
+
+    @property
     def modelled(self) -> np.ndarray:
         """The response on the model's scale, less any offsets."""
         offsets = (self.values[display(node)] for node in self.formula.offsets)
@@ -114,7 +134,7 @@ def formula_for(text: str, table: Table, *reserved: Any) -> tuple[Formula, list[
     skipped = {name for name in reserved if isinstance(name, str)}
     formula = read_formula(text, [name for name in table.names if name not in skipped])
     order = {name: position for position, name in enumerate(table.names)}
-    names = columns_in([formula.response, *formula.covariates], table.names)
+    names = columns_in([*formula.outcomes, *formula.covariates], table.names)
     return formula, sorted(names, key=lambda name: order.get(name, -1))
 
 
@@ -140,7 +160,7 @@ def prepare(
         reason = "every row has a missing value or a weight of zero"
         reason = f"{empty[0]!r} is missing in every row" if empty else reason
         raise QAMError(f"No usable rows: {reason if len(frame) else 'the table is empty'}.")
-    nodes = [formula.response, *formula.covariates]
+    nodes = [*formula.outcomes, *formula.covariates]
     used = frequency if kept.all() else frequency[kept]
     schema, values = learn_schema(nodes, columns, kept, used, frame.index, functions or {})
     dropped = int((~complete & (frequency != 0)).sum())

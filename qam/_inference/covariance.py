@@ -6,9 +6,13 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._dependence.correlation import Correlated
+from qam._design.coordinates import IDENTITY, Matrix
+from qam._design.rows import Chunk, Raw
 from qam._estimation.estimators import PilotCentred, QuantileFit
+from qam._estimation.objective import Objective
 from qam._estimation.scores import Score
 from qam._inference.pilot_errors import PilotErrors, posterior
+from qam._solver.censoring import information_map, psi_on
 from qam._solver.linalg import Cholesky
 from qam._solver.problem import Expansion
 from qam._tuning.marginal_likelihood import maximise_likelihood
@@ -18,35 +22,38 @@ from qam._tuning.penalties import Penalties
 def covariance(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
     if not isinstance(found.estimator, PilotCentred):
         return sandwich(errors, found)
-    signs = errors.meat(_sign_score(errors, found, power=1))
-    # τ(1 - τ), times whatever dependence between rows adds to the variance of their mean.
-    sign_variance = signs[0, 0] / errors.pilot.scaled.gram[0, 0]
-    total = around_pilot(errors, found) + remaining_bias(errors, found, signs)
+    R, gram = _information(errors, found), errors.pilot.scaled.gram
+    signs = errors.meat(_sign_score(errors, found, power=1), R)
+    # τ(1 - τ), raised by dependence between the rows, and by censoring.
+    sign_variance = signs[0, 0] * gram[0, 0] / (R.T @ gram @ R)[0, 0] ** 2
+    total = around_pilot(errors, found, R) + remaining_bias(errors, found, signs, R)
     return after_calibration(total, errors, found.objective.tau, sign_variance)
 
 
-def around_pilot(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
+def around_pilot(errors: PilotErrors, found: QuantileFit, R: Matrix = IDENTITY) -> np.ndarray:
     """Σ_δ + (I - A) Σ₀ (I - A)' (6.6): the departure's own error, and what it leaves of the pilot's.
 
     With T = `to_model`, p × (p + m), and H the expected Hessian, A = T (T'HT + S)⁻¹ T'H (6.5).
     """
     objective, rho = found.objective, found.tuned.rho
     score, curvature = _smoothed_score(errors, found)
-    to_model, hessian = objective.to_model, curvature * objective.unwinsorised.gram
+    to_model, hessian = objective.to_model, curvature * _informed_gram(objective, R)
 
     def inverse(penalty: np.ndarray) -> np.ndarray:
         return to_model @ Cholesky(hessian, penalty).inverse()
 
     cap = objective.bounds.shrunk + constants.UNDETECTED_DEPARTURE
     capped = objective.penalties.at(np.minimum(rho, cap)).diagonal
-    meat = to_model.T @ errors.meat(score) @ to_model
+    meat = to_model.T @ errors.meat(score, R) @ to_model
     own = posterior(inverse(capped), hessian, meat, capped)
     followed = inverse(objective.penalties.at(rho).diagonal) @ hessian[:, : len(found.beta)]
     inherited = (np.eye(len(followed)) - followed) * objective.borrowed
     return own + inherited @ errors.covariance(objective.tau) @ inherited.T
 
 
-def remaining_bias(errors: PilotErrors, found: QuantileFit, signs: np.ndarray) -> np.ndarray:
+def remaining_bias(
+    errors: PilotErrors, found: QuantileFit, signs: np.ndarray, R: Matrix
+) -> np.ndarray:
     """The mean square of any bias that the residuals' signs still show: dd' + φP (6.7).
 
     Where the noise changes its form with x, the unsmoothed loss asks for a further departure d. This
@@ -58,9 +65,9 @@ def remaining_bias(errors: PilotErrors, found: QuantileFit, signs: np.ndarray) -
     zero = np.zeros(len(problem.gram))
     estimate = np.r_[found.beta, zero[len(found.beta) :]]
     _, gradient = problem.gradient(objective.loss(constants.NEARLY_EXACT), estimate)
-    expansion = Expansion(zero, 0.0, gradient, problem.gram / sparsity)
+    expansion = Expansion(zero, 0.0, gradient, _informed_gram(objective, R) / sparsity)
     variance = objective.tau * (1 - objective.tau)
-    if not np.array_equal(signs, variance * (gram := errors.pilot.scaled.gram)):
+    if not np.array_equal(signs, variance * (gram := R.T @ errors.pilot.scaled.gram @ R)):
         correlation = Correlated(gram, signs / variance).through(objective.to_model)
         expansion = correlation.discounted(expansion)
     penalties = Penalties(objective.priors, objective.penalties.fixed, zero)
@@ -89,9 +96,25 @@ def after_calibration(
 def sandwich(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
     """Powell's, plus the smoothing bias (6.9). The density at each row comes from the pilot's σ."""
     objective, sign = found.objective, _sign_score(errors, found, power=0)
-    hessian = errors.pilot.mixed_gram / errors.sparsity(objective.tau)
+    R = _information(errors, found)
+    hessian = R.T @ errors.pilot.mixed_gram @ R / errors.sparsity(objective.tau)
     penalty = objective.penalties.at(_quadratic_rho(found, hessian)).diagonal
-    return posterior(Cholesky(hessian, penalty).inverse(), hessian, errors.meat(sign), penalty)
+    return posterior(Cholesky(hessian, penalty).inverse(), hessian, errors.meat(sign, R), penalty)
+
+
+def _information(errors: PilotErrors, found: QuantileFit) -> Matrix:
+    """R (12.3), for the scores at this τ."""
+    scaled = (
+        errors.pilot.scaled if isinstance(found.estimator, PilotCentred) else errors.pilot.plain
+    )
+    return information_map(scaled, found.objective.schedule[-1], found.beta)
+
+
+def _informed_gram(objective: Objective, R: Matrix) -> np.ndarray:
+    if R is IDENTITY:
+        return objective.unwinsorised.gram
+    through = R @ objective.to_model
+    return through.T @ objective.pilot.scaled.gram @ through
 
 
 def _smoothed_score(errors: PilotErrors, found: QuantileFit) -> tuple[Score, float]:
@@ -106,20 +129,24 @@ def _smoothed_score(errors: PilotErrors, found: QuantileFit) -> tuple[Score, flo
     curvature = float(noise.mean(loss.curvature(noise.points - offset)))
     variance = errors.inflation * float(noise.mean((psi - noise.mean(psi)) ** 2))
     raw = objective.unwinsorised.to_raw @ found.tuned.trial.coefficients
-    score = Score(loss.psi, raw, 1, variance, errors.pilot.centre, objective.correlation)
+    score = Score(
+        partial(psi_on, loss, raw), 1, variance, errors.pilot.centre, objective.correlation
+    )
     return score, max(curvature, 1e-3 * objective.curvature)
 
 
 def _sign_score(errors: PilotErrors, found: QuantileFit, power: int) -> Score:
     """Of the check loss itself."""
-    pilot, tau = errors.pilot, found.objective.tau
-    return Score(
-        partial(_sign, tau), pilot.plain.to_raw @ found.beta, power, tau * (1 - tau), pilot.centre
-    )
+    objective, tau = found.objective, found.objective.tau
+    raw = errors.pilot.plain.to_raw @ found.beta
+    psi = partial(_sign, tau, raw)
+    if objective.noise.is_censored:
+        psi = partial(psi_on, objective.loss(constants.NEARLY_EXACT), raw)
+    return Score(psi, power, tau * (1 - tau), errors.pilot.centre)
 
 
-def _sign(tau: float, residuals: np.ndarray) -> np.ndarray:
-    return tau - (residuals < 0)
+def _sign(tau: float, raw: Raw, chunk: Chunk) -> np.ndarray:
+    return tau - (chunk.residuals(raw) < 0)
 
 
 def _quadratic_rho(found: QuantileFit, hessian: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ as a prior gives the mean square of the latter, so that bands hold on average ac
 (Nychka 1988).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -13,9 +12,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from qam import _constants as constants
+from qam._dependence.strata import RowValues
+from qam._design.coordinates import Matrix
+from qam._design.rows import Chunk, Raw
 from qam._estimation.pilot import Pilot, smallest_residual
 from qam._estimation.robust import RobustFit
 from qam._estimation.scores import Score, ScoreCovariance
+from qam._solver.censoring import completed, psi_on
+from qam._solver.distribution import BinnedDistribution
 from qam._solver.linalg import Cholesky
 from qam._solver.loss import SmoothLoss
 
@@ -41,9 +45,9 @@ class PilotErrors:
     pilot: Pilot
     score_covariance: ScoreCovariance
 
-    def meat(self, score: Score) -> np.ndarray:
-        """V (6.2)."""
-        return self.score_covariance(self.pilot, score)
+    def meat(self, score: Score, information: Matrix) -> np.ndarray:
+        """V (6.2), less what censoring takes (12.3)."""
+        return information.T @ self.score_covariance(self.pilot, score) @ information
 
     def covariance(self, tau: float) -> np.ndarray:
         """Σ₀ (6.4), p × p: of β₀ = β_μ + z b, whose error is that of μ plus the lever times that of b."""
@@ -51,7 +55,9 @@ class PilotErrors:
 
     @cached_property
     def of_centre(self) -> np.ndarray:
-        return self._of_fit(self.pilot.centre, self.pilot.centre.psi.loss.psi, power=1)
+        centre = self.pilot.centre
+        psi = partial(psi_on, centre.psi.loss, self._raw_centre)
+        return self._of_fit(centre, psi, 1, centre.solution.expansion.hessian)
 
     @cached_property
     def of_scale(self) -> np.ndarray | float:
@@ -59,12 +65,20 @@ class PilotErrors:
         pilot, fit = self.pilot, self.pilot.log_scale
         if fit is None:
             return 0.0
-        median, smallest = pilot.centre.residuals.quantile(0.5), smallest_residual(pilot.centre)
-        psi = partial(_size_psi, fit.psi.loss, fit.coefficients[0], median, smallest)
+        centre, R = pilot.centre, pilot.centre.information
+        psi = partial(
+            _size_psi,
+            fit.psi.loss,
+            fit.coefficients[0],
+            self._raw_centre,
+            centre.residuals,
+            smallest_residual(centre),
+        )
+        hessian = R.T @ fit.solution.expansion.hessian @ R
         middle = fit.penalties.at(fit.penalties.bounds(pilot.scaled.gram.diagonal()).middle)
         light = constants.JACOBIAN_PENALTY * middle.diagonal
         jacobian = Cholesky(pilot.scaled.gram, light).solve(pilot.mixed_gram)
-        return jacobian @ self._of_fit(fit, psi, power=0) @ jacobian.T
+        return jacobian @ self._of_fit(fit, psi, 0, hessian) @ jacobian.T
 
     @property
     def inflation(self) -> float:
@@ -82,17 +96,28 @@ class PilotErrors:
         spread = max(self.pilot.centre.residuals.local_spread(tau), self.pilot.floor)
         return float(spread * np.sqrt(2 * np.pi * self.inflation) * np.exp(ndtri(tau) ** 2 / 2))
 
-    def _of_fit(self, fit: RobustFit, psi: Callable[..., np.ndarray], power: int) -> np.ndarray:
-        """`psi` is the fit's, as a function of the centre's residual."""
-        raw = self.pilot.scaled.to_raw @ self.pilot.centre.coefficients
-        variance = fit.gamma * fit.psi.variance * fit.psi.curvature**2
-        score = Score(psi, raw, power, variance, fit, fit.correlation)
-        hessian, penalty = fit.solution.expansion.hessian, fit.capped_penalty
-        return posterior(Cholesky(hessian, penalty).inverse(), hessian, self.meat(score), penalty)
+    @property
+    def _raw_centre(self) -> Raw:
+        return self.pilot.scaled.to_raw @ self.pilot.centre.coefficients
+
+    def _of_fit(
+        self, fit: RobustFit, psi: RowValues, power: int, hessian: np.ndarray
+    ) -> np.ndarray:
+        variance, penalty = fit.gamma * fit.psi.variance * fit.psi.curvature**2, fit.capped_penalty
+        meat = self.meat(
+            Score(psi, power, variance, fit, fit.correlation), self.pilot.centre.information
+        )
+        return posterior(Cholesky(hessian, penalty).inverse(), hessian, meat, penalty)
 
 
 def _size_psi(
-    loss: SmoothLoss, constant: float, median: float, smallest: float, residuals: np.ndarray
+    loss: SmoothLoss,
+    constant: float,
+    raw: Raw,
+    noise: BinnedDistribution,
+    smallest: float,
+    chunk: Chunk,
 ) -> np.ndarray:
-    """The ψ of the fit to log |residual|, as a function of the residual itself."""
-    return loss.psi(np.log(np.abs(residuals - median) + smallest) - constant)
+    """The ψ of the fit to log |residual|."""
+    residuals = completed(chunk.residuals(raw), chunk.carried.get("side"), noise)
+    return loss.psi(np.log(np.abs(residuals - noise.quantile(0.5)) + smallest) - constant)

@@ -12,6 +12,7 @@ from qam._design.build import encode_chunk
 from qam._design.design import Design, sliced
 from qam._design.rows import Chunk, Sums, add_up, chunk_slices
 from qam._formula.per_row import read_carried, read_weights
+from qam._formula.responses import check_whole, jittered
 from qam._formula.table import Table
 from qam._formula.variables import complete_rows, restrict
 from qam._partitions.survey import Request, Surveyed
@@ -79,11 +80,16 @@ def _encode(design: Design, request: Request, frame: pd.DataFrame) -> Iterator[C
     weights = read_weights(request.weights, table, frame.index)
     further = read_carried(request.carried, table, frame.index)
     usable = (weights > 0) & complete_rows(further, len(frame))
-    encoded = design.schema.encode(frame, [design.response, *design.covariates], usable)
+    encoded = design.schema.encode(frame, [*design.outcomes, *design.covariates], usable)
     order = order_of(labels := restrict(further, encoded.kept))
     values, carried = sliced(encoded.values, order), sliced(labels, order)
     weights = weights[encoded.kept][order] * request.weight_factor
-    for rows in chunk_slices(encoded.rows) if encoded.rows else ():
+    if design.response_scale.discrete and encoded.rows:
+        name = design.response
+        check_whole(values[name], name, encoded.index[encoded.kept][order])
+        split, y, weights = jittered(values, name, weights, not request.grouping.sampling)
+        values, carried = {**sliced(values, split), name: y}, sliced(carried, split)
+    for rows in chunk_slices(len(weights)) if encoded.rows else ():
         yield encode_chunk(design, values, weights, carried, rows)
 
 

@@ -2,16 +2,25 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
 from qam._design.build import RowSource, build
 from qam._design.rows import in_memory
 from qam._errors import QAMError
-from qam._estimation.preparation import estimator_on, whole_problem
+from qam._estimation.preparation import estimator_on, marginal_of, whole_problem
 from qam._estimation.settings import Settings
-from qam._formula.response_scale import IDENTITY_SCALE, ResponseScale, check_response, named_scale
+from qam._formula.response_scale import (
+    IDENTITY_SCALE,
+    Bounds,
+    ResponseScale,
+    check_response,
+    named_scale,
+)
 from qam._formula.training import Training
 from qam._procedures.piloting import Piloted, with_grown_bases
+from qam._procedures.responses import with_censoring
 from qam._selection.pairs import Pair, supported_pairs
 from qam._selection.scales import Risk, candidate_scales, noticed_bounds, reach_of
 
@@ -41,7 +50,11 @@ def missing_pairs(piloted: Piloted) -> list[Pair]:
 
 
 def with_scale(training: Training, settings: Settings) -> Training:
-    y, is_auto = training.response, settings.transform == "auto"
+    """With `settings.discrete`, the response is already y + U, and its scale is chosen as that."""
+    y, is_auto, stated = training.response, settings.transform == "auto", settings.bounds
+    if settings.discrete:
+        stated = (max(stated[0], 0.0) if y.min() >= 0 else stated[0], stated[1])
+        settings = replace(settings, bounds=(stated[0], stated[1] + 1))
     named = None if is_auto else settings.transform
     scale = named_scale(named, settings.bounds, y, training.weights)
     if scale != IDENTITY_SCALE:
@@ -54,8 +67,19 @@ def with_scale(training: Training, settings: Settings) -> Training:
             )
         scale, _ = best_scale(training, settings)
     if settings.is_automatic and not training.formula.offsets:
-        scale = replace(scale, reach=reach_of(y, scale))
+        scale = replace(scale, reach=_reach(training, scale))
+    if settings.discrete:
+        scale = replace(scale, discrete=True, bounds=stated)
+    scale = with_censoring(training, settings, scale)
     return replace(training, response_scale=scale, held=settings.is_automatic)
+
+
+def _reach(training: Training, scale: ResponseScale) -> Bounds:
+    """Censoring makes an edge that the response itself does not have."""
+    low, high = reach_of(training.response, scale)
+    if (seen := training.seen) is None or seen.all():
+        return low, high
+    return (low, np.inf) if training.formula.side > 0 else (-np.inf, high)
 
 
 def terms_with_a_scale(training: Training) -> list[str]:
@@ -69,18 +93,18 @@ def best_scale(training: Training, settings: Settings) -> tuple[ResponseScale, f
     """The identity, unless another is clearly better (10.1); and the log of the loss that it saves."""
     response = EmpiricalDistribution.of(training.response, training.weights)
     bounds = noticed_bounds(response, training.weights.sum(), settings.bounds)
-    identity = ResponseScale(bounds=bounds)
-    if not (scales := list(candidate_scales(response, bounds))):
+    identity = with_censoring(training, settings, ResponseScale(bounds=bounds))
+    scales = [replace(s, censored=identity.censored) for s in candidate_scales(response, bounds)]
+    if not scales:
         return identity, 0.0
     some = replace(training.take(training.sample(_MOST_ROWS)), response_scale=identity)
     built = build(some)
-    problem, y = whole_problem(built), some.response
+    problem = whole_problem(built)
 
     def risk(scale: ResponseScale) -> Risk:
-        modelled = scale.forward(y)
-        on_scale = replace(problem, rows=in_memory(problem.rows).with_response(modelled))
-        marginal = EmpiricalDistribution.of(modelled, some.weights)
-        pilot = estimator_on(on_scale, built.coordinates, settings, marginal).pilot
+        scaled = replace(some, response_scale=scale)
+        on_scale = replace(problem, rows=in_memory(problem.rows).with_response(scaled.modelled))
+        pilot = estimator_on(on_scale, built.coordinates, settings, marginal_of(scaled)).pilot
         return Risk.of(scale, some, pilot)
 
     usual = risk(identity)

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qam._bases.empirical import EmpiricalDistribution
 from qam._design.build import build
 from qam._design.coordinates import Params
 from qam._design.design import Design, sliced
 from qam._errors import QAMError, warn
 from qam._estimation.estimators import Plain
-from qam._estimation.preparation import estimator_on, whole_problem
+from qam._estimation.preparation import estimator_on, marginal_of, whole_problem
 from qam._estimation.settings import Settings
 from qam._formula.training import Training
 from qam._formula.variables import Encoded
@@ -23,6 +22,7 @@ from qam._results.predictions import quantiles
 from qam._selection.growth import grown
 from qam._solver.interior_point import minimise_exactly
 from qam._solver.problem import Penalty
+from qam._solver.weighting import uncensored
 from qam._tuning.folds import Fold, over_folds
 from qam._tuning.validation import validation_loss
 
@@ -37,13 +37,13 @@ def compare_formulas(
     settings: Settings,
 ) -> pd.DataFrame:
     """`settings` are those of the fit on each fold. `modified` scores by the modified check loss."""
-    if len({str(training.formula.response) for training in trainings}) > 1:
+    if len({training.formula.left for training in trainings}) > 1:
         raise QAMError("Formulas can be compared only if they have the same response.")
     candidates = [_Candidate(training, tau, settings) for training in trainings]
     # One window for all, from the candidate that fits best, or their losses would not be comparable.
     sigma = min(candidate.sigma() for candidate in candidates) if modified else None
-    weights = trainings[0].weights
-    counts = np.array([weights[fold.test].sum() for fold in folds])
+    weights = candidates[0].known.weights
+    counts = np.array([trainings[0].weights[fold.test].sum() for fold in folds])
     rows: list[dict[str, Any]] = []
     for training, candidate in zip(trainings, candidates, strict=True):
         residuals, converged = zip(*over_folds(candidate.held_out, folds), strict=True)
@@ -70,6 +70,8 @@ class _Candidate:
         self.given, self.tau, self.settings = training, tau, settings
         named = replace(settings, transform=None) if settings.transform == "auto" else settings
         self.training = with_scale(training, named)  # which checks every row
+        y = np.floor(training.response) if settings.discrete else training.response
+        self.known = uncensored(y, training.seen, training.formula.side, training.weights)
         self.built = build(self.training)
         self.problem = whole_problem(self.built)
 
@@ -86,7 +88,7 @@ class _Candidate:
         index = pd.Index(fold.test)
         test = Encoded(sliced(self.training.values, fold.test), np.ones(len(index), bool), index)
         predicted = quantiles(design, [params], test)[:, 0]
-        return self.training.response[fold.test] - predicted, converged
+        return self.known.y[fold.test] - self.known.stopped(predicted), converged
 
     def _on_shared_bases(self, own: Training, fold: Fold) -> _FoldFit | None:
         """None if the fold's residuals ask for other bases."""
@@ -99,8 +101,7 @@ class _Candidate:
             exact = minimise_exactly(problem, self.tau, Penalty(0 * start, start), start)
             beta, converged = exact.coefficients, exact.converged
         else:
-            marginal = EmpiricalDistribution.of(own.modelled, own.weights)
-            estimator = estimator_on(problem, coordinates, self.settings, marginal)
+            estimator = estimator_on(problem, coordinates, self.settings, marginal_of(own))
             if grown(own, self.built, estimator.pilot) != own.formula.smooths:
                 return None
             found = estimator.fit(self.tau)

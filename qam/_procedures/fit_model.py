@@ -16,6 +16,7 @@ from qam._inference.pilot_errors import PilotErrors
 from qam._procedures.automatic import specified
 from qam._procedures.estimate import estimate_of, params_of, pilot_estimate
 from qam._procedures.new_groups import Marginals
+from qam._procedures.responses import suggestion_to_count
 from qam._procedures.warnings import declared_rows, likely_mistakes, too_few_blocks
 from qam._progress import step
 from qam._results.model import Estimate, Model
@@ -68,6 +69,8 @@ def fit_model(
         findings = undeclared_dependence(built.design, median, training.values, witnesses)
     mistakes = likely_mistakes(training, built, settings.grouping)
     mistakes += advice_on([finding for finding in findings if finding.is_overwhelming])
+    if not (settings.exact or training.response_scale.discrete):
+        mistakes += suggestion_to_count(training)
     mistakes += too_few_blocks(estimator.pilot)
     for message in mistakes:
         tell(message)

@@ -34,6 +34,7 @@ def with_selected_scale(training: Training, settings: Settings) -> Training:
     """An automatic scale is chosen for the terms that stay at the median, not for every candidate."""
     if settings.transform != "auto":
         return with_scale(training, settings)
+    training = with_scale(training, replace(settings, transform=None))
     run = SelectionRun(training, Options("evidence"), settings, [], False, lambda rows: [])
     formula = read_formula(run.formula_of(run.selector.choose(0.5).selected), [])
     scaled = with_scale(training.narrowed(formula), settings)
@@ -124,7 +125,7 @@ class SelectionRun:
         formula = self.training.formula
         terms = [self.candidates[j].source for j in np.flatnonzero(selected)] or ["1"]
         offsets = [f"offset({node})" for node in formula.offsets]
-        return f"{formula.response} ~ {' + '.join(terms + offsets)}"
+        return f"{formula.left} ~ {' + '.join(terms + offsets)}"
 
     def _refit(
         self, tau: float, choice: Choice, witnesses: Witnesses | None

@@ -41,7 +41,7 @@ class Observed:
     @classmethod
     def in_table(cls, model: Model, data: Any, weights: Any = None) -> "Observed":
         design = model.design
-        rows = design.schema.encode(data, [design.response, *design.covariates])
+        rows = design.schema.encode(data, [*design.outcomes, *design.covariates])
         if not rows.rows:
             raise QAMError("No usable rows: every row has a missing value, or the table is empty.")
         frequency = read_weights(weights, Table(data), rows.index)[rows.kept]

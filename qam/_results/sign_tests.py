@@ -24,14 +24,18 @@ def undeclared_dependence(
     values = sliced(values, tested)
     witnesses = {name: replace(c, values=c.values[tested]) for name, c in witnesses.items()}
     y = response_of(design, values)
-    matrix = design.rows(values, len(y))
+    matrix, seen = design.rows(values, len(y)), design.seen(values)
+    scale = replace(design.response_scale, discrete=False)
 
     @cache
     def signs_without(columns: tuple[int, ...]) -> np.ndarray:
         kept = np.where(np.isin(np.arange(len(params)), columns), 0, params)
         fitted = matrix @ design.to_raw(kept) + design.offset(values)
-        residuals = y - design.response_scale.inverse(fitted)
-        return np.sign(residuals) * (np.abs(residuals) > _ROUNDING * np.std(y))
+        residuals = y - scale.inverse(fitted)
+        is_known = np.abs(residuals) > _ROUNDING * np.std(y)
+        if seen is not None:
+            is_known &= seen | (design.side * residuals > 0)
+        return np.sign(residuals) * is_known
 
     def signs_of(codes: np.ndarray | None) -> np.ndarray:
         return signs_without(() if codes is None else _too_fine(design, values, codes))

@@ -111,7 +111,12 @@ def centred_sample(
         features[:, at] = term.matrix(training.values, len(y))
     means = training.weights @ features / training.weights.sum()
     features -= means
-    return Sample(features, y, training.weights, slices, training.carried, grouping), means
+    carried = (
+        training.carried
+        if (sides := training.sides) is None
+        else {**training.carried, "side": sides}
+    )
+    return Sample(features, y, training.weights, slices, carried, grouping), means
 
 
 def _check_cells(rows: int, columns: int) -> None:

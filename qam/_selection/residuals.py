@@ -13,6 +13,7 @@ from qam._design.rows import in_memory
 from qam._estimation.pilot import Pilot
 from qam._formula.training import Training
 from qam._formula.variables import Values
+from qam._solver.censoring import psi_at
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Residuals:
         some = training.sample(most)
         standardised = rows.gather(lambda chunk: chunk.residuals(raw))[some]
         scale = rows.gather(lambda chunk: chunk.scale)[some]
-        psi = pilot.centre.psi.loss.psi(standardised)
+        sides = None if training.sides is None else training.sides[some]
+        psi = psi_at(pilot.centre.psi.loss, standardised, sides)
         own = sliced(training.values, some), training.weights[some], scale, standardised, psi
         dependence = (
             sliced(training.carried, some),

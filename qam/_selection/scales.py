@@ -15,6 +15,7 @@ from qam._design.rows import in_memory
 from qam._estimation.pilot import Pilot
 from qam._formula.response_scale import Bounds, ResponseScale, named_scale
 from qam._formula.training import Training
+from qam._solver.weighting import uncensored
 
 _TAUS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _OUTER = 0.002
@@ -113,7 +114,11 @@ class Risk:
         ]
         response = EmpiricalDistribution.of(y, weights)
         ends = response.quantile(_OUTER), response.quantile(1 - _OUTER)  # or outliers would decide
-        residuals = y.clip(*ends) - scale.inverse(np.array(quantiles)).clip(*ends)
+        known = uncensored(y, training.seen, training.formula.side, weights)
+        residuals = known.y.clip(*ends) - known.stopped(scale.inverse(np.array(quantiles))).clip(
+            *ends
+        )
+        residuals *= known.weights / weights
         edf = centre.edf + np.array([pilot.log_scale.edf if pilot.log_scale else 1, 1])
         optimism = np.exp(edf / pilot.plain.count)[:, None, None]
         return cls(

@@ -11,12 +11,14 @@ from qam._dependence.columns import Columns
 from qam._dependence.strata import BlockStrata, strata_of
 from qam._design.matrix import SplitMatrix
 from qam._estimation.psi import PsiFunction
-from qam._estimation.robust import fisher_scoring, least_squares, psi_on
+from qam._estimation.robust import fisher_scoring, least_squares
 from qam._progress import tick
 from qam._selection.components import Sample
 from qam._selection.snqr import dense_problem
+from qam._solver.censoring import for_rows, information_map, psi_at, psi_on
 from qam._solver.distribution import BinnedDistribution
 from qam._solver.linalg import Cholesky
+from qam._solver.problem import Problem
 from qam._tuning.penalised import PenalisedSolution
 from qam._tuning.penalties import Penalties
 
@@ -99,6 +101,7 @@ class Stepwise:
             noise = problem.residuals(coefficients, self.spread)
             shift, psi = self.psi_rule(noise, edf)
             coefficients = np.r_[coefficients[0] + shift, coefficients[1:]]
+            psi = _with_censoring(psi, noise, problem, coefficients)
             bound = constants.WINSORISING_BOUND * max(self.spread, psi.loss.alpha)
             winsorised = problem.winsorised(coefficients, -bound, bound)
             correlation = strata.correlation(
@@ -111,7 +114,11 @@ class Stepwise:
         padded, rhos = np.zeros(len(sample.owner)), np.zeros(len(members))
         padded[columns], rhos[inside] = coefficients[1:], rho
         model = Members(members, float(coefficients[0]), padded, rhos, edf, converged, np.zeros(0))
-        scores = psi.loss.psi(sample.y - model.intercept - sample.features @ padded)
+        scores = psi_at(
+            psi.loss,
+            sample.y - model.intercept - sample.features @ padded,
+            sample.carried.get("side"),
+        )
         effects = np.ones(len(padded))
         if isinstance(strata, BlockStrata):
             correlation = strata.correlation(
@@ -146,6 +153,18 @@ class Stepwise:
             roots = np.sqrt(psi.dispersion * design_effects[at])
             evidence[j] = log_bayes_factor(score / roots**2, information / np.outer(roots, roots))
         return evidence
+
+
+def _with_censoring(
+    psi: PsiFunction, noise: BinnedDistribution, problem: Problem, coefficients: np.ndarray
+) -> PsiFunction:
+    """Every direction is taken to keep the share of its information that the constant does."""
+    if not noise.is_censored:
+        return psi
+    loss = for_rows(psi.loss, noise)
+    R = information_map(problem, loss, coefficients)
+    share = R[:, 0] @ problem.gram @ R[:, 0] / problem.count
+    return PsiFunction(loss, psi.curvature * share, psi.variance / share)
 
 
 def log_bayes_factor(score: np.ndarray, information: np.ndarray) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from qam import _constants as constants
-from qam._design.rows import Sums
+from qam._design.rows import Chunk, Sums
+from qam._solver.kaplan_meier import product_limit
 
 _BINS_PER_E_FOLD = 24
 _HALF = 64 * _BINS_PER_E_FOLD
@@ -23,6 +24,14 @@ def histogram(values: np.ndarray, weights: np.ndarray, unit: float) -> Sums:
     return tuple(np.bincount(bins, w, 2 * _HALF + 1) for w in (weights, moment, moment * values))
 
 
+def residual_histogram(residuals: np.ndarray, chunk: Chunk, unit: float) -> Sums:
+    """With censoring, each sum has a row for those that lie below, at and above their values."""
+    if (sides := chunk.carried.get("side")) is None:
+        return histogram(residuals, chunk.weight, unit)
+    parts = (histogram(residuals[sides == s], chunk.weight[sides == s], unit) for s in (-1, 0, 1))
+    return tuple(map(np.array, zip(*parts, strict=True)))
+
+
 @dataclass(frozen=True)
 class BinnedDistribution:
     """Rows spread evenly over `points ± half_widths`. A lone value or a tie is kept exactly."""
@@ -30,14 +39,30 @@ class BinnedDistribution:
     points: np.ndarray
     counts: np.ndarray
     half_widths: np.ndarray
+    is_censored: bool = False
 
     @classmethod
     def from_histogram(cls, sums: Sums) -> "BinnedDistribution":
+        if sums[0].ndim > 1:
+            return cls._with_censoring(sums)
         counts, first, second = (part[sums[0] > 0] for part in sums)
         means = first / counts
         variance = second / counts - means**2
         variance[variance < 1e-12 * means**2] = 0  # only rounding
         return cls(means, counts, np.sqrt(3 * variance))
+
+    @classmethod
+    def _with_censoring(cls, sums: Sums) -> "BinnedDistribution":
+        """A bin lies where its rows that were seen do, if it has any."""
+        below, seen, above = sums[0][:, sums[0].any(axis=0)]
+        bins = cls.from_histogram(
+            tuple(np.where(sums[0][1] > 0, s[1], s.sum(axis=0)) for s in sums)
+        )
+        mass, tail, tail_mass = product_limit(bins.points, below, seen, above)
+        points, counts = np.r_[bins.points, tail], np.r_[mass, tail_mass]
+        order = np.argsort(points, kind="stable")
+        order = order[counts[order] > 1e-12 * counts.sum()]
+        return cls(points[order], counts[order], np.r_[bins.half_widths, 0 * tail][order], True)
 
     @cached_property
     def total(self) -> float:
@@ -57,6 +82,10 @@ class BinnedDistribution:
 
     def quantiles(self, taus: np.ndarray) -> np.ndarray:
         return np.interp(taus, *self._steps)
+
+    def levels(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `quantiles`."""
+        return np.interp(values, *self._steps[::-1])
 
     @cached_property
     def spread(self) -> float:

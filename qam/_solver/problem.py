@@ -7,7 +7,7 @@ import numpy as np
 
 from qam._design.coordinates import Matrix, independent_columns
 from qam._design.rows import Chunk, Raw, Rows, Sums, in_memory
-from qam._solver.distribution import BinnedDistribution, histogram
+from qam._solver.distribution import BinnedDistribution, residual_histogram
 from qam._solver.loss import SmoothLoss
 
 
@@ -119,7 +119,7 @@ def _trace_gradient(chunk: Chunk, loss: SmoothLoss, raw: Raw, matrix: np.ndarray
 
 
 def _residuals(chunk: Chunk, raw: Raw, unit: float) -> Sums:
-    return histogram(chunk.residuals(raw), chunk.weight, unit)
+    return residual_histogram(chunk.residuals(raw), chunk, unit)
 
 
 def _winsorised(chunk: Chunk, raw: Raw, low: float, high: float) -> Chunk:

@@ -44,7 +44,11 @@ def write_design(design: Design) -> Saved:
             "unit": scale.unit,
             "bounds": scale.bounds,
             "reach": scale.reach,
+            "discrete": scale.discrete,
+            "censored": scale.censored,
         },
+        "event": design.event,
+        "side": design.side,
     }
 
 
@@ -58,8 +62,16 @@ def read_design(saved: Saved, functions: Functions) -> Design:
         offsets=saved["offsets"],
         ranges=dict(saved["ranges"]),
         response_scale=ResponseScale(
-            scale["transform"], scale["origin"], scale["unit"], scale["bounds"], scale["reach"]
+            scale["transform"],
+            scale["origin"],
+            scale["unit"],
+            scale["bounds"],
+            scale["reach"],
+            scale["discrete"],
+            scale["censored"],
         ),
+        event=saved["event"],
+        side=saved["side"],
     )
     levels_agree = all(
         len(design.schema.variables[margin.variables[0]].levels) == margin.raw.size

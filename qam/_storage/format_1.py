@@ -49,7 +49,8 @@ def _untagged(value: Any) -> Any:
 def _model(saved: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     design = saved["design"]
     design["schema"]["variables"] = [variable for _, variable in design["schema"]["variables"]]
-    identity = {"transform": None, "origin": 0.0, "unit": 1.0}
+    identity = {"transform": None, "origin": 0.0, "unit": 1.0, "discrete": False, "censored": False}
+    design |= {"event": None, "side": 1}
     design["response_scale"] = identity | dict.fromkeys(["bounds", "reach"], UNBOUNDED)
     for margin in (margin for term in design["terms"] for margin in term["margins"]):
         margin["limits"], raw = [], margin["raw"]

@@ -1,0 +1,41 @@
+"""Weights that let the rows which were followed far enough stand for the censored ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qam import _constants as constants
+
+
+class Uncensored(NamedTuple):
+    """The response stopped at `horizon`, beyond which too few rows were followed, and its weights."""
+
+    y: np.ndarray
+    weights: np.ndarray
+    side: int
+    horizon: float
+
+    def stopped(self, predictions: np.ndarray) -> np.ndarray:
+        return self.side * np.minimum(self.side * predictions, self.side * self.horizon)
+
+
+def uncensored(
+    y: np.ndarray, seen: np.ndarray | None, side: int, weights: np.ndarray
+) -> Uncensored:
+    """By the inverse of G, the Kaplan-Meier chance of being followed so far (12.4).
+
+    That takes censoring to be alike on all rows. The weights keep their sum.
+    """
+    if seen is None or seen.all():
+        return Uncensored(y, weights, side, side * np.inf)
+    times, position = np.unique(side * y, return_inverse=True)
+    lost, ended = (np.bincount(position, weights * rows) for rows in (~seen, seen))
+    at_risk = np.cumsum((lost + ended)[::-1])[::-1] - ended  # at a tie, events come first
+    after = np.cumprod(1 - lost / np.maximum(at_risk, 1e-300))
+    before = np.r_[1, after[:-1]]
+    last = min(int(np.sum(after >= constants.LEAST_FOLLOWED)), len(times) - 1)
+    is_known = seen | (position >= last)
+    position = np.minimum(position, last)
+    return Uncensored(
+        side * times[position], weights * is_known / before[position], side, side * times[last]
+    )
