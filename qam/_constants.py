@@ -72,10 +72,14 @@ NORMAL_BOUND = 6.0  # in spreads: outliers must not decide that
 LEAST_FREE = 0.02  # degrees of freedom: a stratum with fewer holds only rounding
 LEAST_STRATUM = 1e-3  # its mean square, over that of all: copied rows must not get infinite weight
 SETTLED_DESIGN_EFFECT = 0.2  # a change in log κ that makes another round needless
-FEWEST_SANDWICH_BLOCKS = 20  # with fewer, their sums of squares are mostly chance
+FEWEST_SANDWICH_BLOCKS = (
+    20  # stretches, or half as many clusters: with fewer, their sums of squares are mostly chance
+)
+CLEAR_SURPLUS = 1.5  # a term's variance over Γ's: less is chance, and would barely move its λ
 MOST_SANDWICH_USED = 0.25  # caps edf / blocks: most columns take little from a block's sum
 
 FEW_CLUSTERS = 15  # with fewer, even bands on t are too narrow if the clusters are unlike
+FEW_EFFECTIVE_ROWS = 20  # of a survey: with fewer, a curve can pass through its heaviest rows
 FEW_STRETCHES = 10  # rows over their design effect: the same for a series
 
 # Dependence that was not declared (11.8), (11.9). Correlations are those of the residuals' signs.
@@ -115,6 +119,7 @@ STEEP_POWER = 3  # the penalty on a root or a logarithm is then about even along
 ONE_SPREAD_WEIGHT = 0.1  # enough to choose between scales that σ(x) makes equally good
 SCALE_ERRORS = 1.5  # standard errors by which a scale must beat the identity
 LEAST_SCALE_GAIN = 0.005  # a scale must be worth explaining
+ROOT_SHIFT = 0.25  # the quantile of the positive responses that a shifted root starts from
 PILE_ROWS = 5  # at the smallest or largest value, to make it a bound
 PILE_SHARE = 0.5  # over the rows at the next value: with fewer, the response merely tails off
 

@@ -280,3 +280,25 @@ def test_independent_rows_stay_quiet_however_they_are_sorted(key, formula):
     with warnings.catch_warnings(record=True, action="always") as caught:
         qam.fit(formula, d.sort_values(key), 0.9)
     assert not caught
+
+
+@pytest.mark.parametrize("term", ["id", "s(id, bs='re')"])
+def test_a_constant_for_each_cluster_does_not_hide_its_slope(term):
+    fits = []
+    for seed in range(30):
+        d, rng = panel(seed, 30, 20), np.random.default_rng([seed, 1])
+        d["v"] = np.sign(d.x - 0.5)
+        d["y"] += np.repeat(0.4 * rng.normal(size=30), 20) * d.v - wave(d.x)
+        fits.append(qam.fit(f"y ~ v + {term}", d, cluster="id"))
+    assert np.mean([f.bse["v"] for f in fits]) / np.std([f.params["v"] for f in fits]) > 0.75
+
+
+def test_groups_within_a_cluster_do_not_roughen_a_curve():
+    d = panel(0, 300, 8).assign(site=lambda d: d.index // 80)
+    assert qam.fit("y ~ s(x) + s(b)", d, cluster="site").edf["s(b)"] < 3
+
+
+def test_a_few_heavy_sampling_weights_are_warned_of():
+    d = draw(200).assign(weight=lambda d: 1 + 500 * (d.index < 5))
+    with pytest.warns(qam.QAMWarning, match="weights are so uneven"):
+        qam.fit("y ~ x", d, **SAMPLING)

@@ -1,5 +1,6 @@
 """What the blocks' own sums of scores show beyond the pooled correlation."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,7 @@ from qam._solver.linalg import Cholesky
 def sandwich_depth(strata: BlockStrata, correlation: Correlation) -> int:
     """Whole clusters if there are enough; else stretches that are both many and long."""
     blocks = strata.blocks
-    if not strata.grouping.shifts or blocks[-1] >= constants.FEWEST_SANDWICH_BLOCKS:
+    if not strata.grouping.shifts or blocks[-1] >= constants.FEWEST_SANDWICH_BLOCKS / 2:
         return len(blocks) - 1
     wanted = max(np.sqrt(blocks[0] / correlation.design_effect()), constants.FEWEST_SANDWICH_BLOCKS)
     return max(int(np.sum(blocks >= wanted)) - 1, 1)
@@ -47,19 +48,39 @@ def excess(
         ((raw,),) = over_blocks(rows, grouping, shifts, matrix_sums(scores), _gram)
     else:
         (raw,) = rows.sum(partial(_by_row, scores))
-    pooled = np.tensordot(pooled_up_to(depth, correlation.shares), strata.of_sums, 1)
+    pooled = strata.with_shares(pooled_up_to(depth, correlation.shares)).correlated
     lower = Cholesky(pooled, penalty * correlation.design_effects).lower
 
     def whitened(matrix: np.ndarray) -> np.ndarray:
         half = solve_triangular(lower, matrix, lower=True, check_finite=False)
         return solve_triangular(lower, half.T, lower=True, check_finite=False)
 
-    blocks, mean = strata.blocks[depth], whitened(pooled)
-    used = min(np.trace(mean) / blocks, constants.MOST_SANDWICH_USED)
-    values, vectors = np.linalg.eigh(whitened(problem.reduce(raw) / (variance * (1 - used))) - mean)
-    values, chance = values.clip(0), (np.trace(mean) ** 2 + np.vdot(mean, mean)) / (2 * blocks)
+    blocks, seen = strata.blocks[depth], whitened(problem.reduce(raw) / variance)
+    directions = np.linalg.eigvalsh(seen).clip(0, 1).sum()  # not those that a fit has emptied
+    used = min(directions / blocks, constants.MOST_SANDWICH_USED)
+    values, vectors = np.linalg.eigh(seen / (1 - used) - whitened(pooled))
+    values, chance = values.clip(0), (directions**2 + directions) / (2 * blocks * (1 - used) ** 2)
     root = lower @ (vectors * np.sqrt(values))
     return variance * max(1 - chance / (values @ values + 1e-300), 0) * root @ root.T
+
+
+def with_surplus(
+    strata: BlockStrata, shares: np.ndarray, rows: Rows, scores: RowValues, terms: np.ndarray
+) -> BlockStrata:
+    """With each term's variances raised by the median of Eᵢᵢ / Vᵢᵢ, where that is clearly above 1.
+
+    Rows can be alike in groups within a cluster, which Γ cannot see but λ must allow for. `scores`
+    have unit variance, and `terms` has a row of weights for each λ.
+    """
+    problem, depth = strata.problem, sandwich_depth(strata, strata.with_shares(shares))
+    shifts = strata.grouping.shifts[depth - 1 : depth]
+    ((raw,),) = over_blocks(rows, strata.grouping, shifts, matrix_sums(scores), _gram)
+    pooled = strata.with_shares(pooled_up_to(depth, shares)).correlated.diagonal()
+    ratios, surplus = problem.reduce(raw).diagonal() / (pooled + 1e-300), np.ones(len(pooled))
+    for columns in (weights > 0 for weights in terms if np.count_nonzero(weights) > 2):
+        if (ratio := np.median(ratios[columns])) > constants.CLEAR_SURPLUS:
+            surplus[columns] = ratio
+    return replace(strata, surplus=surplus)
 
 
 def _gram(position: int, sums: np.ndarray) -> Sums:

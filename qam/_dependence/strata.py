@@ -64,6 +64,7 @@ class BlockStrata(Strata):
     pairs: np.ndarray
     expected: np.ndarray
     depths: int  # the others are fitted by the model itself
+    surplus: np.ndarray | float = 1.0  # per column, by which its variance exceeds that under Γ
 
     @classmethod
     def of(cls, problem: Problem, grouping: Grouping, free: np.ndarray) -> "BlockStrata":
@@ -94,7 +95,7 @@ class BlockStrata(Strata):
 
     def on(self, problem: Problem) -> "BlockStrata":
         scaled = self.of(problem, self.grouping, np.zeros(0, dtype=int))
-        return replace(scaled, depths=self.depths)
+        return replace(scaled, depths=self.depths, surplus=self.surplus)
 
     @cached_property
     def blocks(self) -> np.ndarray:
@@ -140,7 +141,9 @@ class BlockStrata(Strata):
 
     def with_shares(self, shares: np.ndarray) -> Correlated:
         shares = np.pad(shares, (0, len(self.pairs) - len(shares)))
-        return Correlated(self.problem.gram, np.tensordot(shares, self.of_sums, 1), shares)
+        roots = np.sqrt(self.surplus)
+        correlated = np.tensordot(shares, self.of_sums, 1) * np.outer(roots, roots)
+        return Correlated(self.problem.gram, correlated, shares)
 
     def correlation(
         self, rows: Rows, psi: RowValues, hat: np.ndarray, is_own: bool = True

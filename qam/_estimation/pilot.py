@@ -73,7 +73,7 @@ def fit_pilot(
     of_scale = MEstimator(
         family, constants.SCALE_KINKS, 0.0, constants.SCALE_GAMMA, _FINEST_LOG_SPREAD
     )
-    winsorised, centre = _first_centre(of_centre, plain, strata, for_centre, spread)
+    winsorised, strata, centre = _first_centre(of_centre, plain, strata, for_centre, spread)
     log_scale, log_sigma, scaled = None, np.zeros(coordinates.size), winsorised
     sigma, scaled_strata = _Scale(plain.to_raw @ log_sigma, 0.0), strata
     varies = coordinates.has_constant and coordinates.size > 1
@@ -147,16 +147,16 @@ def _penalties(coordinates: Coordinates, rows: float) -> tuple[Penalties, Penalt
 
 def _first_centre(
     estimator: MEstimator, plain: Problem, strata: Strata, penalties: Penalties, spread: float
-) -> tuple[Problem, RobustFit]:
+) -> tuple[Problem, Strata, RobustFit]:
     """With the rows that it was fitted to: outliers are pulled in, unless the fit follows them out."""
     bound, reach = constants.PRECISION_BOUND * spread, None
     while True:
         winsorised = plain.winsorised(np.zeros(len(plain.gram)), -bound, bound)
         guess = least_squares(winsorised, penalties, spread, reach)
-        guess = with_correlation(guess, winsorised, strata, penalties, estimator.floor)
-        centre = estimator.fit(winsorised, strata, penalties, guess)
+        guess, measured = with_correlation(guess, winsorised, strata, penalties, estimator.floor)
+        centre = estimator.fit(winsorised, measured, penalties, guess)
         if not centre.coefficients @ plain.gram @ centre.coefficients > (bound / 10) ** 2:
-            return winsorised, centre
+            return winsorised, measured, centre
         bound = reach = bound * constants.PRECISION_BOUND / 10
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qam import _constants as constants
+from qam._dependence.sandwich import with_surplus
 from qam._dependence.strata import BlockStrata, Strata
 from qam._design.rows import Chunk, Raw
 from qam._estimation.robust import Guess
@@ -24,10 +25,10 @@ _MOST_ROUNDS, _SETTLED = 10, 0.3  # in log likelihood
 
 def with_correlation(
     guess: Guess, problem: Problem, strata: Strata, penalties: Penalties, floor: float
-) -> Guess:
+) -> tuple[Guess, Strata]:
     """From a least-squares `guess` that took the rows as independent."""
     if not isinstance(strata, BlockStrata) or not strata.grouping.has_blocks:
-        return guess
+        return guess, strata
     spread = max(problem.residuals(guess.coefficients, guess.spread).spread, floor)
     residuals = partial(_in_spreads, problem.to_raw @ guess.coefficients, spread)
     fixed = penalties.fixed * spread / constants.CHECK_CURVATURE
@@ -43,7 +44,10 @@ def with_correlation(
         rough = model.fit(strata.independent, guess.rho)
         best = rough if rough.value < best.value - constants.ROUGH_EVIDENCE else best
     rho = best.rho + np.log(best.variances.sum())
-    return replace(guess, rho=rho, correlation=strata.with_shares(best.shares))
+    unit = np.sqrt(max(model.squares.sum() / problem.count, 1e-12))
+    scores = partial(_in_spreads, problem.to_raw @ guess.coefficients, spread * unit)
+    strata = with_surplus(strata, best.shares, problem.rows, scores, penalties.weights)
+    return replace(guess, rho=rho, correlation=strata.with_shares(best.shares)), strata
 
 
 class _Fit(NamedTuple):

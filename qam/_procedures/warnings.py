@@ -52,10 +52,17 @@ def declared_rows(pilot: Pilot) -> list[str]:
 
 
 def too_few_blocks(pilot: Pilot) -> list[str]:
-    if not isinstance(strata := pilot.plain_strata, BlockStrata) or not strata.grouping.has_blocks:
+    if not isinstance(strata := pilot.plain_strata, BlockStrata):
         return []
     grouping, even = strata.grouping, strata.blocks[-1]
     unsure = "so the bands and tests are uncertain, and may be too narrow."
+    if grouping.sampling and pilot.plain.count < min(
+        constants.FEW_EFFECTIVE_ROWS, grouping.rows / 2
+    ):
+        worth = pilot.plain.count
+        return [
+            f"The weights are so uneven that the rows are worth {worth:.1f} equal ones, {unsure}"
+        ]
     if strata.compares_clusters and even < constants.FEW_CLUSTERS - 0.5:
         uneven = f", which in size count as {even:.1f} equal ones" * bool(
             even < 0.8 * grouping.clusters
