@@ -78,6 +78,10 @@ def candidate_scales(response: EmpiricalDistribution, bounds: Bounds) -> Iterato
         yield ResponseScale("log", bounds=bounds)
     if y[0] >= 0:
         yield ResponseScale("sqrt", bounds=bounds)
+    if y[0] == 0 == bounds[0] and response.mass[0] > constants.HEAVY_TIES:
+        # A root is infinitely steep at zero, and would tear a pile there from the rows beside it.
+        beside = EmpiricalDistribution.of(y[1:], response.mass[1:]).quantile(constants.ROOT_SHIFT)
+        yield ResponseScale("sqrt", origin=-beside, bounds=bounds)
     if y[0] <= 0:  # straight over as many rows beside zero as lie at it or on its rarer side
         share = np.clip(min(response.mass[y <= 0].sum(), response.mass[y >= 0].sum()), 0.01, 0.5)
         sizes = EmpiricalDistribution.of(np.abs(y[y != 0]), response.mass[y != 0])
