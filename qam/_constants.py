@@ -98,7 +98,22 @@ SEEN_LEVELS = (
 LEAST_INFORMATION = 0.01  # a direction that censoring hides has ten times the standard error
 LEAST_FOLLOWED = 0.1  # of the rows: with fewer, censoring hides that value
 SETTLED_IF_CENSORED = 0.3  # times the usual tolerances: the noise's law and the fit move each other
+ROWS_TO_PASS = 10  # expected beyond the quantile in a bin, so that none passing is no chance
 FEW_WHOLE_NUMBERS = 0.1  # the share of rows at the second commonest, from which bands suffer
+
+# The whole distribution (13.1), (13.2).
+LEVELS = {
+    0.4: 1000,
+    0.25: 0,
+    0.1: 0,
+    0.05: 60,
+    0.025: 200,
+    0.01: 500,
+    0.001: 10_000,
+}  # and rows needed
+INNERMOST_TAIL = 0.25  # a Pareto tail must not stand in for the bulk
+TAIL_ROWS = 100  # beyond the threshold, to tell a tail's shape to about 0.1
+TAIL_SHAPE_PRIOR, TAIL_SCALE_PRIOR = 0.25, 0.7  # standard deviations: from a normal's to t₂'s
 
 # Bases.
 FEWEST_TO_SMOOTH = 8  # distinct values: under s(.), a column with fewer is a line

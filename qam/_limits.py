@@ -7,3 +7,4 @@ BASIS_SIZE = 1_000
 COEFFICIENTS = 6_000
 TAUS = 1_000
 SELECTION_CELLS = 100_000_000  # rows times basis functions
+DRAWS = 100_000_000  # in one call of sample()

@@ -96,7 +96,7 @@ class Fitted:
         variables = Predictor.of(self._model, self._estimates, new_levels, exclude).variables
         return self._design.schema.narrowed(variables).column_kinds
 
-    def _predictor(self, new: Any, new_levels: str, exclude: Any) -> Predictor:
+    def _predictor(self, new: Any, new_levels: str = "error", exclude: Any = ()) -> Predictor:
         predictor = Predictor.of(self._model, self._estimates, new_levels, exclude)
         return predictor.for_workers() if is_dask_frame(new) else predictor
 

@@ -1,14 +1,17 @@
 """The results of `Fit.check` and `Fit.criterion_curve`: a table and its plot."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from qam._api.origin import Origin, advice_for, findings_for, observed
 from qam._dependence.undeclared import Finding, advice_on, clear
-from qam._errors import warn
+from qam._errors import QAMError, warn
+from qam._results.checks import run_checks
 from qam._results.model import Estimate, Model
-from qam._results.observed import Observed
+from qam._results.scoring import centiles_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,35 +20,39 @@ if TYPE_CHECKING:
 
 
 class Check:
-    """`table`: the share of rows below the fit, overall and by bin, with binomial limits.
+    """`table`: the share of rows below the fit, overall and by bin, with the limits of chance.
 
     `basis`: for each smooth, whether its basis looks too small.
     `dependence`: tests for correlation between rows, unless `cluster` or `time` was given.
+    `centiles`: the share of rows in each tenth of their distribution; None with too few levels.
     """
 
     def __init__(
         self,
-        model: Model,
-        estimate: Estimate,
-        observed: Observed,
-        confidence: float,
-        advice: list[str],
+        taus: Sequence[float],
+        table: pd.DataFrame,
+        basis: pd.DataFrame,
+        centiles: pd.DataFrame | None,
         findings: Sequence[Finding],
+        advice: list[str],
     ) -> None:
-        from qam._results.checks import run_checks
-
-        self._tau = estimate.tau
-        self.table, self.basis, on_bases = run_checks(model, estimate, observed, confidence)
+        self._taus, self.table, self.basis, self.centiles = taus, table, basis, centiles
         tests = [(*finding[:4], finding.is_clear) for finding in findings]
         self.dependence = pd.DataFrame(tests, columns=[*Finding._fields[:4], "dependent"])
-        self._advice = [*advice_on(clear(findings)), *on_bases, *advice]
+        self._advice = [*advice_on(clear(findings)), *advice]
         for message in self._advice:
             warn(message)
 
     def plot(self) -> "Figure":
-        from qam._plots.diagnostics import plot_shares
+        """The histogram of centiles, if there is one; or else the shares at the level nearest ½."""
+        from qam._plots.diagnostics import plot_centiles, plot_shares
 
-        return plot_shares(self.table, self._tau)
+        if self.centiles is not None:
+            return plot_centiles(self.centiles)
+        tau = min(self._taus, key=lambda level: abs(level - 0.5))
+        return plot_shares(
+            self.table[self.table["tau"] == tau] if "tau" in self.table else self.table, tau
+        )
 
     def __repr__(self) -> str:
         return self._report().as_text()
@@ -56,12 +63,53 @@ class Check:
     def _report(self) -> "Report":
         from qam._reports.summary import Report
 
+        table, basis = self.table, self.basis
+        if len(self._taus) > 1:  # only what needs attention, or it would run to pages
+            table, basis = (
+                table[(table["variable"] == "(all)") | ~table["ok"]],
+                basis[basis["too_small"].astype(bool)],
+            )
         sections = [
-            ("Share of rows below the fit", self.table.set_index("variable")),
-            ("Basis sizes", self.basis.set_index("term")),
+            ("Share of rows below the fit", table.set_index("variable")),
+            ("Basis sizes", basis.set_index("term")),
             ("Correlation between rows", self.dependence.set_index("variable")),
         ]
-        return Report(f"Check at tau = {self._tau:g}", sections, self._advice)
+        if self.centiles is not None:
+            sections.insert(
+                0, ("Share of rows by centile", self.centiles.round(4).set_index("from"))
+            )
+        levels = ", ".join(f"{tau:g}" for tau in self._taus)
+        return Report(f"Check at tau = {levels}", sections, self._advice)
+
+
+def checked(
+    model: Model,
+    estimates: Sequence[Estimate],
+    origin: Origin | None,
+    data: Any,
+    weights: Any,
+    confidence: float,
+    by_tau: bool = False,
+) -> Check:
+    if (seen := observed(model, origin, data, weights)) is None:
+        raise QAMError("A saved model holds no training rows; pass a table, as in check(data).")
+    taus = [estimate.tau for estimate in estimates]
+    shares, sizes, on_bases = zip(
+        *(run_checks(model, e, seen, confidence) for e in estimates), strict=True
+    )
+    table, basis = (
+        pd.concat(parts, keys=taus, names=["tau"]).reset_index(0).reset_index(drop=True)
+        if by_tau
+        else parts[0]
+        for parts in (shares, sizes)
+    )
+    middle = int(np.abs(np.array(taus) - 0.5).argmin())
+    findings = findings_for(model, estimates[middle], origin, data, seen)
+    advice = [
+        *next(filter(None, (on_bases[middle], *on_bases)), []),
+        *advice_for(model, origin, data, weights),
+    ]
+    return Check(taus, table, basis, centiles_of(model, estimates, seen), findings, advice)
 
 
 class CriterionCurve:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any, overload
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from qam._api.one_quantile import Fit
 from qam._api.origin import Origin
 from qam._dependence.grouping import arranged
 from qam._errors import QAMError
-from qam._estimation.settings import Settings, read_seed, read_taus
+from qam._estimation.settings import Settings, all_levels, read_seed, read_taus
 from qam._formula.functions import Functions
 from qam._formula.response_scale import read_bounds
 from qam._formula.terms import read_formula
@@ -32,11 +32,11 @@ from qam._tuning.folds import folds_for
 @overload
 def fit(formula: str, data: Any, tau: float = ..., **options: Any) -> Fit: ...
 @overload
-def fit(formula: str, data: Any, tau: Iterable[float], **options: Any) -> Fits: ...
+def fit(formula: str, data: Any, tau: Iterable[float] | Literal["all"], **options: Any) -> Fits: ...
 def fit(  # type: ignore[misc]
     formula: str,
     data: Any,
-    tau: float | Iterable[float] = 0.5,
+    tau: float | Iterable[float] | Literal["all"] = 0.5,
     *,
     weights: Any = None,
     criterion: str = "qgacv",
@@ -65,7 +65,8 @@ def fit(  # type: ignore[misc]
         ``s(.)`` stands for a term in each other column. A censored response is
         ``Surv(y, event)``, or ``Surv(y, event, type='left')`` for a detection limit.
     data : A pandas, Polars, Arrow or Dask table, or a dict of arrays. It is never changed.
-    tau : A level in (0, 1), which gives a `Fit`; or several, which give `Fits`.
+    tau : A level in (0, 1), which gives a `Fit`; or several, which give `Fits`. "all" is a grid that
+        suits the number of rows, for the whole distribution.
     weights : A column's name, or a value per row. They count rows, unless `weight_type` says otherwise.
     criterion : What chooses λ: qgacv, gacv, acv, sic, rcv, aic, bic, cv or cvm.
     exact : Minimise the penalised check loss itself, with no pilot, smoothing or calibration.
@@ -87,7 +88,8 @@ def fit(  # type: ignore[misc]
     weight_type : "sampling" for survey weights, whose scale does not matter, or "frequency".
     discrete : The response is whole numbers, such as counts; so are its quantiles and their bands.
     """
-    taus, seed = read_taus(tau), read_seed(seed)
+    is_all, seed = isinstance(tau, str) and tau == "all", read_seed(seed)
+    taus = all_levels(np.inf) if is_all else read_taus(tau)
     given = GivenRows(data, weights, weight_type, cluster, time, groups, missing, functions)
     bounded = read_bounds(bounds)
     settings = Settings(
@@ -108,6 +110,8 @@ def fit(  # type: ignore[misc]
             training, grouping = arranged(in_table, given.grouping)
         settings = replace(settings, grouping=grouping)
         training = with_jitter(training, settings)
+        if is_all:
+            taus = all_levels(training.weights.sum())
         if settings.rule.needs_folds:
             made = folds_for(training.carried, len(training.weights), folds, seed)
             settings = replace(settings, folds=tuple(made))

@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
-from qam._api.base import Fitted
+from qam._api.diagnostics import Check, checked
 from qam._api.one_quantile import Fit
 from qam._api.origin import observed
+from qam._api.whole_distribution import WholeDistribution
 from qam._errors import QAMError
 from qam._formula.variables import Encoded
+from qam._results.conformal import conformalized
 from qam._results.fan import fan
 from qam._results.new_rows import Predictor, band_table, quantile_table
-from qam._results.panels import effects_by_tau
+from qam._results.observed import Observed
+from qam._results.panels import effects_by_tau, hidden_ranges
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +55,7 @@ class ByTau(Mapping[float, Member]):
         return len(self._members)
 
 
-class Fits(Fitted, ByTau[Fit]):
+class Fits(WholeDistribution, ByTau[Fit]):
     """Several quantiles of one model; `fits[0.9]` is a `Fit`. Made by `qam.fit` or `qam.load`."""
 
     __module__ = "qam"
@@ -110,6 +113,22 @@ class Fits(Fitted, ByTau[Fit]):
             self._design, self._estimates, term, data=data, confidence=level, **options
         )
 
+    def conformalize(self, held_out: Any) -> "Fits":
+        """New levels with the split-conformal guarantee, from rows that the fit has not seen.
+
+        If those rows and a new one are exchangeable, it falls above a level τ ≥ ½ with a chance of at
+        most 1 - τ, and below a lower level with a chance of at most τ, however wrong the model is.
+        """
+        seen = Observed.in_table(self._model, held_out)
+        model, estimates = conformalized(self._model, self._estimates, seen)
+        return Fits([Fit(model, estimate, self._origin) for estimate in estimates])
+
+    def check(self, data: Any = None, *, weights: Any = None, level: float = 0.95) -> Check:
+        """`Fit.check` at every level, with a column `tau`; and the histogram of the rows' `centiles`."""
+        return checked(
+            self._model, self._estimates, self._origin, data, weights, level, by_tau=True
+        )
+
     def summary(self) -> "Summary":
         from qam._reports.fit_summary import fits_summary
 
@@ -123,7 +142,13 @@ class Fits(Fitted, ByTau[Fit]):
         curves, rows = fan(
             design, self._estimates, observed(self._model, self._origin, data), along
         )
-        return plot_fan(curves, rows, design.response, held=len(design.covariates) > 1)
+        return plot_fan(
+            curves,
+            rows,
+            design.response,
+            held=len(design.covariates) > 1,
+            hidden=hidden_ranges(design, self._estimates, curves.index.name),
+        )
 
     def plot_effects(
         self,

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from qam._api.base import Fitted
-from qam._api.diagnostics import Check, CriterionCurve
-from qam._api.origin import Origin, advice_for, findings_for, observed, whole
+from qam._api.diagnostics import Check, CriterionCurve, checked
+from qam._api.origin import Origin, whole
 from qam._errors import QAMError
 from qam._procedures.criterion_curve import criterion_curve
 from qam._results import effects, predictions
@@ -183,12 +183,7 @@ class Fit(Fitted):
         rows depend on one another and that was not declared.
         `weights` count those rows. The training rows have the fit's weights unless others are given.
         """
-        seen = observed(self._model, self._origin, data, weights)
-        if seen is None:
-            raise QAMError("A saved model holds no training rows; pass a table, as in check(data).")
-        advice = advice_for(self._model, self._origin, data, weights)
-        findings = findings_for(self._model, self._estimate, self._origin, data, seen)
-        return Check(self._model, self._estimate, seen, level, advice, findings)
+        return checked(self._model, self._estimates, self._origin, data, weights, level)
 
     def criterion_curve(self, term: str | None = None, lambdas: Any = None) -> CriterionCurve:
         """The criterion along one λ (the first, unless named), at each α. This refits.

@@ -13,7 +13,11 @@ _NODES = np.linspace(-1, 1, 21)
 
 
 def calibrated(
-    objective: Objective, coefficients: Extended, leading: np.ndarray, edf: float, predictive: bool
+    objective: Objective,
+    coefficients: Extended,
+    leading: np.ndarray,
+    edf: float,
+    predictive: bool = False,
 ) -> Extended:
     """β + t d (5.2), where d starts with the coefficients `leading`, and x'd is positive on the rows.
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qam import _constants as constants
 from qam import _limits
 from qam._dependence.grouping import INDEPENDENT_ROWS, Grouping
 from qam._errors import QAMError, unknown
@@ -86,6 +87,12 @@ def read_taus(tau: Any) -> list[float]:
         if lower == upper:
             raise QAMError(f"tau holds {lower} twice.")
     return taus
+
+
+def all_levels(rows: float) -> list[float]:
+    """What tau="all" stands for: further into the tails, the more rows there are."""
+    lower = [tau for tau, needed in constants.LEVELS.items() if rows >= needed]
+    return read_taus([0.5, *lower, *(1 - tau for tau in lower)])
 
 
 def read_seed(seed: Any) -> int:

@@ -47,6 +47,13 @@ class ResponseScale:
             return y
         return TRANSFORMS[self.transform].forward((y - self.origin) / self.unit)
 
+    def modelled(self, y: np.ndarray) -> np.ndarray:
+        """`forward`, for new rows: a value that the transform cannot take lies beyond all that it can."""
+        with np.errstate(all="ignore"):
+            values = self.forward(y)
+        beyond = np.where(y > self.origin, np.inf, -np.inf)
+        return np.where(np.isnan(values) & ~np.isnan(y), beyond, values)
+
     def inverse(self, values: np.ndarray) -> np.ndarray:
         """In the response's units, and within its bounds."""
         if self.transform is not None:

@@ -99,3 +99,18 @@ def drawable(values: Any) -> np.ndarray:
     if isinstance(index, pd.TimedeltaIndex):
         return np.asarray(index / pd.Timedelta(days=1))
     return np.asarray(index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index)
+
+
+def mark_hidden(axes: Axes, hidden: Sequence[tuple[float, Any, Any]]) -> None:
+    """Hatch where censoring hides a level, and say which."""
+    for _, *ends in hidden:
+        low, high = drawable(pd.Index(ends))
+        axes.axvspan(low, high, facecolor="none", edgecolor=ALERT, hatch="//", alpha=0.3, lw=0)
+    if taus := sorted({tau for tau, _, _ in hidden}):
+        levels = (
+            ", ".join(f"{tau:g}" for tau in taus)
+            if len(taus) < 4
+            else f"{taus[0]:g} to {taus[-1]:g}"
+        )
+        note = f"hatched: censoring hides τ = {levels}"
+        axes.text(0.01, 0.99, note, transform=axes.transAxes, va="top", color=ALERT, size="small")

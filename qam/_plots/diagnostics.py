@@ -25,6 +25,16 @@ def plot_shares(table: pd.DataFrame, tau: float) -> Figure:
     return figure
 
 
+def plot_centiles(table: pd.DataFrame) -> Figure:
+    with canvas(1) as (figure, (axes,)):
+        axes.bar(100 * table["from"], table["share"], 9.5, align="edge", color=INK, alpha=0.5)
+        axes.axhline(1 / len(table), color=GREY, lw=0.8)
+        axes.set(
+            xlabel="centile", ylabel="share of rows", title="Centiles: flat if the model is right"
+        )
+    return figure
+
+
 def plot_criterion(table: pd.DataFrame, criterion: str, name: str, chosen: float) -> Figure:
     """Curves at different α lie far apart, so each is drawn above its own minimum."""
     groups = list(table.groupby("alpha"))

@@ -20,6 +20,7 @@ from qam._plots.canvas import (
     label_levels,
     line_colours,
     literal,
+    mark_hidden,
 )
 from qam._results.panels import Panel
 
@@ -34,10 +35,11 @@ def plot_effects(
     title = f"Effects on {literal(design.response if ratios else design.modelled)}" + (
         f" at τ = {taus[0]:g}" if len(taus) == 1 else ""
     )
-    drawings = [drawing for panel in panels for drawing in _drawings(panel, rows)]
+    drawings = [(*drawing, panel.hidden) for panel in panels for drawing in _drawings(panel, rows)]
     with canvas(len(drawings)) as (figure, grid):
-        for axes, (heading, draw) in zip(grid, drawings, strict=True):
+        for axes, (heading, draw, hidden) in zip(grid, drawings, strict=True):
             axis = draw(axes)
+            mark_hidden(axes, hidden)
             if ratios and axis is not None:
                 label_as_ratios(axis)
             axes.set_title(literal(heading))

@@ -4,12 +4,24 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qam._plots.canvas import GREY, INK, canvas, drawable, label_levels, line_colours, literal
+from qam._plots.canvas import (
+    GREY,
+    INK,
+    canvas,
+    drawable,
+    label_levels,
+    line_colours,
+    literal,
+    mark_hidden,
+)
+from qam._results.panels import Hidden
 
 _MOST_NAMED = 9
 
 
-def plot_fan(curves: pd.DataFrame, rows: pd.Series | None, response: str, held: bool) -> Figure:
+def plot_fan(
+    curves: pd.DataFrame, rows: pd.Series | None, response: str, held: bool, hidden: Hidden
+) -> Figure:
     taus = list(curves.columns)
     discrete = isinstance(curves.index, pd.CategoricalIndex)
     x = np.arange(len(curves)) if discrete else drawable(curves.index)
@@ -41,6 +53,7 @@ def plot_fan(curves: pd.DataFrame, rows: pd.Series | None, response: str, held: 
             )
         if discrete:
             label_levels(axes, list(curves.index))
+        mark_hidden(axes, hidden)
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
         axes.set(xlabel=literal(curves.index.name), ylabel=literal(response))
         axes.set_title(

@@ -15,6 +15,7 @@ from qam._formula.training import Training
 from qam._inference.pilot_errors import PilotErrors
 from qam._procedures.automatic import specified
 from qam._procedures.estimate import estimate_of, params_of, pilot_estimate
+from qam._procedures.extremes import fitted_tails, with_hidden_ranges
 from qam._procedures.new_groups import Marginals
 from qam._procedures.responses import suggestion_to_count
 from qam._procedures.warnings import declared_rows, likely_mistakes, too_few_blocks
@@ -81,6 +82,7 @@ def fit_model(
             try:
                 found[tau] = estimator.fit(tau, found.get(neighbour))
                 estimates[tau] = estimate_of(built.design, errors, found[tau])
+                estimates[tau] = with_hidden_ranges(built.design, estimates[tau], training)
                 ends[tau] = SearchEnd.of(found[tau])
             except (np.linalg.LinAlgError, ArithmeticError, RuntimeError) as error:
                 estimates[tau] = pilot_estimate(estimator, tau, error)
@@ -88,7 +90,8 @@ def fit_model(
             found.pop(neighbour, None)
         for message in estimates[tau].warnings:
             tell(message)
-    groups = built.design.grouping_factors
+    groups, coordinates = built.design.grouping_factors, built.coordinates
+    may_move = coordinates.has_constant and not coordinates.inequalities.shape[0]
     model = Model(
         formula=training.formula.text,
         design=built.design,
@@ -98,6 +101,8 @@ def fit_model(
         notes=(*declared_rows(estimator.pilot), *built.notes, *mistakes),
         grouping=settings.grouping,
         marginals=Marginals(groups, training, taus, settings, _quiet_refit) if groups else {},
+        tails=fitted_tails(built.design, [estimates[tau] for tau in taus], training),
+        spread=coordinates.to_params @ estimator.pilot.scale if may_move else None,
     )
     return FittedModel(model, [estimates[tau] for tau in taus], training, ends, findings)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from qam._errors import QAMError
 from qam._plots.canvas import off_screen
-from qam._plots.diagnostics import plot_shares
+from qam._plots.diagnostics import plot_centiles, plot_shares
 from qam._plots.effects import plot_effects
 from qam._plots.fan import plot_fan
 from qam._reports.fit_summary import fit_summary, fits_summary
@@ -13,7 +13,8 @@ from qam._results.checks import run_checks
 from qam._results.fan import fan
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
-from qam._results.panels import panels
+from qam._results.panels import hidden_ranges, panels
+from qam._results.scoring import centiles_of
 
 _MOST_CHECK_PLOTS = 5
 
@@ -39,7 +40,13 @@ def _body(
     except QAMError:
         pass  # there is no covariate to draw along, or no rows to draw it with
     else:
-        figure = plot_fan(curves, rows, design.response, held=len(design.covariates) > 1)
+        figure = plot_fan(
+            curves,
+            rows,
+            design.response,
+            held=len(design.covariates) > 1,
+            hidden=hidden_ranges(design, estimates, curves.index.name),
+        )
         yield html_figure(figure, "The fitted quantiles over the data")
     yield element("h2", "Effects")
     does = f"adds to the quantile of {design.modelled}"
@@ -74,6 +81,8 @@ def _checks(model: Model, estimates: Sequence[Estimate], observed: Observed) -> 
         "Chance puts up to 1 bin in 20 outside its limits.",
         "hint",
     )
+    if (centiles := centiles_of(model, estimates, observed)) is not None:
+        yield html_figure(plot_centiles(centiles), "The histogram of the rows' centiles")
     for estimate in estimates:
         table, _, advice = run_checks(model, estimate, observed, 0.95)
         yield from (element("p", message, "warning") for message in advice)

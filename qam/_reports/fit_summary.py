@@ -101,6 +101,11 @@ def scale_notes(design: Design) -> list[str]:
             f"Coefficients and effects are on the scale of {design.modelled}{ratio}. Predictions and "
             f"their bands are in the units of {design.response}."
         )
+    if design.event is not None:
+        kind = "right" if design.side > 0 else "left"
+        said.append(f"{design.response} is {kind}-censored where {design.event} is false or 0.")
+    if scale.discrete:
+        said.append("U is uniform between 0 and 1. Predictions and their bands are rounded down.")
     ends = zip(("at least", "at most"), scale.bounds, strict=True)
     if limits := [f"{side} {end:.12g}" for side, end in ends if np.isfinite(end)]:
         said.append(f"Predictions are {' and '.join(limits)}.")

@@ -1,5 +1,7 @@
 """Whether a share τ of the rows lies below the fit, overall and along each covariate."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
@@ -15,6 +17,7 @@ from qam._results.effects import axes_of, decode
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._results.predictions import check_probability, quantiles
+from qam._solver.weighting import shares_below
 
 _MOST_BINS, _FEWEST_BEYOND = 10, 4
 _CLEAR_PATTERN, _SOME_PATTERN, _NEARLY_FULL = 1e-3, 0.05, 0.8
@@ -45,6 +48,11 @@ class Signs:
         self.tau, self.weights = estimate.tau, grouping.counted(observed.weights)
         self.below = self.weights * (residuals < -tolerance)
         self.on = self.weights * (np.abs(residuals) <= tolerance)
+        self._censored = None
+        if (seen := model.design.seen(observed.rows.values)) is not None and not seen.all():
+            scale = model.design.response_scale
+            apart = scale.modelled(observed.response) - scale.modelled(fitted)
+            self._censored = partial(shares_below, apart, seen, model.design.side, self.weights)
         self._order = order = order_of(observed.carried)
         ordered = self.weights[order], sliced(observed.carried, order)
         try:
@@ -58,14 +66,17 @@ class Signs:
 
     def design_effects(self, bins: np.ndarray) -> np.ndarray:
         """Per bin: how many of its rows tell as much as one independent row."""
+        effects = self._censored(bins).inflation if self._censored else np.ones(bins.max() + 1)
         if not self._rows[2].arguments:
-            return np.ones(bins.max() + 1)
+            return effects
         matrix = SplitMatrix.of([Indicators(int(bins.max()) + 1)([bins[self._order]])])
-        return Columns(matrix, *self._rows).design_effects(self._correlation.shares)
+        return effects * Columns(matrix, *self._rows).design_effects(self._correlation.shares)
 
     def counts(self, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Per bin: rows, rows below, and rows below if ties fall as near to τ as they can."""
         rows, below, on = (np.bincount(bins, w) for w in (self.weights, self.below, self.on))
+        if self._censored:
+            below, on = rows * np.array(self._censored(bins)[:2])
         return rows, below, np.clip(self.tau * rows, below, below + on)
 
     def bins_that_fit(self, most: int) -> int:

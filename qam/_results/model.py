@@ -8,6 +8,7 @@ import pandas as pd
 
 from qam._dependence.grouping import INDEPENDENT_ROWS, Grouping
 from qam._design.design import Design
+from qam._results.tails import Tail
 
 TEST_COLUMNS = ["term", "size", "edf", "chi2", "df", "pvalue"]
 
@@ -24,6 +25,8 @@ class Model:
     notes: tuple[str, ...]
     grouping: Grouping = INDEPENDENT_ROWS
     marginals: Mapping[tuple[str, ...], "Marginal"] = field(default_factory=dict)  # by new factors
+    tails: Mapping[int, Tail] = field(default_factory=dict)  # by side
+    spread: np.ndarray | None = None  # b (2.7), as params, if a level may move along it
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Estimate:
     converged: bool
     warnings: tuple[str, ...]
     residual_df: float = np.inf
+    hidden: Mapping[str, list[tuple[float, float]]] = field(default_factory=dict)  # by censoring
 
     @classmethod
     def without_inference(

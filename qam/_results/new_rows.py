@@ -60,11 +60,11 @@ class Predictor:
         groups = self.model.design.grouping_factors if self.new_levels == "marginal" else []
         return list(dict.fromkeys([*needed, *groups]))
 
-    def encode(self, data: Any) -> Encoded:
+    def encode(self, data: Any, also: Sequence[str] = ()) -> Encoded:
         design = self.model.design
         groups = design.grouping_factors if self.new_levels != "error" else []
         try:
-            return design.schema.encode(data, self.variables, may_be_new=groups)
+            return design.schema.encode(data, [*also, *self.variables], may_be_new=groups)
         except UnseenLevel as error:
             if error.variable in design.grouping_factors:
                 raise QAMError(f"{error} Pass new_levels='marginal' or 'typical'.") from None
@@ -104,8 +104,8 @@ class Predictor:
             return _without(design, self.estimates, self.excluded | theirs)
         if new not in self.model.marginals:
             raise QAMError(
-                f"This saved model holds no marginal fit for new levels of {' and '.join(new)}. Fit "
-                "it again, or pass new_levels='typical'."
+                f"This model, as saved or conformalized, holds no marginal fit for new levels of "
+                f"{' and '.join(new)}. Fit it again, or pass new_levels='typical'."
             )
         marginal = self.model.marginals[new]
         estimates = [marginal.estimates[estimate.tau] for estimate in self.estimates]

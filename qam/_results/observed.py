@@ -16,6 +16,7 @@ from qam._formula.training import Training
 from qam._formula.variables import Encoded, Values, restrict
 from qam._results.effects import column_name, decode
 from qam._results.model import Model
+from qam._results.new_rows import Predictor
 
 _RUG_ROWS = 1500
 
@@ -39,9 +40,14 @@ class Observed:
         return cls(rows, response_of(model.design, training.values), frequency, training.carried)
 
     @classmethod
-    def in_table(cls, model: Model, data: Any, weights: Any = None) -> "Observed":
+    def in_table(
+        cls, model: Model, data: Any, weights: Any = None, predictor: Predictor | None = None
+    ) -> "Observed":
         design = model.design
-        rows = design.schema.encode(data, [*design.outcomes, *design.covariates])
+        if predictor is None:
+            rows = design.schema.encode(data, [*design.outcomes, *design.covariates])
+        else:
+            rows = predictor.encode(data, design.outcomes)
         if not rows.rows:
             raise QAMError("No usable rows: every row has a missing value, or the table is empty.")
         frequency = read_weights(weights, Table(data), rows.index)[rows.kept]

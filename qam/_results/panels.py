@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qam._design.design import Design
 from qam._design.term import Term
-from qam._results.effects import axes_of, column_name, effect, find_term
+from qam._results.effects import axes_of, column_name, decode, effect, find_term
 from qam._results.model import Estimate
+
+Hidden = list[tuple[float, Any, Any]]  # τ, and the ends of a range in which censoring hides it
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Panel:
     table: pd.DataFrame
     numeric: list[str]
     factors: list[str]
+    hidden: Hidden  # along its first covariate
 
 
 def panels(
@@ -47,8 +51,21 @@ def panels(
         edf = estimates[0].edf[design.slices[j]].sum()
         if term.kind != "parametric" and len(estimates) == 1 and np.isfinite(edf):
             title += f", edf {max(edf, 0):.1f}"
-        made.append(Panel(title, table, numeric, factors))
+        along = [name for names in axes_of(design, term) for name in names]
+        hidden = hidden_ranges(design, estimates, along[0]) if along and len(factors) < 2 else []
+        made.append(Panel(title, table, numeric, factors, hidden))
     return made
+
+
+def hidden_ranges(design: Design, estimates: Sequence[Estimate], name: str) -> Hidden:
+    """As an axis shows them: a factor's levels stand at 0, 1, 2 and so on."""
+    found: Hidden = []
+    for estimate in estimates:
+        for ends in map(np.array, estimate.hidden.get(name, ())):
+            is_factor = design.schema.variables[name].is_factor
+            low, high = ends + np.array([-0.5, 0.5]) if is_factor else decode(design, name, ends)
+            found.append((estimate.tau, low, high))
+    return found
 
 
 def _has_picture(term: Term) -> bool:

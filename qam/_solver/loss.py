@@ -11,7 +11,7 @@ from qam._design.rows import Chunk, Raw
 from qam._jit import NUMBER, OUT_MATRIX, VECTOR, kernel
 
 
-def check_loss(residuals: np.ndarray, tau: float) -> np.ndarray:
+def check_loss(residuals: np.ndarray, tau: float | np.ndarray) -> np.ndarray:
     """ρ (1.1)."""
     return residuals * (tau - (residuals < 0))
 

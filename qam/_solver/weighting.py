@@ -1,4 +1,4 @@
-"""Weights that let the rows which were followed far enough stand for the censored ones."""
+"""Losses and shares on censored rows: those that were followed far enough stand for the rest."""
 
 from typing import NamedTuple
 
@@ -39,3 +39,36 @@ def uncensored(
     return Uncensored(
         side * times[position], weights * is_known / before[position], side, side * times[last]
     )
+
+
+class Shares(NamedTuple):
+    """For each bin: the share below zero, what more might be, and censoring's factor on its variance."""
+
+    share: np.ndarray
+    unknown: np.ndarray
+    inflation: np.ndarray
+
+
+def shares_below(
+    residuals: np.ndarray, seen: np.ndarray, side: int, weights: np.ndarray, bins: np.ndarray
+) -> Shares:
+    """By Kaplan and Meier within each bin, with Greenwood's variance."""
+    order = np.lexsort((~seen, side * residuals, bins))
+    inner, seen, weights, bins = (
+        (side * residuals < 0)[order],
+        seen[order],
+        weights[order],
+        bins[order],
+    )
+    rows = np.bincount(bins, weights)
+    at_risk = np.maximum(np.cumsum(rows)[bins] - np.cumsum(weights) + weights, weights + 1e-300)
+    hazards = (weights * (seen & inner) / at_risk).clip(max=1 - 1e-12)
+    outer = np.exp(np.bincount(bins, np.log1p(-hazards)))
+    greenwood = np.bincount(bins, hazards / (at_risk * (1 - hazards)))
+    inflation = np.where(
+        (outer > 1e-9) & (outer < 1), rows * greenwood * outer / (1 - outer + 1e-300), 1
+    )
+    unknown = outer * (
+        np.bincount(bins, weights * ~inner) == 0
+    )  # no row was followed as far as zero
+    return Shares(1 - outer if side > 0 else outer - unknown, unknown, inflation.clip(1))

@@ -58,11 +58,11 @@ def _model(saved: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
             ends = raw["origin"] + raw["width"] * arrays(raw["knots"]["$array"])[[0, -1]]
             margin["limits"] = [ends.tolist()]
     independent = {"cluster": None, "time": None, "sampling": False}
-    return saved | {"grouping": independent, "marginals": []}
+    return saved | {"grouping": independent, "marginals": [], "tails": [], "spread": None}
 
 
 def _estimate(saved: dict[str, Any]) -> dict[str, Any]:
-    return saved | {"residual_df": np.inf}
+    return saved | {"residual_df": np.inf, "hidden": []}
 
 
 def _outcome(saved: dict[str, Any]) -> dict[str, Any]:

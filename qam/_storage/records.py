@@ -6,6 +6,7 @@ from qam._dependence.grouping import Grouping
 from qam._design.design import Design
 from qam._formula.functions import Functions
 from qam._results.model import Estimate, Marginal, Model, Outcome, Selected
+from qam._results.tails import Tail
 from qam._storage.designs import Saved, read_design, require, write_design
 
 _DECLARED = ("cluster", "time", "sampling")
@@ -55,6 +56,8 @@ def _write_model(model: Model, estimates: Sequence[Estimate]) -> Saved:
         "criterion": model.criterion,
         "notes": model.notes,
         "grouping": {name: getattr(model.grouping, name) for name in _DECLARED},
+        "tails": [(side, tail.shape, tail.factor) for side, tail in model.tails.items()],
+        "spread": model.spread,
         "marginals": [
             {
                 "new": new,
@@ -75,6 +78,8 @@ def _read_model(saved: Saved, functions: Functions) -> Model:
         criterion=saved["criterion"],
         notes=saved["notes"],
         grouping=Grouping(**{name: saved["grouping"][name] for name in _DECLARED}),
+        tails={side: Tail(*values) for side, *values in saved["tails"]},
+        spread=saved["spread"],
         marginals={tuple(one["new"]): _read_marginal(one, functions) for one in saved["marginals"]},
     )
 
@@ -99,6 +104,7 @@ def _write_estimate(estimate: Estimate) -> Saved:
         "converged": estimate.converged,
         "warnings": estimate.warnings,
         "residual_df": estimate.residual_df,
+        "hidden": list(estimate.hidden.items()),
     }
 
 
@@ -118,6 +124,7 @@ def _read_estimate(saved: Saved, design: Design) -> Estimate:
         converged=saved["converged"],
         warnings=saved["warnings"],
         residual_df=saved["residual_df"],
+        hidden={name: list(ranges) for name, ranges in saved["hidden"]},
     )
 
 

@@ -1,0 +1,159 @@
+"""What several levels say together: each row's distribution."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from qam import _limits
+from qam._api.base import Fitted, lazily
+from qam._errors import QAMError
+from qam._estimation.settings import read_seed, read_taus
+from qam._formula.per_row import per_row
+from qam._formula.table import Table, read_column
+from qam._formula.variables import Encoded
+from qam._partitions.tasks import is_dask_frame
+from qam._results.distribution import Distributions
+from qam._results.new_rows import Predictor
+from qam._results.observed import Observed
+from qam._results.scoring import score_table
+
+
+class WholeDistribution(Fitted):
+    """Each method takes the `new_levels` and `exclude` of `Fit.predict`."""
+
+    def cdf(self, new: Any = None, y: Any = None, **options: Any) -> pd.Series:
+        """Each row's chance of a response of at most y: a number, a value per row, or a column's name.
+
+        By default y is the row's own response.
+        """
+        return self._at_responses("cdf", _cdf, new, y, options)
+
+    def zscore(self, new: Any = None, y: Any = None, **options: Any) -> pd.Series:
+        """The normal score of `cdf`. For a count or a response on a bound, of the middle of its step."""
+        return self._at_responses("zscore", Distributions.zscores, new, y, options)
+
+    def quantile(self, new: Any = None, tau: Any = 0.5, **options: Any) -> Any:
+        """At any level: a Series, or for several levels a column each.
+
+        A pandas Series as `tau` gives each row a level of its own, so that this undoes `cdf`.
+        """
+        if not isinstance(tau, pd.Series):
+            table = partial(_at_levels, read_taus(tau), np.iterable(tau))
+            return self._on_rows(new, self._predictor(new, **options), "quantile()", table)
+        _refuse_dask(new, "A level for each row")
+        return self._on_rows(
+            new, self._predictor(new, **options), "quantile()", partial(_at_own_levels, tau)
+        )
+
+    def sample(self, new: Any = None, size: int = 1, seed: int = 0, **options: Any) -> pd.DataFrame:
+        """`size` independent draws of each row's response, a column each. The fit is taken as exact."""
+        if isinstance(size, bool) or not isinstance(size, Integral) or size < 1:
+            raise QAMError(f"size must be a whole number from 1, not {size!r}.")
+        _refuse_dask(new, "sample()")
+        draws = partial(_draws, int(size), read_seed(seed))
+        return self._on_rows(new, self._predictor(new, **options), "sample()", draws)
+
+    def score(self, new: Any, *, weights: Any = None, **options: Any) -> pd.DataFrame:
+        """A table of `measure`, `level` and `value`, in the response's units.
+
+        "pinball" and "below" are at each level. "coverage" and "width" are for each central interval
+        that two levels form. "crps" needs the whole distribution.
+        """
+        _refuse_dask(new, "score()")
+        predictor = self._predictor(new, **options)
+        seen = Observed.in_table(self._model, new, weights, predictor)
+        return score_table(self._design, Distributions.of(predictor, seen.rows), seen)
+
+    def _at_responses(
+        self,
+        name: str,
+        function: Callable[..., np.ndarray],
+        new: Any,
+        y: Any,
+        options: dict[str, Any],
+    ) -> pd.Series:
+        predictor = self._predictor(new, **options)
+        if new is None:
+            rows = self._encode(None, f"{name}()")
+            own = rows.spread(rows.values[self._design.response]) if y is None else None
+            values = _numbers(y, Table({}), rows.index) if own is None else own
+            return _at_values(name, function, predictor, rows, values)
+        if np.ndim(y):
+            _refuse_dask(new, "y as a value for each row")
+        return lazily(new, partial(_in_table, name, function, predictor, y))
+
+
+def _refuse_dask(new: Any, what: str) -> None:
+    if is_dask_frame(new):
+        raise QAMError(f"{what} cannot run on the partitions of a Dask frame; pass rows in memory.")
+
+
+def _cdf(laws: Distributions, y: np.ndarray) -> np.ndarray:
+    return ndtr(laws.probits(y)[1])
+
+
+def _in_table(
+    name: str, function: Callable[..., np.ndarray], predictor: Predictor, y: Any, new: Any
+) -> pd.Series:
+    rows, design = predictor.encode(new), predictor.model.design
+    if y is not None:
+        return _at_values(name, function, predictor, rows, _numbers(y, Table(new), rows.index))
+    if absent := set(design.schema.columns_of([design.response])) - set(Table(new).names):
+        raise QAMError(
+            f"{name}() needs the response's column {absent.pop()!r} in the table, or y=."
+        )
+    own = design.schema.encode(new, [design.response])
+    values = design.schema.variables[design.response].as_numbers(own.values[design.response])
+    return _at_values(name, function, predictor, rows, own.spread(values))
+
+
+def _numbers(y: Any, table: Table, index: pd.Index) -> np.ndarray:
+    is_one = not isinstance(y, str) and not np.ndim(y)
+    column = read_column("y", per_row(np.full(len(index), y) if is_one else y, table, index, "y"))
+    if column.kind == "factor":
+        raise QAMError("y must hold numbers, not text.")
+    return np.where(column.missing, np.nan, column.values)
+
+
+def _at_values(
+    name: str,
+    function: Callable[..., np.ndarray],
+    predictor: Predictor,
+    rows: Encoded,
+    y: np.ndarray,
+) -> pd.Series:
+    laws = Distributions.of(predictor, rows)
+    laws.require(f"{name}()")
+    return pd.Series(function(laws, y), rows.index, name=name)
+
+
+def _at_levels(taus: Sequence[float], as_table: bool, predictor: Predictor, rows: Encoded) -> Any:
+    laws = Distributions.of(predictor, rows)
+    laws.require("that quantile", taus[0], taus[-1])
+    table = pd.DataFrame(laws.quantiles(ndtri(taus)[None]), rows.index, list(taus))
+    return table if as_table else table.iloc[:, 0]
+
+
+def _at_own_levels(tau: pd.Series, predictor: Predictor, rows: Encoded) -> pd.Series:
+    laws, levels = Distributions.of(predictor, rows), _numbers(tau, Table({}), rows.index)
+    if ((levels < 0) | (levels > 1)).any():
+        raise QAMError("Each row's tau must lie from 0 to 1.")
+    known = levels[~np.isnan(levels)]
+    laws.require("those quantiles", known.min(initial=1), known.max(initial=0))
+    return pd.Series(laws.quantiles(ndtri(levels)[:, None])[:, 0], rows.index, name="quantile")
+
+
+def _draws(size: int, seed: int, predictor: Predictor, rows: Encoded) -> pd.DataFrame:
+    if size * len(rows.index) > _limits.DRAWS:
+        raise QAMError(
+            f"That is over {_limits.DRAWS:,} draws; lower size, or pass fewer rows at a time."
+        )
+    laws = Distributions.of(predictor, rows)
+    laws.require("sample()")
+    z = np.random.default_rng(seed).normal(size=(len(rows.index), size))
+    return pd.DataFrame(laws.quantiles(z), rows.index)

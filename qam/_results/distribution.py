@@ -1,0 +1,114 @@
+"""Each row's whole distribution, from its quantiles at several levels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
+
+from qam import _constants as constants
+from qam._errors import QAMError
+from qam._formula.response_scale import UNBOUNDED, ResponseScale
+from qam._formula.variables import Encoded
+from qam._results.new_rows import Part, Predictor
+from qam._results.predictions import linear_predictors, rearranged
+from qam._results.tails import Tail, has_tail, normal_factor, outward
+
+
+@dataclass(frozen=True)
+class Distributions:
+    """On the model's scale, a quantile is linear in z = Φ⁻¹(τ) between the levels (13.1).
+
+    `knots` has a sorted row of quantiles for each row of a table, or NaN.
+    """
+
+    taus: Sequence[float]
+    knots: np.ndarray
+    tails: Mapping[int, Tail]  # by side, where they were fitted
+    scale: ResponseScale
+
+    @classmethod
+    def of(cls, predictor: Predictor, rows: Encoded) -> "Distributions":
+        def knots(part: Part) -> np.ndarray:
+            return linear_predictors(part.design, [e.params for e in part.estimates], part.rows)
+
+        scale, values = predictor.model.design.response_scale, predictor.evaluate(rows, knots)
+        # The levels stop where predictions do, but the tails go on.
+        reach, (low, high) = np.array(scale.reach), scale.bounds
+        ends = scale.modelled(np.where((low < reach) & (reach < high), reach, UNBOUNDED))
+        values = rearranged(values.clip(*ends))
+        taus = [estimate.tau for estimate in predictor.estimates]
+        return cls(taus, values, predictor.model.tails, replace(scale, reach=UNBOUNDED))
+
+    def take(self, rows: slice) -> "Distributions":
+        return replace(self, knots=self.knots[rows])
+
+    def require(self, what: str, lowest: float = 0.0, highest: float = 1.0) -> None:
+        """That the levels can answer a question about this range of τ."""
+        taus, inner = self.taus, constants.INNERMOST_TAIL
+        if len(taus) == 1 and lowest == highest == taus[0]:
+            return
+        for side, is_needed in ((-1, lowest < taus[0]), (1, highest > taus[-1])):
+            if is_needed and not has_tail(taus, side):
+                raise QAMError(
+                    f"There are too few levels for {what}: to go beyond {list(taus)} it needs at least "
+                    f"three, with one from {inner} down and one from {1 - inner} up. Fit with tau='all'."
+                )
+
+    def quantiles(self, z: np.ndarray) -> np.ndarray:
+        """In the response's units, at the levels Φ(z). z has a column per level, and one row or all."""
+        probits, knots = ndtri(self.taus), self.knots
+        z = np.broadcast_to(z, (len(knots), z.shape[1]))
+        place = np.interp(np.nan_to_num(z), probits, np.arange(len(probits)))
+        below = place.astype(int).clip(max=max(len(probits) - 2, 0))
+        low, high = (
+            np.take_along_axis(knots, j.clip(max=len(probits) - 1), 1) for j in (below, below + 1)
+        )
+        values = low + (place - below) * (high - low)
+        for side, edge in ((-1, probits[0]), (1, probits[-1])):
+            if (is_beyond := side * (z - edge) > 0).any():
+                tail, span = self._tail(side)
+                log_odds = np.where(is_beyond, log_ndtr(-side * edge) - log_ndtr(-side * z), 0)
+                with np.errstate(invalid="ignore"):
+                    excess = np.where(np.isinf(log_odds), np.inf, tail.excess(log_odds))
+                values += side * span[:, None] * excess
+        return self.scale.inverse(np.where(np.isnan(z), np.nan, values))
+
+    def probits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Φ⁻¹ of P(Y < y) and of P(Y ≤ y). They differ on a bound, and for a count."""
+        low, high = self.scale.bounds
+        lower, upper = (np.ceil(y), np.floor(y) + 1) if self.scale.discrete else (y, y)
+        before, through = self._probit(lower, np.less), self._probit(upper, np.less_equal)
+        before = np.where(y <= low, -np.inf, np.where(y > high, np.inf, before))
+        through = np.where(y < low, -np.inf, np.where(y >= high, np.inf, through))
+        is_missing = np.isnan(y) | np.isnan(self.knots[:, 0])
+        return np.where(is_missing, np.nan, before), np.where(is_missing, np.nan, through)
+
+    def zscores(self, y: np.ndarray) -> np.ndarray:
+        """Of the middle of y's own chance, if it has one."""
+        before, through = self.probits(y)
+        side = np.where(before > 0, -1, 1)  # the smaller tail keeps its digits
+        middle = side * ndtri((ndtr(side * before) + ndtr(side * through)) / 2)
+        return np.where(before == through, through, middle)
+
+    def _probit(self, y: np.ndarray, compare: np.ufunc) -> np.ndarray:
+        probits, knots, v = ndtri(self.taus), self.knots, self.scale.modelled(y)
+        count = compare(knots, v[:, None]).sum(axis=1)
+        upper, rows = count.clip(1, len(probits) - 1), np.arange(len(v))
+        low, high = knots[rows, upper - 1], knots[rows, upper]
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            z = probits[upper - 1] + (v - low) / (high - low) * np.diff(probits)[upper - 1]
+            for side, end, is_beyond in ((-1, 0, count == 0), (1, -1, count == len(probits))):
+                tail, span = self._tail(side)
+                log_odds = tail.log_odds(np.abs(v - knots[:, end]) / span)
+                z = np.where(
+                    is_beyond, -side * ndtri_exp(log_ndtr(-side * probits[end]) - log_odds), z
+                )
+        return z
+
+    def _tail(self, side: int) -> tuple[Tail, np.ndarray]:
+        beyond, middle = outward(self.taus, side)
+        knots = self.knots[:, ::side]
+        # Where the levels of this side meet, those of the other still give a size.
+        span = np.maximum(np.abs(knots[:, -1] - knots[:, middle]), np.ptp(knots, axis=1) / 100)
+        return self.tails.get(side) or Tail(0.0, normal_factor(beyond, middle)), span + 1e-300
