@@ -1,5 +1,6 @@
 """The scikit-learn estimator."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,12 +27,13 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
     ----------
     formula : The terms, as in ``"s(age) + sex"`` or ``"y ~ s(age) + sex"``. An array's columns are
         x0, x1 and so on. By default every numeric column is smoothed and the others are factors.
-    tau : The quantile level.
-    transform, bounds, interactions : As in `qam.fit`.
+    tau : The quantile level. With several, or "all", `predict` gives a column for each, in rising
+        order, and `score` is their mean.
+    transform, bounds, interactions, discrete : As in `qam.fit`.
 
     Attributes
     ----------
-    fit_ : The `qam.Fit`, with its summary, bands and plots.
+    fit_ : The `qam.Fit` or `qam.Fits`, with its summary, bands and plots.
     """
 
     __module__ = "qam"
@@ -39,16 +41,18 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
     def __init__(
         self,
         formula: str | None = None,
-        tau: float = 0.5,
+        tau: Any = 0.5,
         transform: str | None = None,
         bounds: tuple[float | None, float | None] | None = None,
         interactions: str | None = None,
+        discrete: bool = False,
     ) -> None:
         self.formula = formula
         self.tau = tau
         self.transform = transform
         self.bounds = bounds
         self.interactions = interactions
+        self.discrete = discrete
 
     @property
     def transform(self) -> str | None:
@@ -74,8 +78,6 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         weight_type: str = "frequency",
     ) -> "QAMRegressor":
         """`cluster` and `time` name a column of X, or give a value per row; see `qam.fit`."""
-        if np.iterable(self.tau):
-            raise QAMError("QAMRegressor takes one level of tau; qam.fit takes several.")
         if y is None:
             raise QAMError("QAMRegressor requires y to be passed, but the target y is None.")
         frame = self._frame(X, reset=True)
@@ -95,6 +97,7 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
             transform=self._transform,
             bounds=self.bounds,
             interactions=self.interactions,
+            discrete=self.discrete,
             cluster=_by_position(cluster),
             time=_by_position(time),
             weight_type=weight_type,
@@ -106,8 +109,10 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         return self.fit_.predict(self._frame(X, reset=False)).to_numpy(copy=True)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        predicted = self.predict(X)
-        return float(d2_pinball_score(y, predicted, sample_weight=sample_weight, alpha=self.tau))
+        columns = np.column_stack([self.predict(X)]).T
+        score = partial(d2_pinball_score, y, sample_weight=sample_weight)
+        pairs = zip(columns, self.fit_._estimates, strict=True)
+        return float(np.mean([score(column, alpha=estimate.tau) for column, estimate in pairs]))
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
         """Tables keep their types, so that factors and dates reach the formula."""

@@ -3,16 +3,17 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from qam._api.base import lazily
 from qam._api.fit import fit as fit_table
 from qam._api.load import load
 from qam._api.select import select as select_terms
 from qam._cli.cluster import is_partitioned, partitioned
+from qam._cli.output import Output
 from qam._cli.read_options import from_arguments
 from qam._cli.reading import read_table
 from qam._cli.writing import write_csv
@@ -51,20 +52,15 @@ def select(arguments: Namespace) -> None:
 
 def predict(arguments: Namespace) -> None:
     _check_outputs([arguments.model, arguments.file], [arguments.output])
-    model = load(arguments.model)
-    options = {"new_levels": arguments.new_levels, "exclude": arguments.exclude or ()}
+    output = Output.of(load(arguments.model), arguments)
     if is_partitioned(arguments):
         with partitioned(arguments) as frame:
-            parts = model.predict(frame, **options).to_delayed()
-            write_csv((_named(part.compute()) for part in parts), arguments.output)
+            parts = lazily(frame, output.table).to_delayed()
+            write_csv((part.compute() for part in parts), arguments.output)
     else:
-        kinds: Mapping[str, str] = model._column_kinds(**options)
+        kinds = output.column_kinds
         table = read_table(arguments.file, from_arguments(arguments), kinds, kinds)
-        write_csv([_named(model.predict(_counted_from_one(table), **options))], arguments.output)
-
-
-def _named(quantiles: pd.Series | pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(quantiles).rename(columns=str)
+        write_csv([output.table(_counted_from_one(table))], arguments.output)
 
 
 def _counted_from_one(table: pd.DataFrame) -> pd.DataFrame:
@@ -74,10 +70,11 @@ def _counted_from_one(table: pd.DataFrame) -> pd.DataFrame:
 
 def _shared_options(arguments: Namespace) -> dict[str, Any]:
     """Checked before the slow work starts."""
-    read_taus(arguments.tau)
+    if arguments.tau != ["all"]:
+        read_taus(arguments.tau)
     _check_outputs([arguments.file], [arguments.save, arguments.report])
     tau = arguments.tau if len(arguments.tau) > 1 else arguments.tau[0]
-    names = (*_PER_ROW, "weight_type", "criterion", "seed", "transform", "bounds")
+    names = (*_PER_ROW, "weight_type", "criterion", "seed", "transform", "bounds", "discrete")
     return {"tau": tau} | {name: getattr(arguments, name) for name in names}
 
 

@@ -46,6 +46,14 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("file", metavar="FILE", help=f"{_FILE}; or a folder of Parquet files")
     predict.add_argument("--output", metavar="PATH", help="write here, not to standard output")
     predict.add_argument(
+        "--bands", metavar="LEVEL", type=float, nargs="?", const=0.95, help="add bands (0.95)"
+    )
+    predict.add_argument("--centiles", action="store_true", help="add each response's, 0 to 100")
+    predict.add_argument("--zscores", action="store_true", help="add each response's")
+    predict.add_argument(
+        "--keep", metavar="COLUMN", action="append", help="copy this column (repeatable)"
+    )
+    predict.add_argument(
         "--new-levels",
         choices=["error", "typical", "marginal"],
         default="error",
@@ -75,7 +83,14 @@ def _model_arguments(parser: argparse.ArgumentParser, formula: str, file: str) -
     add = parser.add_argument
     add("formula", metavar="FORMULA", help=formula)
     add("file", metavar="FILE", help=file)
-    add("--tau", type=_level, nargs="+", default=[0.5], help="one or more quantile levels (0.5)")
+    add(
+        "--tau",
+        type=_level,
+        nargs="+",
+        default=[0.5],
+        help="quantile levels (0.5); for fit, or all",
+    )
+    add("--discrete", action="store_true", help="the response is whole numbers")
     add(
         "--weights", metavar="COLUMN", help="frequency weights, unless --weight-type says otherwise"
     )
@@ -89,9 +104,9 @@ def _model_arguments(parser: argparse.ArgumentParser, formula: str, file: str) -
     add("--report", metavar="PATH", help="write a self-contained HTML report")
 
 
-def _level(text: str) -> float:
+def _level(text: str) -> float | str:
     try:
-        return float(text)
+        return text if text == "all" else float(text)
     except ValueError:
         advice = "separate levels by spaces, and put them after FORMULA and FILE"
         raise argparse.ArgumentTypeError(f"{text!r} is not a number; {advice}") from None
