@@ -121,6 +121,7 @@ def test_mostly_zero_response(zeros, fit):
     assert rmse(high.predict(d), 1 + 3 * d.x + np.log(2)) < 0.45
 
 
+@pytest.mark.filterwarnings("ignore:.*pass discrete=True")
 def test_heavy_ties(fit):
     d, rng = draw(1500), np.random.default_rng(1)
     d["y"] = 1 + 2 * (d.g == "b") + rng.choice([-1, 0, 1], 1500, p=[0.25, 0.5, 0.25])

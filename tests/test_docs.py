@@ -53,6 +53,7 @@ def test_commands_in_the_manual_run():
         ("growth_chart.py", "growth_chart.png"),
         ("flight_delays.py", "flight_delays.png"),
         ("electricity_forecast.py", "electricity_forecast.png"),
+        ("survival_times.py", "survival_times.png"),
         ("salary_selection.py", "salary_selection.html"),
     ],
 )

@@ -118,7 +118,11 @@ def test_bounds_hold_predictions_and_bands():
     free, fit = (qam.fit(FORMULA, d, 0.3, bounds=bounds) for bounds in (None, (0, 100)))
     ends = ["estimate", "lower", "upper"]
     assert free.interval().lower.min() < 0
-    np.testing.assert_allclose(fit.interval()[ends], free.interval()[ends].clip(0, 100))
+    assert (fit.interval()[ends].min(axis=None), fit.interval()[ends].max(axis=None)) == (0, 100)
+    exact = [
+        qam.fit(FORMULA, d, 0.3, bounds=b, exact=True).interval()[ends] for b in (None, (0, 100))
+    ]
+    np.testing.assert_allclose(exact[1], exact[0].clip(0, 100))
     on_logit = qam.fit(FORMULA, d, 0.3, bounds=(0, 100), transform="logit")
     truth = np.clip(40 * (signal(d) + 0.4 * norm.ppf(0.3)), 0, 100)
     assert rmse(on_logit.fittedvalues, truth) < 10
