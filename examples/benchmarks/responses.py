@@ -33,7 +33,9 @@ class Case:
         x, z, u = rng.uniform(size=(3, rows))
         d = pd.DataFrame({"x": x, "z": z, "y": self.quantile(x, u)})
         if self.limit:
-            d["seen"] = (np.minimum if self.side == "right" else np.maximum)(d.y, self.limit(x, rng))
+            d["seen"] = (np.minimum if self.side == "right" else np.maximum)(
+                d.y, self.limit(x, rng)
+            )
         return d
 
     @property
@@ -51,7 +53,9 @@ def weibull(x, u):
 
 def claims(x, u):
     none = special.expit(1 - 3 * x)
-    return np.where(u > none, np.exp(1 + x + 0.6 * stats.norm.ppf(((u - none) / (1 - none)).clip(1e-9))), 0)
+    return np.where(
+        u > none, np.exp(1 + x + 0.6 * stats.norm.ppf(((u - none) / (1 - none)).clip(1e-9))), 0
+    )
 
 
 def rain(x, u):
@@ -60,20 +64,42 @@ def rain(x, u):
 
 ZERO, AUTO, SURVIVAL = {"bounds": (0, None)}, {"transform": "auto"}, (0.1, 0.25, 0.5)
 CASES = {
-    "Weibull, 35% censored": Case(weibull, {"transform": "log"}, lambda x, r: r.exponential(2.2, len(x)), taus=SURVIVAL),
+    "Weibull, 35% censored": Case(
+        weibull, {"transform": "log"}, lambda x, r: r.exponential(2.2, len(x)), taus=SURVIVAL
+    ),
     "Weibull, automatic": Case(weibull, AUTO, lambda x, r: r.uniform(0, 5, len(x)), taus=SURVIVAL),
-    "t3, censored by x": Case(lambda x, u: wave(x) + stats.t.ppf(u, 3), {}, lambda x, r: 2 * x + 2 * r.normal(size=len(x)), taus=(0.25, 0.5, 0.75)),
-    "65% censored": Case(lambda x, u: x + (0.5 + x) * stats.norm.ppf(u), {}, lambda x, r: r.uniform(-2, 2, len(x)), taus=SURVIVAL),
-    "detection limits": Case(lambda x, u: np.exp(wave(x) + stats.norm.ppf(u)), AUTO, lambda x, r: r.choice([0.2, 0.7], len(x)), "left", (0.5, 0.9)),
+    "t3, censored by x": Case(
+        lambda x, u: wave(x) + stats.t.ppf(u, 3),
+        {},
+        lambda x, r: 2 * x + 2 * r.normal(size=len(x)),
+        taus=(0.25, 0.5, 0.75),
+    ),
+    "65% censored": Case(
+        lambda x, u: x + (0.5 + x) * stats.norm.ppf(u),
+        {},
+        lambda x, r: r.uniform(-2, 2, len(x)),
+        taus=SURVIVAL,
+    ),
+    "detection limits": Case(
+        lambda x, u: np.exp(wave(x) + stats.norm.ppf(u)),
+        AUTO,
+        lambda x, r: r.choice([0.2, 0.7], len(x)),
+        "left",
+        (0.5, 0.9),
+    ),
     "floor": Case(lambda x, u: np.maximum(wave(x) + stats.norm.ppf(u), 0), ZERO),
-    "floor and ceiling": Case(lambda x, u: np.clip(130 * x - 10 + 20 * stats.norm.ppf(u), 0, 100), {"bounds": (0, 100)}),
+    "floor and ceiling": Case(
+        lambda x, u: np.clip(130 * x - 10 + 20 * stats.norm.ppf(u), 0, 100), {"bounds": (0, 100)}
+    ),
     "rain": Case(rain, ZERO),
     "rain, automatic": Case(rain, AUTO),
     "claims": Case(claims, ZERO),
     "claims, automatic": Case(claims, AUTO),
     "Poisson": Case(lambda x, u: stats.poisson.ppf(u, np.exp(1 + wave(x))), {"discrete": True}),
     "rare counts": Case(lambda x, u: stats.poisson.ppf(u, np.exp(2 * x - 1.5)), {"discrete": True}),
-    "negative binomial": Case(lambda x, u: stats.nbinom.ppf(u, 2, special.expit(-3 * x)), {"discrete": True} | AUTO),
+    "negative binomial": Case(
+        lambda x, u: stats.nbinom.ppf(u, 2, special.expit(-3 * x)), {"discrete": True} | AUTO
+    ),
 }
 
 
@@ -86,7 +112,9 @@ def measure(case, response, options, repeats):
             runs.append(
                 {
                     "error": np.sqrt(np.mean((band.estimate - truth) ** 2)),
-                    "coverage": np.mean((band.lower - 1e-9 <= truth) & (truth <= band.upper + 1e-9)),
+                    "coverage": np.mean(
+                        (band.lower - 1e-9 <= truth) & (truth <= band.upper + 1e-9)
+                    ),
                     "width": (band.upper - band.lower).mean() / 2,
                     "rejected": fit.term_tests.pvalue["s(z)"] < 0.05,
                 }
@@ -104,6 +132,8 @@ if __name__ == "__main__":
         if any(word in name for word in arguments.words or [""]):
             found = measure(case, case.response, case.options, arguments.repeats)
             plain = measure(case, "y", {}, arguments.repeats)
-            rows[name] = dict(found, error=found.error / plain.error, width=found.width / found.error)
+            rows[name] = dict(
+                found, error=found.error / plain.error, width=found.width / found.error
+            )
             rows[name]["plain coverage"] = plain.coverage
     print(pd.DataFrame(rows).T.round(3).to_string())
