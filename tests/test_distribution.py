@@ -125,14 +125,15 @@ def test_conformal_levels_hold_under_a_wrong_model(options):
         return d.assign(y=np.floor(3 * y) if "discrete" in options else y)
 
     fits, shares = qam.fit("y ~ x", rows(300, 0, wrong=0), [0.1, 0.9], **options), []
-    for seed in range(150):
-        held_out, new = (d := rows(1000, seed + 1))[:29], d[29:]
+    for seed in range(400):
+        held_out, new = (d := rows(300, seed + 1))[:29], d[29:]
         q = fits.conformalize(held_out).predict(new)
         shares.append([(new.y < q[0.1]).mean(), (new.y > q[0.9]).mean()])
     assert (new.y > fits.predict(new)[0.9]).mean() > 0.14
-    assert (np.mean(shares, axis=0) < 0.112).all()
+    errors = (np.mean(shares, axis=0) - 0.1) / stats.sem(shares)
+    assert (errors < 3).all()
     if options.keys() <= {"transform"}:  # with no ties, the chance is exactly 3 in 30
-        assert (np.mean(shares, axis=0) > 0.088).all()
+        assert (errors > -3).all()
 
 
 def test_conformal_levels_move_along_the_spread_and_are_saved(fits, tmp_path):
