@@ -233,3 +233,13 @@ def test_partitions_and_files_give_the_fit(formula, table, options, tmp_path):
     assert rmse(other.estimate, fit.effect("s(x)").estimate) < other.se.mean() / 3
     fit.save(tmp_path / "m.qam")
     assert qam.load(tmp_path / "m.qam").interval(table).equals(fit.interval(table))
+
+
+def test_checks_run_on_a_bounded_count_and_on_skewed_survival_times():
+    d = followed(400).assign(flag=lambda d: 1 * (d.y > 0.5), time=lambda d: np.exp(d.time))
+    assert (
+        qam.fit("flag ~ s(x) + z + g", d, discrete=True, bounds=(0, 1)).check().table.ok.mean()
+        > 0.8
+    )
+    with pytest.warns(qam.QAMWarning, match="transform='auto'"):
+        qam.fit(SURV, d, 0.3).check()

@@ -65,6 +65,11 @@ class Settings:
         return "auto" in (self.transform, self.interactions)
 
     @property
+    def latent_bounds(self) -> Bounds:
+        """Of the response as it is fitted, which for a count is y + U."""
+        return self.bounds[0], self.bounds[1] + self.discrete
+
+    @property
     def rule(self) -> Criterion:
         return CRITERIA[self.criterion]
 

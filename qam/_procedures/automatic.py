@@ -51,12 +51,9 @@ def missing_pairs(piloted: Piloted) -> list[Pair]:
 
 def with_scale(training: Training, settings: Settings) -> Training:
     """With `settings.discrete`, the response is already y + U, and its scale is chosen as that."""
-    y, is_auto, stated = training.response, settings.transform == "auto", settings.bounds
-    if settings.discrete:
-        stated = (max(stated[0], 0.0) if y.min() >= 0 else stated[0], stated[1])
-        settings = replace(settings, bounds=(stated[0], stated[1] + 1))
+    y, is_auto = training.response, settings.transform == "auto"
     named = None if is_auto else settings.transform
-    scale = named_scale(named, settings.bounds, y, training.weights)
+    scale = named_scale(named, settings.latent_bounds, y, training.weights)
     if scale != IDENTITY_SCALE:
         check_response(scale, y, str(training.formula.response), training.index[training.kept])
     if is_auto:
@@ -69,7 +66,8 @@ def with_scale(training: Training, settings: Settings) -> Training:
     if settings.is_automatic and not training.formula.offsets:
         scale = replace(scale, reach=_reach(training, scale))
     if settings.discrete:
-        scale = replace(scale, discrete=True, bounds=stated)
+        low, high = settings.bounds
+        scale = replace(scale, discrete=True, bounds=(max(low, 0.0) if y.min() >= 0 else low, high))
     scale = with_censoring(training, settings, scale)
     return replace(training, response_scale=scale, held=settings.is_automatic)
 
@@ -92,7 +90,7 @@ def terms_with_a_scale(training: Training) -> list[str]:
 def best_scale(training: Training, settings: Settings) -> tuple[ResponseScale, float]:
     """The identity, unless another is clearly better (10.1); and the log of the loss that it saves."""
     response = EmpiricalDistribution.of(training.response, training.weights)
-    bounds = noticed_bounds(response, training.weights.sum(), settings.bounds)
+    bounds = noticed_bounds(response, training.weights.sum(), settings.latent_bounds)
     identity = with_censoring(training, settings, ResponseScale(bounds=bounds))
     scales = [replace(s, censored=identity.censored) for s in candidate_scales(response, bounds)]
     if not scales:

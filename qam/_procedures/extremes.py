@@ -15,6 +15,7 @@ from qam._results.model import Estimate
 from qam._results.predictions import linear_predictors
 from qam._results.tails import Tail, fitted_tail, has_tail, normal_factor, outward, threshold_of
 from qam._selection.residuals import rank_bins
+from qam._solver.weighting import shares_below
 
 _MOST_ROWS, _MOST_BINS = 20_000, 20
 
@@ -45,14 +46,16 @@ def with_hidden_ranges(design: Design, estimate: Estimate, training: Training) -
     if (seen := some.seen) is None or seen.all():
         return estimate
     fitted, weights = _fitted(design, [estimate], some)[:, 0], some.weights
-    passed = design.side * (some.response_scale.forward(some.response) - fitted) >= 0
+    residuals = design.side * (some.response_scale.forward(some.response) - fitted)
     beyond = 1 - estimate.tau if design.side > 0 else estimate.tau
     count = int(np.clip(weights.sum() * beyond // constants.ROWS_TO_PASS, 1, _MOST_BINS))
 
     def hidden(x: np.ndarray, is_factor: bool = False) -> list[tuple[float, float]]:
         bins = x if is_factor else rank_bins(x, weights, count)
-        rows, reached, lost = (np.bincount(bins, weights * r) for r in (1, passed, ~passed & ~seen))
-        is_hidden = (reached < constants.LEAST_FOLLOWED * beyond * rows) & (lost >= beyond * rows)
+        rows, reached = (np.bincount(bins, weights * r) for r in (1, residuals >= 0))
+        # Few may also get so far by chance, but then their events were seen.
+        surviving = 1 - shares_below(residuals, seen, 1, weights, bins).share
+        is_hidden = (reached < constants.LEAST_FOLLOWED * beyond * rows) & (surviving > beyond / 2)
         is_hidden &= beyond * rows >= min(constants.ROWS_TO_PASS, beyond * weights.sum()) / 2
         # Neighbouring bins of a number join into one range.
         runs = np.arange(len(rows)) if is_factor else np.cumsum(~is_hidden & (rows > 0))

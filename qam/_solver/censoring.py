@@ -100,7 +100,7 @@ class _Beyond:
         self.knots = np.r_[errors[0] - reach / 8, knots, errors[-1] + loss.alpha]
         self.cubic: Any = PchipInterpolator(self.knots, np.maximum.accumulate(np.r_[0, mean, last]))
         self.integral = self.cubic.antiderivative()
-        self.unknown = np.r_[1, (square - mean**2) / max(psi.var(), 1e-300), 0]
+        self.unknown = np.r_[1, (square - mean**2).clip(0) / max(psi.var(), 1e-300), 0]
         self.usual = float(check_loss(errors, last).mean())  # the loss of a row that tells nothing
 
     def psi(self, residuals: np.ndarray) -> np.ndarray:
