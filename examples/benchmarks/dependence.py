@@ -9,9 +9,9 @@ the share of tests at 5% that find the term with no effect.
 import argparse
 import warnings
 
-import numpy as np
 import pandas as pd
 from dependence_cases import CASES
+from known_truth import scored
 
 import qam
 
@@ -23,22 +23,14 @@ def measure(case, options, repeats):
     for seed in range(repeats):
         train, test = case.sample([seed, 0]), case.sample([seed, 1])
         for tau, fit in qam.fit(f"y ~ {case.terms}", train, tau=TAUS, **options).items():
-            band, truth = fit.interval(test), case.truth(test, tau)
-            runs.append(
-                {
-                    "error": np.sqrt(np.mean((band.estimate - truth) ** 2)),
-                    "coverage": truth.between(band.lower, band.upper).mean(),
-                    "width": (band.upper - band.lower).mean() / 2,
-                    "rejected": fit.term_tests.pvalue[case.idle] < 0.05,
-                }
-            )
+            runs.append(scored(fit, test, case.truth(test, tau), case.idle))
     return pd.DataFrame(runs).mean()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("words", nargs="*")
-    parser.add_argument("--repeats", type=int, default=40)
+    parser.add_argument("--repeats", type=int, default=30)
     arguments, rows = parser.parse_args(), {}
     warnings.simplefilter("ignore", qam.QAMWarning)
     for name, case in CASES.items():

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from known_truth import scored
 from scipy import special, stats
 
 import qam
@@ -108,24 +109,14 @@ def measure(case, response, options, repeats):
     for seed in range(repeats):
         train, test = case.sample([seed, 0]), case.sample([seed, 1])
         for tau, fit in qam.fit(f"{response} ~ s(x) + s(z)", train, case.taus, **options).items():
-            band, truth = fit.interval(test), case.quantile(test.x, tau)
-            runs.append(
-                {
-                    "error": np.sqrt(np.mean((band.estimate - truth) ** 2)),
-                    "coverage": np.mean(
-                        (band.lower - 1e-9 <= truth) & (truth <= band.upper + 1e-9)
-                    ),
-                    "width": (band.upper - band.lower).mean() / 2,
-                    "rejected": fit.term_tests.pvalue["s(z)"] < 0.05,
-                }
-            )
+            runs.append(scored(fit, test, case.quantile(test.x, tau), "s(z)"))
     return pd.DataFrame(runs).mean()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("words", nargs="*")
-    parser.add_argument("--repeats", type=int, default=40)
+    parser.add_argument("--repeats", type=int, default=30)
     arguments, rows = parser.parse_args(), {}
     warnings.simplefilter("ignore", qam.QAMWarning)
     for name, case in CASES.items():

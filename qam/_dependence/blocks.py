@@ -17,6 +17,7 @@ from qam._design.rows import Chunk, Rows, Sums, add_up
 
 _MOST_CELLS = 2**22  # in the sums of one slab of a chunk
 
+RowValues = Callable[[Chunk], np.ndarray]
 # From a chunk and the number of each row's block: a row of sums for each block.
 Columns = Callable[[Chunk, np.ndarray], np.ndarray]
 # From a position in `shifts` and some blocks' sums. It may write to columns that coarser blocks read.
@@ -97,14 +98,12 @@ def _climb(blocks: _Blocks, shifts: Sequence[int], tally: Tally) -> Sums:
     return (*totals, [cut])
 
 
-def matrix_sums(multiplier: Callable[[Chunk], np.ndarray]) -> Columns:
+def matrix_sums(multiplier: RowValues) -> Columns:
     """Each block's sum of w x, times a value per row."""
     return partial(_matrix_sums, multiplier)
 
 
-def _matrix_sums(
-    multiplier: Callable[[Chunk], np.ndarray], chunk: Chunk, numbers: np.ndarray
-) -> np.ndarray:
+def _matrix_sums(multiplier: RowValues, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
     return chunk.matrix.block_sums(chunk.weight * multiplier(chunk), numbers)
 
 

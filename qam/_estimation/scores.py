@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qam._dependence.blocks import RowValues
 from qam._dependence.correlation import Correlation
 from qam._dependence.sandwich import excess
-from qam._dependence.strata import BlockStrata, RowValues
+from qam._dependence.strata import BlockStrata
 from qam._design.rows import Chunk
 from qam._estimation.pilot import Pilot
 from qam._estimation.robust import RobustFit

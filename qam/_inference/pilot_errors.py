@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qam import _constants as constants
-from qam._dependence.strata import RowValues
+from qam._dependence.blocks import RowValues
 from qam._design.coordinates import Matrix
 from qam._design.rows import Chunk, Raw
 from qam._estimation.pilot import Pilot, smallest_residual
