@@ -126,6 +126,7 @@ MOST_DOUBLINGS = 3  # 20 functions can become 160; time grows with their cube
 GROWTH_ROUNDS = 2  # a term that has grown can uncover another's pattern
 CLOSE_ENOUGH = 1e-3  # over the response's spread: data with no noise would always ask for more
 ROWS_PER_FUNCTION = 4  # at least
+VALUES_PER_FUNCTION = 2  # distinct ones, at least, unless they lie on a grid
 STEEP_KNOTS = 4  # each halves the interval at a steep end
 STEEP_SHARE = 0.5  # of a covariate's values, over which the penalty fades towards a steep end
 STEEP_POWER = 3  # the penalty on a root or a logarithm is then about even along x

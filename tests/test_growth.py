@@ -4,6 +4,7 @@ import dask.dataframe as dd
 import numpy as np
 import pytest
 from conftest import draw, rmse
+from dependent_rows import panel
 from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
@@ -80,3 +81,8 @@ def test_excess_evidence_is_a_ratio_of_normal_densities():
     z = np.random.default_rng(0).normal(0, 1.5, 30)
     best = minimize_scalar(lambda s: -norm.logpdf(z, 0, s).sum(), bounds=(1, 9)).fun
     assert excess_evidence(z @ z, 30) == pytest.approx(-best - norm.logpdf(z).sum())
+
+
+@pytest.mark.filterwarnings("ignore:Residual signs are correlated")
+def test_a_basis_does_not_grow_to_pass_through_a_few_scattered_values():
+    assert len(qam.fit("y ~ s(b)", panel(0)).params) < 30
