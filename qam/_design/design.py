@@ -39,12 +39,12 @@ class Design:
             return None
         return events_in(self.schema.variables[self.event], values[self.event])
 
-    @property
+    @cached_property
     def covariates(self) -> list[str]:
         names = [name for term in self.terms for name in term.variables]
         return list(dict.fromkeys([*names, *self.offsets]))
 
-    @property
+    @cached_property
     def grouping_factors(self) -> list[str]:
         """The factors that have a random term, and only terms in which zero is a typical effect."""
         factors = (name for name in self.covariates if self.schema.variables[name].is_factor)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from math import prod
 
 import numpy as np
@@ -60,7 +60,7 @@ class Term:
     shift: float = 0.0
     multiplier: str | None = None  # a numeric `by`
 
-    @property
+    @cached_property
     def variables(self) -> list[str]:
         return list(dict.fromkeys(name for margin in self.margins for name in margin.variables))
 

@@ -7,6 +7,7 @@ anything. This one builds a tree of names, literals, calls and operators, and no
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 from qam import _limits
 from qam._errors import QAMError
@@ -93,6 +94,7 @@ _PRECEDENCE = {op: rank for rank, ops in enumerate(_LOOSEST_FIRST) for op in ops
 _PREFIX_BINDS = {"-": _PRECEDENCE["^"], "+": _PRECEDENCE["^"], "!": _PRECEDENCE["=="]}
 
 
+@lru_cache(maxsize=4096)  # predictions read each variable's expression again
 def parse(text: str) -> Node:
     if len(text) > _limits.FORMULA_CHARACTERS:
         raise QAMError(

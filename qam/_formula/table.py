@@ -31,11 +31,14 @@ class Table:
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         if isinstance(data, pd.DataFrame):
-            labels, self._column = list(data.columns), lambda label, rows: data[label].iloc[:rows]
+            labels, self._column = (
+                data.columns.tolist(),
+                lambda label, rows: _first(data[label], rows),
+            )
         elif isinstance(data, Mapping):
             labels, self._column = (
                 list(data),
-                lambda label, rows: _as_series(label, data).iloc[:rows],
+                lambda label, rows: _first(_as_series(label, data), rows),
             )
         else:
             frame = _through_narwhals(data)
@@ -56,16 +59,21 @@ class Table:
             raise QAMError(f"The table has {self._counts[name]} columns named {name!r}.")
         return self._column(self._labels[name], rows)
 
-    def select(self, names: Collection[str]) -> pd.DataFrame:
-        """The named columns, on the table's own index."""
+    def columns(self, names: Collection[str]) -> tuple[dict[str, pd.Series], pd.Index]:
+        """The named columns, and the table's own index, which they are on."""
         for name in names:
             if name not in self._labels:
                 raise unknown("column", name, self.names)
         series = {name: self.head(name) for name in names}
-        index = self._index if self._index is not None else self._shared_index(series)
-        return pd.DataFrame(
-            {name: s.set_axis(index) for name, s in series.items()}, index, copy=False
-        )
+        if self._index is not None:
+            return series, self._index
+        index = self._shared_index(series)
+        return {name: column.set_axis(index) for name, column in series.items()}, index
+
+    def select(self, names: Collection[str]) -> pd.DataFrame:
+        """The same as a frame, which takes longer to make than one row does to predict."""
+        series, index = self.columns(names)
+        return pd.DataFrame(series, index, copy=False)
 
     def _shared_index(self, series: dict[str, pd.Series]) -> pd.Index:
         series = series or {name: self.head(name) for name in self.names[:1]}
@@ -76,6 +84,10 @@ class Table:
         if any(not index.equals(indexes[0]) for index in indexes):
             raise QAMError("The columns are Series with different indexes; align them first.")
         return indexes[0] if indexes else pd.RangeIndex(max(lengths.values(), default=0))
+
+
+def _first(series: pd.Series, rows: int | None) -> pd.Series:
+    return series if rows is None else series.iloc[:rows]
 
 
 def _as_series(name: object, data: Mapping[Any, Any]) -> pd.Series:
@@ -118,6 +130,10 @@ def _from_narwhals(series: Any) -> pd.Series:
 
 
 def read_column(name: str, series: pd.Series) -> Column:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf":
+        values = series.to_numpy(dtype=float)
+        missing = np.isnan(values)
+        return Column("empty" if missing.all() else "number", values, missing)
     missing = series.isna().to_numpy()
     if isinstance(series.dtype, pd.CategoricalDtype):
         return Column("factor", series.array, missing)

@@ -120,12 +120,12 @@ class Schema:
         table, needed = Table(data), self.columns_of(v.name for v in variables)
         if absent := [name for name in needed if name not in table.names]:
             raise QAMError(f"The model needs the column {absent[0]!r}, which this table lacks.")
-        frame = table.select(needed)
+        series, whole = table.columns(needed)
         labels = self.columns_of(may_be_new)  # whose order, if they have one, does not matter
-        columns = {name: self._conform(name, frame[name], name in labels) for name in frame.columns}
-        kept = complete_rows(columns, len(frame))
+        columns = {name: self._conform(name, x, name in labels) for name, x in series.items()}
+        kept = complete_rows(columns, len(whole))
         kept = kept if keep is None else kept & keep
-        raw, index = restrict(columns, kept), frame.index[kept]
+        raw, index = restrict(columns, kept), whole if kept.all() else whole[kept]
         values = {
             v.name: v.encode(
                 _column_of(parse(v.expression), raw, len(index), self.functions),
@@ -136,7 +136,7 @@ class Schema:
             else np.zeros(0, np.int32 if v.is_factor else float)
             for v in variables
         }
-        return Encoded(values, kept, frame.index)
+        return Encoded(values, kept, whole)
 
     def _conform(self, name: str, series: pd.Series, is_label: bool) -> Column:
         column, wanted = read_column(name, series), self.column_kinds[name]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -114,18 +115,28 @@ class Predictor:
         return _without(marginal.design, estimates, self.excluded)
 
 
+def _quantiles(part: Part) -> np.ndarray:
+    return predictions.quantiles(part.design, [e.params for e in part.estimates], part.rows)
+
+
 def quantile_table(predictor: Predictor, rows: Encoded) -> pd.DataFrame:
     """A column per level, with each row sorted."""
+    values = predictions.rearranged(predictor.evaluate(rows, _quantiles))
+    return pd.DataFrame(
+        values, rows.index, _labels(*(e.tau for e in predictor.estimates)).view(), copy=False
+    )
 
-    def quantiles(part: Part) -> np.ndarray:
-        return predictions.quantiles(part.design, [e.params for e in part.estimates], part.rows)
 
-    values = predictions.rearranged(predictor.evaluate(rows, quantiles))
-    return pd.DataFrame(values, rows.index, [e.tau for e in predictor.estimates], copy=False)
+@lru_cache(maxsize=64)
+def _labels(*taus: float) -> pd.Index:
+    return pd.Index(taus)
 
 
 def quantile_series(predictor: Predictor, rows: Encoded) -> pd.Series:
-    return quantile_table(predictor, rows).iloc[:, 0]
+    (estimate,) = predictor.estimates
+    return pd.Series(
+        predictor.evaluate(rows, _quantiles)[:, 0], rows.index, name=estimate.tau, copy=False
+    )
 
 
 def band_table(

@@ -1,6 +1,7 @@
 """Predictions, and bands around them."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from numbers import Real
 from typing import Any
 
@@ -16,6 +17,7 @@ from qam._results.model import Estimate
 from qam._threads import single_threaded_blas
 
 BAND = ("estimate", "se", "lower", "upper")
+_FEW_ROWS = 100  # BLAS starts no threads for these
 
 
 def encode(design: Design, data: Any) -> Encoded:
@@ -34,7 +36,7 @@ def linear_predictors(design: Design, params: Sequence[np.ndarray], rows: Encode
     def products(matrix: SplitMatrix) -> np.ndarray:
         return np.column_stack([matrix @ raw for raw in raws])
 
-    with single_threaded_blas():
+    with single_threaded_blas() if rows.rows > _FEW_ROWS else nullcontext():
         values = design.per_row(rows.values, rows.rows, products)
     if design.offsets:
         values += np.reshape(design.offset(rows.values), (-1, 1))
