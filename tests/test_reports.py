@@ -5,6 +5,7 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import qam
@@ -84,3 +85,12 @@ def test_progress_shows_only_where_someone_watches(data, capsys, monkeypatch):
     assert "%|" in capsys.readouterr().err
     qam.fit("y ~ s(x)", data, progress=False)
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_wide_report_draws_the_largest_effects_and_lists_the_rest():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame(rng.uniform(size=(600, 30))).add_prefix("x")
+    d["y"] = d.iloc[:, 3:27].sum(axis=1) + 0.1 * rng.normal(size=600)
+    page = qam.fit("y ~ .", d).to_html()
+    assert "The other 6</summary><p>x0; x1; x2; x27; x28; x29</p>" in page
+    assert "the worst 12 covariates are shown" in page

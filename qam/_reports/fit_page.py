@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+import pandas as pd
+
 from qam._errors import QAMError
 from qam._plots.canvas import off_screen
 from qam._plots.diagnostics import plot_centiles, plot_shares
@@ -17,6 +20,7 @@ from qam._results.panels import hidden_ranges, panels
 from qam._results.scoring import centiles_of
 
 _MOST_CHECK_PLOTS = 5
+_MOST_PANELS, _MOST_CHECKED = 24, 12  # a person reads no more, and each takes a tenth of a second
 
 
 def fit_page(
@@ -69,8 +73,25 @@ def _body(
 def effects_figure(model: Model, estimates: Sequence[Estimate], observed: Observed | None) -> str:
     design = model.design
     rows = None if observed is None else observed.table(design)
-    figure = plot_effects(panels(design, estimates, None), rows, design, [e.tau for e in estimates])
-    return html_figure(figure, "The effect of each term")
+    drawn = panels(design, estimates, None)
+    sizes = [np.nan_to_num(panel.table["estimate"].std()) for panel in drawn]
+    largest = set(np.argsort(sizes, kind="stable")[-_MOST_PANELS:])
+    figure = plot_effects(
+        [drawn[j] for j in sorted(largest)], rows, design, [e.tau for e in estimates]
+    )
+    html = html_figure(figure, "The effect of each term")
+    if rest := [panel.title for j, panel in enumerate(drawn) if j not in largest]:
+        html += element("p", f"Only the {_MOST_PANELS} largest effects are drawn.", "hint")
+        html += folded(f"The other {len(rest)}", [element("p", "; ".join(rest))])
+    return html
+
+
+def _worst_variables(shares: pd.DataFrame) -> pd.DataFrame:
+    """The overall share, and the covariates with the most bins outside their limits."""
+    passed = shares[1:].groupby("variable", sort=False)["ok"].mean().sort_values(kind="stable")
+    return shares[
+        shares["variable"].isin([shares["variable"].iloc[0], *passed.index[:_MOST_CHECKED]])
+    ]
 
 
 def _checks(model: Model, estimates: Sequence[Estimate], observed: Observed) -> Iterator[str]:
@@ -90,6 +111,8 @@ def _checks(model: Model, estimates: Sequence[Estimate], observed: Observed) -> 
             f"τ = {estimate.tau:g}: {table['below'].iloc[0]:.1%} of rows below the fit; "
             f"{(~table['ok']).sum()} of {len(table)} bins outside their limits"
         )
+        if len(worst := _worst_variables(table)) < len(table):
+            table, verdict = worst, f"{verdict}; the worst {_MOST_CHECKED} covariates are shown"
         if len(estimates) <= _MOST_CHECK_PLOTS:
             yield folded(verdict, [html_figure(plot_shares(table, estimate.tau), verdict)])
         else:
