@@ -381,3 +381,11 @@ def test_new_rows_may_give_one_value_for_all_but_must_name_every_column(data):
     )
     with pytest.raises(qam.QAMError, match="needs the column 'z'"):
         fit.predict(data.drop(columns="z"))
+
+
+@pytest.mark.parametrize("terms", [".", ".^2"])
+def test_a_dot_sets_an_identifier_aside(terms):
+    d = draw(7000)[["x", "z", "y"]]
+    with pytest.warns(qam.QAMWarning, match="id looks like an identifier"):
+        fit = qam.fit(f"y ~ {terms}", d.assign(id=d.index.astype(str)))
+    np.testing.assert_allclose(fit.predict(d), qam.fit(f"y ~ {terms}", d).predict(d))

@@ -15,7 +15,7 @@ from qam._formula.functions import Functions
 from qam._formula.per_row import read_weights
 from qam._formula.response_scale import read_bounds
 from qam._formula.table import Table
-from qam._formula.training import prepare
+from qam._formula.training import prepare, without_identifiers
 from qam._procedures.comparison import compare_formulas
 from qam._procedures.responses import with_jitter
 from qam._threads import single_threaded_blas
@@ -70,7 +70,9 @@ def compare(
         masked = read_weights(weights, Table(data), trainings[0].index) * shared
         carried = {**given.carried, "weights": weights}  # a dot must still skip that column
         trainings = [prepare(f, data, masked, "drop", functions, carried) for f in formulas]
-    ordered, groupings = zip(*(arranged(training, grouping) for training in trainings), strict=True)
+    ordered, groupings = zip(
+        *(arranged(without_identifiers(training), grouping) for training in trainings), strict=True
+    )
     settings = replace(settings, grouping=groupings[0])
     ordered = tuple(with_jitter(training, settings) for training in ordered)
     made = folds_for(ordered[0].carried, len(ordered[0].weights), folds, read_seed(seed))

@@ -17,6 +17,7 @@ from qam._estimation.settings import Settings, all_levels, read_seed, read_taus
 from qam._formula.functions import Functions
 from qam._formula.response_scale import read_bounds
 from qam._formula.terms import read_formula
+from qam._formula.training import without_identifiers
 from qam._partitions.rows import partitioned_rows
 from qam._partitions.survey import survey
 from qam._partitions.tasks import is_dask_frame
@@ -102,11 +103,11 @@ def fit(  # type: ignore[misc]
             surveyed = survey(
                 formula, data, weights, missing, functions, seed, given.carried, given.grouping
             )
-            in_table = training = surveyed.sample
+            in_table = training = without_identifiers(surveyed.sample)
             grouping, source = surveyed.grouping, partial(partitioned_rows, surveyed)
             given = replace(given, data=surveyed.frame)
         else:
-            in_table, source = given.training(formula), None
+            in_table, source = without_identifiers(given.training(formula)), None
             training, grouping = arranged(in_table, given.grouping)
         settings = replace(settings, grouping=grouping)
         training = with_jitter(training, settings)

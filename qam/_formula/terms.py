@@ -32,6 +32,7 @@ class Formula:
     offsets: tuple[Node, ...]
     # s(.), and the columns that it stands for. They count as lines until their values are known.
     smooth_dot: tuple[Call, tuple[Name, ...]] | None = None
+    dotted: tuple[Name, ...] = ()  # the columns that only a dot brought in
     event: Node | None = None  # of Surv(response, event)
     side: int = 1  # on which a censored row's response lies
 
@@ -115,6 +116,8 @@ def read_formula(text: str, columns: Sequence[str]) -> Formula:
         taken = algebra.removed | _with_own_term(parametric, smooths, offsets)
         names = tuple(name for name in algebra.others if name not in taken)
         smooth_dot, parametric = (dots[0].source, names), [*parametric, *((n,) for n in names)]
+    named = set(walk(right))
+    dotted = tuple(name for name in algebra.others if name not in named and (name,) in parametric)
     if not (intercept or parametric or smooths or dots):
         raise QAMError(f"The formula {text!r} has nothing to fit.")
     return Formula(
@@ -125,6 +128,7 @@ def read_formula(text: str, columns: Sequence[str]) -> Formula:
         tuple(smooths),
         tuple(offsets),
         smooth_dot,
+        dotted,
         event,
         side,
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qam._errors import QAMError, unknown
+from qam._errors import QAMError, unknown, warn
 from qam._formula.functions import Functions
 from qam._formula.per_row import Sources, read_carried, read_weights
 from qam._formula.response_scale import IDENTITY_SCALE, ResponseScale
@@ -171,6 +171,19 @@ def prepare(
         return training
     formula, notes = with_smooth_dot(formula, schema, values, used.sum())
     return replace(training.narrowed(formula), notes=notes)
+
+
+def without_identifiers(training: Training) -> Training:
+    """A dot does not mean a factor with nearly a level for each row, which would take minutes to fit."""
+    formula, rows = training.formula, training.weights.sum()
+    if not (aside := [n for n in formula.dotted if training.variable(n).is_identifier(rows)]):
+        return training
+    notes = [f"{name} looks like an identifier, and was set aside." for name in aside]
+    for note in notes:
+        warn(note)
+    products = tuple(product for product in formula.parametric if set(product).isdisjoint(aside))
+    formula = replace(formula, parametric=products).rewritten()
+    return replace(training.narrowed(formula), notes=(*training.notes, *notes))
 
 
 def by_name(carried: Mapping[str, Column], sources: Sources) -> dict[str, Column]:
