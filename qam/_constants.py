@@ -111,6 +111,7 @@ LEVELS = {
     0.01: 500,
     0.001: 10_000,
 }  # and rows needed
+LUMPY_LEVELS = (0.15, 0.2, 0.3, 0.35, 0.4, 0.45)  # a step is placed only to within their spacing
 INNERMOST_TAIL = 0.25  # a Pareto tail must not stand in for the bulk
 TAIL_ROWS = 100  # beyond the threshold, to tell a tail's shape to about 0.1
 TAIL_SHAPE_PRIOR, TAIL_SCALE_PRIOR = 0.25, 0.7  # standard deviations: from a normal's to t₂'s

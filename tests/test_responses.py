@@ -159,7 +159,6 @@ def test_selection_comparison_and_automatic_scales_allow_for_censoring():
         ("Surv(time, died) ~ x", {"exact": True}, "exact=True cannot fit the censored"),
         ("Surv(time, died) ~ x", {"criterion": "cv"}, "criterion='cv' cannot fit the censored"),
         ("Surv(time, died) ~ qss(x)", {}, r"qss\(x\) cannot fit the censored"),
-        ("Surv(time, died) ~ x", {"discrete": True}, "discrete=True cannot fit the censored"),
         ("time ~ x", {"discrete": True}, "needs whole numbers .* in row 0"),
     ],
 )
@@ -243,3 +242,28 @@ def test_checks_run_on_a_bounded_count_and_on_skewed_survival_times():
     )
     with pytest.warns(qam.QAMWarning, match="transform='auto'"):
         qam.fit(SURV, d, 0.3).check()
+
+
+def test_survival_in_whole_days_is_discrete():
+    rng = np.random.default_rng(0)
+    life, end = np.ceil(rng.exponential(3, 3000)), rng.integers(1, 8, 3000)
+    d = draw(3000).assign(days=np.minimum(life, end), died=life <= end)
+    with pytest.warns(qam.QAMWarning, match="pass discrete=True"):
+        qam.fit("Surv(days, died) ~ x", d)
+    fits = qam.fit("Surv(days, died) ~ x", d, [0.2, 0.4, 0.55, 0.78], discrete=True)
+    truth = np.ceil(stats.expon(scale=3).ppf(fits.taus))
+    np.testing.assert_array_equal(fits.predict({"x": [0.5]}), [truth])
+    assert fits.check().table.ok.all()
+    below = fits.score(d).query("measure == 'below'").value
+    np.testing.assert_allclose(below, stats.expon(scale=3).cdf(truth), atol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:.*pass discrete=True")
+@pytest.mark.parametrize("options", [{"discrete": True}, {"bounds": (0, None)}])
+@pytest.mark.parametrize("few", [False, True])
+def test_the_chance_of_an_inflated_zero(few, options):
+    d = draw(2000)
+    amount = 1 + (4 * d.z).round() if few else np.random.default_rng(1).poisson(np.exp(1 + 2 * d.x))
+    d["y"] = amount * (d.w > 0.67)
+    fits = qam.fit("y ~ s(x)", d, "all", **options)
+    assert fits.cdf(d, y=0).mean() == pytest.approx((d.y == 0).mean(), abs=0.05)

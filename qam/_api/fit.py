@@ -23,7 +23,7 @@ from qam._partitions.survey import survey
 from qam._partitions.tasks import is_dask_frame
 from qam._procedures.automatic import with_scale
 from qam._procedures.fit_model import SHARED_STEPS, fit_model
-from qam._procedures.responses import with_jitter
+from qam._procedures.responses import is_lumpy, with_jitter
 from qam._progress import progress_bar
 from qam._threads import single_threaded_blas
 from qam._tuning.criteria import WITH_FOLDS
@@ -112,7 +112,7 @@ def fit(  # type: ignore[misc]
         settings = replace(settings, grouping=grouping)
         training = with_jitter(training, settings)
         if is_all:
-            taus = all_levels(training.weights.sum())
+            taus = all_levels(training.weights.sum(), is_lumpy(training, settings))
         if settings.rule.needs_folds:
             made = folds_for(training.carried, len(training.weights), folds, seed)
             settings = replace(settings, folds=tuple(made))

@@ -94,9 +94,11 @@ def read_taus(tau: Any) -> list[float]:
     return taus
 
 
-def all_levels(rows: float) -> list[float]:
+def all_levels(rows: float, is_lumpy: bool = False) -> list[float]:
     """What tau="all" stands for: further into the tails, the more rows there are."""
     lower = [tau for tau, needed in constants.LEVELS.items() if rows >= needed]
+    if is_lumpy:
+        lower = list({*lower, *constants.LUMPY_LEVELS})
     return read_taus([0.5, *lower, *(1 - tau for tau in lower)])
 
 

@@ -68,16 +68,19 @@ def check_whole(y: np.ndarray, name: str, index: Any) -> None:
 
 
 def jittered(
-    values: Values, response: str, weights: np.ndarray, are_counts: bool
+    values: Values, response: str, seen: np.ndarray | None, weights: np.ndarray, are_counts: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows to fit, by position, with their y + U and their weights (12.5).
 
     U runs evenly through the rows of each y, in the order of a covariate. If weights `are_counts`, a
-    heavy row is split, so that its copies do not all share one U.
+    heavy row is split, so that its copies do not all share one U. A censored y is above, or at most,
+    its limit c, so y + U is censored at c + 1.
     """
     copies = np.ceil(weights).clip(1, _MOST_COPIES if are_counts else 1).astype(int)
     rows = np.repeat(np.arange(len(weights)), copies)
     covariate = next((x for name, x in values.items() if name != response), values[response])
     y = values[response][rows].astype(float)
     y[np.lexsort((covariate[rows], y))] += spread_evenly(len(y)).clip(1e-3, 1 - 1e-3)
+    if seen is not None:
+        y = np.where(seen[rows], y, np.floor(y) + 1 - 5e-4)
     return rows, y, (weights / copies)[rows]

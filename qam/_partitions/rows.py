@@ -87,7 +87,9 @@ def _encode(design: Design, request: Request, frame: pd.DataFrame) -> Iterator[C
     if design.response_scale.discrete and encoded.rows:
         name = design.response
         check_whole(values[name], name, encoded.index[encoded.kept][order])
-        split, y, weights = jittered(values, name, weights, not request.grouping.sampling)
+        split, y, weights = jittered(
+            values, name, design.seen(values), weights, not request.grouping.sampling
+        )
         values, carried = {**sliced(values, split), name: y}, sliced(carried, split)
     for rows in chunk_slices(len(weights)) if encoded.rows else ():
         yield encode_chunk(design, values, weights, carried, rows)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qam import _constants as constants
+from qam._bases.empirical import EmpiricalDistribution
 from qam._errors import QAMError
 from qam._estimation.settings import Settings
 from qam._formula.response_scale import ResponseScale, check_response
@@ -12,6 +13,8 @@ from qam._formula.responses import censored_sides, check_whole, jittered
 from qam._formula.syntax import display
 from qam._formula.training import Training
 from qam._tuning.criteria import Graduated
+
+_ROWS_FOR_TIES = 20_000
 
 
 def with_censoring(training: Training, settings: Settings, scale: ResponseScale) -> ResponseScale:
@@ -51,8 +54,6 @@ def with_jitter(training: Training, settings: Settings) -> Training:
     if not settings.discrete:
         return training
     formula, name = training.formula, display(training.formula.response)
-    if formula.event is not None:
-        raise QAMError(f"discrete=True cannot fit the censored {formula.left}.")
     if training.variable(formula.response).kind != "number":
         raise QAMError(f"discrete=True needs whole numbers, and {name} does not hold numbers.")
     if any(np.isfinite(end) and end % 1 for end in settings.bounds):
@@ -61,16 +62,23 @@ def with_jitter(training: Training, settings: Settings) -> Training:
     check_whole(training.response, name, index)
     check_response(ResponseScale(bounds=settings.bounds), training.response, name, index)
     rows, y, weights = jittered(
-        training.values, name, training.weights, not settings.grouping.sampling
+        training.values, name, training.seen, training.weights, not settings.grouping.sampling
     )
     training = training.reordered(rows)
     return replace(training, values={**training.values, name: y}, weights=weights)
 
 
+def is_lumpy(training: Training, settings: Settings) -> bool:
+    """Whether the response has steps in its distribution, which only close levels can place."""
+    some = training.take(training.sample(_ROWS_FOR_TIES))
+    mass = EmpiricalDistribution.of(some.response, some.weights).mass
+    return settings.discrete or mass.max() >= max(constants.HEAVY_TIES, 3 / len(some.weights))
+
+
 def suggestion_to_count(training: Training) -> list[str]:
     """For a response that is a few whole numbers. Rows on a bound are provided for."""
     y, sides, rows = training.response, training.sides, len(training.weights)
-    if training.formula.event is not None or np.any(y[:100] % 1) or np.any(y % 1):
+    if np.any(y[:100] % 1) or np.any(y % 1):
         return []
     counts = np.unique(y if sides is None else y[sides == 0], return_counts=True)[1]
     second = np.sort(counts)[-2] if len(counts) > 1 else 0

@@ -1,5 +1,6 @@
 """Whether a share τ of the rows lies below the fit, overall and along each covariate."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -17,7 +18,7 @@ from qam._results.effects import axes_of, decode
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._results.predictions import check_probability, quantiles
-from qam._solver.weighting import shares_below
+from qam._solver.weighting import Shares, shares_below
 
 _MOST_BINS, _FEWEST_BEYOND = 10, 4
 _CLEAR_PATTERN, _SOME_PATTERN, _NEARLY_FULL = 1e-3, 0.05, 0.8
@@ -48,11 +49,14 @@ class Signs:
         self.tau, self.weights = estimate.tau, grouping.counted(observed.weights)
         self.below = self.weights * (residuals < -tolerance)
         self.on = self.weights * (np.abs(residuals) <= tolerance)
-        self._censored = None
+        # With censoring: the shares below the fit, and those at or below it.
+        self._censored: list[Callable[[np.ndarray], Shares]] = []
         if (seen := model.design.seen(observed.rows.values)) is not None and not seen.all():
-            scale = model.design.response_scale
-            apart = scale.modelled(observed.response) - scale.modelled(fitted)
-            self._censored = partial(shares_below, apart, seen, model.design.side, self.weights)
+            scale, side = model.design.response_scale, model.design.side
+            apart = [residuals + 0.5, residuals - 0.5]
+            if not scale.discrete:
+                apart = [scale.modelled(observed.response) - scale.modelled(fitted)]
+            self._censored = [partial(shares_below, r, seen, side, self.weights) for r in apart]
         self._order = order = order_of(observed.carried)
         ordered = self.weights[order], sliced(observed.carried, order)
         try:
@@ -66,7 +70,7 @@ class Signs:
 
     def design_effects(self, bins: np.ndarray) -> np.ndarray:
         """Per bin: how many of its rows tell as much as one independent row."""
-        effects = self._censored(bins).inflation if self._censored else np.ones(bins.max() + 1)
+        effects = self._censored[0](bins).inflation if self._censored else np.ones(bins.max() + 1)
         if not self._rows[2].arguments:
             return effects
         matrix = SplitMatrix.of([Indicators(int(bins.max()) + 1)([bins[self._order]])])
@@ -76,7 +80,8 @@ class Signs:
         """Per bin: rows, rows below, and rows below if ties fall as near to τ as they can."""
         rows, below, on = (np.bincount(bins, w) for w in (self.weights, self.below, self.on))
         if self._censored:
-            below, on = rows * np.array(self._censored(bins)[:2])
+            least, most = self._censored[0](bins), self._censored[-1](bins)
+            below, on = rows * least.share, rows * (most.share + most.unknown - least.share)
         return rows, below, np.clip(self.tau * rows, below, below + on)
 
     def bins_that_fit(self, most: int) -> int:

@@ -14,6 +14,8 @@ from qam._results.new_rows import Part, Predictor
 from qam._results.predictions import linear_predictors, rearranged
 from qam._results.tails import Tail, has_tail, normal_factor, outward
 
+_ROUNDING = 1e-8  # over the distance between the outer levels
+
 
 @dataclass(frozen=True)
 class Distributions:
@@ -93,6 +95,9 @@ class Distributions:
 
     def _probit(self, y: np.ndarray, compare: np.ufunc) -> np.ndarray:
         probits, knots, v = ndtri(self.taus), self.knots, self.scale.modelled(y)
+        # A level that sits on an atom of the response is there only to within rounding.
+        slack = _ROUNDING * np.ptp(knots, axis=1)[:, None]
+        knots = np.where(np.abs(knots - v[:, None]) <= slack, v[:, None], knots)
         count = compare(knots, v[:, None]).sum(axis=1)
         upper, rows = count.clip(1, len(probits) - 1), np.arange(len(v))
         low, high = knots[rows, upper - 1], knots[rows, upper]

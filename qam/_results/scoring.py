@@ -34,7 +34,10 @@ def score_table(design: Design, laws: Distributions, observed: Observed) -> pd.D
             return float(
                 np.average(y < fitted[:, j] if strictly else y <= fitted[:, j], weights=weights)
             )
-        residuals = laws.scale.modelled(y) - laws.knots[:, j]
+        if laws.scale.discrete:  # ties must stay ties, for events to come before censoring
+            residuals = y - fitted[:, j] + strictly - 0.5
+        else:
+            residuals = laws.scale.modelled(y) - laws.knots[:, j]
         return float(
             shares_below(residuals, seen, design.side, weights, np.zeros(len(y), int)).share[0]
         )
@@ -77,7 +80,11 @@ def centiles_of(
     laws = Distributions.of(Predictor.of(model, estimates, "error", ()), observed.rows)
     low, high = map(ndtr, laws.probits(observed.response))
     if (seen := design.seen(observed.rows.values)) is not None:
-        low, high = (low, np.where(seen, high, 1)) if design.side > 0 else (low * seen, high)
+        low, high = (
+            (np.where(seen, low, high), np.where(seen, high, 1))
+            if design.side > 0
+            else (low * seen, high)
+        )
     edges = np.linspace(0, 1, _CENTILE_BINS + 1)
     widths = np.maximum(high - low, 1e-12)
     inner = [
