@@ -42,6 +42,8 @@ def fitted_tails(
 
 def with_hidden_ranges(design: Design, estimate: Estimate, training: Training) -> Estimate:
     """With the ranges of each covariate in which hardly any row was followed as far as the quantile."""
+    if training.seen is None:
+        return estimate
     some = training.take(training.sample(_MOST_ROWS))
     if (seen := some.seen) is None or seen.all():
         return estimate
