@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from qam._dependence.blocks import matrix_sums, over_blocks
-from qam._dependence.correlation import Correlation
+from qam._dependence.correlation import UNCORRELATED, Correlation
 from qam._dependence.grouping import Grouping
 from qam._dependence.sandwich import pooled_up_to, sandwich_depth
 from qam._dependence.strata import BlockStrata
@@ -69,7 +69,7 @@ def correlation_of(
 ) -> Correlation:
     """Of values about their mean, on rows in the order of their blocks."""
     if not grouping.arguments:
-        return Correlation()
+        return UNCORRELATED
     count, constant = float(weights.sum()), SplitMatrix.of([constant_block(len(values))])
     centred = values - weights @ values / count
     rows = LocalRows((Chunk(constant, centred, weights, np.ones(len(values)), carried),))

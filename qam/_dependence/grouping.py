@@ -54,7 +54,7 @@ class Grouping:
 
     @property
     def arguments(self) -> list[str]:
-        """As the caller wrote them. None, if the rows are independent."""
+        """As the caller wrote them. Empty, if the rows are independent."""
         given = {"cluster": self.cluster, "time": self.time}
         named = [f"{k}={repr(v) if v else '...'}" for k, v in given.items() if v is not None]
         return named + ["weight_type='sampling'"] * self.sampling

@@ -48,8 +48,6 @@ class Distributions:
     def require(self, what: str, lowest: float = 0.0, highest: float = 1.0) -> None:
         """That the levels can answer a question about this range of τ."""
         taus, inner = self.taus, constants.INNERMOST_TAIL
-        if len(taus) == 1 and lowest == highest == taus[0]:
-            return
         for side, is_needed in ((-1, lowest < taus[0]), (1, highest > taus[-1])):
             if is_needed and not has_tail(taus, side):
                 raise QAMError(
