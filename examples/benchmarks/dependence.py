@@ -6,12 +6,9 @@ Error is the RMSE over the undeclared fit's, width a 95% band's half-width over 
 the share of tests at 5% that find the term with no effect.
 """
 
-import argparse
-import warnings
-
 import pandas as pd
 from dependence_cases import CASES
-from known_truth import scored
+from known_truth import compared, scored
 
 import qam
 
@@ -27,21 +24,15 @@ def measure(case, options, repeats):
     return pd.DataFrame(runs).mean()
 
 
+def measure_both(case, repeats):
+    plain = {"weights": case.options.get("weights")}
+    return measure(case, case.options, repeats), measure(case, plain, repeats)
+
+
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser()
-    parser.add_argument("words", nargs="*")
-    parser.add_argument("--repeats", type=int, default=30)
-    arguments, rows = parser.parse_args(), {}
-    warnings.simplefilter("ignore", qam.QAMWarning)
-    for name, case in CASES.items():
-        if any(word in name for word in arguments.words or [""]):
-            found = measure(case, case.options, arguments.repeats)
-            plain = measure(case, {"weights": case.options.get("weights")}, arguments.repeats)
-            rows[name] = dict(
-                found, error=found.error / plain.error, width=found.width / found.error
-            )
-            rows[name] |= {
-                "undeclared coverage": plain.coverage,
-                "undeclared rejected": plain.rejected,
-            }
+    rows = {
+        name: scores
+        | {"undeclared coverage": plain.coverage, "undeclared rejected": plain.rejected}
+        for name, scores, plain in compared(CASES, measure_both)
+    }
     print(pd.DataFrame(rows).T.round(3).to_string())

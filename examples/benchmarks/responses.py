@@ -6,14 +6,12 @@ Error is the RMSE over that of a plain fit to the response, before any censoring
 half-width over the RMSE.
 """
 
-import argparse
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from known_truth import scored
+from known_truth import compared, scored
 from scipy import special, stats
 
 import qam
@@ -113,18 +111,13 @@ def measure(case, response, options, repeats):
     return pd.DataFrame(runs).mean()
 
 
+def measure_both(case, repeats):
+    return measure(case, case.response, case.options, repeats), measure(case, "y", {}, repeats)
+
+
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser()
-    parser.add_argument("words", nargs="*")
-    parser.add_argument("--repeats", type=int, default=30)
-    arguments, rows = parser.parse_args(), {}
-    warnings.simplefilter("ignore", qam.QAMWarning)
-    for name, case in CASES.items():
-        if any(word in name for word in arguments.words or [""]):
-            found = measure(case, case.response, case.options, arguments.repeats)
-            plain = measure(case, "y", {}, arguments.repeats)
-            rows[name] = dict(
-                found, error=found.error / plain.error, width=found.width / found.error
-            )
-            rows[name]["plain coverage"] = plain.coverage
+    rows = {
+        name: scores | {"plain coverage": plain.coverage}
+        for name, scores, plain in compared(CASES, measure_both)
+    }
     print(pd.DataFrame(rows).T.round(3).to_string())
