@@ -27,7 +27,7 @@ if _TYPE_CHECKING:
     from qam._api.regressor import QAMRegressor as QAMRegressor
     from qam._api.select import kqr, select
     from qam._api.selected_terms import Selection, Selections
-    from qam._reports.summary import Summary
+    from qam._results.reports.summary import Summary
 
 # QAMRegressor is left out, so that `from qam import *` works without scikit-learn.
 __all__ = [
@@ -60,7 +60,7 @@ _HOMES = {
     "Fits": "_api.many_quantiles",
     "Selection": "_api.selected_terms",
     "Selections": "_api.selected_terms",
-    "Summary": "_reports.summary",
+    "Summary": "_results.reports.summary",
     "QAMRegressor": "_api.regressor",
 }
 

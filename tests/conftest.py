@@ -4,10 +4,10 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from qam._design.build import build
-from qam._estimation.preparation import estimator_for
-from qam._estimation.settings import Settings
-from qam._formula.training import prepare
+from qam._data.rows import prepare
+from qam._engine.preparation import estimator_for
+from qam._engine.settings import Settings
+from qam._terms.build import build
 
 matplotlib.use("Agg")
 

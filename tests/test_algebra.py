@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from qam._algebra import arrowhead
-from qam._algebra.arrowhead import Arrowhead, Layout, first_row, outer, trace_of_product
-from qam._algebra.elimination import Elimination
-from qam._algebra.maps import LevelMap, identity_beside, lifted, reduced
-from qam._algebra.root import Root
+from qam._linalg import arrowhead
+from qam._linalg.arrowhead import Arrowhead, Layout, first_row, outer, trace_of_product
+from qam._linalg.elimination import Elimination
+from qam._linalg.maps import LevelMap, identity_beside, lifted, reduced
+from qam._linalg.root import Root
 
 LEVELS, HEAD = 7, 4
 

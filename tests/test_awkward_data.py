@@ -11,7 +11,7 @@ from conftest import draw, rmse, true_quantile
 from scipy.stats import norm
 
 import qam
-from qam._estimation.estimators import Estimator
+from qam._engine.estimators import Estimator
 
 FORMULA = "y ~ s(x) + s(z) + g"
 

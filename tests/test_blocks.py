@@ -6,19 +6,19 @@ import pytest
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
+from qam._data.grouping import Grouping, arranged
+from qam._data.rows import prepare
 from qam._dependence import blocks
 from qam._dependence.columns import Columns, correlation_of
-from qam._dependence.grouping import Grouping, arranged
 from qam._dependence.spectrum import _exponential
 from qam._dependence.strata import BlockStrata
-from qam._design.build import build
-from qam._design.matrix import SplitMatrix
-from qam._design.rows import LocalRows
-from qam._estimation.preparation import whole_problem
-from qam._formula.training import prepare
-from qam._solver.problem import Expansion
-from qam._tuning.penalised import PenalisedSolution
-from qam._tuning.penalties import Penalties
+from qam._engine.preparation import whole_problem
+from qam._engine.solver.problem import Expansion
+from qam._engine.tuning.penalised import PenalisedSolution
+from qam._engine.tuning.penalties import Penalties
+from qam._terms.build import build
+from qam._terms.chunks import LocalRows
+from qam._terms.matrix import SplitMatrix
 
 
 def in_blocks(table, formula, weights=None, sampling=False, **carried):

@@ -5,8 +5,8 @@ from oracles import penalised_quantile
 from sklearn.model_selection import KFold, LeaveOneGroupOut, TimeSeriesSplit
 
 import qam
-from qam._solver.loss import modified_check_loss
-from qam._tuning.folds import make_folds
+from qam._data.folds import make_folds
+from qam._engine.solver.loss import modified_check_loss
 
 
 def sine(rows, seed=0):

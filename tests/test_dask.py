@@ -12,10 +12,11 @@ from distributed import Client, LocalCluster
 import qam
 from qam import _constants
 from qam._cli.main import main
-from qam._dependence.grouping import Grouping
-from qam._design.build import build
-from qam._formula.training import prepare
-from qam._partitions import rows, survey
+from qam._data import rows
+from qam._data.grouping import Grouping
+from qam._data.rows import prepare
+from qam._data.survey import survey
+from qam._terms.build import build
 
 FORMULA = "y ~ s(x, k=12) + s(z, k=6) + g"
 

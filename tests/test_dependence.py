@@ -13,9 +13,9 @@ from sklearn.model_selection import GroupKFold, KFold, PredefinedSplit, TimeSeri
 
 import qam
 from qam._cli.main import main
-from qam._dependence.grouping import Grouping, arranged
-from qam._formula.training import prepare
-from qam._tuning.folds import folds_for
+from qam._data.folds import folds_for
+from qam._data.grouping import Grouping, arranged
+from qam._data.rows import prepare
 
 SAMPLING = {"weights": "weight", "weight_type": "sampling"}
 

@@ -6,7 +6,7 @@ import pytest
 from conftest import draw, rmse
 
 import qam
-from qam._design.far_off import bulk_of
+from qam._terms.far_off import bulk_of
 
 TERMS = [
     *(f"s(x, bs='{bs}')" for bs in ("bs", "cr", "cs", "ps", "ad", "tp", "ts", "rk", "cc", "cp")),

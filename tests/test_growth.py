@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
 import qam
-from qam._selection.growth import excess_evidence
+from qam._search.growth import excess_evidence
 
 
 def noisy(d, truth, sd=0.3, seed=1):

@@ -5,7 +5,7 @@ from conftest import draw, rmse, true_quantile
 from scipy.stats import binom, norm, t
 
 import qam
-from qam._inference.wald import simultaneous_multiplier
+from qam._engine.inference.wald import simultaneous_multiplier
 
 FORMULA = "y ~ s(x, k=12) + s(z, k=8) + s(w, k=8) + g"
 

@@ -6,11 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qam
-from qam._algebra.arrowhead import Arrowhead
-from qam._design import cost, many_levels
-from qam._design.build import build
-from qam._formula.training import prepare
-from qam._tuning import pooling
+from qam._data.rows import prepare
+from qam._engine.tuning import pooling
+from qam._linalg.arrowhead import Arrowhead
+from qam._terms import cost, many_levels
+from qam._terms.build import build
 
 RANDOM, FIXED = "y ~ s(x, k=6) + s(z, k=5) + s(g, bs='re')", "y ~ s(x, k=6) + g"
 

@@ -7,7 +7,7 @@ from conftest import draw, rmse
 from scipy.stats import norm
 
 import qam
-from qam._selection import pairs
+from qam._search import pairs
 
 
 def table(rows, seed=0, columns=3):

@@ -76,7 +76,7 @@ def test_jung_maceachern(run):
 
 
 def test_the_scripts_modified_loss_is_qams():
-    from qam._solver.loss import modified_check_loss
+    from qam._engine.solver.loss import modified_check_loss
 
     residuals = np.linspace(-12, 12, 500)
     ours = import_module("jung_maceachern").modified_loss(residuals, 0.2, 0.7)

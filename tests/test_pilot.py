@@ -10,17 +10,17 @@ from scipy.integrate import quad
 
 import qam
 from qam import _constants as constants
-from qam._estimation.calibration import calibrated, smoothed_quantile
-from qam._estimation.psi import efficient_psi
-from qam._estimation.settings import Settings
-from qam._formula.training import prepare
-from qam._procedures.comparison import compare_formulas
-from qam._procedures.fit_model import fit_model
-from qam._procedures.selection_run import SelectionRun
+from qam._data.folds import make_folds
+from qam._data.rows import prepare
+from qam._engine.calibration import calibrated, smoothed_quantile
+from qam._engine.psi import efficient_psi
+from qam._engine.settings import Settings
+from qam._engine.solver.distribution import BinnedDistribution, histogram
+from qam._engine.solver.loss import Derivatives, SmoothedCheck
+from qam._pipeline.comparison import compare_formulas
+from qam._pipeline.fit_model import fit_model
+from qam._pipeline.selection_run import SelectionRun
 from qam._selection.selector import Options
-from qam._solver.distribution import BinnedDistribution, histogram
-from qam._solver.loss import Derivatives, SmoothedCheck
-from qam._tuning.folds import make_folds
 
 
 def binned(values):

@@ -154,7 +154,7 @@ def test_far_off_rows_do_not_stretch_the_axes(data):
 def test_a_report_keeps_every_character(data, monkeypatch):
     fit = qam.fit("y ~ s(気温) + g", data.assign(気温=data.x, g=data.g.replace("a", "東京")))
     assert "<img" in fit.to_html()
-    monkeypatch.setattr("qam._plots.fonts._family_with", lambda character: None)
+    monkeypatch.setattr("qam._results.plots.fonts._family_with", lambda character: None)
     drawings = re.findall(r"svg\+xml;base64,([^\"]*)", fit.to_html())
     assert any("東京" in base64.b64decode(drawing).decode() for drawing in drawings)
 

@@ -9,12 +9,12 @@ from scipy import stats
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import qam
-from qam._design.matrix import SplitMatrix, constant_block
-from qam._design.rows import Chunk
-from qam._solver.censoring import CensoredLoss
-from qam._solver.distribution import BinnedDistribution
-from qam._solver.kaplan_meier import product_limit
-from qam._solver.loss import SmoothedCheck
+from qam._engine.solver.censoring import CensoredLoss
+from qam._engine.solver.distribution import BinnedDistribution
+from qam._engine.solver.loss import SmoothedCheck
+from qam._response.kaplan_meier import product_limit
+from qam._terms.chunks import Chunk
+from qam._terms.matrix import SplitMatrix, constant_block
 
 TERMS = "s(x) + s(z) + g"
 SURV = f"Surv(time, died) ~ {TERMS}"

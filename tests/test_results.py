@@ -8,13 +8,13 @@ import pytest
 from conftest import draw, estimator_of, rmse
 
 import qam
-from qam._design.rows import LocalRows
-from qam._estimation import robust
-from qam._estimation.scores import independent_rows
-from qam._inference.edf import total_edf
-from qam._inference.pilot_errors import PilotErrors
+from qam._engine import robust
+from qam._engine.inference.edf import total_edf
+from qam._engine.inference.pilot_errors import PilotErrors
+from qam._engine.scores import independent_rows
+from qam._engine.tuning.fitters import SmoothFitter
 from qam._selection.snqr import SNQR
-from qam._tuning.fitters import SmoothFitter
+from qam._terms.chunks import LocalRows
 
 
 def sine(rows, seed=0):

@@ -7,20 +7,20 @@ from scipy.integrate import quad
 from scipy.optimize import minimize
 
 import qam
-from qam._design.build import build
-from qam._design.matrix import SplitMatrix, constant_block
-from qam._design.rows import Chunk
-from qam._formula.training import prepare
-from qam._solver import interior_point, irls
-from qam._solver.distribution import BinnedDistribution, histogram
-from qam._solver.loss import SmoothedCheck
-from qam._solver.problem import Expansion
-from qam._tuning import graduated
-from qam._tuning.graduated import LocalModel
-from qam._tuning.leaps import leap
-from qam._tuning.marginal_likelihood import MarginalLikelihood
-from qam._tuning.penalised import PenalisedSolution
-from qam._tuning.penalties import Penalties
+from qam._data.rows import prepare
+from qam._engine.solver import interior_point, irls
+from qam._engine.solver.distribution import BinnedDistribution, histogram
+from qam._engine.solver.loss import SmoothedCheck
+from qam._engine.solver.problem import Expansion
+from qam._engine.tuning import graduated
+from qam._engine.tuning.graduated import LocalModel
+from qam._engine.tuning.leaps import leap
+from qam._engine.tuning.marginal_likelihood import MarginalLikelihood
+from qam._engine.tuning.penalised import PenalisedSolution
+from qam._engine.tuning.penalties import Penalties
+from qam._terms.build import build
+from qam._terms.chunks import Chunk
+from qam._terms.matrix import SplitMatrix, constant_block
 
 MIXED = "y ~ s(x, k=8) + s(z, w, k=10) + te(x, w, k=4) + g"
 

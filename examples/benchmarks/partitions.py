@@ -17,8 +17,8 @@ from cases import CASES
 from distributed import Client, LocalCluster
 
 import qam
-from qam._estimation import preparation
-from qam._partitions.rows import PartitionedRows
+from qam._engine import preparation
+from qam._terms.partitioned import PartitionedRows
 
 CASE, TAU, PER_FILE = CASES["four-terms"], 0.9, 500_000
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from qam._reading.files import read_table
-from qam._reading.options import ReadOptions, Wanted
+from qam._cli.reading.files import read_table
+from qam._cli.reading.options import ReadOptions, Wanted
 
 ROWS = 1_000_000
 rng = np.random.default_rng(0)

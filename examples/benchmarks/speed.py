@@ -82,7 +82,7 @@ def ten_million():
 
 
 def passes():
-    from qam._design.rows import LocalRows
+    from qam._terms.chunks import LocalRows
 
     counted, real = [], LocalRows.sum
     LocalRows.sum = lambda *arguments: counted.append(1) or real(*arguments)

@@ -13,10 +13,10 @@ from reproduction import options, show, with_errors
 from scipy.stats import norm
 
 import qam
-from qam._design.build import build
-from qam._estimation.preparation import estimator_for
-from qam._estimation.settings import Settings
-from qam._formula.training import prepare
+from qam._data.rows import prepare
+from qam._engine.preparation import estimator_for
+from qam._engine.settings import Settings
+from qam._terms.build import build
 
 ROWS = 1000
 REPEATS = {"criteria": 40, "graduation": 20}

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from qam._api.origin import Origin, observed, rows_needed, whole
+from qam._data.partitions import as_stored, is_dask_frame
+from qam._data.variables import Encoded
 from qam._dependence.undeclared import advice_on, clear
 from qam._files import replacing
-from qam._formula.response_scale import TransformName
-from qam._formula.variables import Encoded
-from qam._partitions.tasks import as_stored, is_dask_frame
+from qam._response.transform import TransformName
 from qam._results import predictions
 from qam._results.effects import BandOptions
 from qam._results.goodness import with_prsquared
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
-from qam._storage import archive
-from qam._storage.records import write_fits
+from qam._results.storage import archive
+from qam._results.storage.records import write_fits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,7 +118,7 @@ class Fitted:
         str
             One self-contained page of HTML.
         """
-        from qam._reports.fit_page import fit_page
+        from qam._results.reports.fit_page import fit_page
 
         seen = observed(self._model, self._origin, None)
         advice = (
@@ -163,7 +163,7 @@ class Fitted:
     def _plot_effects(
         self, terms: Any, data: Any, options: BandOptions, residuals: bool = False
     ) -> "Figure":
-        from qam._plots.effects import plot_effects
+        from qam._results.plots.effects import plot_effects
 
         find = rows_needed if residuals else observed
         seen = find(self._model, self._origin, data)

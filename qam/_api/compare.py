@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 
 from qam._api.given_rows import GivenRows
-from qam._dependence.grouping import arranged
+from qam._data.folds import folds_for, placed
+from qam._data.grouping import arranged
+from qam._data.knots import with_knots
+from qam._data.neighbours import with_neighbours
+from qam._data.per_row import read_weights
+from qam._data.rows import prepare, without_identifiers
+from qam._data.table import Table
+from qam._engine.settings import Settings, read_seed, read_taus
+from qam._engine.tuning.criteria import CRITERIA, WITH_FOLDS
 from qam._errors import QAMError, unknown
-from qam._estimation.settings import Settings, read_seed, read_taus
 from qam._formula.functions import Functions
-from qam._formula.knots import with_knots
-from qam._formula.neighbours import with_neighbours
-from qam._formula.per_row import read_weights
-from qam._formula.response_scale import read_bounds
-from qam._formula.training import prepare, without_identifiers
-from qam._procedures.comparison import compare_formulas
-from qam._procedures.responses import with_jitter
-from qam._tables.table import Table
+from qam._pipeline.comparison import compare_formulas
+from qam._pipeline.responses import with_jitter
+from qam._response.transform import read_bounds
 from qam._threads import single_threaded_blas
-from qam._tuning.criteria import CRITERIA, WITH_FOLDS
-from qam._tuning.folds import folds_for, placed
 
 
 def compare(

@@ -16,7 +16,7 @@ from qam._results.scoring import centiles_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from qam._reports.summary import Summary
+    from qam._results.reports.summary import Summary
 
 
 class Check:
@@ -63,7 +63,7 @@ class Check:
         matplotlib.figure.Figure
             Each share, beside what it should be.
         """
-        from qam._plots.diagnostics import plot_centiles, plot_shares
+        from qam._results.plots.diagnostics import plot_centiles, plot_shares
 
         if self.centiles is not None:
             return plot_centiles(self.centiles)
@@ -79,8 +79,8 @@ class Check:
         return self._report().as_html()
 
     def _report(self) -> "Summary":
-        from qam._reports.digest import Digest
-        from qam._reports.summary import Summary
+        from qam._results.reports.digest import Digest
+        from qam._results.reports.summary import Summary
 
         table, basis = self.table, self.basis
         if len(self._taus) > 1:  # only what needs attention, or it would run to pages
@@ -151,7 +151,7 @@ class CriterionCurve:
         matplotlib.figure.Figure
             With the chosen λ marked.
         """
-        from qam._plots.diagnostics import plot_criterion
+        from qam._results.plots.diagnostics import plot_criterion
 
         return plot_criterion(self.table, self._criterion, self._name, self._chosen)
 

@@ -11,25 +11,25 @@ from qam._api.given_rows import GivenRows
 from qam._api.many_quantiles import Fits
 from qam._api.one_quantile import Fit
 from qam._api.origin import Origin
-from qam._dependence.grouping import arranged
+from qam._data.folds import folds_for, placed
+from qam._data.grouping import arranged
+from qam._data.knots import with_knots
+from qam._data.neighbours import with_neighbours
+from qam._data.partitions import is_dask_frame
+from qam._data.rows import without_identifiers
+from qam._data.survey import survey
+from qam._engine.settings import Settings, all_levels, read_seed, read_taus
+from qam._engine.tuning.criteria import WITH_FOLDS
 from qam._errors import QAMError
-from qam._estimation.settings import Settings, all_levels, read_seed, read_taus
+from qam._formula.formula import read_formula
 from qam._formula.functions import Functions
-from qam._formula.knots import with_knots
-from qam._formula.neighbours import with_neighbours
-from qam._formula.response_scale import read_bounds
-from qam._formula.terms import read_formula
-from qam._formula.training import without_identifiers
-from qam._partitions.rows import partitioned_rows
-from qam._partitions.survey import survey
-from qam._partitions.tasks import is_dask_frame
-from qam._procedures.automatic import with_scale
-from qam._procedures.fit_model import SHARED_STEPS, fit_model
-from qam._procedures.responses import is_lumpy, with_jitter
+from qam._pipeline.fit_model import SHARED_STEPS, fit_model
+from qam._pipeline.responses import is_lumpy, with_jitter
 from qam._progress import progress_bar
+from qam._response.transform import read_bounds
+from qam._search.automatic import with_scale
+from qam._terms.partitioned import partitioned_rows
 from qam._threads import single_threaded_blas
-from qam._tuning.criteria import WITH_FOLDS
-from qam._tuning.folds import folds_for, placed
 
 
 @overload

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-from qam._dependence.grouping import Grouping
+from qam._data.grouping import Grouping
+from qam._data.per_row import Sources
+from qam._data.rows import Training, prepare
+from qam._data.table import Table
 from qam._dependence.undeclared import Witnesses, witnesses_in
 from qam._formula.functions import Functions
-from qam._formula.per_row import Sources
 from qam._formula.syntax import display
-from qam._formula.training import Training, prepare
-from qam._tables.table import Table
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from qam._api.many_quantiles import Fits
 from qam._api.one_quantile import Fit
 from qam._api.selected_terms import Selection, Selections
 from qam._formula.functions import Functions
-from qam._storage import archive
-from qam._storage.designs import Saved
-from qam._storage.records import read_fits, read_selections
+from qam._results.storage import archive
+from qam._results.storage.designs import Saved
+from qam._results.storage.records import read_fits, read_selections
 
 
 def load(path: archive.Path, *, functions: Functions | None = None) -> Any:

@@ -12,9 +12,8 @@ from qam._api.diagnostics import Check, checked
 from qam._api.one_quantile import Fit
 from qam._api.origin import in_memory, observed
 from qam._api.whole_distribution import WholeDistribution
+from qam._data.variables import Encoded
 from qam._errors import QAMError
-from qam._formula.variables import Encoded
-from qam._reports.digest import Digest
 from qam._results.conformal import conformalized
 from qam._results.contributions import contributions
 from qam._results.differences import between_taus
@@ -23,11 +22,12 @@ from qam._results.grids import column_name
 from qam._results.new_rows import Predictor, band_table, quantile_table
 from qam._results.observed import Observed
 from qam._results.panels import effects_by_tau, stacked_by_tau
+from qam._results.reports.digest import Digest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from qam._reports.summary import Summary
+    from qam._results.reports.summary import Summary
 
 Member = TypeVar("Member")
 
@@ -355,12 +355,12 @@ class Fits(WholeDistribution, ByTau[Fit]):
         Summary
             Print it, or show it in a notebook.
         """
-        from qam._reports.summary import Summary
+        from qam._results.reports.summary import Summary
 
         return Summary(self._digest())
 
     def _digest(self) -> Digest:
-        from qam._reports.fit_summary import fits_summary
+        from qam._results.reports.fit_summary import fits_summary
 
         return fits_summary(self._model, self._scored())
 
@@ -379,7 +379,7 @@ class Fits(WholeDistribution, ByTau[Fit]):
         matplotlib.figure.Figure
             With one set of axes.
         """
-        from qam._plots.fan import plot_fan
+        from qam._results.plots.fan import plot_fan
 
         return plot_fan(
             self._design, self._estimates, observed(self._model, self._origin, data), along

@@ -10,10 +10,8 @@ import pandas as pd
 from qam._api.base import Fitted
 from qam._api.diagnostics import Check, CriterionCurve, checked
 from qam._api.origin import Origin, rows_needed, whole
-from qam._design.cost import check_array
 from qam._errors import QAMError
-from qam._procedures.criterion_curve import criterion_curve
-from qam._reports.digest import Digest
+from qam._pipeline.criterion_curve import criterion_curve
 from qam._results import predictions
 from qam._results.concurvity import concurvity
 from qam._results.contributions import contributions
@@ -22,12 +20,14 @@ from qam._results.effects import BandOptions, effect
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import band_table, quantile_series
 from qam._results.observed import Observed
+from qam._results.reports.digest import Digest
+from qam._terms.cost import check_array
 from qam._threads import single_threaded_blas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from qam._reports.summary import Summary
+    from qam._results.reports.summary import Summary
 
 
 class Fit(Fitted):
@@ -428,12 +428,12 @@ class Fit(Fitted):
         Summary
             Print it, or show it in a notebook.
         """
-        from qam._reports.summary import Summary
+        from qam._results.reports.summary import Summary
 
         return Summary(self._digest())
 
     def _digest(self) -> Digest:
-        from qam._reports.fit_summary import fit_summary
+        from qam._results.reports.fit_summary import fit_summary
 
         return fit_summary(self._model, self._scored()[0])
 

@@ -5,20 +5,20 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from qam._dependence.grouping import arranged
+from qam._data.grouping import arranged
+from qam._data.neighbours import with_neighbours
+from qam._data.partitions import is_dask_frame, sampled
+from qam._data.rows import Training, prepare
+from qam._data.table import Table
 from qam._dependence.undeclared import Finding, witnesses_in
+from qam._engine.settings import Settings
 from qam._errors import QAMError
-from qam._estimation.settings import Settings
-from qam._formula.neighbours import with_neighbours
-from qam._formula.response_scale import IDENTITY_SCALE
-from qam._formula.training import Training, prepare
-from qam._partitions.tasks import is_dask_frame, sampled
-from qam._procedures.advice import advice
-from qam._procedures.fit_model import SearchEnd
+from qam._pipeline.advice import advice
+from qam._pipeline.fit_model import SearchEnd
+from qam._response.transform import IDENTITY_SCALE
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed, columns_named
 from qam._results.sign_tests import undeclared_dependence
-from qam._tables.table import Table
 
 _CHECKED_ROWS = 1_000_000
 

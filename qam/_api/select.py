@@ -10,19 +10,19 @@ from qam._api.fit import refuse_unused_folds
 from qam._api.given_rows import GivenRows
 from qam._api.origin import Origin
 from qam._api.selected_terms import Selection, Selections
-from qam._dependence.grouping import arranged
-from qam._design.design import sliced
+from qam._data.folds import Fold, folds_for, placed
+from qam._data.grouping import arranged
+from qam._data.partitions import is_dask_frame
+from qam._engine.settings import Settings, read_seed, read_taus
 from qam._errors import QAMError
-from qam._estimation.settings import Settings, read_seed, read_taus
 from qam._formula.functions import Functions
-from qam._formula.response_scale import read_bounds
-from qam._partitions.tasks import is_dask_frame
-from qam._procedures.responses import with_jitter
-from qam._procedures.selection_run import SelectionRun, with_selected_scale
+from qam._pipeline.responses import with_jitter
+from qam._pipeline.selection_run import SelectionRun, with_selected_scale
 from qam._progress import progress_bar
+from qam._response.transform import read_bounds
 from qam._selection.selector import Options
+from qam._terms.design import sliced
 from qam._threads import single_threaded_blas
-from qam._tuning.folds import Fold, folds_for, placed
 
 
 def select(

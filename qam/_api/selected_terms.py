@@ -12,18 +12,18 @@ from qam._api.many_quantiles import ByTau
 from qam._api.one_quantile import Fit
 from qam._api.origin import Origin, observed
 from qam._errors import unknown
-from qam._reports.digest import Digest
 from qam._results import predictions
 from qam._results.findings import by_tau, remarks
 from qam._results.model import Selected
 from qam._results.new_rows import Predictor, quantile_series
-from qam._storage import archive
-from qam._storage.records import write_selections
+from qam._results.reports.digest import Digest
+from qam._results.storage import archive
+from qam._results.storage.records import write_selections
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from qam._reports.summary import Summary
+    from qam._results.reports.summary import Summary
 
 
 class _Reported:
@@ -65,12 +65,12 @@ class _Reported:
         Summary
             Print it, or show it in a notebook.
         """
-        from qam._reports.summary import Summary
+        from qam._results.reports.summary import Summary
 
         return Summary(self._digest())
 
     def _digest(self) -> Digest:
-        from qam._reports.selection_report import selection_summary
+        from qam._results.reports.selection_report import selection_summary
 
         return selection_summary(self._found)
 
@@ -87,7 +87,7 @@ class _Reported:
         str
             One self-contained page of HTML.
         """
-        from qam._reports.selection_report import selection_page
+        from qam._results.reports.selection_report import selection_page
 
         rows = [observed(model, self._origin, None) for _, model, _ in self._found]
         return write_page(selection_page(self._found, rows), path)
@@ -107,7 +107,7 @@ class _Reported:
         return {name: kind for fit in fits for name, kind in fit._column_kinds(**options).items()}
 
     def _plot_importance(self) -> "Figure":
-        from qam._plots.selection import plot_importance
+        from qam._results.plots.selection import plot_importance
 
         tables = (by_tau(self._found, column) for column in ("importance", "selected"))
         return plot_importance(next(tables), next(tables), self._found[0][1].design.modelled)
@@ -240,7 +240,7 @@ class Selection(_Reported):
         matplotlib.figure.Figure
             Of that kind.
         """
-        from qam._plots.selection import plot_search
+        from qam._results.plots.selection import plot_search
 
         if kind == "components":
             return self._fit.plot()

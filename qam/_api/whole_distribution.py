@@ -11,18 +11,18 @@ from scipy.special import ndtr, ndtri
 
 from qam import _limits
 from qam._api.base import Fitted, lazily
-from qam._design.encoding import response_of
+from qam._data.columns import read_column
+from qam._data.partitions import is_dask_frame
+from qam._data.per_row import per_row
+from qam._data.table import Table
+from qam._data.variables import Encoded
+from qam._engine.settings import read_seed, read_taus
 from qam._errors import QAMError
-from qam._estimation.settings import read_seed, read_taus
-from qam._formula.per_row import per_row
-from qam._formula.variables import Encoded
-from qam._partitions.tasks import is_dask_frame
 from qam._results.distribution import Distributions
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
 from qam._results.scoring import score_table
-from qam._tables.columns import read_column
-from qam._tables.table import Table
+from qam._terms.encoding import response_of
 
 
 class WholeDistribution(Fitted):

@@ -1,1 +1,1 @@
-"""One small module per basis: learn knots, evaluate anywhere, give penalties."""
+"""One module for each basis: it learns knots, evaluates anywhere, and gives penalties."""

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from qam import _constants as constants
-from qam._algebra.cholesky import Cholesky
 from qam._bases.basis import Basis, natural_form
 from qam._bases.bspline import BSplines, clamped, integrate
 from qam._bases.empirical import EmpiricalDistribution
+from qam._linalg.cholesky import Cholesky
 
 Ends = tuple[bool, bool]  # the low one, and the high
 Knots = np.ndarray | None  # all of them, if the user gave any

@@ -8,9 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 from qam._cli.read_flags import from_arguments
+from qam._cli.reading.folder import read_folder
+from qam._cli.reading.options import ReadOptions
 from qam._errors import QAMError
-from qam._reading.folder import read_folder
-from qam._reading.options import ReadOptions
 
 _CONNECT_SECONDS = 10
 

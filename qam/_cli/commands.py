@@ -12,13 +12,13 @@ import qam
 from qam._cli.cluster import is_partitioned, partitioned
 from qam._cli.output import Output
 from qam._cli.read_flags import from_arguments
+from qam._cli.reading.files import read_table
+from qam._cli.reading.options import Wanted
 from qam._cli.writing import write_csv
+from qam._engine.settings import read_taus
 from qam._errors import QAMError
-from qam._estimation.settings import read_taus
+from qam._formula.formula import read_formula
 from qam._formula.syntax import Dot, Name, parse, walk
-from qam._formula.terms import read_formula
-from qam._reading.files import read_table
-from qam._reading.options import Wanted
 
 _PER_ROW = ("weights", "cluster", "time")
 

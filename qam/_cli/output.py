@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from qam._api.many_quantiles import Fits
+from qam._data.table import Table
 from qam._errors import QAMError
 from qam._results.predictions import rearranged_bands
-from qam._tables.table import Table
 
 
 @dataclass(frozen=True)

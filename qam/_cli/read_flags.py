@@ -3,7 +3,7 @@
 import argparse
 from dataclasses import fields
 
-from qam._reading.options import DATE_ORDERS, ReadOptions
+from qam._cli.reading.options import DATE_ORDERS, ReadOptions
 
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qam._algebra.arrowhead import Layout, Symmetric
-from qam._dependence.grouping import Grouping
-from qam._design.grouped_matrix import GroupedMatrix
-from qam._design.matrix import block_totals
-from qam._design.rows import Chunk, Rows, Sums, add_up
+from qam._data.grouping import Grouping
+from qam._linalg.arrowhead import Layout, Symmetric
+from qam._terms.chunks import Chunk, Rows, Sums, add_up
+from qam._terms.grouped_matrix import GroupedMatrix
+from qam._terms.matrix import block_totals
 
 _MOST_CELLS = 2**22  # in the sums of one slab of a chunk
 

@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from qam._algebra.maps import IDENTITY
+from qam._data.grouping import Grouping
+from qam._data.variables import Values
 from qam._dependence.blocks import matrix_sums, over_blocks
 from qam._dependence.correlation import UNCORRELATED, Correlation
-from qam._dependence.grouping import Grouping
 from qam._dependence.sandwich import pooled_up_to, sandwich_depth
 from qam._dependence.strata import BlockStrata
-from qam._design.matrix import SplitMatrix, constant_block
-from qam._design.rows import Chunk, LocalRows, Sums
-from qam._formula.variables import Values
-from qam._solver.problem import Problem
+from qam._engine.solver.problem import Problem
+from qam._linalg.maps import IDENTITY
+from qam._terms.chunks import Chunk, LocalRows, Sums
+from qam._terms.matrix import SplitMatrix, constant_block
 
 
 @dataclass(frozen=True)

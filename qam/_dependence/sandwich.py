@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from qam import _constants as constants
-from qam._algebra.arrowhead import Layout, Symmetric, head_of, plus_diagonal
-from qam._algebra.maps import reduced
-from qam._algebra.pivoted import centring, roots
 from qam._dependence.blocks import RowValues, gram_of, matrix_sums, over_blocks
 from qam._dependence.correlation import Correlation
 from qam._dependence.strata import BlockStrata
-from qam._design.rows import Chunk, Rows, Sums
+from qam._linalg.arrowhead import Layout, Symmetric, head_of, plus_diagonal
+from qam._linalg.maps import reduced
+from qam._linalg.pivoted import centring, roots
+from qam._terms.chunks import Chunk, Rows, Sums
 
 
 def sandwich_depth(strata: BlockStrata, correlation: Correlation) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qam import _constants as constants
-from qam._dependence.grouping import WHOLE, Grouping
+from qam._data.grouping import WHOLE, Grouping
 
 _REWEIGHTINGS = 5
 

@@ -8,15 +8,15 @@ from itertools import pairwise
 import numpy as np
 
 from qam import _constants as constants
-from qam._algebra.arrowhead import Symmetric, outer, trace_of_product, weighted_sum
-from qam._algebra.elimination import factored
+from qam._data.grouping import Grouping
 from qam._dependence import tallies
 from qam._dependence.blocks import RowValues, over_blocks
 from qam._dependence.correlation import UNCORRELATED, Correlated, Correlation
-from qam._dependence.grouping import Grouping
 from qam._dependence.spectrum import components, fitted_variances
-from qam._design.rows import Rows
-from qam._solver.problem import Problem
+from qam._engine.solver.problem import Problem
+from qam._linalg.arrowhead import Symmetric, outer, trace_of_product, weighted_sum
+from qam._linalg.elimination import factored
+from qam._terms.chunks import Rows
 
 Hat = Callable[[], Symmetric]  # made only if it is needed
 

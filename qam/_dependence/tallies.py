@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qam._algebra.arrowhead import Layout
+from qam._data.grouping import Grouping
 from qam._dependence.blocks import RowValues, gram_of
-from qam._dependence.grouping import Grouping
-from qam._design.grouped_matrix import GroupedMatrix
-from qam._design.matrix import block_totals
-from qam._design.rows import Chunk, Sums
+from qam._linalg.arrowhead import Layout
+from qam._terms.chunks import Chunk, Sums
+from qam._terms.grouped_matrix import GroupedMatrix
+from qam._terms.matrix import block_totals
 
 
 def with_squared_weights(chunk: Chunk) -> Sums:

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from qam import _constants as constants
-from qam._tables.columns import Column, read_column
-from qam._tables.table import Table
+from qam._data.columns import Column, read_column
+from qam._data.table import Table
 
 MOST_ROWS = 20_000
 ROW_ORDER = "(row order)"

@@ -1,1 +1,1 @@
-"""Text and a table to term specifications and clean columns."""
+"""A formula's text to the specifications of its terms."""

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from qam._dates import clock_readings, days_in_zone, days_of, from_iso
 from qam._errors import QAMError, unknown
-from qam._tables.calendar import clock_readings, days_in_zone, days_of, from_iso
 
 Functions = Mapping[str, Callable[..., Any]]
 

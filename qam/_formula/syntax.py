@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from qam import _limits
+from qam._data.columns import LONG
 from qam._errors import QAMError
-from qam._tables.columns import LONG
 
 
 @dataclass(frozen=True)

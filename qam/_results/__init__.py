@@ -1,1 +1,1 @@
-"""What a fit leaves behind, as frozen records and tidy tables."""
+"""A fitted model as plain data, and the predictions and tables that come from it."""

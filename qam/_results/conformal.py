@@ -7,7 +7,7 @@ from math import ceil
 import numpy as np
 
 from qam._errors import QAMError, warn
-from qam._formula.response_scale import UNBOUNDED
+from qam._response.transform import UNBOUNDED
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._results.predictions import design_matrix, linear_predictors

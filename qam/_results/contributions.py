@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from qam._design.design import Design, sliced
-from qam._design.rows import chunk_slices
-from qam._design.term import Term
-from qam._formula.variables import Encoded
+from qam._data.variables import Encoded
 from qam._results.model import Estimate
 from qam._results.new_rows import Part, Predictor
 from qam._results.observed import Observed
+from qam._terms.chunks import chunk_slices
+from qam._terms.design import Design, sliced
+from qam._terms.term import Term
 
 
 def contributions(predictor: Predictor, rows: Encoded, position: int = 0) -> pd.DataFrame:

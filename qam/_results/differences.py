@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from qam._algebra.root import Root
-from qam._design.design import Design
-from qam._design.term import Term
+from qam._data.variables import Values
 from qam._errors import QAMError
-from qam._formula.variables import Values
+from qam._linalg.root import Root
 from qam._results.effects import BandOptions, Linear, columns_of, find_term, rows_for, tabulated
 from qam._results.grids import axes_of, covered, grid
 from qam._results.model import Estimate
+from qam._terms.design import Design
+from qam._terms.term import Term
 
 _WIDEST = 2000  # columns of a term whose covariance is decomposed
 

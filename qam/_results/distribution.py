@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from qam import _constants as constants
+from qam._data.variables import Encoded
 from qam._errors import QAMError
-from qam._formula.response_scale import UNBOUNDED, ResponseScale
-from qam._formula.variables import Encoded
+from qam._response.transform import UNBOUNDED, ResponseScale
 from qam._results.new_rows import Part, Predictor
 from qam._results.predictions import rearranged
 from qam._results.tails import Tail, has_tail, normal_factor, outward

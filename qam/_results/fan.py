@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from qam._design.design import Design
+from qam._data.variables import Encoded
 from qam._errors import QAMError, unknown
-from qam._formula.variables import Encoded
 from qam._results.grids import decode, evenly
 from qam._results.model import Estimate
 from qam._results.observed import Observed
 from qam._results.predictions import quantiles, rearranged
+from qam._terms.design import Design
 
 _POINTS, _MOST_ROWS = 200, 4000
 

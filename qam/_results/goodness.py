@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from qam._bases.empirical import EmpiricalDistribution
-from qam._design.design import Design
+from qam._engine.solver.loss import check_loss
 from qam._results.model import Estimate
 from qam._results.observed import Observed
 from qam._results.predictions import quantiles
-from qam._solver.loss import check_loss
+from qam._terms.design import Design
 
 
 def with_prsquared(

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qam._design.design import Design
-from qam._design.term import Term
+from qam._data.columns import restore
+from qam._data.variables import Encoded, Values
 from qam._errors import QAMError
-from qam._formula.variables import Encoded, Values
 from qam._results.predictions import BAND
-from qam._tables.columns import restore
+from qam._terms.design import Design
+from qam._terms.term import Term
 
 _POINTS = {1: 200, 2: 40, 3: 16}  # per axis, by the number of numeric axes
 _MOST_GRID_ROWS = 50_000

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
-from qam._design.design import Design
 from qam._results.contributions import values_on
 from qam._results.differences import between_taus
 from qam._results.effects import BandOptions, find_term
@@ -15,6 +14,7 @@ from qam._results.grids import axes_of, grid
 from qam._results.model import Estimate, Model
 from qam._results.panels import Panel
 from qam._results.topics import Topic
+from qam._terms.design import Design
 from qam._text import counted, listed, rounded
 
 _MOST_DESCRIBED, _MOST_LISTED = 5, 8

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qam._algebra.root import Root
-from qam._dependence.grouping import INDEPENDENT_ROWS, Grouping
-from qam._design.design import Design
+from qam._data.grouping import INDEPENDENT_ROWS, Grouping
+from qam._linalg.root import Root
 from qam._results.tails import Tail
+from qam._terms.design import Design
 
 TEST_COLUMNS = ["term", "size", "edf", "chi2", "df", "pvalue"]
 

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qam._dependence.grouping import Grouping
-from qam._design.design import Design, sliced
-from qam._design.encoding import response_of
+from qam._data.grouping import Grouping
+from qam._data.per_row import Sources, read_carried, read_weights
+from qam._data.rows import Training
+from qam._data.table import Table
+from qam._data.variables import Encoded, Values, restrict
 from qam._errors import QAMError
-from qam._formula.per_row import Sources, read_carried, read_weights
-from qam._formula.training import Training
-from qam._formula.variables import Encoded, Values, restrict
 from qam._results.grids import column_name, decode
 from qam._results.model import Model
 from qam._results.new_rows import Predictor
-from qam._tables.table import Table
+from qam._terms.design import Design, sliced
+from qam._terms.encoding import response_of
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qam._design.design import Design
-from qam._design.many_levels import level_count
-from qam._design.term import Term
 from qam._results.effects import BandOptions, effect, find_term
 from qam._results.grids import axes_of, column_name, decode
 from qam._results.model import Estimate
+from qam._terms.design import Design
+from qam._terms.many_levels import level_count
+from qam._terms.term import Term
 
 _MOST_LEVELS, _MOST_CURVES = 300, 100  # that a panel draws of one factor
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from qam._algebra.root import Root
-from qam._design.cost import check_array
-from qam._design.design import Design
-from qam._design.matrix import SplitMatrix
+from qam._data.variables import Encoded
 from qam._errors import QAMError
-from qam._formula.variables import Encoded
+from qam._linalg.root import Root
 from qam._results.model import Estimate
+from qam._terms.cost import check_array
+from qam._terms.design import Design
+from qam._terms.matrix import SplitMatrix
 from qam._threads import single_threaded_blas
 
 BAND = ("estimate", "se", "lower", "upper")

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from qam._design.design import Design
+from qam._engine.solver.loss import check_loss
+from qam._response.weighting import shares_below, uncensored
 from qam._results.distribution import Distributions
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
 from qam._results.tails import has_tail
-from qam._solver.loss import check_loss
-from qam._solver.weighting import shares_below, uncensored
+from qam._terms.design import Design
 
 _NODES = np.linspace(-4, 4, 161)  # in z, for the integral over τ
 _ROWS_AT_ONCE = 20_000

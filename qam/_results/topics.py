@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qam._design.design import Design
-from qam._design.term import Term
 from qam._results.contributions import term_values
 from qam._results.model import Estimate
 from qam._results.observed import Observed
 from qam._results.panels import Panel
+from qam._terms.design import Design
+from qam._terms.term import Term
 
 _SIZED_ROWS = 5000
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qam._design.design import Design
 from qam._results.observed import Observed
+from qam._terms.design import Design
 
 _FEW = 0.02  # of the rows, on each side
 

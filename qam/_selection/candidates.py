@@ -10,11 +10,11 @@ import pandas as pd
 
 from qam import _constants as constants
 from qam import _limits
+from qam._data.rows import Training
 from qam._errors import QAMError
+from qam._formula.formula import is_expansion
 from qam._formula.smooth_spec import SmoothSpec
 from qam._formula.syntax import Node, display
-from qam._formula.terms import is_expansion
-from qam._formula.training import Training
 
 
 @dataclass(frozen=True)

@@ -15,14 +15,14 @@ from qam import _limits
 from qam._bases.elementary import factor_kernel
 from qam._bases.empirical import EmpiricalDistribution
 from qam._bases.splines import sobolev_spline
-from qam._dependence.grouping import INDEPENDENT_ROWS, Grouping
-from qam._design.design import consecutive, sliced
-from qam._design.far_off import bulk_of
-from qam._design.term import Limits, Margin, Term, check_size
+from qam._data.grouping import INDEPENDENT_ROWS, Grouping
+from qam._data.rows import Training
+from qam._data.variables import Values
 from qam._errors import QAMError
-from qam._formula.training import Training
-from qam._formula.variables import Values
 from qam._selection.candidates import Candidate
+from qam._terms.design import consecutive, sliced
+from qam._terms.far_off import bulk_of
+from qam._terms.term import Limits, Margin, Term, check_size
 
 _SIZES = {1: 15, 2: 6}  # per margin, by the number of margins
 

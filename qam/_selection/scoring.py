@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from qam._data.folds import Fold, over_folds
+from qam._engine.solver.loss import check_loss
+from qam._engine.tuning import closed_forms
+from qam._engine.tuning.validation import validation_loss
 from qam._progress import tick
 from qam._selection.components import Sample
 from qam._selection.snqr import KernelFit
-from qam._solver.loss import check_loss
-from qam._tuning import closed_forms
-from qam._tuning.folds import Fold, over_folds
-from qam._tuning.validation import validation_loss
 
 BOOTSTRAPS = 5
 

@@ -7,8 +7,9 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
+from qam._data.folds import Fold
+from qam._engine.settings import Settings
 from qam._errors import QAMError, unknown
-from qam._estimation.settings import Settings
 from qam._progress import step
 from qam._selection.choice import Choice
 from qam._selection.components import Sample
@@ -16,7 +17,6 @@ from qam._selection.evidence import ridge_and_sigma, select_by_evidence
 from qam._selection.published import Published
 from qam._selection.scoring import CrossValidation, Schwarz, Scorer
 from qam._selection.snqr import SNQR
-from qam._tuning.folds import Fold
 
 CRITERIA = ("evidence", "cv", "cvm", "sic")
 _STRETCHES = 10

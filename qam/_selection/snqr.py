@@ -7,16 +7,16 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from qam._algebra.cholesky import Cholesky
-from qam._algebra.maps import IDENTITY
 from qam._bases.basis import Block
-from qam._design.design import sliced
-from qam._design.matrix import SplitMatrix, constant_block
-from qam._design.rows import Chunk, LocalRows, chunk_slices
-from qam._formula.variables import Values
+from qam._data.variables import Values
+from qam._engine.solver.interior_point import GAP, Extras, minimise_exactly
+from qam._engine.solver.problem import Penalty, Problem
+from qam._linalg.cholesky import Cholesky
+from qam._linalg.maps import IDENTITY
 from qam._selection.components import Sample
-from qam._solver.interior_point import GAP, Extras, minimise_exactly
-from qam._solver.problem import Penalty, Problem
+from qam._terms.chunks import Chunk, LocalRows, chunk_slices
+from qam._terms.design import sliced
+from qam._terms.matrix import SplitMatrix, constant_block
 
 _ZERO = 1e-6  # θ over the budget; the linear program is solved well beyond this
 _MOST_ALTERNATIONS, _SETTLED = 60, 1e-6

@@ -7,20 +7,20 @@ from functools import cache, partial
 import numpy as np
 
 from qam import _constants as constants
-from qam._algebra.cholesky import Cholesky
 from qam._dependence.columns import Columns
 from qam._dependence.strata import BlockStrata, strata_of
-from qam._design.matrix import SplitMatrix
-from qam._estimation.psi import PsiFunction
-from qam._estimation.robust import fisher_scoring, least_squares
+from qam._engine.psi import PsiFunction
+from qam._engine.robust import fisher_scoring, least_squares
+from qam._engine.solver.censoring import for_rows, information_map, psi_at, psi_on
+from qam._engine.solver.distribution import BinnedDistribution
+from qam._engine.solver.problem import Problem
+from qam._engine.tuning.penalised import PenalisedSolution
+from qam._engine.tuning.penalties import Penalties
+from qam._linalg.cholesky import Cholesky
 from qam._progress import tick
 from qam._selection.components import Sample
 from qam._selection.snqr import dense_problem
-from qam._solver.censoring import for_rows, information_map, psi_at, psi_on
-from qam._solver.distribution import BinnedDistribution
-from qam._solver.problem import Problem
-from qam._tuning.penalised import PenalisedSolution
-from qam._tuning.penalties import Penalties
+from qam._terms.matrix import SplitMatrix
 
 _PRIOR_VARIANCES = np.geomspace(1e-1, 1e9, 47)[:, None]  # over that of the best measured direction
 

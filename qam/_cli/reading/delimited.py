@@ -1,0 +1,123 @@
+"""Columns of delimited text. pandas splits and converts them, once the rows are known to be regular."""
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qam._cli.reading.dialect import NOTHING, detect_delimiter, is_regular, split
+from qam._cli.reading.layout import SEARCHED_ROWS, Layout, Row, find_layout, is_filled
+from qam._cli.reading.numerals import is_number
+from qam._cli.reading.options import ReadOptions, Wanted
+from qam._cli.reading.values import MISSING_AMONG_VALUES
+from qam._data.columns import LONG
+from qam._errors import QAMError
+
+_EXCEL_DECLARATION = re.compile(rb'"?sep=([^\r\n])"?(?=[\r\n])', re.IGNORECASE)
+_SAMPLE_BYTES = 200_000
+# Before pandas 3.1 the default can miss the nearest float.
+_EXACT = (
+    {}
+    if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    else {"float_precision": "round_trip"}
+)
+
+
+def read_delimited(
+    content: bytes, path: Path | None, options: ReadOptions, wanted: Wanted
+) -> tuple[Layout, pd.DataFrame, Row]:
+    """The layout; its columns as numbers or text, by position and row number; and the last row.
+
+    `path` is of a file with just this content, which pandas can read on several threads.
+    """
+    delimiter = options.delimiter
+    if declared := _EXCEL_DECLARATION.match(content):
+        delimiter, content = delimiter or declared[1].decode(), content[declared.end() :]
+    delimiter = delimiter or detect_delimiter(content[:_SAMPLE_BYTES].decode(errors="ignore"))
+    searched = min((options.header_row or 0) + SEARCHED_ROWS, options.last_row or len(content))
+    head = list(islice(split(content, delimiter), searched))
+    layout = find_layout([row for row, _ in head], options, wanted, delimiter)
+    start, width = head[layout.header_row - 1][1], len(layout.names)
+    if options.last_row is None and is_regular(content, start, delimiter, width):
+        is_one_line = len(content[:start].splitlines()) == 1 and not declared
+        source = path if path and path.is_file() and is_one_line else b"\n" + content[start:]
+        cells = _parse(source, delimiter, layout, options, wanted)
+        tail = content[-_SAMPLE_BYTES:].decode(errors="ignore").rstrip("\r\n").rpartition("\n")[2]
+        if width > 1 and not tail.count('"') % 2 and not _may_have_empty_rows(cells):
+            last_row = next(csv.reader([tail], delimiter=delimiter))
+            return layout, cells.set_axis(cells.index + layout.header_row + 1), last_row
+    rows = islice(enumerate(split(content, delimiter), 1), layout.header_row, options.last_row)
+    writer, numbers = csv.writer(regular := io.StringIO(), delimiter="\t"), []
+    for number, last_row in _of_one_width(((number, row) for number, (row, _) in rows), layout):
+        writer.writerow([*last_row, *[""] * (width + 1 - len(last_row))])
+        numbers.append(number)
+    cells = _parse(b"\n" + regular.getvalue().encode(), "\t", layout, options, wanted)
+    return layout, cells.set_axis(numbers), last_row
+
+
+def _may_have_empty_rows(cells: pd.DataFrame) -> bool:
+    for position in sorted(cells, key=lambda position: cells[position].dtype.kind == "O"):
+        column = cells[position]
+        cells = cells[column.str.strip() == "" if column.dtype.kind == "O" else column.isna()]
+    return len(cells) > 0
+
+
+def _of_one_width(rows: Iterator[tuple[int, Row]], layout: Layout) -> Iterator[tuple[int, Row]]:
+    """That of the header, unless it or the rows alone end with a delimiter."""
+    named, [(usual, _)] = len(layout.names), Counter(map(len, layout.first_rows)).most_common(1)
+    width = named if any(layout.names[usual:]) else usual
+    for number, row in (numbered for numbered in rows if is_filled(numbered[1])):
+        if len(row) != width or is_filled(row[named:]):
+            fix = f"Complete it or, if the data end above it, pass --last-row {number - 1}."
+            if len(row) > named:
+                fix = (
+                    "Quote cells that contain the delimiter, or check --delimiter and --header-row."
+                )
+            raise QAMError(
+                f"Row {number} has {len(row)} cell{'s' * (len(row) != 1)}, but the header in row "
+                f"{layout.header_row} has {named}. {fix}"
+            )
+        yield number, row
+
+
+def _parse(
+    source: Any, delimiter: str, layout: Layout, options: ReadOptions, wanted: Wanted
+) -> pd.DataFrame:
+    """Below the first line. A column that starts with numbers is tried as such; any other stays text."""
+
+    def read(used: list[int], **types: Any) -> pd.DataFrame:
+        stream = io.BytesIO(source) if isinstance(source, bytes) else source
+        columns = None if stream is source and len(used) == len(layout.names) else used
+        form = {"sep": delimiter, "skiprows": 1, "header": None, "compression": None, **_EXACT}
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            return pd.read_csv(stream, usecols=columns, keep_default_na=False, **form, **types)
+
+    missing, text = MISSING_AMONG_VALUES.union(options.na), {}
+    for j in (used := sorted({layout.first, *layout.positions.values()})):
+        first = {"".join(row[j : j + 1]).strip() for row in layout.first_rows} - missing
+        if wanted.kinds.get(layout.names[j], "number") != "number" or not all(
+            map(is_number, first)
+        ):
+            text[j] = str
+    tried = {j: list(missing) for j in used if j not in text}
+    decimal = options.decimal or layout.clues.plain_mark or NOTHING
+    cells = read(used, dtype=text, na_values=tried, decimal=decimal)
+    if failed := [j for j in tried if not _is_exact(cells[j])]:
+        cells[failed] = read(failed, dtype=str)
+    return cells
+
+
+def _is_exact(column: pd.Series) -> bool:
+    """A long whole number beside a missing one has been rounded."""
+    values = np.asarray(column)
+    if values.dtype.kind != "f":
+        return values.dtype.kind in "iu"
+    return not max(np.fmax.reduce(values), -np.fmin.reduce(values)) >= LONG

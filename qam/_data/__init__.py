@@ -1,0 +1,1 @@
+"""The caller's table, and the rows that a model learns from: weights, clusters, folds, partitions."""

@@ -1,0 +1,193 @@
+"""What the caller declared about the rows, and the nested blocks that it makes of them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qam._data.rows import Training
+from qam._data.variables import Values
+from qam._errors import QAMError, unknown
+
+WEIGHT_TYPES = ("frequency", "sampling")
+WHOLE = 63  # the shift that takes every tick to 0
+
+_OCTAVES = 2200  # of floating point
+_MERGED, _MERGED_IF_MANY, _MANY = (
+    0.75,
+    0.15,
+    4000,
+)  # blocks of a depth, over those of the one before
+_FEW_TIES = 0.98  # distinct times, over rows
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """`cluster` and `time` name their columns; either is "" if it was given as values.
+
+    Time is counted in ticks of `step` from `origin`. Depth 0 is the rows, and at depth k a block is
+    the rows of a cluster that share `tick >> shifts[k - 1]`. The last blocks are whole clusters.
+    """
+
+    cluster: str | None = None
+    time: str | None = None
+    sampling: bool = False
+    origin: float = 0.0
+    step: float = 1.0
+    shifts: tuple[int, ...] = ()
+    last_tick: int = 0
+    rows: float = 0.0
+    clusters: int = 1
+
+    @classmethod
+    def declared(cls, cluster: Any, time: Any, weights: Any, weight_type: str) -> "Grouping":
+        if not isinstance(weight_type, str) or weight_type not in WEIGHT_TYPES:
+            raise unknown("weight_type", weight_type, WEIGHT_TYPES)
+        if weight_type == "sampling" and weights is None:
+            raise QAMError("weight_type='sampling' needs weights.")
+        names = (s if s is None or isinstance(s, str) else "" for s in (cluster, time))
+        return cls(next(names), next(names), weight_type == "sampling")
+
+    @property
+    def has_blocks(self) -> bool:
+        return self.cluster is not None or self.time is not None
+
+    @property
+    def arguments(self) -> list[str]:
+        """As the caller wrote them. Empty, if the rows are independent."""
+        given = {"cluster": self.cluster, "time": self.time}
+        named = [f"{k}={repr(v) if v else '...'}" for k, v in given.items() if v is not None]
+        return named + ["weight_type='sampling'"] * self.sampling
+
+    def on(self, carried: Values) -> "Grouping":
+        """As declared, for other rows, which may lack its columns."""
+        cluster, time = (
+            getattr(self, role) if role in carried else None for role in ("cluster", "time")
+        )
+        return Grouping(cluster, time, self.sampling)
+
+    def counted(self, weights: np.ndarray) -> np.ndarray:
+        """Weights that count rows: sampling weights go on Kish's scale."""
+        if not self.sampling:
+            return weights
+        weights = weights / weights.max()
+        return weights * kish_factor(weights.sum(), weights @ weights)
+
+    def copies(self, weights: np.ndarray) -> np.ndarray:
+        """How many rows each one stands for in its block."""
+        return np.ones(len(weights)) if self.sampling else weights
+
+    def nobs(self, count: float) -> float:
+        """Sampling weights add up to an effective number of rows, but users count the rows."""
+        return self.rows if self.sampling else count
+
+    def keys(self, carried: Values, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's cluster and tick."""
+        clusters = carried["cluster"] if "cluster" in carried else np.zeros(rows, np.uint64)
+        if "time" not in carried:
+            return clusters, np.zeros(rows, np.int64)
+        ticks = ((carried["time"] - self.origin) / self.step + 0.5).clip(0, 2.0**62)
+        return clusters, ticks.astype(np.int64)
+
+    def spaced(self, spacing: "Spacing") -> "Grouping":
+        """With a tick of the median gap, and each depth that merges enough of the blocks before it."""
+        if not self.has_blocks:
+            return replace(self, rows=spacing.rows)
+        gaps, counts = spacing.gaps, spacing.gap_counts[spacing.gap_counts > 0]
+        clusters = spacing.series if self.cluster is not None else 1
+        if clusters < 2 and not len(gaps):
+            raise QAMError(
+                f"With {' and '.join(self.arguments)} all rows fall together, so their errors "
+                "cannot be measured. There must be at least two clusters, or two times."
+            )
+        counted = replace(self, rows=spacing.rows, clusters=clusters, shifts=(WHOLE,))
+        if not len(gaps):
+            return counted
+        step = float(gaps[np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
+        last_tick = int(min((spacing.last - spacing.first) / step + 0.5, 2.0**62))
+        shifts: list[int] = []
+        before = spacing.rows
+        for shift in range(last_tick.bit_length()):
+            blocks = clusters + counts @ np.minimum(gaps / step / 2**shift, 1)
+            most = _FEW_TIES if not shift else _MERGED_IF_MANY if blocks > _MANY else _MERGED
+            if clusters * 1.1 < blocks <= most * before:
+                shifts, before = [*shifts, shift], blocks
+        origin = spacing.first
+        return replace(
+            counted, origin=origin, step=step, shifts=(*shifts, WHOLE), last_tick=last_tick
+        )
+
+
+INDEPENDENT_ROWS = Grouping()
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """A summary of rows in order, which adds over partitions. Gaps in time are binned by octave."""
+
+    rows: float  # counting the copies that frequency weights stand for
+    series: int
+    first: float
+    last: float
+    gap_counts: np.ndarray
+    gap_sums: np.ndarray
+
+    @classmethod
+    def of(cls, carried: Values, copies: np.ndarray) -> "Spacing":
+        zeros = np.zeros(len(copies))
+        clusters, times = carried.get("cluster", zeros), carried.get("time", zeros)
+        within = clusters[1:] == clusters[:-1]
+        gaps = np.diff(times)[within]
+        octaves = np.frexp(gaps := gaps[gaps > 0])[1] + _OCTAVES // 2
+        return cls(
+            float(copies.sum()),
+            len(copies) - int(within.sum()),
+            times.min(initial=np.inf),
+            times.max(initial=-np.inf),
+            np.bincount(octaves, minlength=_OCTAVES),
+            np.bincount(octaves, gaps, _OCTAVES),
+        )
+
+    def __add__(self, other: "Spacing") -> "Spacing":
+        return Spacing(
+            self.rows + other.rows,
+            self.series + other.series,
+            min(self.first, other.first),
+            max(self.last, other.last),
+            self.gap_counts + other.gap_counts,
+            self.gap_sums + other.gap_sums,
+        )
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The mean of each octave that has any."""
+        return self.gap_sums[self.gap_counts > 0] / self.gap_counts[self.gap_counts > 0]
+
+
+def order_of(carried: Values) -> np.ndarray | slice:
+    """By cluster, then by time, so that every block is a run of rows."""
+    keys = [carried[role] for role in ("time", "cluster") if role in carried]
+    order = np.lexsort(keys) if keys else np.zeros(0)
+    return order if (np.diff(order) < 0).any() else slice(None)
+
+
+def in_order(training: Training) -> Training:
+    """Rows that move carry their `position` in the table."""
+    if isinstance(order := order_of(training.carried), slice):
+        return training
+    carried = {**training.carried, "position": np.arange(len(order))}
+    return replace(training, carried=carried).reordered(order)
+
+
+def kish_factor(total: float, squares: float) -> float:
+    """Σw / Σw². Times this, sampling weights add up to their effective number of rows (11.7)."""
+    return total / squares
+
+
+def arranged(training: Training, grouping: Grouping) -> tuple[Training, Grouping]:
+    """The rows in order, with weights that count rows, and the blocks that they form."""
+    if not grouping.arguments:
+        return training, grouping
+    training = in_order(training)
+    spacing = Spacing.of(training.carried, grouping.copies(training.weights))
+    return replace(training, weights=grouping.counted(training.weights)), grouping.spaced(spacing)

@@ -1,0 +1,95 @@
+"""Which regions border on which, for each bs="mrf"."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qam._data.rows import Training
+from qam._data.table import Table
+from qam._errors import QAMError
+from qam._formula.expressions import evaluate
+from qam._formula.smooth_spec import MarginSpec
+from qam._formula.syntax import Call, Name, display
+
+_HOW = "a table with a pair of neighbours in each row, or a dict from each region to its neighbours"
+
+
+def with_neighbours(training: Training, given: Any) -> Training:
+    """A region with no rows becomes a level too, if no other kind of term has its factor."""
+    formula, variables = training.formula, dict(training.schema.variables)
+    borders: dict[str, tuple[tuple[str, str], ...]] = {}
+    margins = [margin for spec in formula.smooths for margin in spec.margins]
+    elsewhere = {n for m in margins if m.bs != "mrf" for n in m.variables}
+    elsewhere |= {*sum(formula.parametric, ()), *(spec.by for spec in formula.smooths if spec.by)}
+    for margin in (margin for margin in margins if margin.bs == "mrf"):
+        variable = training.variable(node := margin.variables[0])
+        if len(margin.variables) > 1 or not variable.is_factor:
+            raise QAMError(
+                f"bs='mrf' needs one factor. If {node} labels regions, write factor({node})."
+            )
+        names = [*training.schema.columns_of([variable.name]), variable.name]
+        source = _source(margin, names, given)
+        pairs = [(_plain(a), _plain(b)) for a, b in _pairs(source)]
+        regions = {str(region): region for pair in pairs for region in pair}
+        for level in variable.levels:
+            if regions.pop(str(level), None) is None:
+                raise QAMError(
+                    f"The region {level!r} of {variable.name} is not among the neighbours. If it "
+                    "has none, list it as its own neighbour."
+                )
+        if isinstance(source, Mapping) and (strays := regions.keys() - {str(a) for a, _ in pairs}):
+            raise QAMError(
+                f"The neighbour {min(strays)!r} is no region of {variable.name}. List neighbours "
+                "by name, not by position, and give a region with no rows an entry of its own."
+            )
+        if node not in elsewhere:
+            variables[variable.name] = replace(
+                variable, levels=(*variable.levels, *regions.values())
+            )
+        spelled = tuple(sorted({(str(a), str(b)) for a, b in pairs}))
+        if borders.setdefault(variable.name, spelled) != spelled:
+            raise QAMError(f"Two terms give {variable.name} different neighbours.")
+    if given is not None and not any(
+        m.bs == "mrf" and not isinstance(m.neighbours, Call) for m in margins
+    ):
+        raise QAMError("neighbours applies to a term with bs='mrf' that does not list its own.")
+    return replace(training, schema=replace(training.schema, variables=variables), borders=borders)
+
+
+def _source(margin: MarginSpec, names: list[str], given: Any) -> Any:
+    if isinstance(listed := margin.neighbours, Call):
+        return {region: evaluate(node, {}, {}) for region, node in listed.keywords}
+    if given is None:
+        raise QAMError(f"bs='mrf' on {display(margin.variables[0])} needs neighbours=: {_HOW}.")
+    keys = [listed.name] if isinstance(listed, Name) else []
+    found = next(
+        (given[k] for k in (*keys, *names) if isinstance(given, Mapping) and k in given), None
+    )
+    if isinstance(found, Mapping) and list(found) == ["nb"]:  # mgcv's xt
+        return found["nb"]
+    return found if isinstance(found, Mapping) or hasattr(found, "columns") else given
+
+
+def _pairs(source: Any) -> Iterator[tuple[Any, Any]]:
+    if isinstance(source, Mapping):
+        for region, others in source.items():
+            listed = (
+                [] if others is None else others if pd.api.types.is_list_like(others) else [others]
+            )
+            yield from ((region, other) for other in (region, *listed))
+        return
+    if isinstance(source, list | tuple | np.ndarray):
+        source = pd.DataFrame(list(source))
+    if not hasattr(source, "columns") or len((table := Table(source)).names) != 2:
+        raise QAMError(f"neighbours must be {_HOW}.")
+    yield from zip(*(table.head(name).tolist() for name in table.names), strict=True)
+
+
+def _plain(region: Any) -> Any:
+    if not np.isscalar(region) or pd.isna(region):
+        raise QAMError(f"neighbours holds {region!r:.40}, which names no region.")
+    region = region.item() if isinstance(region, np.generic) else region
+    return int(region) if isinstance(region, float) and region.is_integer() else region

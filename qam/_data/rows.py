@@ -1,0 +1,236 @@
+"""A formula and a table to the rows that a model learns from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qam._data.columns import Column, read_column
+from qam._data.per_row import Sources, read_carried, read_weights
+from qam._data.smooth_dot import with_smooth_dot
+from qam._data.table import Table
+from qam._data.variables import (
+    Schema,
+    Values,
+    Variable,
+    columns_in,
+    complete_rows,
+    example,
+    learn_schema,
+    restrict,
+)
+from qam._errors import QAMError, unknown, warn
+from qam._formula.formula import Formula, read_formula
+from qam._formula.functions import Functions
+from qam._formula.smooth_spec import SmoothSpec
+from qam._formula.syntax import Node, display
+from qam._response.kinds import censored_sides, events_in
+from qam._response.transform import IDENTITY_SCALE, ResponseScale
+
+_ROWS_PER_LEVEL = 10
+
+
+@dataclass(frozen=True)
+class Training:
+    """The complete rows of positive weight; `kept` marks them on `index`."""
+
+    formula: Formula
+    schema: Schema
+    values: Values
+    weights: np.ndarray
+    kept: np.ndarray
+    index: pd.Index
+    dropped: int  # rows with a missing value
+    carried: Values  # further columns by role
+    notes: tuple[str, ...] = ()
+    response_scale: ResponseScale = IDENTITY_SCALE
+    held: bool = False  # whether covariates are held within their range at prediction
+    borders: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)  # by factor
+
+    def narrowed(self, formula: Formula) -> "Training":
+        """The same rows, for a formula in some of the same variables."""
+        names = [display(node) for node in (*formula.outcomes, *formula.covariates)]
+        values = {name: self.values[name] for name in names}
+        return replace(self, formula=formula, schema=self.schema.narrowed(names), values=values)
+
+    def with_smooths(self, smooths: tuple[SmoothSpec, ...]) -> "Training":
+        return replace(self, formula=replace(self.formula, smooths=smooths))
+
+    def take(self, rows: np.ndarray | slice) -> "Training":
+        """Some of the rows, in order. Every level stays in the schema."""
+        if isinstance(rows, slice):
+            return self
+        counts = np.bincount(rows, minlength=len(self.weights))
+        rows, kept = np.flatnonzero(counts), self.kept.copy()
+        kept[kept] = counts > 0
+        return replace(self._rows(rows), weights=(self.weights * counts)[rows], kept=kept)
+
+    def reordered(self, order: np.ndarray) -> "Training":
+        """These rows in this order, as a table of their own."""
+        kept, index = np.ones(len(order), dtype=bool), self.index[self.kept][order]
+        return replace(self._rows(order), kept=kept, index=index)
+
+    def _rows(self, rows: np.ndarray) -> "Training":
+        values, carried = (
+            {n: x[rows] for n, x in part.items()} for part in (self.values, self.carried)
+        )
+        return replace(self, values=values, weights=self.weights[rows], carried=carried)
+
+    def miniature(self, most: int) -> "Training":
+        """About so many rows, to refit on. A factor with many levels keeps a few of them whole."""
+        largest = max(self.schema.variables.values(), key=lambda variable: len(variable.levels))
+        if len(self.weights) <= most or len(largest.levels) <= most / _ROWS_PER_LEVEL:
+            return self.take(self.sample(most))
+        codes, count = self.values[largest.name], len(largest.levels)
+        wanted = max(count * most // len(codes), most // _ROWS_PER_LEVEL // 4)
+        chosen = np.union1d(0, np.random.default_rng(0).choice(count, wanted, replace=False))
+        some = self.take(np.flatnonzero(np.isin(codes, chosen)))
+        fewer = {largest.name: replace(largest, levels=tuple(largest.levels[j] for j in chosen))}
+        recoded = {
+            largest.name: np.searchsorted(chosen, some.values[largest.name]).astype(np.int32)
+        }
+        schema = replace(self.schema, variables=self.schema.variables | fewer)
+        some = replace(some, schema=schema, values={**some.values, **recoded})
+        return some.take(some.sample(most))
+
+    def sample(self, most: int) -> np.ndarray | slice:
+        """The positions of at most so many rows: the same ones each time."""
+        rows = len(self.weights)
+        if rows <= most:
+            return slice(None)
+        return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+
+    def landmarks(self) -> np.ndarray:
+        """The positions of a row of each level, and of each number's extremes."""
+        found = [np.zeros(0, int)]
+        for name, x in self.values.items():
+            is_factor = self.schema.variables[name].is_factor
+            found.append(
+                np.flatnonzero(~pd.Index(x).duplicated())
+                if is_factor
+                else np.array([x.argmin(), x.argmax()])
+            )
+        return np.unique(np.hstack(found))
+
+    def variable(self, node: Node) -> Variable:
+        return self.schema.variables[display(node)]
+
+    def numbers(self, node: Node, where: object) -> np.ndarray:
+        variable = self.variable(node)
+        if variable.kind == "factor":
+            raise _not_numeric(variable, where)
+        return variable.as_numbers(self.values[variable.name])
+
+    @property
+    def response(self) -> np.ndarray:
+        """In its own units."""
+        return self.numbers(self.formula.response, "The response")
+
+    @property
+    def seen(self) -> np.ndarray | None:
+        """Whether each row's event was seen, if the response has one."""
+        if (event := self.formula.event) is None:
+            return None
+        return events_in(self.variable(event), self.values[display(event)])
+
+    @property
+    def sides(self) -> np.ndarray | None:
+        """Where each row's response lies, if the fit takes any as censored."""
+        scale = self.response_scale
+        return (
+            censored_sides(self.response, self.seen, self.formula.side, scale)
+            if scale.censored
+            else None
+        )
+
+    @property
+    def modelled(self) -> np.ndarray:
+        """The response on the model's scale, less any offsets."""
+        offsets = (self.values[display(node)] for node in self.formula.offsets)
+        return self.response_scale.forward(self.response) - sum(offsets, start=0.0)
+
+
+def _not_numeric(variable: Variable, where: object) -> QAMError:
+    return QAMError(
+        f"{where} needs numbers, but {variable.name} holds text or levels, such as "
+        f"{example(variable.levels)!r}. Text that holds dates can go in as.Date()."
+    )
+
+
+def formula_for(text: str, table: Table, *reserved: Any) -> tuple[Formula, list[str]]:
+    """The formula, and the columns that it reads. A dot skips any column named in `reserved`."""
+    skipped = {name for name in reserved if isinstance(name, str)}
+    formula = read_formula(text, [name for name in table.names if name not in skipped])
+    order = {name: position for position, name in enumerate(table.names)}
+    names = columns_in([*formula.outcomes, *formula.covariates], table.names)
+    return formula, sorted(names, key=lambda name: order.get(name, -1))
+
+
+def prepare(
+    text: str,
+    data: Any,
+    weights: Any,
+    missing: str,
+    functions: Functions | None,
+    carried: Sources | None = None,
+) -> Training:
+    table = Table(data)
+    formula, names = formula_for(text, table, weights, *(carried or {}).values())
+    series, index = table.columns(names)
+    columns = {name: read_column(name, series[name]) for name in names}
+    frequency = read_weights(weights, table, index)
+    further = read_carried(carried or {}, table, index)
+    needed = columns | by_name(further, carried or {})
+    complete = usable_rows(needed, frequency, index, missing)
+    kept = complete & (frequency > 0)
+    if not kept.any():
+        empty = [name for name, column in needed.items() if column.missing.all()]
+        reason = "every row has a missing value or a weight of zero"
+        reason = f"{empty[0]!r} is missing in every row" if empty else reason
+        raise QAMError(f"No usable rows: {reason if len(index) else 'the table is empty'}.")
+    nodes = [*formula.outcomes, *formula.covariates]
+    used = frequency if kept.all() else frequency[kept]
+    schema, values = learn_schema(nodes, columns, kept, used, index, functions or {})
+    dropped = int((~complete & (frequency != 0)).sum())
+    training = Training(
+        formula, schema, values, used, kept, index, dropped, restrict(further, kept)
+    )
+    if formula.smooth_dot is None:
+        return training
+    formula, notes = with_smooth_dot(formula, schema, values, used.sum())
+    return replace(training.narrowed(formula), notes=notes)
+
+
+def without_identifiers(training: Training) -> Training:
+    """A dot does not mean a factor with nearly a level for each row, which would take minutes to fit."""
+    formula, rows = training.formula, training.weights.sum()
+    if not (aside := [n for n in formula.dotted if training.variable(n).is_identifier(rows)]):
+        return training
+    notes = [f"{name} looks like an identifier, and was set aside." for name in aside]
+    for note in notes:
+        warn(note)
+    products = tuple(product for product in formula.parametric if set(product).isdisjoint(aside))
+    formula = replace(formula, parametric=products).rewritten()
+    return replace(training.narrowed(formula), notes=(*training.notes, *notes))
+
+
+def by_name(carried: Mapping[str, Column], sources: Sources) -> dict[str, Column]:
+    """As an error should name them."""
+    return {
+        sources[role] if isinstance(sources[role], str) else f"{role}=": column
+        for role, column in carried.items()
+        if column.missing.any()
+    }
+
+
+def usable_rows(
+    columns: dict[str, Column], weights: np.ndarray, index: pd.Index, missing: str
+) -> np.ndarray:
+    if missing not in ("drop", "raise"):
+        raise unknown("choice for missing", missing, ("drop", "raise"))
+    for name, column in columns.items():
+        if missing == "raise" and (gaps := column.missing & (weights != 0)).any():
+            raise QAMError(f"Column {name!r} has a missing value in row {index[gaps.argmax()]}.")
+    return complete_rows(columns, len(index))

@@ -1,0 +1,325 @@
+"""The variables of a model: learned once from the training rows, replayed on any table."""
+
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qam._data.columns import LONG, Column, read_column
+from qam._data.table import Table
+from qam._dates import from_iso
+from qam._errors import QAMError, unknown
+from qam._formula.expressions import CONSTANTS, WALL_CLOCK, evaluate, freeze
+from qam._formula.functions import Functions
+from qam._formula.syntax import Call, Name, Node, display, parse, walk
+
+Values = Mapping[str, np.ndarray]  # by variable: floats, or the codes of a factor's levels
+UNSEEN = -1  # the code of a new level, where one is allowed
+
+
+class UnseenLevel(QAMError):
+    variable: str
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    expression: str
+    kind: str
+    levels: tuple[Any, ...] = ()
+    ordered: bool = False
+
+    @property
+    def is_factor(self) -> bool:
+        return self.kind in ("factor", "boolean")
+
+    def encode(self, raw: Any, index: pd.Index, may_be_new: bool = False) -> np.ndarray:
+        if self.is_factor:
+            return self._codes(pd.Categorical(raw), may_be_new)
+        values = np.array(raw, dtype=float)  # a copy, since the caller may change theirs later
+        if not np.isfinite(values).all():
+            row = np.isfinite(values).argmin()
+            problem = "not a number" if np.isnan(values[row]) else "infinite"
+            raise QAMError(f"{self.name} is {problem} ({values[row]}) in row {index[row]}.")
+        return values
+
+    def is_identifier(self, rows: float) -> bool:
+        """Whether its levels have fewer than two rows each."""
+        return len(self.levels) > max(rows / 2, 10)
+
+    def as_numbers(self, encoded: np.ndarray) -> np.ndarray:
+        return np.array(self.levels, dtype=float)[encoded] if self.kind == "boolean" else encoded
+
+    @cached_property
+    def _positions(self) -> dict[Any, int]:
+        """A level read from a file arrives as text, so its spelling also counts as a match."""
+        spelled = {
+            text: code for code, level in enumerate(self.levels) for text in _spellings(level)
+        }
+        return spelled | {level: code for code, level in enumerate(self.levels)}
+
+    @cached_property
+    def dtype(self) -> pd.CategoricalDtype:
+        return pd.CategoricalDtype(list(self.levels))
+
+    @cached_property
+    def node(self) -> Node:
+        return parse(self.expression)
+
+    @cached_property
+    def reads(self) -> list[str]:
+        """The names in its expression: columns, and constants such as pi."""
+        return [part.name for part in walk(self.node) if isinstance(part, Name)]
+
+    def _code(self, value: Any) -> int:
+        position = self._positions
+        if isinstance(value, float) and abs(value) >= LONG and isinstance(self.levels[0], int):
+            raise QAMError(
+                f"{self.name} holds the float {value!r}, which cannot tell long identifiers apart. "
+                "Keep the column as integers or text."
+            )
+        if value in position:
+            return position[value]
+        spellings: list[Any] = [*_spellings(value)]
+        if isinstance(value, int) and isinstance(self.levels[0], float):  # rounded in training
+            spellings.append(float(value))
+        return next((position[s] for s in spellings if s in position), UNSEEN)
+
+    def _codes(self, values: pd.Categorical, may_be_new: bool) -> np.ndarray:
+        if len(values) < len(values.categories):
+            values = values.remove_unused_categories()
+        categories = _plain(values.categories)
+        if categories == self.levels:
+            return values.codes.astype(np.int32)
+        if values.categories.inferred_type == "decimal":  # as text, they would have one spelling
+            categories = tuple(values.categories)
+        codes = np.array(list(map(self._code, categories)), dtype=np.int32)[values.codes]
+        if not may_be_new and (codes == UNSEEN).any():
+            unseen = _plain([values[codes.argmin()]])[0]
+            error = UnseenLevel(
+                unknown("level", unseen, self.levels, f"{self.name} (unseen in training)").args[0]
+            )
+            error.variable = self.name
+            raise error
+        return codes
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """The complete rows of a table; `kept` marks them on `index`."""
+
+    values: Values
+    kept: np.ndarray
+    index: pd.Index
+
+    @classmethod
+    def complete(cls, values: Values, index: pd.Index | int) -> "Encoded":
+        """With no row missing. A number stands for so many rows."""
+        index = pd.RangeIndex(index) if isinstance(index, int) else index
+        return cls(values, np.ones(len(index), dtype=bool), index)
+
+    @cached_property
+    def rows(self) -> int:
+        return int(np.count_nonzero(self.kept))
+
+    def spread(self, numbers: np.ndarray) -> np.ndarray:
+        """One result per complete row to one per row, with NaN for the others."""
+        if self.rows == len(self.kept):
+            return numbers
+        full = np.full((len(self.kept), *numbers.shape[1:]), np.nan)
+        full[self.kept] = numbers
+        return full
+
+
+@dataclass(frozen=True)
+class Schema:
+    variables: dict[str, Variable]
+    column_kinds: dict[str, str]
+    orders: dict[str, tuple[Any, ...]]  # of the ordered columns, for comparisons such as size > "S"
+    functions: Functions
+
+    def columns_of(self, names: Iterable[str]) -> list[str]:
+        read = (column for name in names for column in self.variables[name].reads)
+        return [column for column in dict.fromkeys(read) if column in self.column_kinds]
+
+    def narrowed(self, names: list[str]) -> "Schema":
+        """Only these variables, with the columns and functions that they use."""
+        variables = {name: self.variables[name] for name in names}
+        called = {call.function for v in variables.values() for call in _calls(v.expression)}
+        used = set(self.columns_of(names))
+        kinds = {name: kind for name, kind in self.column_kinds.items() if name in used}
+        orders = {name: order for name, order in self.orders.items() if name in used}
+        functions = {name: f for name, f in self.functions.items() if name in called}
+        return Schema(variables, kinds, orders, functions)
+
+    def encode(
+        self,
+        data: Any,
+        names: Iterable[str],
+        keep: np.ndarray | None = None,
+        may_be_new: Collection[str] = (),
+    ) -> Encoded:
+        variables = [self.variables[name] for name in dict.fromkeys(names)]
+        table, needed = Table(data), self.columns_of(v.name for v in variables)
+        columns, whole = self._read(table, needed, self.columns_of(may_be_new))
+        kept = complete_rows(columns, len(whole))
+        kept = kept if keep is None else kept & keep
+        raw, index = operands(columns, kept), whole if kept.all() else whole[kept]
+        values = {
+            v.name: v.encode(
+                _column_of(v.node, raw, len(index), self.functions),
+                index,
+                v.name in may_be_new,
+            )
+            if len(index)
+            else np.zeros(0, np.int32 if v.is_factor else float)
+            for v in variables
+        }
+        return Encoded(values, kept, whole)
+
+    def _read(
+        self, table: Table, needed: list[str], labels: list[str]
+    ) -> tuple[dict[str, Column], pd.Index]:
+        """The order of `labels`, if they have one, does not matter."""
+        if absent := set(needed).difference(table.names):
+            first = min(absent, key=needed.index)
+            raise QAMError(f"The model needs the column {first!r}, which this table lacks.")
+        if all(self.column_kinds[name] == "number" for name in needed) and (
+            read := table.numbers(needed)
+        ):
+            return read
+        series, index = table.columns(needed)
+        return {name: self._conform(name, x, name in labels) for name, x in series.items()}, index
+
+    def _conform(self, name: str, series: pd.Series, is_label: bool) -> Column:
+        column, wanted = read_column(name, series), self.column_kinds[name]
+        if name in self.orders and column.kind != "empty" and not is_label:
+            levels, codes = self.orders[name], np.full(len(series), -1)
+            known = pd.Categorical(column.values[~column.missing])
+            codes[~column.missing] = Variable(name, name, "factor", levels).encode(
+                known, series.index
+            )
+            return replace(column, values=pd.Categorical.from_codes(codes, levels, ordered=True))
+        if column.kind in (wanted, "empty"):
+            return column
+        if wanted == "factor" or {wanted, column.kind} == {"number", "boolean"}:
+            return column
+        if column.kind == "factor":
+            plain = series.astype(object)
+            if "date" in wanted:
+                with suppress(ValueError, TypeError):
+                    plain = from_iso(plain)
+            if (column := read_column(name, plain)).kind == wanted:
+                return column
+        raise QAMError(
+            f"Column {name!r} was of kind '{wanted}' in training, but now holds values such as "
+            f"{example(series.dropna())!r}."
+        )
+
+
+def example(values: Any) -> Any:
+    """The value most worth showing: the first that does not read as a number."""
+    distinct = pd.Series(pd.unique(np.asarray(values, dtype=object)))
+    return _plain([distinct[pd.to_numeric(distinct, errors="coerce").isna().argmax()]])[0]
+
+
+def columns_in(nodes: Iterable[Node], available: Iterable[str]) -> list[str]:
+    names = (part.name for node in nodes for part in walk(node) if isinstance(part, Name))
+    constants = CONSTANTS.keys() - set(available)
+    return [name for name in dict.fromkeys(names) if name not in constants]
+
+
+def complete_rows(columns: Mapping[str, Column], rows: int) -> np.ndarray:
+    complete = np.ones(rows, dtype=bool)
+    for column in columns.values():
+        complete &= ~column.missing
+    return complete
+
+
+def restrict(columns: Mapping[str, Column], kept: np.ndarray) -> dict[str, Any]:
+    everything = kept.all()
+    return {name: c.values if everything else c.values[kept] for name, c in columns.items()}
+
+
+def operands(columns: Mapping[str, Column], kept: np.ndarray) -> dict[str, Any]:
+    """What expressions are evaluated on."""
+    clocks = {
+        WALL_CLOCK + n: c.wall_clock[kept] for n, c in columns.items() if c.wall_clock is not None
+    }
+    return restrict(columns, kept) | clocks
+
+
+def learn_schema(
+    nodes: Iterable[Node],
+    columns: Mapping[str, Column],
+    kept: np.ndarray,
+    weights: np.ndarray,
+    index: pd.Index,
+    functions: Functions,
+) -> tuple[Schema, Values]:
+    """Learn from the `kept` rows, whose `weights` are given, and encode them."""
+    raw, zones = operands(columns, kept), {name: c.zone for name, c in columns.items()}
+    index = index if kept.all() else index[kept]
+    variables, values = {}, {}
+    for node in dict.fromkeys(nodes):
+        frozen = freeze(node, raw, zones, weights, functions)
+        result = _column_of(frozen, raw, len(weights), functions)
+        variable = Variable(display(node), str(frozen), "number")
+        if variable.name in variables:
+            raise QAMError(f"{variable.name} names both a column and an expression; rename it.")
+        if isinstance(result, pd.Categorical) or result.dtype == bool:
+            factor = pd.Categorical(result)
+            used = np.bincount(factor.codes, minlength=len(factor.categories)) > 0
+            kind = "boolean" if factor.categories.dtype == bool else "factor"
+            levels = _plain(factor.categories[used])
+            variable = replace(variable, kind=kind, levels=levels, ordered=bool(factor.ordered))
+        elif isinstance(node, Name):
+            variable = replace(variable, kind=columns[node.name].kind)
+        variables[variable.name], values[variable.name] = variable, variable.encode(result, index)
+    kinds = {name: column.kind for name, column in columns.items()}
+    schema = Schema(variables, kinds, _orders(raw), functions)
+    return schema.narrowed(list(variables)), values
+
+
+def _orders(raw: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
+    factors = {name: x for name, x in raw.items() if isinstance(x, pd.Categorical)}
+    return {name: _plain(x.categories) for name, x in factors.items() if x.ordered}
+
+
+def _calls(expression: str) -> list[Call]:
+    return [part for part in walk(parse(expression)) if isinstance(part, Call)]
+
+
+def _column_of(node: Node, raw: Mapping[str, Any], rows: int, functions: Functions) -> Any:
+    result = evaluate(node, raw, functions)
+    if isinstance(result, tuple) or np.shape(result) != (rows,):
+        raise QAMError(f"{node} must give one value for each row.")
+    if isinstance(node, Name):
+        return result
+    column = read_column(str(node), pd.Series(result, copy=False))
+    if column.missing.any() and column.kind == "factor":
+        raise QAMError(f"{node} gives a missing value where its columns have none.")
+    return column.values
+
+
+def _spellings(level: Any) -> tuple[str, ...]:
+    """A number may be written without the zeros that end its fraction. Text has one spelling."""
+    text = str(level)
+    if isinstance(level, float | Decimal) and text.partition(".")[2].isdigit():
+        return text, text.rstrip("0").removesuffix(".")
+    return (text,)
+
+
+def _plain(levels: Iterable[Any]) -> tuple[Any, ...]:
+    """Levels as values that JSON can hold."""
+    if isinstance(levels, pd.Index) and (
+        levels.dtype.kind in "iuf" or levels.inferred_type == "string"
+    ):
+        return tuple(levels.tolist())
+    items = (level.item() if isinstance(level, np.generic) else level for level in levels)
+    return tuple(item if isinstance(item, str | int | float) else str(item) for item in items)

@@ -1,1 +1,0 @@
-"""Terms, the matrix that they make, and sums over chunks of its rows."""

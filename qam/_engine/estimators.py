@@ -1,0 +1,231 @@
+"""The estimators: what each minimises, and how it finishes. docs/method.md derives them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, TypeVar
+
+import numpy as np
+
+from qam import _constants as constants
+from qam._engine.calibration import calibrated
+from qam._engine.objective import Objective, about_pilot, about_zero
+from qam._engine.pilot import Pilot
+from qam._engine.settings import Settings
+from qam._engine.solver.loss import SmoothLoss, check_loss
+from qam._engine.tuner import Step, Tuned, Tuner
+from qam._engine.tuning import closed_forms
+from qam._engine.tuning.fitters import ExactFitter, NychkaFitter
+from qam._engine.tuning.graduated import Stage
+from qam._linalg.elimination import Factor
+from qam._terms.chunks import Chunk, LocalRows, Raw, Sums
+from qam._terms.coordinates import Beta, Coordinates, Extended
+
+_MOST_WIDENINGS, _WIDENING = 8, 1000
+
+Kind = TypeVar("Kind", bound="Estimator")
+
+
+@dataclass(frozen=True)
+class QuantileFit:
+    estimator: "Estimator"
+    objective: Objective
+    tuned: Tuned
+    beta: Beta
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.tuned.converged and self.objective.pilot.converged)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is an atom of the response, and no solution of its objective."""
+        return self.tuned.record[-1].stage == "constant"
+
+    def with_edf(self, edf: np.ndarray, factor: Factor | None = None) -> "QuantileFit":
+        record = [*self.tuned.record[:-1], replace(self.tuned.record[-1], edf=edf)]
+        trial = replace(self.tuned.trial, edf=edf, factor=factor)
+        return replace(self, tuned=replace(self.tuned, trial=trial, record=record))
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """Every estimator has a pilot, if only for its start, its bandwidth and its bands."""
+
+    coordinates: Coordinates
+    settings: Settings
+    pilot: Pilot
+    shift: float  # what was taken from the response
+    atom: float | None  # a response that many rows share
+    on_sample: "Estimator | None" = None  # where the search starts, if the rows are very many
+
+    is_exact: ClassVar[bool] = False
+
+    def objective(self, tau: float) -> Objective:
+        return about_zero(self.pilot, self.coordinates, tau, self.settings.loss_family)
+
+    def tuner(self, objective: Objective) -> Tuner:
+        return Tuner(objective, self.settings)
+
+    @abstractmethod
+    def finished(self, objective: Objective, trial: Extended, edf: float) -> Extended:
+        """The estimate, from the minimiser at the chosen λ."""
+
+    def fit(self, tau: float, neighbour: QuantileFit | None = None) -> QuantileFit:
+        objective, tuned = self._searched(tau, neighbour)
+        estimate = self.finished(objective, tuned.trial.coefficients, tuned.trial.edf.sum())
+        return QuantileFit(self, objective, tuned, objective.to_model @ estimate)
+
+    def _searched(self, tau: float, neighbour: QuantileFit | None) -> tuple[Objective, Tuned]:
+        objective = self.objective(tau)
+        if self.on_sample is not None:
+            before, first = self.on_sample._searched(tau, None)
+            objective = objective.with_bound(before.winsorising_bound)
+            rho, start = _carried_over(objective, before, first.last_stage)
+            return objective, replace(self.tuner(objective), is_finishing=True).tune(
+                rho, start, objective.schedule[-1:]
+            )
+        for _ in range(_MOST_WIDENINGS):
+            tuned = self.tuner(objective).tune(*_warm_start(objective, neighbour))
+            if not objective.reaches_winsorised_rows(tuned.trial.coefficients):
+                break
+            objective = objective.with_bound(objective.winsorising_bound * _WIDENING)
+        return objective, tuned
+
+    def unshifted(self, beta: Beta) -> Beta:
+        return np.r_[beta[0] + self.shift, beta[1:]]
+
+    def recast(self, kind: type[Kind]) -> Kind:
+        """Another estimator, on the same rows and pilot."""
+        return kind(self.coordinates, self.settings, self.pilot, self.shift, self.atom)
+
+
+class Plain(Estimator):
+    """The smoothed loss with penalties about zero, calibrated by a constant."""
+
+    def finished(self, objective: Objective, trial: Extended, edf: float) -> Extended:
+        return calibrated(objective, trial, np.ones(1), edf, self.settings.predictive)
+
+
+class Exact(Estimator):
+    """The minimiser of the penalised check loss itself, as in the QGACV poster."""
+
+    is_exact = True
+
+    def tuner(self, objective: Objective) -> Tuner:
+        on_grid = self.settings.rule.on_exact_fits
+        return Tuner(objective, self.settings, _exact_fitter(objective), on_grid)
+
+    def finished(self, objective: Objective, trial: Extended, edf: float) -> Extended:
+        return trial
+
+    def fit(self, tau: float, neighbour: QuantileFit | None = None) -> QuantileFit:
+        """Through an atom a fit interpolates more rows than it has freedom, so counting them fails."""
+        found = super().fit(tau, neighbour)
+        if self.atom is None or self.coordinates.variations:
+            return found
+        smoothed = found.tuned.last_stage.solution
+        return found.with_edf(1 - smoothed.shrinkage, smoothed.factor)
+
+
+class Nychka(Exact):
+    """Nychka's rounded loss and reweighting, as in Yuan (2006)."""
+
+    def tuner(self, objective: Objective) -> Tuner:
+        delta = constants.NYCHKA_DELTA * objective.spread
+        fitter = NychkaFitter(_exact_fitter(objective), delta)
+        return Tuner(objective, self.settings, fitter, scans_unsmoothed=True)
+
+
+class PilotCentred(Estimator):
+    """The default: a penalised departure from the pilot's quantile (3.2), calibrated along b."""
+
+    def objective(self, tau: float) -> Objective:
+        return about_pilot(self.pilot, self.coordinates, tau, self.settings.loss_family)
+
+    def finished(self, objective: Objective, trial: Extended, edf: float) -> Extended:
+        """A move along b would undo a shape constraint, or a λ that the user fixed."""
+        free = objective.borrowed.all() and not objective.inequalities.shape[0]
+        direction = self.pilot.scale if free else np.ones(1)
+        return calibrated(
+            objective, trial, direction, self.pilot.centre.edf, self.settings.predictive
+        )
+
+    def fit(self, tau: float, neighbour: QuantileFit | None = None) -> QuantileFit:
+        """Smoothing assumes a density. At an atom, the exact fit or the atom can be far better."""
+        found = super().fit(tau, neighbour)
+        if self.atom is None or self.pilot.centre.residuals.is_censored:
+            return found
+        rivals = [found]
+        if isinstance(self.pilot.plain.rows, LocalRows):
+            rivals.insert(0, self.recast(Exact).fit(tau))
+        return min([self._constant(rivals[0], self.atom), *rivals], key=self._unsmoothed_qgacv)
+
+    def _constant(self, found: QuantileFit, value: float) -> QuantileFit:
+        """It keeps the bands of `found`."""
+        tuned, unit = found.tuned, np.eye(1, len(found.objective.start))[0]
+        step = Step("constant", 0.0, tuned.rho, np.nan, unit, 0, 0, True)
+        found = replace(found, tuned=replace(tuned, record=[*tuned.record, step]))
+        return replace(found.with_edf(unit), beta=(value - self.shift) * unit[: len(found.beta)])
+
+    def _unsmoothed_qgacv(self, found: QuantileFit) -> float:
+        problem, tau = self.pilot.plain, found.objective.tau
+        (loss,) = problem.rows.sum(_check_loss, problem.to_raw @ found.beta, tau)
+        edf, criterion = found.tuned.trial.edf.sum(), closed_forms.qgacv(problem.count, tau)
+        if found.estimator is self and not found.is_constant:
+            edf = max(edf, self.pilot.centre.edf)
+        feasible = min(edf, criterion.budget / criterion.price / 2)
+        return closed_forms.log_value(criterion, max(loss, 1e-300), feasible)
+
+
+def outwards(taus: Sequence[float]) -> Iterator[tuple[float, float | None]]:
+    """Each τ with its neighbour on the side of the median, which is fitted before it."""
+    first = int(np.argmin(np.abs(np.array(taus) - 0.5)))
+    yield taus[first], None
+    for j in range(first + 1, len(taus)):
+        yield taus[j], taus[j - 1]
+    for j in range(first - 1, -1, -1):
+        yield taus[j], taus[j + 1]
+
+
+def _warm_start(
+    objective: Objective, neighbour: QuantileFit | None
+) -> tuple[np.ndarray, Extended, list[SmoothLoss]]:
+    """A near neighbour has already followed α down, so only the last stage remains."""
+    if neighbour is None or not _is_near(objective, neighbour.objective):
+        return objective.first_rho, objective.start, objective.schedule
+    carried = _carried_over(objective, neighbour.objective, neighbour.tuned.last_stage)
+    return *carried, objective.schedule[-1:]
+
+
+def _carried_over(
+    objective: Objective, before: Objective, last: Stage
+) -> tuple[np.ndarray, Extended]:
+    """The λ and the departure at which another search ended, by name."""
+    ended = dict(
+        zip(before.names, last.rho + np.log(objective.curvature / before.curvature), strict=True)
+    )
+    # On the plateau of large λ the gradient vanishes, so step back to where it can be felt.
+    rho = np.minimum(
+        [ended.get(name, np.inf) for name in objective.names], objective.bounds.shrunk + 1
+    )
+    departure = last.solution.coefficients - before.start
+    if len(departure) != len(objective.start):  # other terms have multipliers
+        departure = before.to_model @ departure
+    start = objective.start + np.pad(departure, (0, len(objective.start) - len(departure)))
+    return objective.bounds.clip(rho), start
+
+
+def _is_near(objective: Objective, other: Objective) -> bool:
+    alike = (objective.names, len(objective.start)) == (other.names, len(other.start))
+    return alike and abs(objective.tau - other.tau) <= constants.NEAR_TAU
+
+
+def _exact_fitter(objective: Objective) -> ExactFitter:
+    return ExactFitter(
+        objective.tau, objective.penalties, objective.inequalities, objective.variations
+    )
+
+
+def _check_loss(chunk: Chunk, raw: Raw, tau: float) -> Sums:
+    return (chunk.weight @ check_loss(chunk.residuals(raw), tau),)

@@ -1,0 +1,198 @@
+"""The covariance of β at one τ, with the pilot's uncertainty and the smoothing bias."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from operator import iadd
+
+import numpy as np
+
+from qam import _constants as constants
+from qam._dependence.correlation import UNCORRELATED, Correlated, Correlation
+from qam._engine.estimators import PilotCentred, QuantileFit
+from qam._engine.inference.pilot_errors import PilotErrors, posterior
+from qam._engine.objective import Objective
+from qam._engine.scores import Score
+from qam._engine.solver.censoring import information_map, psi_on
+from qam._engine.solver.problem import Expansion
+from qam._engine.tuning.marginal_likelihood import maximise_likelihood
+from qam._engine.tuning.penalties import Penalties
+from qam._linalg.arrowhead import Symmetric, outer
+from qam._linalg.cholesky import scaled
+from qam._linalg.elimination import factored, times_completed
+from qam._linalg.maps import IDENTITY, Matrix, lifted, reduced
+from qam._linalg.root import Root
+from qam._terms.chunks import Chunk, Raw
+
+Parts = Iterator[Symmetric]  # of a sum, one at a time since each may be large
+
+
+def covariance(errors: PilotErrors, found: QuantileFit) -> Root:
+    if not isinstance(found.estimator, PilotCentred):
+        return Root.of(sandwich(errors, found))
+    R = _information(errors, found)
+    correlation, sign_variance = _correlation_of_signs(errors, found, R)
+    parts = chain(around_pilot(errors, found, R), remaining_bias(errors, found, correlation, R))
+    return Root.of(after_calibration(parts, errors, found.objective, sign_variance))
+
+
+def from_pilot(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
+    """G (6.10): what the departure and the calibration leave in β of each error of the pilot."""
+    objective, pilot = found.objective, errors.pilot
+    hessian = _smoothed_score(errors, found)[1] * _informed_gram(
+        objective, _information(errors, found)
+    )
+    penalty = objective.penalties.at(found.tuned.rho).diagonal
+    pulls = scaled(
+        errors.root(objective.tau), penalty[: len(found.beta)] * objective.borrowed, len(penalty)
+    )
+    left = objective.to_model @ factored(hessian, penalty).solve(pulls)
+    return left - np.outer(pilot.scale, pilot.mean_row @ left / (pilot.mean_row @ pilot.scale))
+
+
+def _correlation_of_signs(
+    errors: PilotErrors, found: QuantileFit, R: Matrix
+) -> tuple[Correlation, float]:
+    """With their variance: τ(1 - τ), raised by dependence between the rows, and by censoring."""
+    gram, variance = errors.pilot.scaled.gram, found.objective.tau * (1 - found.objective.tau)
+    informed, correlation = reduced(gram, R), UNCORRELATED
+    if not errors.are_independent:
+        correlation = Correlated(
+            informed, errors.meat(_sign_score(errors, found, power=1), R) / variance
+        )
+    return correlation, variance * correlation.design_effect() * gram.diagonal()[
+        0
+    ] / informed.diagonal()[0]
+
+
+def around_pilot(errors: PilotErrors, found: QuantileFit, R: Matrix = IDENTITY) -> Parts:
+    """Of θ (6.6): the departure's own error, and what it leaves of the pilot's, PS Σ₀ SP.
+
+    With T = `to_model` and H the expected Hessian, P = (T'HT + S)⁻¹, and TPS is I - A (6.5).
+    """
+    objective, rho = found.objective, found.tuned.rho
+    score, curvature = _smoothed_score(errors, found)
+    to_model, hessian = objective.to_model, curvature * _informed_gram(objective, R)
+    cap = objective.bounds.shrunk + constants.UNDETECTED_DEPARTURE
+    capped = objective.penalties.at(np.minimum(rho, cap)).diagonal
+    meat = (
+        score.variance / curvature
+        if errors.are_independent
+        else reduced(errors.meat(score, R), to_model)
+    )
+    yield posterior(hessian, meat, capped)
+    penalty = objective.penalties.at(rho).diagonal
+    pulls = penalty[: len(found.beta)] * objective.borrowed
+    yield factored(hessian, penalty).propagated(errors.covariance(objective.tau), pulls)
+
+
+def remaining_bias(
+    errors: PilotErrors, found: QuantileFit, correlation: Correlation, R: Matrix
+) -> Parts:
+    """The mean square in θ of any bias that the residuals' signs still show: dd' + φP (6.7).
+
+    Where the noise changes its form with x, the unsmoothed loss asks for a further departure d. This
+    is its posterior second moment, with the λ that its own marginal likelihood chooses.
+    """
+    objective = found.objective
+    problem, sparsity = objective.unwinsorised, errors.sparsity(objective.tau)
+    zero = np.zeros(len(problem.gram))
+    estimate = np.r_[found.beta, zero[len(found.beta) :]]
+    _, gradient = problem.gradient(objective.loss(constants.NEARLY_EXACT), estimate)
+    expansion = Expansion(zero, 0.0, gradient, _informed_gram(objective, R) / sparsity)
+    expansion = correlation.through(objective.to_model).discounted(expansion)
+    penalties = Penalties(objective.priors, objective.penalties.fixed, zero)
+    bounds = penalties.bounds(expansion.hessian.diagonal())
+    dispersion = objective.tau * (1 - objective.tau) * sparsity
+    capped = replace(bounds, upper=bounds.shrunk + constants.UNDETECTED_DEPARTURE)
+    further = maximise_likelihood(expansion, penalties, dispersion, bounds.shrunk, capped)
+    d, P = further.coefficients, further.inverse
+    yield outer(d, d, P)
+    yield dispersion * P
+
+
+def after_calibration(
+    parts: Parts, errors: PilotErrors, objective: Objective, sign_variance: float
+) -> Symmetric:
+    """(I - bm') Σ (I - bm')' + v bb' (6.8), where m'e is the mean of x'e / σ, and m'b = 1.
+
+    Calibration swaps the fit's mean error for that of one sample quantile, whose variance is v. Σm
+    needs the entries between levels, which can be told from each part of Σ but not from their sum.
+    """
+    pilot, b, to_model = errors.pilot, errors.pilot.scale, objective.to_model
+    mean = pilot.mean_row / (pilot.mean_row @ b)
+    total, with_mean = None, np.zeros(len(b))
+    for part in parts:
+        with_mean += to_model @ times_completed(part, mean @ to_model)
+        total = part if total is None else iadd(total, part)
+    of_quantile = sign_variance * errors.sparsity(objective.tau) ** 2 / pilot.plain.count
+    total = lifted(total, to_model)
+    pair = np.column_stack([b, (mean @ with_mean + of_quantile) / 2 * b - with_mean])
+    return iadd(total, outer(pair, pair[:, ::-1], total))
+
+
+def sandwich(errors: PilotErrors, found: QuantileFit) -> Symmetric:
+    """Powell's, plus the smoothing bias (6.9). The density at each row comes from the pilot's σ."""
+    objective, sign = found.objective, _sign_score(errors, found, power=0)
+    R = _information(errors, found)
+    hessian = reduced(errors.pilot.mixed_gram, R) / errors.sparsity(objective.tau)
+    penalty = objective.penalties.at(_quadratic_rho(found, hessian)).diagonal
+    return posterior(hessian, errors.meat(sign, R), penalty)
+
+
+def _information(errors: PilotErrors, found: QuantileFit) -> Matrix:
+    """R (12.3), for the scores at this τ."""
+    problem = (
+        errors.pilot.scaled if isinstance(found.estimator, PilotCentred) else errors.pilot.plain
+    )
+    return information_map(problem, found.objective.schedule[-1], found.beta)
+
+
+def _informed_gram(objective: Objective, R: Matrix) -> Symmetric:
+    if R is IDENTITY:
+        return objective.unwinsorised.gram
+    return reduced(objective.pilot.scaled.gram, R @ objective.to_model)
+
+
+def _smoothed_score(errors: PilotErrors, found: QuantileFit) -> tuple[Score, float]:
+    """With its mean curvature, at the offset where its ψ averages zero on the pilot's residuals."""
+    objective, noise = found.objective, found.objective.noise
+    loss = objective.loss()
+    residuals = objective.residuals_at_start - objective.bias(loss)
+    psi, curvature = loss.psi(residuals), float(noise.mean(loss.curvature(residuals)))
+    variance = errors.inflation * float(noise.mean((psi - noise.mean(psi)) ** 2))
+    raw = objective.unwinsorised.to_raw @ found.tuned.trial.coefficients
+    score = Score(
+        partial(psi_on, loss, raw), 1, variance, errors.pilot.centre, objective.correlation
+    )
+    return score, max(curvature, 1e-3 * objective.curvature)
+
+
+def _sign_score(errors: PilotErrors, found: QuantileFit, power: int) -> Score:
+    """Of the check loss itself."""
+    objective, tau = found.objective, found.objective.tau
+    raw = errors.pilot.plain.to_raw @ found.beta
+    psi = partial(_sign, tau, raw)
+    if objective.noise.is_censored:
+        psi = partial(psi_on, objective.loss(constants.NEARLY_EXACT), raw)
+    return Score(psi, power, tau * (1 - tau), errors.pilot.centre)
+
+
+def _sign(tau: float, raw: Raw, chunk: Chunk) -> np.ndarray:
+    return tau - (chunk.residuals(raw) < 0)
+
+
+def _quadratic_rho(found: QuantileFit, hessian: Symmetric) -> np.ndarray:
+    """For a qss term, the λ that gives its quadratic surrogate as many degrees of freedom."""
+    rho, bounds = found.tuned.rho.copy(), found.objective.bounds
+    penalties, places = found.objective.penalties, list(found.objective.variations)
+    columns = penalties.weights[places] > 0
+    wanted = np.maximum(columns @ found.tuned.trial.edf, 0.2)
+    low, high = bounds.lower[places], bounds.upper[places]
+    for _ in range(8 if places else 0):
+        rho[places] = (low + high) / 2
+        diagonal = penalties.at(rho).diagonal
+        rough = columns @ (1 - factored(hessian, diagonal).inverse_diagonal * diagonal) > wanted
+        low, high = np.where(rough, rho[places], low), np.where(rough, high, rho[places])
+    return np.minimum(rho, bounds.shrunk + constants.UNDETECTED)

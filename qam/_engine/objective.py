@@ -1,0 +1,250 @@
+"""The penalised problem at one τ: about zero, or centred on the pilot (3.2)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from qam import _constants as constants
+from qam._dependence.correlation import UNCORRELATED, Correlation
+from qam._dependence.strata import Strata
+from qam._engine.pilot import Pilot, null_space_ridges
+from qam._engine.solver.censoring import for_rows, psi_on
+from qam._engine.solver.distribution import BinnedDistribution
+from qam._engine.solver.irls import project
+from qam._engine.solver.loss import LossFamily, SmoothLoss
+from qam._engine.solver.problem import Problem
+from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
+from qam._linalg.maps import IDENTITY, Matrix, identity_beside, reduced
+from qam._terms.chunks import Chunk, Raw, Sums
+from qam._terms.coordinates import Beta, Coordinates, Extended, Variation
+
+_MULTIPLIERS = "effects on the spread"
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Its coefficients are `Extended`; `to_model @ coefficients` is β."""
+
+    tau: float
+    loss_family: LossFamily
+    coordinates: Coordinates
+    pilot: Pilot
+    unwinsorised: Problem
+    to_model: Matrix
+    penalties: Penalties
+    priors: np.ndarray  # their weights, before any design effect
+    correlation: Correlation  # of the scores at the start
+    names: list[str]  # of the λ to be chosen
+    borrowed: np.ndarray  # the columns of β whose penalty is centred on the pilot
+    start: Extended
+    upwards: Extended  # lowers every residual by about 1
+    noise: BinnedDistribution  # residuals about the pilot's centre, in these rows' unit
+    winsorising_bound: float
+    pilot_rho: np.ndarray | float = np.inf  # for a loss of unit curvature
+
+    @property
+    def count(self) -> float:
+        return self.unwinsorised.count
+
+    @property
+    def spread(self) -> float:
+        return max(self.noise.spread, self.pilot.floor)
+
+    @cached_property
+    def alpha(self) -> float:
+        """The goal of the schedule."""
+        return self.noise.bandwidth(self.tau, self.pilot.centre.edf, self.pilot.floor)
+
+    def loss(self, multiple: float = 1.0) -> SmoothLoss:
+        return for_rows(self.loss_family(self.tau, multiple * self.alpha, 0.0), self.noise)
+
+    @cached_property
+    def schedule(self) -> list[SmoothLoss]:
+        return [self.loss(multiple) for multiple in constants.SCHEDULE]
+
+    @cached_property
+    def residuals_at_start(self) -> np.ndarray:
+        """On `noise.points`."""
+        return self.noise.points - self.noise.quantile(self.tau)
+
+    def bias(self, loss: SmoothLoss) -> float:
+        """How far above the start that loss has its minimum: where its ψ averages zero on `noise`."""
+        offsets = loss.alpha * np.linspace(-1, 1, 33)
+        means = self.noise.mean(loss.psi(self.residuals_at_start - offsets[:, None]))
+        return float(np.interp(0, -means, offsets))
+
+    @cached_property
+    def _winsorised_range(self) -> tuple[float, float] | None:
+        """Of residuals from the start (1.4), if any row comes near its ends."""
+        median = self.noise.quantile(0.5) - self.noise.quantile(self.tau)
+        reach = self.winsorising_bound * self.noise.unit_near(self.tau, self.pilot.floor)
+        low, high = min(median, 0) - reach, max(median, 0) + reach
+        near = self.residuals_at_start[0] < low / 2 or self.residuals_at_start[-1] > high / 2
+        return (low, high) if near else None
+
+    @cached_property
+    def problem(self) -> Problem:
+        ends = self._winsorised_range
+        return self.unwinsorised.winsorised(self.start, *ends) if ends else self.unwinsorised
+
+    def reaches_winsorised_rows(self, coefficients: Extended) -> bool:
+        if not (ends := self._winsorised_range):
+            return False
+        rows, to_raw = self.unwinsorised.rows, self.unwinsorised.to_raw
+        (count,) = rows.sum(_reached, to_raw @ self.start, to_raw @ coefficients, *ends, self.alpha)
+        return bool(count)
+
+    def with_bound(self, winsorising_bound: float) -> "Objective":
+        return replace(self, winsorising_bound=winsorising_bound)
+
+    @cached_property
+    def curvature(self) -> float:
+        """E ψ' at the goal of the schedule; at least that of one row."""
+        mean = self.noise.mean(self.loss().curvature(self.residuals_at_start))
+        return max(float(mean), 1 / (self.alpha * (1 + self.noise.total)))
+
+    @cached_property
+    def bounds(self) -> LogLambdaBounds:
+        return self.penalties.bounds(self.curvature * self.unwinsorised.gram.diagonal())
+
+    @property
+    def first_rho(self) -> np.ndarray:
+        """Rough enough to feel every λ's gradient, and never smoother than the signal allows."""
+        pilots = self.pilot_rho + np.log(self.curvature)
+        return self.bounds.clip(np.minimum(self.bounds.middle, pilots))
+
+    @cached_property
+    def inequalities(self) -> sparse.csr_array:
+        rows = self.coordinates.inequalities
+        if not rows.shape[0]:
+            return sparse.csr_array((0, len(self.start)))
+        return sparse.csr_array(rows.toarray() @ self.to_model)
+
+    @cached_property
+    def variations(self) -> dict[int, Variation]:
+        """The qss terms, by their place in ρ."""
+        place = np.cumsum(self.coordinates.chosen) - 1
+        return {int(place[term.surrogate]): term for term in self.coordinates.variations}
+
+    @property
+    def is_quadratic(self) -> np.ndarray:
+        """Per λ: whether it is not a qss term's."""
+        return ~np.isin(np.arange(len(self.names)), list(self.variations))
+
+    @property
+    def lambda_units(self) -> np.ndarray:
+        """exp(ρ) over the user's λ, which is beside the mean loss; a qss term's is beside the sum."""
+        return np.where(self.is_quadratic, self.count, 1.0)
+
+
+def about_zero(pilot: Pilot, coordinates: Coordinates, tau: float, family: LossFamily) -> Objective:
+    """The poster's problem: every row counts alike, and penalties pull towards zero."""
+    noise = pilot.plain.residuals(pilot.centre.coefficients, pilot.centre.spread)
+    start = pilot.centre.coefficients.copy()
+    start[0] += noise.quantile(tau) * coordinates.has_constant
+    penalties = Penalties.of(coordinates, pilot.plain.count)
+    loss = _goal(pilot, noise, tau, family)
+    correlation = _correlation(pilot, pilot.plain, pilot.plain_strata, loss, start)
+    return Objective(
+        tau=tau,
+        loss_family=family,
+        coordinates=coordinates,
+        pilot=pilot,
+        unwinsorised=pilot.plain,
+        to_model=IDENTITY,
+        penalties=penalties.priced(correlation.design_effects),
+        correlation=correlation,
+        priors=penalties.weights,
+        names=coordinates.chosen_names,
+        borrowed=np.zeros(coordinates.size, dtype=bool),
+        start=start,
+        upwards=np.eye(1, len(start))[0] * coordinates.has_constant,
+        noise=noise,
+        winsorising_bound=constants.WINSORISING_BOUND,
+        pilot_rho=pilot.centre.rho[: len(penalties)],
+    )
+
+
+def about_pilot(
+    pilot: Pilot, coordinates: Coordinates, tau: float, family: LossFamily
+) -> Objective:
+    """Σ loss((y - x'β) / σ) + ½ δ'Sδ + ½ κ a'a, where β = β₀ + δ + Ba (3.2).
+
+    B is p × m: a column for each term's effect on the scale. The coefficients are (β₀ + δ, a), so
+    `to_model` is [I, B], and the penalty's origin is (β₀, 0).
+    """
+    size, chosen = coordinates.size, coordinates.chosen
+    borrowed = np.ones(size, dtype=bool)
+    for columns in coordinates.terms:  # a λ that the user fixed means what it says, about zero
+        borrowed[columns] = not coordinates.penalties[~chosen, columns].any()
+    effects = _scale_effects(pilot, coordinates, borrowed)
+
+    def extended(values: np.ndarray) -> Extended:
+        return np.r_[values, np.zeros(effects.shape[1])]
+
+    own = map(extended, coordinates.penalties[chosen])
+    weights = dict(zip(coordinates.chosen_names, own, strict=True))
+    for name, ridge in null_space_ridges(coordinates, coordinates.penalties, lines=True).items():
+        if ridge @ borrowed:
+            weights[f"{name} (null space)"] = extended(ridge)
+    if effects.size:
+        weights[_MULTIPLIERS] = 1 - extended(np.ones(size))
+    metric = pilot.centre.solution.factor
+    start = extended(project(pilot.quantile(tau), metric, coordinates.inequalities))
+    fixed, scaled = extended(coordinates.fixed_penalty(pilot.plain.count)), pilot.scaled
+    to_model = identity_beside(effects, like=coordinates.to_raw)
+    gram = reduced(scaled.gram, to_model)
+    priors = np.reshape([*weights.values()], (-1, len(start)))
+    penalties = Penalties(priors, fixed, start * extended(borrowed))
+    loss = _goal(pilot, pilot.centre.residuals, tau, family)
+    correlation = _correlation(pilot, scaled, pilot.scaled_strata, loss, start[:size])
+    design_effects = correlation.through(to_model).design_effects
+    return Objective(
+        tau=tau,
+        loss_family=family,
+        coordinates=coordinates,
+        pilot=pilot,
+        unwinsorised=Problem(scaled.rows, scaled.to_raw @ to_model, gram, scaled.count),
+        to_model=to_model,
+        penalties=penalties.scaled(design_effects).priced(design_effects),
+        priors=priors,
+        correlation=correlation,
+        names=list(weights),
+        borrowed=borrowed,
+        start=start,
+        upwards=np.r_[pilot.scale * borrowed - effects.sum(axis=1), np.ones(effects.shape[1])],
+        noise=pilot.centre.residuals,
+        winsorising_bound=constants.WINSORISING_BOUND,
+    )
+
+
+def _goal(pilot: Pilot, noise: BinnedDistribution, tau: float, family: LossFamily) -> SmoothLoss:
+    return for_rows(family(tau, noise.bandwidth(tau, pilot.centre.edf, pilot.floor), 0.0), noise)
+
+
+def _correlation(
+    pilot: Pilot, problem: Problem, strata: Strata, loss: SmoothLoss, start: Beta
+) -> Correlation:
+    """Of the scores at this τ, which in a tail are less alike than the centre's."""
+    if pilot.centre.correlation is UNCORRELATED:
+        return UNCORRELATED
+    psi, hat = partial(psi_on, loss, problem.to_raw @ start), partial(pilot.centre.hat_on, problem)
+    return strata.correlation(problem.rows, psi, hat, is_own=False)
+
+
+def _scale_effects(pilot: Pilot, coordinates: Coordinates, borrowed: np.ndarray) -> np.ndarray:
+    """B: a column per part, holding its share of b, where that is not negligible."""
+    effects = np.zeros((coordinates.size, len(coordinates.parts)))
+    for j, columns in enumerate(coordinates.parts.values()):
+        effects[columns, j] = pilot.scale[columns] * (columns > 0) * borrowed[columns]
+    squares = np.einsum("ij,ij->j", effects, pilot.scaled.gram @ effects)
+    return effects[:, squares > constants.NEGLIGIBLE_SCALE_EFFECT]
+
+
+def _reached(chunk: Chunk, start: Raw, raw: Raw, low: float, high: float, margin: float) -> Sums:
+    before = chunk.residuals(start)
+    moved = before - chunk.residuals(raw)
+    reached = (before > high) & (moved > high - margin) | (before < low) & (moved < low + margin)
+    return (reached.sum(),)

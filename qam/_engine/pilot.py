@@ -1,0 +1,240 @@
+"""The pilot: y = μ(x) + σ(x) ε (2.1), learned from all rows and shared by every τ."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qam import _constants as constants
+from qam._dependence.strata import Strata
+from qam._engine.robust import Guess, MEstimator, RobustFit, least_squares
+from qam._engine.solver.censoring import completed
+from qam._engine.solver.distribution import BinnedDistribution, histogram
+from qam._engine.solver.loss import LossFamily
+from qam._engine.solver.problem import Expansion, Problem
+from qam._engine.trend_or_noise import with_correlation
+from qam._engine.tuning.marginal_likelihood import fit_squares
+from qam._engine.tuning.penalties import Penalties
+from qam._linalg.arrowhead import Symmetric, first_row
+from qam._terms.chunks import Chunk, Raw, Rows, Sums
+from qam._terms.coordinates import Beta, Coordinates
+
+_FINEST_LOG_SPREAD = 0.5  # of log |residual|, which is about 1 for any noise that has a density
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """`scaled` has σ on its rows, and the residuals of `centre` are in that unit."""
+
+    plain: Problem
+    scaled: Problem
+    plain_strata: Strata
+    scaled_strata: Strata
+    mixed_gram: Symmetric  # Σ w x x' / σ, between the Gram matrices of the two
+    centre: RobustFit
+    log_scale: RobustFit | None
+    scale: Beta  # b (2.7): σ, projected on the design
+    mean_row: np.ndarray  # the mean of x / σ
+    spread: float  # of the response
+    floor: float  # of the residuals' spread
+
+    @property
+    def converged(self) -> bool:
+        return self.centre.converged and (self.log_scale is None or self.log_scale.converged)
+
+    def quantile(self, tau: float) -> Beta:
+        """β₀ (3.1)."""
+        return self.centre.coefficients + self.centre.residuals.quantile(tau) * self.scale
+
+
+def null_space_ridges(
+    coordinates: Coordinates, penalties: np.ndarray, lines: bool
+) -> dict[str, np.ndarray]:
+    """A ridge on each part's unpenalised columns; with `lines`, even if it has no others."""
+    free = penalties.sum(axis=0) == 0
+    ridges = {}
+    for name, columns in coordinates.parts.items():
+        columns = columns[columns >= coordinates.has_constant]
+        if free[columns].any() and (lines or not free[columns].all()):
+            ridges[name] = np.zeros(coordinates.size)
+            ridges[name][columns] = free[columns]
+    return ridges
+
+
+def fit_pilot(
+    plain: Problem,
+    strata: Strata,
+    coordinates: Coordinates,
+    family: LossFamily,
+    spread: float,
+    floor: float,
+) -> Pilot:
+    """`plain` has its response centred. Null spaces shrink too, so an idle term costs nothing."""
+    for_centre, for_scale = pilot_penalties(coordinates, plain.count)
+    of_centre = MEstimator(family, constants.CENTRE_KINKS, constants.KINK_HURDLE, 1.0, floor)
+    of_scale = MEstimator(
+        family, constants.SCALE_KINKS, 0.0, constants.SCALE_GAMMA, _FINEST_LOG_SPREAD
+    )
+    winsorised, strata, centre = _first_centre(of_centre, plain, strata, for_centre, spread)
+    log_scale, log_sigma, scaled = None, np.zeros(coordinates.size), winsorised
+    sigma, scaled_strata = Scale(plain.to_raw @ log_sigma, 0.0), strata
+    varies = coordinates.has_constant and coordinates.size > 1
+    # Censored rows are filled in under the last σ, so each round makes only part of the change.
+    tolerance = constants.SETTLED_IF_CENSORED if centre.residuals.is_censored else 1.0
+    for _ in range(constants.SCALE_ROUNDS * varies):
+        guess: Guess = centre if log_scale else _at_median(centre)
+        sizes = replace(plain, rows=log_sizes(scaled, centre, centre.hat()))
+        log_scale = of_scale.fit(
+            sizes, strata, for_scale, log_scale or _flat(plain, for_scale, centre)
+        )
+        before, log_sigma = log_sigma, np.r_[0.0, log_scale.coefficients[1:]]
+        sigma = Scale.of(plain, log_scale)
+        scaled = plain.on(winsorised.rows.map(sigma))
+        scaled_strata = strata.on(scaled)
+        centre = of_centre.fit(scaled, scaled_strata, for_centre, guess)
+        change = log_sigma - before
+        if (
+            change @ plain.gram @ change
+            < (tolerance * constants.SETTLED_LOG_SCALE) ** 2 * plain.count
+        ):
+            break
+    rows = plain.rows.map(sigma) if log_scale else plain.rows
+    scaled = replace(scaled, rows=rows)
+    (mixed,) = scaled.rows.sum(_mixed_gram)
+    return assembled(
+        plain,
+        scaled,
+        strata,
+        scaled_strata,
+        mixed,
+        centre,
+        log_scale,
+        sigma,
+        coordinates,
+        spread,
+        floor,
+    )
+
+
+def assembled(
+    plain: Problem,
+    scaled: Problem,
+    strata: Strata,
+    scaled_strata: Strata,
+    raw_mixed_gram: Symmetric,
+    centre: RobustFit,
+    log_scale: RobustFit | None,
+    sigma: "Scale",
+    coordinates: Coordinates,
+    spread: float,
+    floor: float,
+) -> Pilot:
+    totals = first_row(raw_mixed_gram) @ plain.to_raw
+    _, for_scale = pilot_penalties(coordinates, plain.count)
+    scale = _projected_scale(scaled, totals, for_scale, sigma.top) * coordinates.has_constant
+    problems = plain, scaled, strata, scaled_strata, plain.reduce(raw_mixed_gram)
+    return Pilot(*problems, centre, log_scale, scale, totals / plain.count, spread, floor)
+
+
+def smallest_residual(centre: RobustFit) -> float:
+    """What is added to each residual's size in (2.6)."""
+    used = centre.residuals.share_used(centre.edf)
+    return centre.spread * (constants.SMALLEST_RESIDUAL + constants.SMALLEST_PER_USED * used)
+
+
+def _projected_scale(scaled: Problem, totals: np.ndarray, penalties: Penalties, top: float) -> Beta:
+    """Minimise Σ (1 - x'b / σ)² + b'Sb (2.7). What is not additive in σ is smoothed away as noise.
+
+    A b that is far too small errs by only 1, so the search for λ must come from the rough side.
+    """
+    lightest = min(np.exp(-2 * top) * scaled.count / first_row(scaled.gram)[0], 1.0)
+    expansion = Expansion(0 * totals, scaled.count / 2, -totals, scaled.gram)
+    return fit_squares(expansion, penalties, scaled.count, 1e-8, lightest).coefficients
+
+
+def pilot_penalties(coordinates: Coordinates, rows: float) -> tuple[Penalties, Penalties]:
+    """A λ that the user fixed holds for the centre, so that residuals show what it leaves unfitted."""
+    own = Penalties.of(coordinates, rows)
+    null_spaces = null_space_ridges(coordinates, own.weights, lines=False).values()
+    everything = null_space_ridges(coordinates, coordinates.penalties, lines=True).values()
+    return (
+        replace(own, weights=np.vstack([own.weights, *null_spaces])),
+        Penalties.about_zero(np.vstack([coordinates.penalties, *everything])),
+    )
+
+
+def _first_centre(
+    estimator: MEstimator, plain: Problem, strata: Strata, penalties: Penalties, spread: float
+) -> tuple[Problem, Strata, RobustFit]:
+    """With the rows that it was fitted to: outliers are pulled in, unless the fit follows them out."""
+    bound, reach = constants.PRECISION_BOUND * spread, None
+    while True:
+        winsorised = plain.winsorised(np.zeros(len(plain.gram)), -bound, bound)
+        guess = least_squares(winsorised, penalties, spread, reach)
+        guess, measured = with_correlation(guess, winsorised, strata, penalties, estimator.floor)
+        centre = estimator.fit(winsorised, measured, penalties, guess)
+        if not centre.coefficients @ plain.gram @ centre.coefficients > (bound / 10) ** 2:
+            return winsorised, measured, centre
+        bound = reach = bound * constants.PRECISION_BOUND / 10
+
+
+def _at_median(fit: RobustFit) -> Guess:
+    """Once rows have scales, any constant left in the residuals would be read as a multiple of them."""
+    coefficients = np.r_[fit.coefficients[0] + fit.residuals.quantile(0.5), fit.coefficients[1:]]
+    return Guess(coefficients, fit.rho, fit.edf, fit.spread, fit.correlation)
+
+
+def _flat(plain: Problem, penalties: Penalties, centre: RobustFit) -> Guess:
+    coefficients = np.r_[np.log(centre.spread), np.zeros(len(plain.gram) - 1)]
+    return Guess(
+        coefficients, penalties.bounds(plain.gram.diagonal()).middle, 1.0, 1.0, centre.correlation
+    )
+
+
+def log_sizes(scaled: Problem, centre: RobustFit, hat: Symmetric | None) -> Rows:
+    """Rows whose response is the log of the residual's size, in the response's units (2.6).
+
+    With no `hat`, leverages are taken as zero.
+    """
+    hat = None if hat is None else scaled.lift(hat)
+    raw = scaled.to_raw @ centre.coefficients
+    return scaled.rows.map(_log_size, raw, centre.residuals, hat, smallest_residual(centre))
+
+
+def _log_size(
+    chunk: Chunk, raw: Raw, noise: BinnedDistribution, hat: Symmetric | None, smallest: float
+) -> Chunk:
+    leverage = 0.0 if hat is None else chunk.matrix.row_forms(hat, chunk.weight) / chunk.scale**2
+    carried = dict(chunk.carried)
+    residuals = completed(chunk.residuals(raw), carried.pop("side", None), noise)
+    errors = (residuals - noise.quantile(0.5)) / np.sqrt(
+        1 - np.minimum(leverage, constants.MOST_USED)
+    )
+    y = np.log((np.abs(errors) + smallest) * chunk.scale)
+    return replace(chunk, y=y, scale=np.ones(len(y)), carried=carried)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Gives a chunk its σ. log σ is held about its `top`, where the largest losses are."""
+
+    raw: Raw
+    top: float
+
+    @classmethod
+    def of(cls, plain: Problem, log_scale: RobustFit) -> "Scale":
+        raw = plain.to_raw @ np.r_[0.0, log_scale.coefficients[1:]]
+        values = BinnedDistribution.from_histogram(plain.rows.sum(_fitted_values, raw))
+        return cls(raw, values.quantile(0.99))
+
+    def __call__(self, chunk: Chunk) -> Chunk:
+        depth = constants.LOG_SCALE_DEPTH
+        log_scale = np.clip(chunk.matrix @ self.raw, self.top - depth, self.top + depth / 4)
+        return replace(chunk, scale=np.exp(log_scale))
+
+
+def _fitted_values(chunk: Chunk, raw: Raw) -> Sums:
+    return histogram(chunk.matrix @ raw, chunk.weight, 1.0)
+
+
+def _mixed_gram(chunk: Chunk) -> Sums:
+    return (chunk.matrix.gram(chunk.weight / chunk.scale),)

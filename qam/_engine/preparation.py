@@ -1,0 +1,109 @@
+"""From rows and settings to an estimator: centre the response, fit the pilot, choose the kind."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qam import _constants as constants
+from qam._bases.empirical import EmpiricalDistribution
+from qam._data.rows import Training
+from qam._dependence.strata import strata_of
+from qam._engine.continuation import continued_pilot
+from qam._engine.estimators import Estimator, Exact, Nychka, PilotCentred, Plain
+from qam._engine.pilot import fit_pilot
+from qam._engine.settings import Settings
+from qam._engine.solver.distribution import BinnedDistribution
+from qam._engine.solver.problem import Problem
+from qam._engine.tuning.criteria import Graduated
+from qam._errors import QAMError
+from qam._linalg.maps import reduced
+from qam._terms.build import Built
+from qam._terms.chunks import Chunk, LocalRows
+from qam._terms.coordinates import Coordinates
+
+
+def estimator_for(training: Training, built: Built, settings: Settings) -> Estimator:
+    return estimator_on(
+        whole_problem(built), built.coordinates, settings, marginal_of(training), built.sample
+    )
+
+
+def marginal_of(training: Training) -> EmpiricalDistribution:
+    """Of the modelled response, on the rows where it is seen. Censored rows make no atom."""
+    seen = slice(None) if (sides := training.sides) is None or sides.all() else sides == 0
+    return EmpiricalDistribution.of(training.modelled[seen], training.weights[seen])
+
+
+def estimator_on(
+    problem: Problem,
+    coordinates: Coordinates,
+    settings: Settings,
+    marginal: EmpiricalDistribution,
+    sample: LocalRows | None = None,
+) -> Estimator:
+    """The response's `marginal` may be a sample's. It gives an origin, a unit and any atom."""
+    kind = _kind(settings, coordinates)
+    tied = marginal.is_heavily_tied(problem.count)
+    median, spread = location_and_spread(marginal, problem.count)
+    shift = median if coordinates.has_constant else 0.0
+    spread += abs(median - shift)
+    floor = spread * (constants.FINEST_TIED_NOISE if tied else constants.FINEST_NOISE)
+    problem = replace(problem, rows=problem.rows.map(_shifted, shift))
+    strata = strata_of(problem, settings.grouping, coordinates.of_levels)
+    atom = float(marginal.points[marginal.mass.argmax()]) if tied else None
+    if (
+        sample is not None
+        and kind in (PilotCentred, Plain)
+        and _can_lead(sample, coordinates, settings)
+    ):
+        first = estimator_on(problem.on(sample), coordinates, settings, marginal)
+        pilot = continued_pilot(first.pilot, problem, strata, coordinates)
+        return kind(coordinates, settings, pilot, shift, atom, first)
+    pilot = fit_pilot(problem, strata, coordinates, settings.loss_family, spread, floor)
+    return kind(coordinates, settings, pilot, shift, atom)
+
+
+def _can_lead(sample: LocalRows, coordinates: Coordinates, settings: Settings) -> bool:
+    """A sample shows neither how rows depend on one another, nor enough of a censored tail."""
+    rows, is_censored = sum(len(c.y) for c in sample.chunks), "side" in sample.chunks[0].carried
+    is_simple = isinstance(settings.rule, Graduated) and not (
+        settings.grouping.arguments or is_censored
+    )
+    return is_simple and 1 < coordinates.size <= rows / constants.SAMPLE_ROWS_PER_COLUMN
+
+
+def _kind(settings: Settings, coordinates: Coordinates) -> type[Estimator]:
+    """Total variation is only fitted exactly; so is a model with no constant to calibrate."""
+    if settings.rule.needs_hat_matrix and coordinates.variations:
+        raise QAMError(
+            f"criterion={settings.criterion!r} needs a hat matrix, and a qss term has none. "
+            "Use 'gacv'."
+        )
+    if settings.loss == "nychka":
+        if coordinates.variations or coordinates.inequalities.shape[0]:
+            raise QAMError("loss='nychka' cannot fit qss terms or constraints.")
+        return Nychka
+    if settings.exact or coordinates.always_exact or not coordinates.has_constant:
+        return Exact
+    return PilotCentred if settings.rule.allows_pilot else Plain
+
+
+def location_and_spread(response: EmpiricalDistribution, count: float) -> tuple[float, float]:
+    """Robust, and with a positive spread even for a constant."""
+    few = response.thinned(2048)
+    binned = BinnedDistribution(few.points, few.mass * count, np.zeros(len(few)))
+    median, spread = binned.quantile(0.5), binned.spread
+    if spread <= 1e-15 * abs(median):
+        spread = abs(median) * 1e-6 or 1e-12
+    if not 1e-100 < spread < 1e100:
+        raise QAMError(f"The response varies on a scale of {spread:.1e}; rescale it.")
+    return median, spread
+
+
+def whole_problem(built: Built) -> Problem:
+    to_raw, raw_gram = built.coordinates.to_raw, built.raw_gram
+    return Problem(built.rows, to_raw, reduced(raw_gram, to_raw), float(raw_gram.diagonal()[0]))
+
+
+def _shifted(chunk: Chunk, shift: float) -> Chunk:
+    return replace(chunk, y=chunk.y - shift)

@@ -1,0 +1,195 @@
+"""An additive M-estimate (2.2), whose ψ adapts to the noise and whose λ maximise a likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from qam import _constants as constants
+from qam._dependence.correlation import UNCORRELATED, Correlation
+from qam._dependence.strata import Strata
+from qam._engine.psi import PsiFunction, efficient_psi
+from qam._engine.solver import irls
+from qam._engine.solver.censoring import for_rows, information_map, psi_on
+from qam._engine.solver.distribution import BinnedDistribution
+from qam._engine.solver.loss import LossFamily
+from qam._engine.solver.problem import Expansion, Problem
+from qam._engine.tuning.marginal_likelihood import fit_squares, maximise_likelihood
+from qam._engine.tuning.penalised import PenalisedSolution
+from qam._engine.tuning.penalties import Penalties
+from qam._linalg.arrowhead import Symmetric
+from qam._linalg.elimination import factored
+from qam._linalg.maps import Matrix, lifted, reduced
+from qam._terms.chunks import Chunk, Sums
+
+_MOST_ROUNDS, _MOST_STEPS = 12, 6
+_SETTLED_SPREAD, _SETTLED_STEP = 0.15, 0.05
+
+
+@dataclass(frozen=True)
+class Guess:
+    """`rho` is for a loss of unit curvature, so that it carries over from one loss to the next.
+
+    `edf` is what the fit takes from its residuals: Σ κ e (11.4).
+    """
+
+    coefficients: np.ndarray
+    rho: np.ndarray
+    edf: float
+    spread: float
+    correlation: Correlation  # of ψ
+
+
+@dataclass(frozen=True)
+class RobustFit(Guess):
+    penalties: Penalties
+    psi: PsiFunction
+    gamma: float
+    solution: PenalisedSolution  # with the expected Hessian
+    residuals: BinnedDistribution
+    information: Matrix  # R (12.3)
+    converged: bool
+
+    @cached_property
+    def capped_penalty(self) -> np.ndarray:
+        """The diagonal of S in (6.3): a term that was shrunk away may hide a small effect."""
+        hessian = self.solution.expansion.hessian
+        cap = self.penalties.bounds(hessian.diagonal()).shrunk + constants.UNDETECTED
+        return self.penalties.at(np.minimum(self.rho + np.log(self.psi.curvature), cap)).diagonal
+
+    def hat(self) -> Symmetric:
+        """The hat matrix is X `hat` X'."""
+        return _hat(self.solution, self.information, self.psi)
+
+    def hat_on(self, problem: Problem) -> Symmetric:
+        """That of a fit with the same penalty, to rows that may have other scales."""
+        return factored(problem.gram, self.solution.penalty.diagonal / self.psi.curvature).inverse
+
+
+def _hat(solution: PenalisedSolution, information: Matrix, psi: PsiFunction) -> Symmetric:
+    return lifted(solution.inverse, information) * psi.curvature
+
+
+class Scored(NamedTuple):
+    coefficients: np.ndarray
+    rho: np.ndarray
+    solution: PenalisedSolution
+    converged: bool
+
+
+@dataclass(frozen=True)
+class MEstimator:
+    """`kinks` and `hurdle` are those of (2.4), and γ is that of (2.5)."""
+
+    family: LossFamily
+    kinks: Sequence[float]
+    hurdle: float
+    gamma: float
+    floor: float  # of the residuals' spread
+
+    def fit(
+        self, problem: Problem, strata: Strata, penalties: Penalties, guess: Guess
+    ) -> RobustFit:
+        """Choose ψ from the residuals and refit, until their spread and their correlation settle."""
+        coefficients, rho, edf = guess.coefficients, guess.rho, guess.edf
+        residuals = problem.residuals(coefficients, guess.spread)
+        spread = max(residuals.spread, self.floor)
+        measured = strata.with_shares(guess.correlation.shares)
+        tolerance = constants.SETTLED_IF_CENSORED if residuals.is_censored else 1.0
+        for _ in range(_MOST_ROUNDS):
+            effect = measured.design_effect()
+            psi = efficient_psi(
+                residuals, spread, edf, self.family, self.kinks, self.hurdle, effect
+            )
+            psi = replace(psi, loss=for_rows(psi.loss, residuals))
+            R = information_map(problem, psi.loss, coefficients)
+            informed = replace(problem, gram=reduced(problem.gram, R))
+            correlation = measured.through(R)
+            coefficients, rho, solution, converged = fisher_scoring(
+                informed, penalties, psi, self.gamma, coefficients, rho, correlation
+            )
+            edf = correlation.taken(solution.shrinkage)
+            residuals = problem.residuals(coefficients, spread)
+            before, spread = spread, max(residuals.spread, self.floor)
+            effects = measured.design_effects
+            values = partial(psi_on, psi.loss, problem.to_raw @ coefficients)
+            measured = strata.correlation(problem.rows, values, partial(_hat, solution, R, psi))
+            if (
+                abs(np.log(spread / before)) < _SETTLED_SPREAD * tolerance
+                and np.abs(np.log(measured.design_effects / effects)).max()
+                < constants.SETTLED_DESIGN_EFFECT
+            ):
+                break
+        return RobustFit(
+            coefficients,
+            rho,
+            edf,
+            spread,
+            measured,
+            penalties.scaled(correlation.design_effects),
+            psi,
+            self.gamma,
+            solution,
+            residuals,
+            R,
+            converged,
+        )
+
+
+def least_squares(
+    problem: Problem, penalties: Penalties, spread: float, reach: float | None = None
+) -> Guess:
+    """A first guess, winsorised at `reach` or the usual bound. Unlike a bounded ψ, it can leap."""
+    squares, products = problem.rows.sum(_squares, reach or constants.WINSORISING_BOUND * spread)
+    zero = np.zeros(len(problem.gram))
+    expansion = Expansion(zero, squares / 2, -products @ problem.to_raw, problem.gram)
+    # A λ that the user fixed stands beside the check loss, and this loss has a curvature of 1.
+    penalties = replace(penalties, fixed=penalties.fixed * spread / constants.CHECK_CURVATURE)
+    solution = fit_squares(expansion, penalties, problem.count, 1e-8 * spread**2)
+    return Guess(solution.coefficients, solution.rho, solution.edf, spread, UNCORRELATED)
+
+
+def _squares(chunk: Chunk, bound: float) -> Sums:
+    y = chunk.y.clip(-bound, bound)
+    return chunk.weight @ y**2, chunk.matrix.transposed_product(chunk.weight * y)
+
+
+def fisher_scoring(
+    problem: Problem,
+    penalties: Penalties,
+    psi: PsiFunction,
+    gamma: float,
+    coefficients: np.ndarray,
+    rho: np.ndarray,
+    correlation: Correlation = UNCORRELATED,
+) -> Scored:
+    """Steps with the expected Hessian c X'WX, so that a pass needs only X'ψ. Each chooses λ (2.5)."""
+    hessian, shift = psi.curvature * problem.gram, np.log(psi.curvature)
+    effects, dispersion = correlation.design_effects, gamma * psi.dispersion
+    prior = replace(penalties, fixed=penalties.fixed / effects)
+    penalties = penalties.scaled(effects)
+    bounds = penalties.bounds(hessian.diagonal())
+    rho, likeliest = rho + shift, None
+    value, gradient = problem.gradient(psi.loss, coefficients)
+    for _ in range(_MOST_STEPS):
+        expansion = Expansion(coefficients, value, gradient, hessian)
+        informed = correlation.discounted(expansion)
+        solution = likeliest = maximise_likelihood(
+            informed, prior, dispersion, rho, bounds, likeliest
+        )
+        rho = solution.rho
+        if informed is not expansion:
+            solution = PenalisedSolution(expansion, penalties, rho)
+        penalty, stepped = solution.penalty, solution.coefficients
+        decrement = (gradient + penalty.gradient_at(coefficients)) @ (coefficients - stepped)
+        if decrement < _SETTLED_STEP * dispersion * max(solution.edf, 1):
+            return Scored(stepped, rho - shift, solution, True)
+        new_value, gradient = problem.gradient(psi.loss, stepped)
+        if new_value + penalty.value_at(stepped) > value + penalty.value_at(coefficients):
+            break
+        coefficients, value = stepped, new_value
+    # Some rows are far from having the mean curvature, so finish with the observed one.
+    found = irls.minimise(problem, psi.loss, penalty, coefficients, tolerance=1e-2)
+    return Scored(found.expansion.coefficients, rho - shift, solution, found.converged)

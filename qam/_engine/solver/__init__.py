@@ -1,0 +1,1 @@
+"""Penalised quantile regression for given λ and α."""

@@ -1,0 +1,141 @@
+"""Rows and coordinates together: each method is one pass over the rows."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qam._engine.solver.distribution import BinnedDistribution, residual_histogram
+from qam._engine.solver.loss import SmoothLoss
+from qam._linalg.arrowhead import Layout, Symmetric
+from qam._linalg.maps import LevelMap, Matrix, lifted, reduced
+from qam._terms.aliasing import identified
+from qam._terms.chunks import Chunk, Raw, Rows, Sums, in_memory
+
+
+class Expansion(NamedTuple):
+    """The summed loss to second order about `coefficients`."""
+
+    coefficients: np.ndarray
+    value: float
+    gradient: np.ndarray
+    hessian: Symmetric
+
+    def value_at(self, coefficients: np.ndarray) -> float:
+        step = coefficients - self.coefficients
+        return float(self.value + step @ (self.gradient + self.hessian @ step / 2))
+
+    def pull_from(self, origin: np.ndarray) -> np.ndarray:
+        """Minus the gradient there."""
+        return self.hessian @ (self.coefficients - origin) - self.gradient
+
+    def moved(self, coefficients: np.ndarray) -> "Expansion":
+        step = coefficients - self.coefficients
+        gradient = self.gradient + self.hessian @ step
+        value = float(self.value + step @ (self.gradient + gradient) / 2)
+        return Expansion(coefficients, value, gradient, self.hessian)
+
+
+class Penalty(NamedTuple):
+    """½ Σ diagonal (θ - origin)²."""
+
+    diagonal: np.ndarray
+    origin: np.ndarray
+
+    def value_at(self, coefficients: np.ndarray) -> float:
+        return float(self.diagonal @ (coefficients - self.origin) ** 2 / 2)
+
+    def gradient_at(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.diagonal * (coefficients - self.origin)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Its `coefficients`, θ in formulas, are whatever `to_raw` maps to raw ones: `Beta` or `Extended`.
+
+    `gram` is Σ w x x' / σ² in those coordinates, and `count` is Σ w.
+    """
+
+    rows: Rows
+    to_raw: Matrix
+    gram: Symmetric
+    count: float
+
+    @property
+    def raw_layout(self) -> Layout | None:
+        """If levels are eliminated."""
+        return self.to_raw.target if isinstance(self.to_raw, LevelMap) else None
+
+    def reduce(self, raw_matrix: Symmetric) -> Symmetric:
+        return reduced(raw_matrix, self.to_raw)
+
+    def lift(self, matrix: Symmetric) -> Symmetric:
+        return lifted(matrix, self.to_raw)
+
+    def on(self, rows: Rows) -> "Problem":
+        """The same coordinates on rows with other weights or scales."""
+        gram, count = rows.sum(_scaled_gram)
+        return Problem(rows, self.to_raw, self.reduce(gram), float(count))
+
+    def on_fold(self, positions: np.ndarray, unpenalised: np.ndarray) -> "Problem":
+        """Some of the rows. A column that they cannot identify, as for an absent level, is held at 0."""
+        fold = self.on(in_memory(self.rows).restricted(positions))
+        kept = identified(fold.gram, unpenalised)
+        return fold if kept.all() else replace(fold, to_raw=self.to_raw * kept).on(fold.rows)
+
+    def gradient(self, loss: SmoothLoss, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self.rows.sum(expansion_sums, loss, self.to_raw @ coefficients, False)
+        return value, gradient @ self.to_raw
+
+    def expand(self, loss: SmoothLoss, coefficients: np.ndarray) -> Expansion:
+        value, gradient, hessian = self.rows.sum(
+            expansion_sums, loss, self.to_raw @ coefficients, True
+        )
+        return Expansion(coefficients, value, gradient @ self.to_raw, self.reduce(hessian))
+
+    def trace_gradient(
+        self, loss: SmoothLoss, coefficients: np.ndarray, matrix: Symmetric
+    ) -> np.ndarray:
+        """The gradient in θ of tr(matrix · Hessian(θ))."""
+        (raw,) = self.rows.sum(_trace_gradient, loss, self.to_raw @ coefficients, self.lift(matrix))
+        return raw @ self.to_raw
+
+    def residuals(self, coefficients: np.ndarray, unit: float) -> BinnedDistribution:
+        """`unit` is a rough guess at their size."""
+        return BinnedDistribution.from_histogram(
+            self.rows.sum(_residuals, self.to_raw @ coefficients, unit)
+        )
+
+    def winsorised(self, coefficients: np.ndarray, low: float, high: float) -> "Problem":
+        """Pull in responses whose residuals at `coefficients` lie beyond these bounds (1.4).
+
+        The check loss is straight out there, so the fit is the same unless it reaches a bound. But
+        one outlier no longer swamps the sum of the loss.
+        """
+        return replace(self, rows=self.rows.map(_winsorised, self.to_raw @ coefficients, low, high))
+
+
+def _scaled_gram(chunk: Chunk) -> Sums:
+    return chunk.matrix.gram(chunk.weight / chunk.scale**2), chunk.weight.sum()
+
+
+def expansion_sums(chunk: Chunk, loss: SmoothLoss, raw: Raw, hessian: bool) -> Sums:
+    rows = loss.on(chunk, raw)
+    sums = rows.value, chunk.matrix.transposed_product(rows.first)
+    return (*sums, chunk.matrix.gram(rows.second)) if hessian else sums
+
+
+def _trace_gradient(chunk: Chunk, loss: SmoothLoss, raw: Raw, matrix: Symmetric) -> Sums:
+    third = loss.on(chunk, raw).third
+    return (chunk.matrix.transposed_product(third * chunk.matrix.row_forms(matrix, third)),)
+
+
+def _residuals(chunk: Chunk, raw: Raw, unit: float) -> Sums:
+    return residual_histogram(chunk.residuals(raw), chunk, unit)
+
+
+def _winsorised(chunk: Chunk, raw: Raw, low: float, high: float) -> Chunk:
+    fitted = chunk.matrix @ raw if raw.any() else 0.0
+    return replace(
+        chunk, y=np.clip(chunk.y, fitted + low * chunk.scale, fitted + high * chunk.scale)
+    )

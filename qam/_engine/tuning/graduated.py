@@ -1,0 +1,200 @@
+"""Graduated optimisation (the QGACV poster, proposition 2), for any criterion of loss and edf.
+
+Passes over the rows are what costs time. So each step minimises a model of the criterion that needs
+only p × p algebra, and that matches its value and its exact gradient at the current λ.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qam._engine.solver import irls
+from qam._engine.solver.loss import SmoothLoss
+from qam._engine.solver.problem import Problem
+from qam._engine.tuning.closed_forms import ClosedForm, log_value
+from qam._engine.tuning.newton import descend
+from qam._engine.tuning.penalised import GradientAndHessian, PenalisedSolution
+from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
+from qam._linalg.arrowhead import head_of
+
+MOST_STEPS = 50
+_TOLERANCE = 0.02  # in degrees of freedom, and more with edf or λ in their dozens, as noise is
+_FIRST_RADIUS = 12.0
+_STEADY_HESSIAN = 100  # rows for each column, from which one step hardly changes it
+_FEW_LEVELS = 200
+_REACH = 0.1  # over α, in root mean square
+_SHORT_STEP = 20.0  # in rows' losses, for each column: the model errs by a few percent of it
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Where the search stood after one value of α."""
+
+    loss: SmoothLoss
+    rho: np.ndarray
+    solution: PenalisedSolution
+    value: float  # the logarithm of the criterion; infinite if no λ is feasible
+    steps: int
+    iterations: int
+    converged: bool
+
+
+class LocalModel:
+    """The criterion near a solution. `edf_gradient` is ∂edf/∂θ, through the IRLS weights."""
+
+    def __init__(
+        self, solution: PenalisedSolution, criterion: ClosedForm, edf_gradient: np.ndarray
+    ) -> None:
+        self.solution, self.criterion, self.edf_gradient = solution, criterion, edf_gradient
+        self.edf = solution.edf + edf_gradient @ (
+            solution.coefficients - solution.expansion.coefficients
+        )
+        self.value = log_value(criterion, solution.loss, self.edf)
+
+    def derivatives(self) -> GradientAndHessian:
+        _, price, rise = self.criterion.cost(self.edf)
+        loss, loss_curve = (part / self.solution.loss for part in self.solution.loss_derivatives())
+        direct = self.solution.edf_derivatives()
+        indirect = self.solution.linear_derivatives(self.edf_gradient)
+        edf, edf_curve = direct[0] + indirect[0], direct[1] + indirect[1]
+        outer = rise * np.outer(edf, edf) - np.outer(loss, loss)
+        return loss + price * edf, loss_curve + price * edf_curve + outer
+
+
+@dataclass(frozen=True)
+class Search:
+    problem: Problem
+    penalties: Penalties
+    criterion: ClosedForm
+    bounds: LogLambdaBounds
+    is_rough: bool = False  # on the way to a smaller α
+
+    def run(
+        self,
+        losses: Sequence[SmoothLoss],
+        rho: np.ndarray,
+        start: np.ndarray,
+        bias: Callable[[SmoothLoss], np.ndarray | float] = lambda _: 0.0,
+    ) -> Iterator[Stage]:
+        """Each stage starts from the minimum of the one before, which need not be found exactly.
+
+        `bias` foretells how a loss moves the minimum. Without it, each first step overshoots.
+        """
+        for loss in losses:
+            search, move = self if loss is losses[-1] else replace(self, is_rough=True), bias(loss)
+            yield (stage := search.optimise(search.feasible(search.solve(loss, rho, start + move))))
+            rho, start = stage.rho, stage.solution.coefficients - move
+
+    def finish(self, loss: SmoothLoss, rho: np.ndarray, start: np.ndarray) -> list[Stage]:
+        """From a sample's answer. On so many rows the local model can be trusted with a short step."""
+        search, stages = replace(self, is_rough=True), list[Stage]()
+        for _ in range(MOST_STEPS):
+            stages.append(search.optimise(search.feasible(search.solve(loss, rho, start))))
+            solution = stages[-1].solution
+            rho, start, about = solution.rho, solution.coefficients, solution.expansion
+            step = start - about.coefficients
+            if (
+                step @ about.hessian @ step
+                < _SHORT_STEP * len(step) * about.value / self.problem.count
+            ):
+                return stages
+        return [*stages[:-1], replace(stages[-1], converged=False)]
+
+    @property
+    def _trusts_expansion(self) -> bool:
+        """Whether a Hessian may be reused, and a short step taken unchecked."""
+        return self.is_rough and self.problem.count > _STEADY_HESSIAN * self._fine_columns
+
+    @cached_property
+    def _fine_columns(self) -> int:
+        """The first few levels count as any other columns, so nothing jumps where elimination begins."""
+        gram = self.problem.gram
+        return min(len(gram.diagonal()), len(head_of(gram)[0]) + _FEW_LEVELS)
+
+    def solve(self, loss: SmoothLoss, rho: np.ndarray, start: np.ndarray) -> Stage:
+        rows, columns = self.problem.count, len(start)
+        of_levels = columns - self._fine_columns
+        # In rows' losses, of which each column's own error costs about one. A last step follows.
+        tolerance = min(1e-6 * rows, 0.02 * np.sqrt(columns)) + 1e-3 * of_levels
+        if self.is_rough:
+            tolerance = min(1e-3 * rows, 0.2 * columns) + 0.1 * of_levels
+        penalty = self.penalties.at(rho)
+        found = irls.minimise(
+            self.problem, loss, penalty, start, None, tolerance, self._trusts_expansion
+        )
+        solution = PenalisedSolution(found.expansion, self.penalties, rho)
+        return self.stage(loss, solution, found.iterations, found.converged)
+
+    def stage(
+        self, loss: SmoothLoss, solution: PenalisedSolution, iterations: int, converged: bool
+    ) -> Stage:
+        value = log_value(self.criterion, solution.loss, solution.edf)
+        return Stage(loss, solution.rho, solution, value, 0, iterations, converged)
+
+    def feasible(self, stage: Stage) -> Stage:
+        """Smooth more until the criterion's denominator is positive, or nothing is left to smooth."""
+        while not np.isfinite(stage.value) and (stage.rho < self.bounds.upper).any():
+            stage = self.solve(
+                stage.loss, self.bounds.clip(stage.rho + 3), stage.solution.coefficients
+            )
+        return stage
+
+    def edf_gradient(self, stage: Stage) -> np.ndarray:
+        """∂edf/∂θ (4.3). One pass, whatever the number of λ. Under a wide α it is small."""
+        if self.is_rough:
+            return np.zeros(len(stage.solution.coefficients))
+        return self.problem.trace_gradient(
+            stage.loss, stage.solution.coefficients, stage.solution.sandwich
+        )
+
+    def proposal(
+        self, here: Stage, edf_gradient: np.ndarray, radius: float, tolerance: float
+    ) -> tuple[PenalisedSolution, float]:
+        """The local model's best solution within this radius of ρ, if it gains enough; and that gain."""
+        start, slope = here.solution.to_search(edf_gradient)
+
+        def model(rho: np.ndarray) -> LocalModel:
+            return LocalModel(start.at(rho), self.criterion, slope)
+
+        region = self.bounds.around(here.rho, radius)
+        rho, best = descend(model, here.rho, region, tolerance / 2)
+        if (promise := model(here.rho).value - best.value) < tolerance:
+            return here.solution, promise
+        return best.solution if start is here.solution else here.solution.at(rho), promise
+
+    def _is_within_reach(self, here: Stage, solution: PenalisedSolution) -> bool:
+        """Whether the fit moves by little beside α, so that the expansion still holds."""
+        step = solution.coefficients - here.solution.coefficients
+        return bool(
+            step @ self.problem.gram @ step < self.problem.count * (_REACH * here.loss.alpha) ** 2
+        )
+
+    def optimise(self, here: Stage) -> Stage:
+        """A trust-region method on the local model."""
+        if not len(self.penalties) or not np.isfinite(here.value):
+            return here
+        radius, iterations, steps, settled = _FIRST_RADIUS, here.iterations, 0, False
+        edf_gradient = self.edf_gradient(here)
+        while steps < MOST_STEPS:
+            edf = here.solution.edf
+            tolerance = (
+                _TOLERANCE
+                * np.sqrt(max(max(edf, len(here.rho)) / 9, 1))
+                * self.criterion.cost(edf)[1]
+            )
+            solution, promise = self.proposal(here, edf_gradient, radius, tolerance)
+            if settled := promise < tolerance:
+                break
+            if self._trusts_expansion and self._is_within_reach(here, solution):
+                return replace(self.stage(here.loss, solution, iterations, here.converged), steps=1)
+            rho, there = solution.rho, self.solve(here.loss, solution.rho, solution.coefficients)
+            steps, iterations = steps + 1, iterations + there.iterations
+            achieved = (here.value - there.value) / promise
+            length = float(np.abs(rho - here.rho).max())
+            radius = length / 3 if achieved < 0.25 else max(radius, 2 * length)
+            if achieved > 0:
+                here, edf_gradient = there, self.edf_gradient(there)
+        converged = settled and here.converged
+        return Stage(here.loss, here.rho, here.solution, here.value, steps, iterations, converged)

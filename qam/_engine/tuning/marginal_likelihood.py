@@ -1,0 +1,108 @@
+"""The marginal likelihood of λ for a quadratic expansion (REML), which tunes the pilot."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qam._engine.solver.problem import Expansion
+from qam._engine.tuning.leaps import leap
+from qam._engine.tuning.newton import descend
+from qam._engine.tuning.penalised import GradientAndHessian, PenalisedSolution
+from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
+from qam._engine.tuning.pooling import pooled
+
+_TOLERANCE = 0.01  # in log likelihood, for each λ
+_MOST_LEAPS, _SHORTEST_LEAP, _LEAST_LEAP = 4, 0.7, 100  # the last is a gain, in tolerances
+_MOST_ROUNDS, _SETTLED_VARIANCE = 3, 0.02
+
+
+class MarginalLikelihood:
+    """(loss + penalty)/φ + ½ log|H + S| - ½ log|S|₊, with φ the dispersion (2.5)."""
+
+    def __init__(self, solution: PenalisedSolution, dispersion: float) -> None:
+        self.solution = solution
+        self.dispersion = dispersion
+        self.copies = solution.penalties.copies
+        diagonal = solution.penalty.diagonal
+        self._prior = np.where(diagonal > 0, diagonal, 1.0)
+        misfit = (solution.loss + solution.penalty.value_at(solution.coefficients)) / dispersion
+        volume = solution.factor.log_determinant() - (self.copies * np.log(self._prior)).sum()
+        if np.ndim(self.copies):  # such a column has unit curvature, and meets no other
+            volume += (self.copies - 1) @ np.log1p(diagonal)
+        self.value = misfit + volume / 2
+
+    def derivatives(self) -> GradientAndHessian:
+        solution, parts, P = self.solution, self.solution.parts, self.solution.inverse
+        counted = parts * self.copies
+        shares = parts / self._prior
+        pulls = parts * solution.departure
+        misfit = pulls @ solution.departure / self.dispersion
+        gradient = (misfit + counted @ (P.diagonal() - 1 / self._prior)) / 2
+        hessian = ((shares * self.copies) @ shares.T - counted @ (P * P) @ parts.T) / 2
+        hessian += pulls @ solution.coefficient_derivatives.T / self.dispersion
+        return gradient, hessian + np.diag(gradient)
+
+
+def maximise_likelihood(
+    expansion: Expansion,
+    penalties: Penalties,
+    dispersion: float,
+    rho: np.ndarray,
+    bounds: LogLambdaBounds,
+    last: PenalisedSolution | None = None,
+) -> PenalisedSolution:
+    """The solution at the best λ. The `last` one lends its factor, if H and S are the same."""
+    few, their_penalties, _ = pooled(expansion, penalties, expansion.gradient)
+    rho = bounds.clip(rho)
+    shares = last and last.expansion.hessian is few.hessian and np.array_equal(last.rho, rho)
+    start = PenalisedSolution(few, their_penalties, rho, last.factor if last and shares else None)
+    tolerance = _TOLERANCE * max(len(rho), 1)
+    start = _after_leaps(MarginalLikelihood(start, dispersion), bounds, _LEAST_LEAP * tolerance)
+    rho, best = descend(
+        lambda trial: MarginalLikelihood(start.at(trial), dispersion), start.rho, bounds, tolerance
+    )
+    return best.solution if few is expansion else PenalisedSolution(expansion, penalties, rho)
+
+
+def _after_leaps(
+    here: MarginalLikelihood, bounds: LogLambdaBounds, least_gain: float
+) -> PenalisedSolution:
+    for _ in range(_MOST_LEAPS if len(here.solution.rho) and np.isfinite(here.value) else 0):
+        solution = here.solution
+        rho = bounds.clip(solution.rho + leap(solution, here.dispersion))
+        if not np.abs(rho - solution.rho).max() > _SHORTEST_LEAP:
+            break
+        there = MarginalLikelihood(solution.at(rho), here.dispersion)
+        gain, here = here.value - there.value, there if there.value < here.value else here
+        if not gain > least_gain:
+            break
+    return here.solution
+
+
+def fit_squares(
+    expansion: Expansion,
+    penalties: Penalties,
+    rows: float,
+    least_variance: float,
+    lightest: float | None = None,
+) -> PenalisedSolution:
+    """For half a sum of squares, whose expansion is exact and also gives the noise's variance.
+
+    Given the `lightest` row's weight over the mean, the search starts where even that row is followed.
+    """
+    bounds = penalties.bounds(expansion.hessian.diagonal())
+    rho = bounds.middle
+    if lightest is not None:
+        rho = bounds.unshrunk + np.log(lightest)
+        bounds = replace(bounds, lower=np.minimum(bounds.lower, rho))
+    few, their_penalties, _ = pooled(expansion, penalties, expansion.gradient)
+    solution, variance = PenalisedSolution(few, their_penalties, rho), np.inf
+    for _ in range(_MOST_ROUNDS):
+        before = variance
+        variance = max(2 * solution.loss / max(rows - solution.edf, 1), least_variance)
+        if abs(variance / before - 1) < _SETTLED_VARIANCE:
+            break
+        solution = maximise_likelihood(
+            few, their_penalties, variance, solution.rho, bounds, solution
+        )
+    return solution if few is expansion else PenalisedSolution(expansion, penalties, solution.rho)

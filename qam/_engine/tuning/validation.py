@@ -1,0 +1,126 @@
+"""Criteria that leave rows out: k-fold CV, leave-one-out, and its approximation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from qam._data.folds import Fold, over_folds
+from qam._engine.solver.loss import check_loss, modified_check_loss
+from qam._engine.solver.problem import Problem
+from qam._engine.tuning.fitters import ExactFitter, Fitter, Trial
+from qam._linalg.arrowhead import Symmetric
+from qam._terms.chunks import Chunk, Raw, Sums, in_memory
+
+
+class Scores(NamedTuple):
+    """A value for each ρ of a grid. The edf is NaN where there is no one fit to all rows."""
+
+    values: np.ndarray
+    edf: np.ndarray
+    converged: np.ndarray  # whether every fit behind the value did
+
+
+@dataclass(frozen=True)
+class Refits:
+    """What a grid may refit. Folds share the whole table's bases, so every row can be predicted."""
+
+    problem: Problem
+    fitter: Fitter
+    tau: float
+    unpenalised: np.ndarray
+    beside_mean: np.ndarray  # per λ; false for a qss term's, which stands beside the summed loss
+    folds: Sequence[Fold]
+    sigma: float | None  # of the modified check loss, if that scores the folds
+
+    def on(self, problem: Problem, rhos: np.ndarray, start: np.ndarray) -> Iterator[Trial]:
+        """Each from the one before. A λ beside the mean loss is a penalty that grows with the rows."""
+        for rho in rhos + self.beside_mean * np.log(problem.count / self.problem.count):
+            trial = self.fitter(problem, rho, start)
+            start = trial.coefficients
+            yield trial
+
+    def each(self, value: Callable[[Trial], float], rhos: np.ndarray, start: np.ndarray) -> Scores:
+        """For a criterion of the fit to all rows."""
+        rows = [(value(t), t.edf.sum(), t.converged) for t in self.on(self.problem, rhos, start)]
+        return Scores(*map(np.array, zip(*rows, strict=True)))
+
+    def weights(self) -> np.ndarray:
+        return in_memory(self.problem.rows).gather(lambda chunk: chunk.weight)
+
+    def residuals(self, raw: Raw) -> np.ndarray:
+        return in_memory(self.problem.rows).gather(lambda chunk: chunk.residuals(raw))
+
+
+def validation_loss(
+    residuals: np.ndarray, weights: np.ndarray, tau: float, sigma: float | None
+) -> float:
+    """One fold's summed check loss, or with `sigma` its modified check loss."""
+    if sigma is None:
+        return float(weights @ check_loss(residuals, tau))
+    return float(weights @ modified_check_loss(residuals, tau, weights.sum(), sigma))
+
+
+def k_fold(refits: Refits, rhos: np.ndarray, start: np.ndarray) -> Scores:
+    """The mean held-out loss."""
+    losses, converged = np.transpose(over_folds(partial(_fold, refits, rhos, start), refits.folds))
+    weights = refits.weights()
+    held_out = sum(weights[fold.test].sum() for fold in refits.folds)
+    return Scores(losses.sum(axis=1) / held_out, np.full(len(rhos), np.nan), converged.all(axis=1))
+
+
+def _fold(
+    refits: Refits, rhos: np.ndarray, start: np.ndarray, fold: Fold
+) -> list[tuple[float, bool]]:
+    training, found = refits.problem.on_fold(fold.train, refits.unpenalised), []
+    weights = refits.weights()[fold.test]
+    if isinstance(refits.fitter, ExactFitter):
+        refits = replace(refits, fitter=replace(refits.fitter, only_predicts=True))
+    for trial in refits.on(training, rhos, start):
+        residuals = refits.residuals(training.to_raw @ trial.coefficients)[fold.test]
+        loss = validation_loss(residuals, weights, refits.tau, refits.sigma)
+        found.append((loss, trial.converged))
+    return found
+
+
+def leave_one_out(refits: Refits, rhos: np.ndarray, start: np.ndarray) -> Scores:
+    """RCV (Yuan 2006, eq. 2.6). Each refit starts from the fit to all rows."""
+    values, converged = np.transpose(over_folds(partial(_each_row_out, refits, start), rhos))
+    return Scores(values, np.full(len(rhos), np.nan), converged > 0)
+
+
+def _each_row_out(refits: Refits, start: np.ndarray, rho: np.ndarray) -> tuple[float, bool]:
+    problem, weights = refits.problem, refits.weights()
+    whole = refits.fitter(problem, rho, start)
+    residuals, converged = np.empty(len(weights)), True
+    for row in range(len(weights)):
+        fewer = weights.copy()
+        fewer[row] = max(fewer[row] - 1, 0)
+        without = replace(problem, rows=in_memory(problem.rows).weighted(fewer), count=fewer.sum())
+        (trial,) = refits.on(without, rho[None], whole.coefficients) if fewer.any() else [whole]
+        residuals[row] = refits.residuals(problem.to_raw @ trial.coefficients)[row]
+        converged &= trial.converged
+    return validation_loss(residuals, weights, refits.tau, None) / problem.count, converged
+
+
+def approximate_cv(refits: Refits, rhos: np.ndarray, start: np.ndarray) -> Scores:
+    """ACV: the mean of ρ(r) / (1 - h), with h the hat matrix's diagonal (Yuan 2006, eq. 2.7)."""
+    problem = refits.problem
+
+    def value(trial: Trial) -> float:
+        assert trial.factor is not None
+        raw, inverse = problem.to_raw @ trial.coefficients, problem.lift(trial.factor.inverse)
+        (loss,) = problem.rows.sum(_inflated_loss, raw, inverse, trial.row_weights, refits.tau)
+        return float(loss / problem.count)
+
+    return refits.each(value, rhos, start)
+
+
+def _inflated_loss(
+    chunk: Chunk, raw: Raw, inverse: Symmetric, row_weights: Callable, tau: float
+) -> Sums:
+    weights = row_weights(chunk, raw)
+    unexplained = np.maximum(1 - weights * chunk.matrix.row_forms(inverse, weights), 1e-12)
+    return (chunk.weight @ (check_loss(chunk.residuals(raw), tau) / unexplained),)

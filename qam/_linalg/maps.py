@@ -1,0 +1,169 @@
+"""Linear maps between systems of coefficients, and what they do to symmetric matrices."""
+
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from qam._linalg.arrowhead import (
+    Arrowhead,
+    Layout,
+    Symmetric,
+    all_times,
+    by_slabs,
+    each_times,
+    inner,
+    over_slabs,
+    stacked,
+    times,
+)
+
+Matrix: TypeAlias = Any  # an array, a sparse array, IDENTITY or a LevelMap: it has @ on both sides
+
+
+class _Identity:
+    """A map that costs nothing."""
+
+    __array_ufunc__ = None  # makes NumPy defer to __rmatmul__
+
+    def __matmul__(self, other: Any) -> Any:
+        return other
+
+    __rmatmul__ = __matmul__
+
+    def __reduce__(self) -> str:
+        return "IDENTITY"
+
+
+IDENTITY = _Identity()
+
+
+@dataclass(frozen=True)
+class LevelMap:
+    """The maps that keep an arrowhead's form: the head depends on no level, nor one level on another.
+
+    ⎡ head       0   ⎤
+    ⎣ cross   blocks ⎦    where `cross` holds only the head's last columns; the others are zero.
+    """
+
+    source: Layout
+    target: Layout
+    head: np.ndarray
+    cross: np.ndarray
+    blocks: np.ndarray
+
+    __array_ufunc__ = None
+
+    @classmethod
+    def uncoupled(
+        cls, source: Layout, target: Layout, head: np.ndarray, blocks: np.ndarray
+    ) -> "LevelMap":
+        """`blocks` may be one for all levels."""
+        blocks = np.broadcast_to(blocks, (*target.levels.shape, source.levels.shape[1]))
+        return cls(source, target, head, np.zeros((*target.levels.shape, 0)), blocks)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.target.size, self.source.size
+
+    @property
+    def coupled(self) -> slice:
+        return slice(self.head.shape[1] - self.cross.shape[2], None)
+
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, LevelMap):
+            return self._after(other)
+        if other is IDENTITY:
+            return self
+        head, levels = self.source.split(other)
+        levels = each_times(self.blocks, levels)
+        if self.cross.size:
+            levels += all_times(self.cross, head[self.coupled])
+        return self.target.joined(self.head @ head, levels, other.ndim)
+
+    def __rmatmul__(self, other: np.ndarray) -> np.ndarray:
+        head, levels = self.target.split(other.T)
+        head = self.head.T @ head
+        if self.cross.size:
+            head[self.coupled] += inner(self.cross, levels)
+        return self.source.joined(head, each_times(self.blocks.mT, levels), other.ndim).T
+
+    def __mul__(self, factors: np.ndarray) -> "LevelMap":
+        """Each column times its factor, as for an array."""
+        head, levels = self.source.split(factors * 1.0)
+        cross, blocks = self.cross * head[self.coupled, 0], self.blocks * levels.mT
+        return replace(self, head=self.head * head.T, cross=cross, blocks=blocks)
+
+    def _after(self, first: "LevelMap") -> "LevelMap":
+        cross = each_times(self.blocks, first.cross)
+        if self.cross.size:
+            through, cross = cross, all_times(self.cross, first.head[self.coupled])
+            cross[..., first.coupled] += through
+        blocks = each_times(self.blocks, first.blocks)
+        return LevelMap(first.source, self.target, self.head @ first.head, cross, blocks)
+
+
+def reduced(matrix: Symmetric, T: Matrix) -> Symmetric:
+    """T'MT: a Gram matrix or a Hessian, in the coefficients that T maps from."""
+    if T is IDENTITY:
+        return matrix
+    if not isinstance(T, LevelMap):
+        return T.T @ matrix @ T
+    cross = np.empty((*T.source.levels.shape, T.head.shape[1]))
+
+    def fill(
+        B: np.ndarray, D: np.ndarray, C: np.ndarray, E: np.ndarray, out: np.ndarray
+    ) -> np.ndarray:
+        """Returns half of what the coupling adds to the head's last rows."""
+        mapped, half = times(B, T.head), each_times(D, C) / 2
+        mapped[..., T.coupled] += half
+        added = stacked(C).T @ stacked(mapped)
+        mapped[..., T.coupled] += half
+        each_times(E.mT, mapped, out)
+        return added
+
+    head = T.head.T @ matrix.head @ T.head
+    added = over_slabs(fill, matrix.cross, matrix.blocks, T.cross, T.blocks, cross)
+    head[T.coupled] += added
+    head[:, T.coupled] += added.T
+    return Arrowhead(
+        T.source, head, cross, each_times(T.blocks.mT, each_times(matrix.blocks, T.blocks))
+    )
+
+
+def lifted(matrix: Symmetric, T: Matrix) -> Symmetric:
+    """TMT': a covariance, in the coefficients that T maps to."""
+    if T is IDENTITY:
+        return matrix
+    if not isinstance(T, LevelMap):
+        return T @ matrix @ T.T
+    cross = np.empty((*T.target.levels.shape, len(T.head)))
+    blocks = each_times(T.blocks, each_times(matrix.blocks, T.blocks.mT))
+
+    def fill(
+        B: np.ndarray, C: np.ndarray, E: np.ndarray, cross: np.ndarray, blocks: np.ndarray
+    ) -> None:
+        with_head = each_times(E, B)
+        if C.size:
+            blocks += C @ with_head[..., T.coupled].mT
+            with_head += times(C, matrix.head[T.coupled])
+            blocks += with_head[..., T.coupled] @ C.mT
+        np.matmul(stacked(with_head), T.head.T, out=stacked(cross))
+
+    by_slabs(fill, matrix.cross, T.cross, T.blocks, cross, blocks)
+    return Arrowhead(T.target, T.head @ matrix.head @ T.head.T, cross, blocks)
+
+
+def identity_beside(columns: np.ndarray, like: Matrix) -> Matrix:
+    """[I, columns], in the form of a map `like` that it will precede."""
+    if isinstance(like, LevelMap):
+        layout = like.source
+        head, cross = layout.split(columns)
+        source, beside = layout.extended(columns.shape[1]), np.hstack([np.eye(len(head)), head])
+        return replace(
+            LevelMap.uncoupled(source, layout, beside, np.eye(cross.shape[1])), cross=cross
+        )
+    if isinstance(like, np.ndarray):
+        return np.hstack([np.eye(len(columns)), columns])
+    return sparse.hstack([sparse.eye_array(len(columns)), sparse.csr_array(columns)], "csr")

@@ -1,0 +1,197 @@
+"""Run a selection, and express what it found in the user's terms."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from qam import _constants as constants
+from qam._bases.empirical import EmpiricalDistribution
+from qam._data.folds import Fold
+from qam._data.rows import Training
+from qam._dependence.undeclared import Witnesses
+from qam._engine.preparation import location_and_spread
+from qam._engine.settings import Settings
+from qam._errors import unknown, warn
+from qam._formula.formula import read_formula
+from qam._pipeline.fit_model import fit_model
+from qam._pipeline.warnings import beyond_the_data, unconverged
+from qam._progress import progress_bar, step
+from qam._results.model import Estimate, Model, Outcome, Selected
+from qam._search.automatic import with_scale
+from qam._selection.candidates import Candidate, candidates, near_copies, refuse_smooth_options
+from qam._selection.choice import Choice
+from qam._selection.components import centred_sample, component_terms
+from qam._selection.selector import Options, Selector
+from qam._terms.build import design_of
+from qam._terms.design import Design
+from qam._terms.parametric_terms import intercept
+from qam._terms.term import Term
+
+
+def with_selected_scale(training: Training, settings: Settings) -> Training:
+    """An automatic scale is chosen for the terms that stay at the median, not for every candidate."""
+    if settings.transform != "auto":
+        return with_scale(training, settings)
+    training = with_scale(training, replace(settings, transform=None))
+    run = SelectionRun(training, Options("evidence"), settings, [], False, lambda rows: [])
+    formula = read_formula(run.formula_of(run.selector.choose(0.5).selected), [])
+    scaled = with_scale(training.narrowed(formula), settings)
+    return replace(training, response_scale=scaled.response_scale, held=scaled.held)
+
+
+class SelectionRun:
+    def __init__(
+        self,
+        training: Training,
+        options: Options,
+        settings: Settings,
+        keep: Sequence[str],
+        all_pairs: bool,
+        folds: Callable[[np.ndarray], Sequence[Fold]],
+    ) -> None:
+        self.training, self.options, self.settings = training, options, settings
+        if options.criterion != "evidence":
+            refuse_smooth_options(training)
+        self.candidates, self.remarks = candidates(training, all_pairs)
+        self.terms = component_terms(training, self.candidates)
+        design_of(training, [])  # which checks the response and the offsets
+        y = training.modelled
+        self.shift, spread = location_and_spread(
+            EmpiricalDistribution.of(y, training.weights), training.weights.sum()
+        )
+        bound = constants.PRECISION_BOUND * spread
+        y = np.clip(y - self.shift, -bound, bound)
+        sample, self.means = centred_sample(training, self.terms, y, settings.grouping)
+        self.selector = Selector(sample, spread, self._forced(keep), options, settings, folds)
+
+    def at(self, tau: float, witnesses: Witnesses | None = None) -> Selected:
+        with step(f"tau = {tau:g}"):
+            choice = self.selector.choose(tau)
+            if choice.fit is None:
+                choice, model, estimate = self._refit(tau, choice, witnesses)
+            else:
+                model, estimate = self._as_found(self.formula_of(choice.selected), tau, choice)
+        formula = model.formula
+        names = [name for j in np.flatnonzero(choice.selected) for name in self.terms[j].variables]
+        outcome = Outcome(
+            method=self.options.method,
+            formula=formula,
+            variables=tuple(self.training.schema.narrowed(names).column_kinds),
+            table=self._table(tau, choice),
+            path=self._path(choice),
+            tuning=choice.tuning,
+            parameters=choice.parameters,
+            notes=tuple(self.remarks.values()),
+            near_copies=near_copies(self.training, self.candidates, choice.selected),
+        )
+        return outcome, model, estimate
+
+    def _table(self, tau: float, choice: Choice) -> pd.DataFrame:
+        table = pd.DataFrame(
+            {"term": [term.label for term in self.terms], "selected": choice.selected}
+        )
+        table["importance"], table["entry"] = choice.importance, _entry_order(choice.path)
+        if self.options.criterion == "evidence":
+            table["evidence"] = choice.evidence
+        if self.options.subsamples:
+            table["frequency"] = self.selector.frequencies(tau)
+        return table.sort_values(
+            ["importance", "entry"], ascending=[False, True], ignore_index=True
+        )
+
+    def _path(self, choice: Choice) -> pd.DataFrame:
+        budgets = np.repeat(choice.budgets, len(self.terms))
+        labels = [term.label for term in self.terms] * len(choice.budgets)
+        return pd.DataFrame({"M": budgets, "term": labels, "norm": choice.path.ravel()})
+
+    def _forced(self, keep: Sequence[str]) -> np.ndarray:
+        def spellings(candidate: Candidate, term: Term) -> set[str]:
+            names = {candidate.label, candidate.source, ":".join(term.variables)}
+            return {"".join(name.split()) for name in names}
+
+        known = [spellings(*pair) for pair in zip(self.candidates, self.terms, strict=True)]
+        forced = np.zeros(len(known), dtype=bool)
+        for name in keep:
+            matches = np.array(["".join(str(name).split()) in names for names in known], dtype=bool)
+            if not matches.any():
+                where = f"keep ({self.remarks[name]})" if name in self.remarks else "keep"
+                raise unknown("candidate", name, [term.label for term in self.terms], where)
+            forced |= matches
+        return forced
+
+    def formula_of(self, selected: np.ndarray) -> str:
+        formula = self.training.formula
+        terms = [self.candidates[j].source for j in np.flatnonzero(selected)] or ["1"]
+        offsets = [f"offset({node})" for node in formula.offsets]
+        return f"{formula.left} ~ {' + '.join(terms + offsets)}"
+
+    def _refit(
+        self, tau: float, choice: Choice, witnesses: Witnesses | None
+    ) -> tuple[Choice, Model, Estimate]:
+        """Importance is the refit's, and a term that the refit shrinks away does not stay.
+
+        It uses the same rows, though fewer columns might leave more of them complete.
+        """
+        training = self.training.narrowed(read_formula(self.formula_of(choice.selected), []))
+        with progress_bar(False, 0):
+            model, (estimate,), *_ = fit_model(training, [tau], self.settings, None, witnesses)
+        importance, edf = np.zeros((2, len(self.terms)))
+        for j in np.flatnonzero(choice.selected):
+            importance[j], edf[j] = _size(training, model.design, estimate, self.terms[j].variables)
+        idle = edf < constants.NO_EFFECT
+        if (gone := choice.selected & idle & ~self.selector.forced).any():
+            return self._refit(tau, choice._replace(selected=choice.selected & ~gone), witnesses)
+        if not choice.converged:
+            warn(message := f"The search for terms at tau = {tau:g} did not converge.")
+            estimate = replace(estimate, converged=False, warnings=(*estimate.warnings, message))
+        return choice._replace(importance=importance), model, estimate
+
+    def _as_found(self, formula: str, tau: float, choice: Choice) -> tuple[Model, Estimate]:
+        """The COSSO fit itself. It has no covariance, so it has no bands."""
+        assert choice.fit is not None
+        training = self.training.narrowed(read_formula(formula, []))
+        chosen = [self.terms[j] for j in np.flatnonzero(choice.selected)]
+        design = design_of(training, [intercept(), *chosen])
+        design = design.within(design.ranges) if training.held else design
+        columns, coefficients = choice.selected[self.selector.sample.owner], choice.fit.coefficients
+        constant = self.shift + choice.fit.intercept - self.means[columns] @ coefficients[columns]
+        rows, grouping = self.selector.sample.count, self.settings.grouping
+        messages = beyond_the_data(tau, rows) + (() if choice.converged else unconverged(tau))
+        for message in messages:
+            warn(message)
+        estimate = Estimate.without_inference(tau, np.r_[constant, coefficients[columns]], messages)
+        model = Model(
+            formula,
+            design,
+            grouping.nobs(rows),
+            training.dropped,
+            self.options.criterion,
+            (),
+            grouping,
+        )
+        return model, replace(estimate, exact=True, converged=choice.converged)
+
+
+def _size(
+    training: Training, design: Design, estimate: Estimate, variables: list[str]
+) -> tuple[float, float]:
+    """Of the term in just these variables: its standard deviation over the rows, and its edf."""
+    effect, edf = np.zeros(len(training.weights)), 0.0
+    for term, at in zip(design.terms, design.slices, strict=True):
+        if set(term.variables) == set(variables) and not term.is_far_off:
+            effect += term.matrix(training.values, len(effect)) @ estimate.params[at]
+            edf += estimate.edf[at].sum()
+    effect -= np.average(effect, weights=training.weights)
+    return float(np.sqrt(np.average(effect**2, weights=training.weights))), edf
+
+
+def _entry_order(path: np.ndarray) -> np.ndarray:
+    """By the first budget at which a component is in, then by its size there. NaN: never."""
+    order = np.full(path.shape[1], np.nan)
+    if len(path):
+        entered, first = np.flatnonzero(path.any(axis=0)), (path > 0).argmax(axis=0)
+        ranked = entered[np.lexsort((-path[first[entered], entered], first[entered]))]
+        order[ranked] = np.arange(1, len(ranked) + 1)
+    return order

@@ -1,0 +1,116 @@
+"""What a fit has to tell its user: likely mistakes, too few rows, a search that did not settle."""
+
+import numpy as np
+
+from qam import _constants as constants
+from qam._data.grouping import Grouping
+from qam._data.rows import Training
+from qam._dependence.strata import BlockStrata
+from qam._engine.estimators import PilotCentred, QuantileFit
+from qam._engine.pilot import Pilot
+from qam._pipeline.traps import traps
+from qam._terms.build import Built
+
+_USUAL_WEIGHT = 0.25
+_FEW_ROWS = 5  # beyond τ
+_UNSETTLED = "did not converge, so it may be inaccurate; a smaller k or fewer terms may help."
+
+
+def likely_mistakes(training: Training, built: Built, grouping: Grouping) -> list[str]:
+    """Each is a warning, and a note in the summary."""
+    said, weights = traps(training), training.weights
+    for term in (term for term in built.design.terms if term.kind == "parametric"):
+        for variable in (training.schema.variables[name] for name in term.variables):
+            if variable.is_identifier(weights.sum()):
+                said.append(
+                    f"{variable.name} is a factor with {len(variable.levels)} levels, nearly one for "
+                    "each row. If it holds numbers or dates, convert it."
+                )
+    if built.aliased:
+        said.append(
+            f"Aliased with earlier terms, and left out: {', '.join(built.aliased)}. For powers or "
+            "products of large numbers, use poly() or center()."
+        )
+    usual = _USUAL_WEIGHT < weights.mean() < 1 / _USUAL_WEIGHT
+    if not grouping.sampling and (weights % 1).any() and not usual:
+        said.append(
+            f"Weights count rows, so each row here stands for {weights.mean():.3g} on average. If "
+            "they are survey weights, pass weight_type='sampling'."
+        )
+    return said
+
+
+def declared_rows(pilot: Pilot) -> list[str]:
+    """A note on what was declared, and on what it costs."""
+    if not isinstance(strata := pilot.plain_strata, BlockStrata):
+        return []
+    grouping, worth = strata.grouping, pilot.plain.count / pilot.centre.correlation.design_effect()
+    clusters = f" in {grouping.clusters:,} clusters" * (grouping.cluster is not None)
+    return [
+        f"Smoothing, bands and tests allow for {' and '.join(grouping.arguments)}. On the overall "
+        f"level, the {grouping.rows:,.0f} rows{clusters} tell as much as {worth:,.0f} independent ones."
+    ]
+
+
+def too_few_blocks(pilot: Pilot) -> list[str]:
+    if not isinstance(strata := pilot.plain_strata, BlockStrata):
+        return []
+    grouping, even = strata.grouping, strata.blocks[-1]
+    unsure = "so the bands and tests are uncertain, and may be too narrow."
+    if grouping.sampling and pilot.plain.count < min(
+        constants.FEW_EFFECTIVE_ROWS, grouping.rows / 2
+    ):
+        worth = pilot.plain.count
+        return [
+            f"The weights are so uneven that the rows are worth {worth:.1f} equal ones, {unsure}"
+        ]
+    if strata.compares_clusters and even < constants.FEW_CLUSTERS - 0.5:
+        uneven = f", which in size count as {even:.1f} equal ones" * bool(
+            even < 0.8 * grouping.clusters
+        )
+        return [f"There are too few clusters ({grouping.clusters}{uneven}), {unsure}"]
+    worth = pilot.plain.count / pilot.centre.correlation.design_effect()
+    if grouping.time is not None and min(worth, strata.blocks[1]) < constants.FEW_STRETCHES:
+        return [f"There are too few times for so lasting a noise, {unsure}"]
+    return []
+
+
+def fit_warnings(found: QuantileFit) -> tuple[str, ...]:
+    objective, tuned = found.objective, found.tuned
+    said = _infeasible(found) or beyond_the_data(objective.tau, objective.count)
+    if not objective.pilot.converged:
+        said += (f"The pilot of the fit at tau = {objective.tau:g} {_UNSETTLED}",)
+    return said + (() if tuned.converged else unconverged(objective.tau))
+
+
+def beyond_the_data(tau: float, rows: float, fewest: float = 1 - 1e-9) -> tuple[str, ...]:
+    if (beyond := rows * min(tau, 1 - tau)) >= fewest:
+        return ()
+    return (
+        f"The data cannot support tau = {tau:g}: of {rows:g} rows, too few ({beyond:.3g}) are "
+        "expected beyond it.",
+    )
+
+
+def unconverged(tau: float) -> tuple[str, ...]:
+    return (f"The fit at tau = {tau:g} {_UNSETTLED} Its trace shows where it stopped.",)
+
+
+def _infeasible(found: QuantileFit) -> tuple[str, ...]:
+    """Even the smoothest model has more edf than the criterion allows: blame τ, or else the model."""
+    objective, last = found.objective, found.tuned.last_stage
+    tuner = found.estimator.tuner(objective)
+    if np.isfinite(last.value) or not len(last.rho) or not tuner.has_closed_form:
+        return ()
+    tau, rows, free = objective.tau, objective.count, round(last.solution.edf)
+    remedy = "The criterion is infeasible, so " + (
+        "the curve is the pilot's location-scale guess."
+        if isinstance(found.estimator, PilotCentred)
+        else "every λ was set to give the smoothest model."
+    )
+    if free < rows / 2 and (extreme := beyond_the_data(tau, rows, _FEW_ROWS)):
+        return (f"{extreme[0]} {remedy}",)
+    return (
+        f"The data cannot support the model's {free} unpenalised coefficients, with {rows:g} rows. "
+        f"{remedy} Drop terms, merge levels, or shrink a factor's levels with s(g, bs='re').",
+    )

@@ -1,1 +1,0 @@
-"""What each public call runs: fits, comparisons, criterion curves and selections."""

@@ -1,0 +1,1 @@
+"""The response: continuous or a count, perhaps censored, with its transform and bounds."""

@@ -1,0 +1,144 @@
+"""What `summary()` shows for one level, and for several."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from qam._results.model import Estimate, Model
+from qam._results.predictions import band_multiplier
+from qam._results.reports.digest import Digest
+from qam._terms.design import Design
+from qam._terms.term import Term
+from qam._text import counted
+
+_MOST_LISTED, _FIRST_FEW = 200, 10  # of one term's coefficients
+
+
+def fit_summary(model: Model, estimate: Estimate) -> Digest:
+    pvalue = "P>chi2" if estimate.residual_df == np.inf else "P>F"
+    tests = estimate.term_tests().rename(columns={"pvalue": pvalue})
+    parametric = tests.index.isin([t.label for t in model.design.terms if t.kind == "parametric"])
+    tests[pvalue] = _pvalues(tests[pvalue].to_numpy())
+    tests[["edf", "chi2"]] = tests[["edf", "chi2"]].astype(float).round(2)
+    sections = [
+        ("Quantile additive model", _overview(model, [estimate])),
+        ("Parametric coefficients", _coefficients(model, estimate)),
+        ("Parametric terms", tests.loc[parametric & (tests["size"] > 1), ["chi2", "df", pvalue]]),
+        ("Smooth terms", tests[~parametric]),
+    ]
+    return Digest(model.formula, sections, _notes(model, [estimate]))
+
+
+def fits_summary(model: Model, estimates: Sequence[Estimate]) -> Digest:
+    shown = _parametric_columns(model)
+    names = _names(model, shown)
+
+    def by_tau(columns: list[pd.Series]) -> pd.DataFrame:
+        return pd.DataFrame(dict(zip((f"tau={e.tau:g}" for e in estimates), columns, strict=True)))
+
+    tests = [estimate.term_tests() for estimate in estimates]
+    sections = [
+        ("Quantile additive models", _overview(model, estimates)),
+        (
+            "Parametric coefficients",
+            by_tau([pd.Series(e.params[shown], names) for e in estimates]),
+        ),
+        (
+            "Effective degrees of freedom",
+            by_tau([t["edf"].astype(float).round(2) for t in tests]),
+        ),
+        (
+            "P-values of terms",
+            by_tau([pd.Series(_pvalues(t["pvalue"].to_numpy()), t.index) for t in tests]),
+        ),
+    ]
+    return Digest(model.formula, sections, _notes(model, estimates))
+
+
+def _overview(model: Model, estimates: Sequence[Estimate]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "rows": f"{model.nobs:.12g}",
+            "dropped (missing)": model.dropped,
+            "edf": [round(float(estimate.edf.sum()), 2) for estimate in estimates],
+            "pseudo R1": [round(estimate.prsquared, 3) for estimate in estimates],
+            "criterion": model.criterion,
+            "exact": [estimate.exact for estimate in estimates],
+            "converged": [estimate.converged for estimate in estimates],
+        },
+        index=[f"tau={estimate.tau:g}" for estimate in estimates],
+    )
+
+
+def _parametric_columns(model: Model) -> np.ndarray:
+    """Of a large factor, only the first few."""
+    shown = [np.zeros(0, int)]
+    for term, at in zip(model.design.terms, model.design.slices, strict=True):
+        if term.kind in ("intercept", "parametric"):
+            shown.append(np.arange(at.start, at.stop)[: _FIRST_FEW if _is_long(term) else None])
+    return np.concatenate(shown)
+
+
+def _is_long(term: Term) -> bool:
+    return term.kind == "parametric" and len(term.columns) > _MOST_LISTED
+
+
+def _names(model: Model, shown: np.ndarray) -> list[str]:
+    columns = model.design.columns
+    return [columns[j] for j in shown]
+
+
+def _coefficients(model: Model, estimate: Estimate) -> pd.DataFrame:
+    shown = _parametric_columns(model)
+    params, errors = estimate.params[shown], estimate.root[shown].errors()
+    ratio, df = params / np.where(errors > 0, errors, np.nan), estimate.residual_df
+    name, reach = "z" if df == np.inf else "t", band_multiplier(0.95, df) * errors
+    table = {
+        "coef": params,
+        "std err": errors,
+        name: ratio.round(2),
+        f"P>|{name}|": _pvalues(2 * stdtr(df, -np.abs(ratio))),
+    }
+    limits = {"[0.025": params - reach, "0.975]": params + reach}
+    if model.design.response_scale.transform == "log":
+        limits["ratio"] = np.exp(params.clip(max=700))
+    return pd.DataFrame(table | limits, index=_names(model, shown))
+
+
+def _pvalues(values: np.ndarray) -> list[str]:
+    return ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in values]
+
+
+def scale_notes(design: Design) -> list[str]:
+    scale, said = design.response_scale, []
+    if scale.transform:
+        ratio = ", so exp(effect) is a ratio" if scale.transform == "log" else ""
+        said.append(
+            f"Coefficients and effects are on the scale of {design.modelled}{ratio}. Predictions and "
+            f"their bands are in the units of {design.response}."
+        )
+    if design.event is not None:
+        kind = "right" if design.side > 0 else "left"
+        said.append(f"{design.response} is {kind}-censored where {design.event} is false or 0.")
+    if scale.discrete:
+        said.append("U is uniform between 0 and 1. Predictions and their bands are rounded down.")
+    ends = zip(("at least", "at most"), scale.bounds, strict=True)
+    if limits := [f"{side} {end:.12g}" for side, end in ends if np.isfinite(end)]:
+        said.append(f"Predictions are {' and '.join(limits)}.")
+    if np.isfinite(scale.reach).any():
+        said.append("Beyond a covariate's range in training, its effects stay flat.")
+    return said
+
+
+def _notes(model: Model, estimates: Sequence[Estimate]) -> list[str]:
+    notes = [*scale_notes(model.design), *model.notes]
+    for term in filter(_is_long, model.design.terms):
+        notes.append(
+            f"Of the {len(term.columns):,} coefficients of {term.label}, {_FIRST_FEW} are shown; "
+            "params has them all."
+        )
+    if model.dropped:
+        notes.insert(0, f"{counted(model.dropped, 'row')} dropped for missing values.")
+    return notes + [f"Warning: {message}" for e in estimates for message in e.warnings]

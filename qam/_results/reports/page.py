@@ -1,0 +1,75 @@
+"""One self-contained HTML file. Everything that a user wrote is escaped here."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterable
+from html import escape
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def cells(table: pd.DataFrame) -> list[list[str]]:
+    return [[_cell(value) for value in row] for row in table.astype(object).to_numpy()]
+
+
+def _cell(value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e10 else f"{value + 0.0:.4g}"
+    return str(value)
+
+
+def html_table(table: pd.DataFrame, caption: str = "") -> str:
+    head = "".join(f"<th>{escape(str(name))}</th>" for name in ("", *table.columns))
+    body = "".join(
+        f"<tr><th>{escape(str(name))}</th>{''.join(f'<td>{escape(c)}</td>' for c in row)}</tr>"
+        for name, row in zip(table.index, cells(table), strict=True)
+    )
+    title = f"<caption>{escape(caption)}</caption>" if caption else ""
+    table_html = f"<table>{title}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    return f'<div class="scroll">{table_html}</div>'
+
+
+def html_figure(figure: Any, description: str) -> str:
+    """If this machine has no font for some character, the reader's browser draws the text."""
+    import matplotlib as mpl
+
+    from qam._results.plots.fonts import lacks_glyphs
+
+    image, kind = io.BytesIO(), "svg+xml" if lacks_glyphs(figure) else "png"
+    with mpl.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(image, format=kind[:3], dpi=130)
+    source = f"data:image/{kind};base64,{base64.b64encode(image.getvalue()).decode()}"
+    return (
+        f'<img src="{source}" alt="{escape(description)}" width="{figure.get_figwidth() * 90:.0f}">'
+    )
+
+
+def element(tag: str, text: str, kind: str = "") -> str:
+    return f"<{tag}{f' class={kind!r}' if kind else ''}>{escape(text)}</{tag}>"
+
+
+def folded(summary: str, body: Iterable[str]) -> str:
+    return f"<details><summary>{escape(summary)}</summary>{''.join(body)}</details>"
+
+
+def page(title: str, body: Iterable[str]) -> str:
+    style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    return "\n".join(
+        [
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"{element('title', title)}<style>{style}</style></head><body><main>",
+            element("h1", title),
+            *body,
+            "</main></body></html>\n",
+        ]
+    )

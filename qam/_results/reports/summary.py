@@ -1,0 +1,138 @@
+"""statsmodels summaries in which the user's text stays text.
+
+statsmodels escapes none of its formats. It is slow to import, so the command line does without.
+"""
+
+from collections.abc import Callable, Sequence
+from html import escape
+from typing import Any
+
+import pandas as pd
+from statsmodels.iolib import summary
+from statsmodels.iolib.table import SimpleTable
+
+from qam._results.reports.digest import Digest
+from qam._results.reports.page import cells
+from qam._text import csv_field
+
+_PLAIN = {
+    "table_dec_above": "=",
+    "table_dec_below": "",
+    "header_dec_below": "-",
+    "colsep": "  ",
+    "title_align": "l",
+    "data_aligns": "r",
+    "stubs_align": "l",
+}
+_WORDS = {
+    "\\": "backslash",
+    "~": "asciitilde",
+    "^": "asciicircum",
+    "<": "less",
+    ">": "greater",
+    "|": "bar",
+}
+_LATEX = str.maketrans(
+    {c: f"\\{c}" for c in "&%$#_{}"}
+    | {c: f"\\text{w}{{}}" for c, w in _WORDS.items()}
+    | {"[": "{[}"}
+)
+
+
+class Summary(Digest, summary.Summary):
+    """What each ``summary()`` returns: a statsmodels summary that escapes your text in every format.
+
+    Attributes
+    ----------
+    heading : str
+        Its first line: for a fit, the formula.
+    sections : list of (str, pandas.DataFrame)
+        Each table, with its title.
+    tables : list of statsmodels.iolib.table.SimpleTable
+        The same tables, as statsmodels holds them.
+    notes : list of str
+        The remarks and warnings below them.
+    """
+
+    __module__ = "qam"
+
+    def __init__(self, digest: Digest) -> None:
+        summary.Summary.__init__(self)
+        Digest.__init__(self, digest.heading, digest.sections, digest.notes)
+        self.tables = [_simple(title, table) for title, table in self.sections]
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_html(self) -> str:
+        """Write the summary as HTML.
+
+        Returns
+        -------
+        str
+            The heading and `body`, to go inside a page.
+        """
+        return f"<p><code>{escape(self.heading)}</code></p>\n{self.body()}"
+
+    def as_latex(self) -> str:
+        """Write the summary as LaTeX.
+
+        Returns
+        -------
+        str
+            A ``tabular`` for each table, then the notes.
+        """
+
+        def line(row: Sequence[object]) -> str:
+            return " & ".join(str(cell).translate(_LATEX) for cell in row) + r" \\"
+
+        lines = []
+        for title, table in self.sections:
+            lines += [
+                rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}",
+                line([title, *table.columns]),
+                r"\hline",
+            ]
+            lines += [
+                line([name, *row]) for name, row in zip(table.index, cells(table), strict=True)
+            ]
+            lines += [r"\end{tabular}", ""]
+        return "\n".join([*lines, *(note.translate(_LATEX) + "\n" for note in self.notes)])
+
+    def as_csv(self) -> str:
+        """Write the summary as CSV.
+
+        Returns
+        -------
+        str
+            Text that a spreadsheet would run has a leading apostrophe.
+        """
+        rows = [[self.heading]]
+        for title, table in self.sections:
+            rows += [[], [title, *map(str, table.columns)]]
+            rows += [[str(name), *row] for name, row in zip(table.index, cells(table), strict=True)]
+        return "\n".join(",".join(map(csv_field, row)) for row in rows + [[n] for n in self.notes])
+
+
+class _Table(SimpleTable):
+    """One of `Summary.tables`. Its cells are as they were; each format escapes its own."""
+
+    def as_html(self, **options: Any) -> str:
+        return self._escaped(escape).as_html(**options)
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        table = self._escaped(lambda text: text.translate(_LATEX))
+        return table.as_latex_tabular(center, **{"replacements": {}} | options)
+
+    def as_csv(self, **options: Any) -> str:
+        return self._escaped(csv_field).as_csv(**options)
+
+    def _escaped(self, escaped: Callable[[str], str]) -> SimpleTable:
+        headers, *rows = ([escaped(str(cell)) for cell in row] for row in self.data)
+        body, stubs = [row[1:] for row in rows], [row[0] for row in rows]
+        return SimpleTable(body, headers[1:], stubs, escaped(self.title))
+
+
+def _simple(title: str, table: pd.DataFrame) -> SimpleTable:
+    headers, stubs = list(map(str, table.columns)), list(map(str, table.index))
+    return _Table(cells(table), headers, stubs, title, txt_fmt=_PLAIN)

@@ -1,0 +1,95 @@
+"""The saved-model file: a zip of one JSON document and plain arrays."""
+
+import json
+import os
+import zipfile
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from qam import _limits
+from qam._errors import QAMError
+from qam._files import replacing
+from qam._results.storage import format_1
+from qam._results.storage.designs import Saved, require
+from qam._results.storage.values import pack, unpack
+from qam._version import __version__
+
+FORMAT = 2
+_UPGRADES = {1: format_1.upgrade}  # each to the next format
+_DOCUMENT = "qam.json"
+# What an entry may unpack to: so many bytes, and so many more for each byte of the file.
+_DOCUMENT_BYTES, _ARRAY_BYTES = (4_000_000, 20), (50_000_000, 50)
+_CONTAINERS = 400_000  # lists and objects in the document, and one more for each byte
+
+Path = str | os.PathLike[str]
+
+
+def write(path: Path, kind: str, content: Saved) -> None:
+    arrays: list[np.ndarray] = []
+    document = {
+        "format": FORMAT,
+        "qam": __version__,
+        "kind": kind,
+        "content": pack(content, arrays),
+    }
+    with (
+        replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        text = json.dumps(document, allow_nan=False)
+        # A long one is not compressed, so that `read` never takes it for too large.
+        archive.writestr(_DOCUMENT, text, zipfile.ZIP_STORED if len(text) > _CONTAINERS else None)
+        for position, array in enumerate(arrays):
+            with archive.open(f"arrays/{position}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, array, allow_pickle=False)
+
+
+def read(path: Path, builders: Mapping[str, Callable[[Saved], Any]]) -> Any:
+    """`builders` makes the result from the content, in the current format, by its kind."""
+    name = repr(os.fspath(path))
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if _DOCUMENT not in archive.namelist():
+                raise QAMError(f"{name} is a zip file, but not a qam model.")
+            document = json.loads(_text_of(archive))
+            if document["format"] > FORMAT:
+                raise QAMError(
+                    f"{name} has format {document['format']}, from a newer qam; this one reads up "
+                    f"to format {FORMAT}. Upgrade pyqam."
+                )
+
+            @cache
+            def array(position: int) -> np.ndarray:
+                with archive.open(f"arrays/{position}.npy") as entry:
+                    return np.lib.format.read_array(entry, allow_pickle=False)
+
+            while document["format"] < FORMAT:
+                document = _UPGRADES[document["format"]](document, array)
+            return builders[document["kind"]](unpack(document["content"], array))
+    except QAMError:
+        raise
+    except OSError as error:
+        raise QAMError(f"Cannot read {name}: {error.strerror or error}.") from None
+    except Exception as error:  # the zip, JSON and array layers share no base class
+        raise QAMError(
+            f"{name} is not a qam model, or is truncated or damaged ({error!s:.200})."
+        ) from None
+
+
+def _text_of(archive: zipfile.ZipFile) -> bytes:
+    """The document, if the archive unpacks to no more than a model of its size can need."""
+    packed = sum(entry.compress_size for entry in archive.infolist())
+    size = archive.getinfo(_DOCUMENT).file_size
+    require(size <= np.dot(_DOCUMENT_BYTES, (1, packed)), "size")
+    with archive.open(_DOCUMENT) as entry:
+        text = entry.read(size)
+    require(text.count(b"[") + text.count(b"{") <= _CONTAINERS + packed, "size")
+    # The root of a covariance can be nearly all zeros. Each of its rows has a name in the text.
+    names = text.count(b'"') // 2
+    roots = text.count(b'"root"') * 32 * names * min(names, _limits.COEFFICIENTS)
+    unpacked = sum(entry.file_size for entry in archive.infolist())
+    require(unpacked <= np.dot(_ARRAY_BYTES, (1, packed)) + roots, "size")
+    return text

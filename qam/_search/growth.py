@@ -1,0 +1,193 @@
+"""Where the pilot's residuals ask more of a basis than it has: more functions, or a steep end."""
+
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from qam import _constants as constants
+from qam import _limits
+from qam._data.rows import Training
+from qam._engine.pilot import Pilot
+from qam._formula.smooth_spec import MarginSpec, SmoothSpec
+from qam._formula.syntax import display
+from qam._linalg.arrowhead import head_of
+from qam._linalg.cholesky import Cholesky
+from qam._search.residuals import Residuals, rank_bins
+from qam._terms.build import Built
+from qam._terms.matrix import SplitMatrix, constant_block
+from qam._terms.term import Limits, Term
+from qam._threads import in_parallel
+
+_MOST_ROWS = 30_000
+_FINEST = 2**16  # bins of a covariate, from which coarser ones are made
+
+
+def can_grow(spec: SmoothSpec) -> bool:
+    return spec.kind != "qss" and not any(spec.fx) and any(map(_is_open, spec.margins))
+
+
+def _is_open(margin: MarginSpec) -> bool:
+    return margin.k is None and not margin.knots and margin.bs not in ("re", "mrf")
+
+
+def grown(training: Training, built: Built, pilot: Pilot) -> tuple[SmoothSpec, ...]:
+    """The formula's smooths, each with any larger basis whose evidence passes the threshold."""
+    specs, design = training.formula.smooths, built.design
+    open_ones = sum(map(can_grow, specs))
+    if not open_ones or pilot.centre.spread < constants.CLOSE_ENOUGH * pilot.spread:
+        return specs
+    residuals = Residuals.of(training, pilot, _MOST_ROWS)
+    odds = np.log(open_ones)  # against any one of them
+    room = _limits.COEFFICIENTS - len(head_of(built.raw_gram)[0])
+    found, changing, shrinkage = list(specs), set[str](), pilot.centre.solution.shrinkage
+
+    def asked(j: int) -> tuple[int, np.ndarray | None]:
+        """The doublings, and the evidence for each steep end."""
+        spec, term, columns = specs[j], design.terms[j - len(specs)], design.slices[j - len(specs)]
+        if not can_grow(spec) or not term.columns:
+            return 0, None
+        edf, effect = float((1 - shrinkage[columns]).sum()), residuals.design_effect(columns)
+        ends = (
+            _steep_ends(term, columns, pilot, residuals, design.ranges)
+            if _may_steepen(spec)
+            else None
+        )
+        return _doublings(training, spec, term, edf, effect, residuals, odds), ends
+
+    # A pattern along one covariate also shows in its surfaces, so those wait their turn.
+    order = sorted(range(len(specs)), key=lambda j: len(specs[j].variables))
+    mapper = in_parallel if len(residuals.weights) == _MOST_ROWS else map
+    for j, (steps, evidence) in zip(order, mapper(asked, order), strict=True):
+        spec, term = specs[j], design.terms[j - len(specs)]
+        if changing & set(term.variables):
+            continue
+        if steps and (needed := term.transform.shape[0] * 2 ** (steps + 1)) < room:
+            found[j], room = _doubled(training, spec, steps), room - needed
+        if evidence is not None:
+            (margin,) = found[j].margins
+            low, high = np.array(margin.steep) | (evidence > odds + constants.STEEP_EVIDENCE)
+            found[j] = replace(found[j], margins=(replace(margin, steep=(bool(low), bool(high))),))
+        if found[j] != spec:
+            changing |= {display(node) for node in spec.variables}
+    return tuple(found)
+
+
+def _doubled(training: Training, spec: SmoothSpec, steps: int) -> SmoothSpec:
+    """The margins that can grow share the doublings."""
+    grows = [
+        _is_open(m) and not all(training.variable(node).is_factor for node in m.variables)
+        for m in spec.margins
+    ]
+    each = steps / max(sum(grows), 1)
+    margins = (
+        replace(m, growth=m.growth + each * g) for m, g in zip(spec.margins, grows, strict=True)
+    )
+    return replace(spec, margins=tuple(margins))
+
+
+def excess_evidence(chi2: float, df: float) -> float:
+    """The log Bayes factor (9.1) for df normal effects of one variance, at its best value."""
+    ratio = chi2 / df if df > 0 else 0.0
+    return float(df * (ratio - 1 - np.log(ratio)) / 2) if ratio > 1 else 0.0
+
+
+def _doublings(
+    training: Training,
+    spec: SmoothSpec,
+    term: Term,
+    edf: float,
+    design_effect: float,
+    residuals: Residuals,
+    odds: float,
+) -> int:
+    """How often to double a term's size: up to the finest cells whose mean scores show a pattern.
+
+    The first cells are twice as many as its functions. Each halving adds (Σ wψ/σ)² / Σ wψ²/σ² for
+    the new cells, less that for their parents.
+    """
+    is_factor = {name: training.schema.variables[name].is_factor for name in term.variables}
+    axes = [display(n) for m in spec.margins for n in m.variables if not is_factor[display(n)]]
+    if not axes:
+        return 0
+    groups = np.zeros(len(residuals.weights), dtype=np.int64)
+    for name in (name for name in term.variables if is_factor[name]):
+        groups = groups * len(training.schema.variables[name].levels) + residuals.values[name]
+    size = prod(m.raw.size for m in term.margins if set(m.variables) <= set(axes))
+    unit = (residuals.values[term.multiplier] if term.multiplier else 1.0) / residuals.scale
+    pooled = np.average(residuals.psi**2, weights=residuals.weights)
+    parts = (
+        residuals.weights * unit * np.array([residuals.psi, unit * residuals.psi**2, unit * pooled])
+    )
+    most = int(constants.MOST_DOUBLINGS - sum(margin.growth for margin in spec.margins) + 1e-9)
+    finest = [rank_bins(residuals.values[name], residuals.weights, _FINEST) for name in axes]
+    steps, chi2, df = 0, 0.0, edf
+    for step in range(1, most + 1):
+        per_axis = int(np.ceil((size * 2**step) ** (1 / len(axes))))
+        cells = groups
+        for bins in finest:
+            cells = cells * per_axis + bins * per_axis // _FINEST
+        sums, own, usual = (np.bincount(cells, part) for part in parts)
+        squares = np.maximum(own, usual)  # a cell's own is too small where ψ is skewed or tied
+        filled = int(np.count_nonzero(squares))
+        too_fine = filled > residuals.weights.sum() / constants.ROWS_PER_FUNCTION
+        if too_fine or filled <= len(term.columns) + 1:
+            break
+        total = float(np.sum(sums[squares > 0] ** 2 / squares[squares > 0])) / design_effect
+        if excess_evidence(total - chi2, filled - df) > odds + constants.GROWTH_EVIDENCE + step:
+            if size * 2**step > prod(_most_functions(residuals.values[name]) for name in axes):
+                break
+            steps = step
+        chi2, df = total, filled
+    return steps
+
+
+def _most_functions(x: np.ndarray) -> float:
+    """A curve through each of a few scattered values swings wildly between those that are close.
+
+    On a grid, such as hours or dates, none are.
+    """
+    gaps = np.diff(np.unique(x))
+    on_grid = not len(gaps) or gaps.min() > np.median(gaps) / 4
+    return np.inf if on_grid else (len(gaps) + 1) / constants.VALUES_PER_FUNCTION
+
+
+def _may_steepen(spec: SmoothSpec) -> bool:
+    margin = spec.margins[0]
+    return (
+        len(spec.variables) == 1
+        and margin.bs in (None, "bs", "cr")
+        and not (margin.m or margin.most_knots)
+    )
+
+
+def _steep_ends(
+    term: Term, columns: slice, pilot: Pilot, residuals: Residuals, ranges: dict[str, Limits]
+) -> np.ndarray:
+    """The evidence at each end for f = √(distance from it), given the smooth and its prior.
+
+    With X the term and the constant, W = c w / σ² and a = (X'WX + S)⁻¹X'Wf, the efficient score is
+    (f - Xa)'ψ/σ + a'Sβ, and its variance is φ f'W(f - Xa). S is scaled to the rows in hand.
+    """
+    name, rows, centre = term.margins[-1].variables[0], len(residuals.weights), pilot.centre
+    x, (low, high) = residuals.values[name], ranges[name]
+    matrix = SplitMatrix.of([constant_block(rows), term.block(residuals.values, rows)])
+    to_raw = block_diag(1.0, term.transform.toarray())
+    weights = centre.psi.curvature * residuals.weights / residuals.scale**2
+    penalty = (
+        centre.solution.penalty.diagonal[columns] * residuals.weights.sum() / pilot.plain.count
+    )
+    factor = Cholesky(to_raw.T @ matrix.gram(weights) @ to_raw, np.r_[0, penalty])
+    evidence = np.zeros(2)
+    dispersion = centre.psi.dispersion * residuals.design_effect(columns)
+    for end, distance in enumerate((x - low, high - x)):
+        f = np.sqrt(distance.clip(0, high - low))
+        f = f * residuals.values[term.multiplier] if term.multiplier else f
+        followed = factor.solve(matrix.transposed_product(weights * f) @ to_raw)
+        left = f - matrix @ (to_raw @ followed)
+        score = (residuals.weights * residuals.psi / residuals.scale) @ left
+        score += followed[1:] @ (penalty * centre.coefficients[columns])
+        if (information := (weights * f) @ left) > 1e-10 * (weights @ f**2):
+            evidence[end] = excess_evidence(score**2 / (dispersion * information), 1)
+    return evidence

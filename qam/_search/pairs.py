@@ -1,0 +1,182 @@
+"""Two-way interactions that a fitted model lacks: screen all pairs, then select among the best few."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from qam import _constants as constants
+from qam._data.rows import Training
+from qam._engine.pilot import Pilot
+from qam._engine.psi import PsiFunction, efficient_psi
+from qam._engine.solver.distribution import BinnedDistribution
+from qam._engine.solver.loss import LossFamily
+from qam._formula.formula import covariate_of
+from qam._formula.syntax import Node, display
+from qam._search.growth import excess_evidence
+from qam._search.residuals import Residuals, rank_bins
+from qam._selection.candidates import Candidate, candidate_for
+from qam._selection.components import Sample, centred_sample, component_terms
+from qam._selection.stepwise import Stepwise, threshold_among
+from qam._terms.build import Built
+from qam._terms.design import consecutive
+
+_MOST_ROWS = 12_000
+_DEGREE = 4  # of the polynomials that screen a covariate
+_RANKS = 256
+
+
+class Pair(NamedTuple):
+    source: str  # as a formula writes it
+    gain: float  # its log Bayes factor per row: roughly the share by which it lowers the loss
+
+
+def supported_pairs(
+    training: Training, built: Built, pilot: Pilot, family: LossFamily
+) -> list[Pair]:
+    """The strongest first. docs/method.md, section 10, gives the steps."""
+    pairs = list(_open_pairs(training))
+    if not pairs or pilot.centre.spread < constants.CLOSE_ENOUGH * pilot.spread:
+        return []
+    residuals = Residuals.of(training, pilot, _MOST_ROWS)
+    rows = residuals.weights.sum()
+    threshold = max(threshold_among(len(pairs)), constants.LEAST_PAIR_GAIN * rows)
+    screened = _screen(training, pairs, residuals)
+    best = [
+        j
+        for j in np.argsort(-screened)[: constants.SCREENED_PAIRS]
+        if screened[j] > constants.SCREEN_SHARE * threshold
+    ]
+    if not best:
+        return []
+    offered = [candidate_for(training, pairs[j]) for j in best]
+    sample = _given_the_model(
+        training.take(training.sample(_MOST_ROWS)), offered, built, pilot, residuals
+    )
+    search = Stepwise(sample, pilot.centre.spread, partial(_centres_psi, family, pilot.floor))
+    first = screened[best] > threshold
+    found = search.search(first, np.zeros(len(best), dtype=bool), threshold)
+    order = [j for j in np.argsort(-found.evidence) if found.members[j]]
+    return [
+        Pair(_written(training, offered[j].variables), float(found.evidence[j] / rows))
+        for j in order
+    ]
+
+
+def _open_pairs(training: Training) -> Iterator[tuple[Node, Node]]:
+    """Not those that a term already joins, nor any that could undo a shape, nor very large ones."""
+    formula = training.formula
+    terms = [{*spec.variables, spec.by} for spec in formula.smooths]
+    terms += [set(map(covariate_of, product)) for product in formula.parametric]
+    shaped = {
+        n for spec in formula.smooths for m in spec.margins if m.constraint for n in m.variables
+    }
+    nodes = [
+        node
+        for node in formula.covariates
+        if node not in shaped
+        and any(node in term for term in terms)
+        and np.ptp(training.values[display(node)])
+    ]
+    most = min(constants.LARGEST_PAIR, training.weights.sum() / constants.ROWS_PER_FUNCTION)
+    for pair in combinations(nodes, 2):
+        size = prod(len(training.variable(node).levels) or _DEGREE for node in pair)
+        columns = [set(training.schema.columns_of([display(node)])) for node in pair]
+        if (
+            size <= most
+            and not columns[0] & columns[1]
+            and not any(set(pair) <= term for term in terms)
+        ):
+            yield pair
+
+
+def _screen(training: Training, pairs: list[tuple[Node, Node]], residuals: Residuals) -> np.ndarray:
+    """Each pair's evidence (9.1) from products of a few contrasts, all in two matrix products.
+
+    With F the contrasts of every covariate side by side, the scores are F' diag(wψ/σ) F.
+    """
+    nodes = list(dict.fromkeys(node for pair in pairs for node in pair))
+    blocks = [_contrasts(training, node, residuals) for node in nodes]
+    at = dict(zip(nodes, consecutive([block.shape[1] for block in blocks]), strict=True))
+    contrasts, weights = np.hstack(blocks), residuals.weights / residuals.scale
+    scores = (contrasts.T * (weights * residuals.psi)) @ contrasts
+    squares = contrasts**2 * np.sqrt(weights / residuals.scale)[:, None]
+    variances = np.average(residuals.psi**2, weights=residuals.weights) * squares.T @ squares
+    effects = residuals.design_effects(contrasts)  # a product changes as fast as its faster factor
+    chi2 = scores**2 / (variances * np.minimum.outer(effects, effects) + 1e-300)
+
+    def evidence(block: np.ndarray) -> float:
+        """Most interactions lie in the products of low degree."""
+        corners = (block[:size, :size] for size in (1, 2, max(block.shape)))
+        return max(excess_evidence(corner.sum(), corner.size) for corner in corners)
+
+    return np.array([evidence(chi2[at[first], at[second]]) for first, second in pairs])
+
+
+def _contrasts(training: Training, node: Node, residuals: Residuals) -> np.ndarray:
+    """Orthonormal over the rows: polynomials in a number's rank, or contrasts of a factor's levels."""
+    x, variable = residuals.values[display(node)], training.variable(node)
+    codes = x if variable.is_factor else rank_bins(x, residuals.weights, _RANKS)
+    mass = np.bincount(codes, residuals.weights / residuals.scale**2)
+    used = np.flatnonzero(mass)
+    if variable.is_factor:
+        raw = np.column_stack(
+            [np.ones(len(used)), np.eye(len(used))[:, np.argsort(-mass[used])[:-1]]]
+        )
+    else:
+        raw = legvander(2 * (used + 0.5) / _RANKS - 1, min(_DEGREE, len(used) - 1))
+    root = np.sqrt(mass[used] / mass.sum())[:, None]
+    table = np.zeros((len(mass), raw.shape[1] - 1))
+    table[used] = np.linalg.qr(root * raw)[0][:, 1:] / root
+    return table[codes]
+
+
+def _given_the_model(
+    training: Training, offered: list[Candidate], built: Built, pilot: Pilot, residuals: Residuals
+) -> Sample:
+    """The components less what the model would fit of them, over σ, against its residuals."""
+    bound = constants.WINSORISING_BOUND * pilot.centre.spread
+    y = residuals.standardised.clip(-bound, bound)
+    sample, _ = centred_sample(training, component_terms(training, offered), y, residuals.grouping)
+    design, to_params = built.design, built.coordinates.to_params
+    X = (
+        design.rows(training.values, len(y)).to_sparse()
+        / residuals.scale[:, None]
+        @ design.transform
+    )
+    features = sample.features / residuals.scale[:, None]
+    weights = training.weights * pilot.plain.count / sample.count * pilot.centre.psi.curvature
+    pulls = to_params.T @ (X.T @ (weights[:, None] * features))
+    features -= X @ (to_params @ pilot.centre.solution.factor.solve(pulls))
+    return replace(sample, features=features - training.weights @ features / sample.count)
+
+
+def _centres_psi(
+    family: LossFamily, floor: float, noise: BinnedDistribution, edf: float
+) -> tuple[float, PsiFunction]:
+    spread, kinks = max(noise.spread, floor), constants.CENTRE_KINKS
+    return 0.0, efficient_psi(noise, spread, edf, family, kinks, constants.KINK_HURDLE)
+
+
+def _written(training: Training, nodes: tuple[Node, ...]) -> str:
+    """A pure interaction, which leaves main effects as they are. A cyclic covariate stays so."""
+    cycles = {
+        margin.variables[0]: margin.period
+        for spec in training.formula.smooths
+        for margin in spec.margins
+        if margin.bs in ("cc", "cp")
+    }
+    first, second = nodes = tuple(sorted(nodes, key=lambda node: training.variable(node).is_factor))
+    bases = tuple(
+        "cc" if n in cycles else "rk" if training.variable(n).is_factor else "bs" for n in nodes
+    )
+    arguments = "" if bases == ("bs", "bs") else f", bs=c{bases}"
+    if any(periods := [cycles.get(node) for node in nodes]):
+        listed = (f"c({', '.join(map(repr, ends))})" if ends else "NULL" for ends in periods)
+        arguments += f", period=list({', '.join(listed)})"
+    return f"ti({first}, {second}{arguments})"

@@ -1,1 +1,0 @@
-"""Penalised quantile regression for given λ and α, on arrays."""

@@ -1,1 +1,0 @@
-"""The saved-model file, apart from the classes that live in memory."""

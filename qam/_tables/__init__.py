@@ -1,1 +1,0 @@
-"""One reading of a column, whichever library holds it."""

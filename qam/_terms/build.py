@@ -1,0 +1,163 @@
+"""From training rows to a design, its rows, and the coordinates to fit in."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, product
+
+import numpy as np
+import pandas as pd
+
+from qam._data.rows import Training
+from qam._errors import QAMError
+from qam._formula.syntax import display
+from qam._linalg.arrowhead import Symmetric, head_of
+from qam._terms.aliasing import independent_in
+from qam._terms.chunks import Chunk, LocalRows, Rows, Sums
+from qam._terms.coordinates import Coordinates, coordinates_for, unpenalised
+from qam._terms.cost import Cost, affordable, check_cost
+from qam._terms.design import Design
+from qam._terms.encoding import encode_rows, encoded_sample
+from qam._terms.far_off import far_off_drafts, smoothed_bulks
+from qam._terms.many_levels import eliminated_terms
+from qam._terms.parametric_terms import parametric_drafts
+from qam._terms.smooth_terms import smooth_drafts
+from qam._terms.term import Draft, Limits, Term
+from qam._text import counted
+
+RowSource = Callable[[Design], Rows]
+
+
+@dataclass(frozen=True)
+class Built:
+    design: Design
+    rows: Rows
+    coordinates: Coordinates
+    raw_gram: Symmetric
+    notes: tuple[str, ...]
+    aliased: tuple[str, ...]  # parametric columns that were left out
+    cost: Cost
+    sample: LocalRows | None  # of the rows, if they are so many that a search should start there
+
+
+def build(training: Training, source: RowSource | None = None) -> Built:
+    """Bases are learned from `training`. `source` supplies the rows, if they are not those."""
+    bulks = smoothed_bulks(training)
+    limits = {name: bulk.limits for name, bulk in bulks.items()}
+    inside = {name: training.values[name].clip(*ends) for name, ends in limits.items()}
+    bulk = replace(training, values={**training.values, **inside})
+    smooths = (replace(d, term=d.term.within(limits, lines=False)) for d in smooth_drafts(bulk))
+    drafts = affordable(
+        chain(parametric_drafts(training), far_off_drafts(training, bulks), smooths)
+    )
+    design = design_of(bulk, [draft.term for draft in drafts])
+    design = replace(design, eliminated=eliminated_terms(drafts, training.values, training.carried))
+    cost = check_cost(design, drafts, training, in_memory=source is None)
+    rows = source(design) if source else encode_rows(design, training)
+    (gram,) = rows.sum(_gram)
+    sample = encoded_sample(design, training, rows, float(gram.diagonal()[0]))
+    if not np.isfinite(gram.diagonal()).all():
+        raise QAMError("A covariate is too large to square in floating point; rescale it.")
+    drafts = _centred(design, drafts, head_of(gram)[1])
+    design = replace(design, terms=tuple(draft.term for draft in drafts))
+    if crowded := _too_few_rows(training, int(unpenalised(drafts).sum())):
+        drafts = [draft.shrunk() for draft in drafts]
+    kept = independent_in(design, unpenalised(drafts), gram)
+    if not kept.any():
+        raise QAMError("The formula has nothing to fit: each of its columns is zero or constant.")
+    aliased, notes = _left_out(drafts, [kept[at] for at in design.slices])
+    notes = (*training.notes, *notes)
+    if crowded and any(draft.penalties.any() for draft in drafts):
+        notes += ("Straight lines alone would pass through every row, so they are penalised too.",)
+    if not kept.all():
+        drafts = [draft.keeping(kept[at]) for draft, at in zip(drafts, design.slices, strict=True)]
+        design = replace(design, terms=tuple(draft.term for draft in drafts))
+    coordinates, design = coordinates_for(design, drafts, gram), replace(design, eliminated=())
+    if training.held:
+        design = design.within(
+            design.ranges | {name: _range(training.values[name]) for name in bulks}
+        )
+    return Built(design, rows, coordinates, gram, notes, aliased, cost, sample)
+
+
+def _centred(design: Design, drafts: Sequence[Draft], gram: np.ndarray) -> list[Draft]:
+    means = (gram[0, at] / gram[0, 0] for at in design.shared.raw_slices)
+    return [d if j in design.eliminated else d.centred(next(means)) for j, d in enumerate(drafts)]
+
+
+def _too_few_rows(training: Training, unpenalised: int) -> bool:
+    """Whether there are no more distinct rows than unpenalised columns."""
+    if any(len(np.unique(x[: 10 * unpenalised])) > unpenalised for x in training.values.values()):
+        return False
+    return len(pd.DataFrame(training.values).drop_duplicates()) <= unpenalised
+
+
+def _gram(chunk: Chunk) -> Sums:
+    return (chunk.matrix.gram(chunk.weight),)
+
+
+def design_of(training: Training, terms: Sequence[Term]) -> Design:
+    formula = training.formula
+    training.numbers(formula.response, "The response")
+    for node in formula.offsets:
+        if training.variable(node).is_factor:
+            raise QAMError(f"offset({node}) needs numbers, but holds levels.")
+    offsets = tuple(map(display, formula.offsets))
+    response, scale = display(formula.response), training.response_scale
+    event = None if formula.event is None else display(formula.event)
+    ranges = {name: _range(x) for name, x in training.values.items()}
+    by_level = {
+        (factor, name): _level_ranges(training, factor, name)
+        for factor, name in _curves_by_level(training)
+    }
+    return Design(
+        training.schema,
+        response,
+        tuple(terms),
+        offsets,
+        ranges,
+        scale,
+        event,
+        formula.side,
+        by_level,
+    )
+
+
+def _curves_by_level(training: Training) -> Iterator[tuple[str, str]]:
+    for spec in training.formula.smooths:
+        nodes = [
+            *([spec.by] if spec.by else []),
+            *spec.variables * (spec.margins[0].bs not in ("re", "fs")),
+        ]
+        factors = [display(node) for node in nodes if training.variable(node).is_factor]
+        numeric = (
+            display(node) for node in spec.variables if not training.variable(node).is_factor
+        )
+        yield from product(factors, numeric)
+
+
+def _level_ranges(training: Training, factor: str, name: str) -> np.ndarray:
+    """A level with no rows has the whole range."""
+    x, levels = training.values[name], range(len(training.schema.variables[factor].levels))
+    ends = pd.Series(x).groupby(training.values[factor]).agg(["min", "max"]).reindex(levels)
+    return ends.fillna({"min": x.min(), "max": x.max()}).to_numpy()
+
+
+def _range(x: np.ndarray) -> Limits:
+    return float(x.min()), float(x.max())
+
+
+def _left_out(
+    drafts: Sequence[Draft], kept: Sequence[np.ndarray]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    aliased, notes = [], [note for draft in drafts for note in draft.notes]
+    for draft, mask in zip(drafts, kept, strict=True):
+        if draft.term.is_far_off:  # its rows may already have a constant, for another covariate
+            continue
+        if draft.term.kind == "parametric":
+            aliased += [draft.term.columns[j] for j in np.flatnonzero(~mask)]
+        elif not mask.all():
+            notes.append(
+                f"{draft.term.label}: {counted(np.sum(~mask), 'unpenalised column')} repeated earlier "
+                "terms, and had to be left out."
+            )
+    return tuple(aliased), tuple(notes)

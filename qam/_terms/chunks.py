@@ -1,0 +1,125 @@
+"""The one seam: every step that is linear in n is a sum over chunks of rows."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from qam._errors import QAMError
+from qam._progress import tick
+from qam._terms.grouped_matrix import GramPart, GroupedMatrix
+from qam._terms.matrix import SplitMatrix
+from qam._threads import in_parallel
+
+SAMPLE_ROWS = 100_000
+_LONGEST_CHUNK = 65_536
+_WORTH_SHARING = 20_000  # fewer rows are done before a second thread wakes
+
+Sums = tuple[Any, ...]
+RowMatrix = SplitMatrix | GroupedMatrix
+Raw: TypeAlias = np.ndarray  # coefficients of the functions that rows hold; see coordinates.py
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """A row's residual is (y - x'b) / scale, and it counts `weight` times.
+
+    `carried` holds further columns by their role, such as a cluster or a time, a value per row.
+    """
+
+    matrix: RowMatrix
+    y: np.ndarray
+    weight: np.ndarray
+    scale: np.ndarray
+    carried: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def residuals(self, raw: np.ndarray) -> np.ndarray:
+        return (self.y - self.matrix @ raw) / self.scale
+
+    def take(self, rows: np.ndarray | slice) -> "Chunk":
+        carried = {role: column[rows] for role, column in self.carried.items()}
+        own = self.y[rows], self.weight[rows], self.scale[rows]
+        return Chunk(self.matrix.take(rows), *own, carried)
+
+
+class Rows(Protocol):
+    """Chunks, wherever they live. Functions given to it must not change their chunk."""
+
+    def sum(self, function: Callable[..., Sums], *arguments: Any) -> Sums:
+        """Add up, item by item, the tuples that `function(chunk, *arguments)` returns."""
+
+    def map(self, function: Callable[..., Chunk], *arguments: Any) -> "Rows":
+        """The rows that `function(chunk, *arguments)` makes. It must leave the matrix as it is."""
+
+
+@dataclass(frozen=True)
+class LocalRows:
+    """Chunks in memory. Their sizes depend on n alone, so threads do not change a sum.
+
+    Values per row come and go in the order of training. If the chunks have another, it is `order`.
+    """
+
+    chunks: tuple[Chunk, ...]
+    order: np.ndarray | None = None
+
+    def sum(self, function: Callable[..., Sums], *arguments: Any) -> Sums:
+        tick()
+        return add_up(in_parallel(lambda chunk: function(chunk, *arguments), self.chunks))
+
+    def map(self, function: Callable[..., Chunk], *arguments: Any) -> "LocalRows":
+        chunks = in_parallel(lambda chunk: function(chunk, *arguments), self.chunks)
+        return LocalRows(tuple(chunks), self.order)
+
+    def gather(self, function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+        """One value per row."""
+        values = np.hstack(
+            list(in_parallel(lambda chunk: function(chunk, *arguments), self.chunks))
+        )
+        if self.order is not None:
+            values[self.order] = values.copy()
+        return values
+
+    def split(self, per_row: np.ndarray) -> list[np.ndarray]:
+        ends = np.cumsum([len(chunk.y) for chunk in self.chunks[:-1]], dtype=int)
+        return np.split(per_row if self.order is None else per_row[self.order], ends)
+
+    def with_response(self, y: np.ndarray) -> "LocalRows":
+        pairs = zip(self.chunks, self.split(y), strict=True)
+        return LocalRows(tuple(replace(chunk, y=part) for chunk, part in pairs), self.order)
+
+    def weighted(self, weights: np.ndarray) -> "LocalRows":
+        """The same rows, without those whose new weight is zero; and in the chunks' order."""
+        pairs = zip(self.chunks, self.split(weights), strict=True)
+        return LocalRows(tuple(replace(c, weight=w).take(np.flatnonzero(w)) for c, w in pairs))
+
+    def restricted(self, positions: np.ndarray) -> "LocalRows":
+        weights = self.gather(lambda chunk: chunk.weight)
+        return self.weighted(weights * np.bincount(positions, minlength=len(weights)))
+
+
+def in_memory(rows: Rows) -> LocalRows:
+    if not isinstance(rows, LocalRows):
+        raise QAMError(
+            "A model with no intercept is fitted exactly, which cannot run on partitions."
+        )
+    return rows
+
+
+def add_up(parts: Iterable[Sums]) -> Sums:
+    """The empty tuple stands for no rows."""
+    total: Sums = ()
+    for part in filter(None, parts):
+        total = tuple(map(_plus, total or [None] * len(part), part))
+    return total
+
+
+def _plus(total: Any, part: Any) -> Any:
+    if isinstance(part, GramPart):
+        return part.added_to(total)
+    return part if total is None else total + part
+
+
+def chunk_slices(rows: int) -> list[slice]:
+    count = 1 if rows < _WORTH_SHARING else 2 * -(-rows // (2 * _LONGEST_CHUNK))
+    return [slice(j * rows // count, (j + 1) * rows // count) for j in range(count)]

@@ -1,0 +1,177 @@
+"""The coordinates in which a model is fitted: identifiable, well scaled, with diagonal penalties.
+
+Coefficients come in four systems, each with its type and its variable's name:
+
+    Extended ──to_model──▶ Beta ──to_raw────▶ Raw      B-splines and indicators, as rows hold them
+    (δ and a)              (β)  ──to_params─▶ Params   what the user sees
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from qam._errors import QAMError
+from qam._linalg.arrowhead import Symmetric
+from qam._linalg.maps import Matrix
+from qam._terms.design import Design
+from qam._terms.level_coordinates import with_levels
+from qam._terms.term import Draft
+from qam._terms.whitening import without_levels
+
+_PIN = 1e150  # a penalty that holds a column at zero, in any units
+
+Beta: TypeAlias = np.ndarray  # the model's own, for the response less its median
+Extended: TypeAlias = np.ndarray  # those, then any multipliers of the pilot's scale (3.2)
+Params: TypeAlias = np.ndarray
+
+
+@dataclass(frozen=True)
+class Variation:
+    """The total variation of a qss term is the sum of `abs(rows @ β)`."""
+
+    label: str
+    rows: sparse.csr_array
+    fixed: float
+    surrogate: int  # the quadratic penalty that stands in for it
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Raw coefficients are `to_raw @ β`, and the user's are `to_params @ β`.
+
+    Only the parametric columns differ from the user's. Here they are orthonormal, with the constant
+    first if they span it. A large factor's are only scaled, and it has `spare` ones at the end.
+    """
+
+    to_raw: Matrix
+    to_params: Matrix
+    has_constant: bool
+    terms: list[slice]
+    parts: dict[str, np.ndarray]
+    penalties: np.ndarray
+    penalty_names: list[str]
+    places: dict[str, int]  # of every term's penalties among those; an id makes several one
+    fixed: np.ndarray
+    inequalities: sparse.csr_array
+    variations: list[Variation]
+    always_exact: bool  # the formula has a qss term
+    of_levels: np.ndarray  # the columns of parametric and random terms
+    spare: int
+
+    @property
+    def size(self) -> int:
+        return int(self.to_raw.shape[1])
+
+    @property
+    def chosen(self) -> np.ndarray:
+        """Per penalty: whether its λ is left to the criterion."""
+        return np.isnan(self.fixed)
+
+    @property
+    def chosen_names(self) -> list[str]:
+        return [self.penalty_names[j] for j in np.flatnonzero(self.chosen)]
+
+    @property
+    def unpenalised(self) -> np.ndarray:
+        return self.penalties[self.fixed != 0].sum(axis=0) + self.pins == 0
+
+    @property
+    def pins(self) -> np.ndarray:
+        """The diagonal that identifies the model where a large factor has no ridge."""
+        return _PIN * (np.arange(self.size) >= self.size - self.spare)
+
+    def fixed_penalty(self, rows: float) -> np.ndarray:
+        """The user's λ stand beside the mean loss, and this diagonal beside the sum."""
+        return rows * np.nan_to_num(self.fixed) @ self.penalties
+
+
+def unpenalised(drafts: Sequence[Draft]) -> np.ndarray:
+    return np.hstack([~d.penalties[np.array(d.fixed) != 0].any(axis=0) for d in drafts])
+
+
+def coordinates_for(design: Design, drafts: Sequence[Draft], gram: Symmetric) -> Coordinates:
+    """`gram` is X'WX on the raw columns."""
+    systems = (with_levels if design.eliminated else without_levels)(design, gram)
+    size = len(design.shifts) + systems.spare
+    penalties, fixed, inequalities, variations, names = [], list[float](), [], [], list[str]()
+    owners, places = dict[object, int](), dict[str, int]()
+    _check_shared(drafts)
+    for draft, columns in zip(drafts, design.slices, strict=True):
+        if draft.inequalities is not None:
+            inequalities.append(_embedded(draft.inequalities, columns, size))
+        if draft.variation is not None and draft.penalties.any():
+            rows = _embedded(draft.variation, columns, size)
+            variations.append(Variation(draft.term.label, rows, draft.variation_lambda, len(names)))
+        for j in np.flatnonzero(draft.penalties.any(axis=1)):
+            name = draft.penalty_names[j]
+            key = draft.shared[j] if draft.shared else len(places)
+            if (place := owners.setdefault(key, len(names))) == len(names):
+                penalties.append(np.zeros(size))
+                names.append(name)
+                fixed.append(np.nan)
+            if abs(fixed[place] - draft.fixed[j]) > 0:
+                raise QAMError(
+                    f"{name} shares its λ with {names[place]}, but has another sp or fx."
+                )
+            penalties[place][columns] += draft.penalties[j]
+            places[name], fixed[place] = place, np.fmax(fixed[place], draft.fixed[j])
+    parts = parts_of(design)
+    if systems.spare:
+        label = design.terms[design.eliminated[0]].label
+        parts[label] = np.r_[parts.get(label, np.zeros(0, int)), size - systems.spare : size]
+    is_smooth = np.repeat([t.kind == "smooth" for t in design.terms], design.widths)
+    return Coordinates(
+        systems.to_raw,
+        _shifted(systems.to_unshifted, design.shifts),
+        systems.has_constant,
+        design.slices,
+        parts,
+        np.reshape(penalties, (len(names), size)),
+        names,
+        places,
+        np.array(fixed),
+        sparse.vstack(inequalities, format="csr") if inequalities else sparse.csr_array((0, size)),
+        variations,
+        any(draft.variation is not None for draft in drafts),
+        np.flatnonzero(~is_smooth),
+        systems.spare,
+    )
+
+
+def _check_shared(drafts: Sequence[Draft]) -> None:
+    first: dict[str, Draft] = {}
+    for draft in (draft for draft in drafts if draft.shared):
+        if set((other := first.setdefault(draft.shared[0][0], draft)).shared) != set(draft.shared):
+            raise QAMError(
+                f"{other.term.source} and {draft.term.source} share an id, so they need the same "
+                "number of penalties."
+            )
+
+
+def parts_of(design: Design) -> dict[str, np.ndarray]:
+    """Each part's columns, which are consecutive."""
+    parts, start = {}, 0
+    for part, members in (run for term in design.terms for run in groupby(term.parts)):
+        parts[part] = np.arange(start, start := start + len(list(members)))
+    return parts
+
+
+def _shifted(to_unshifted: Matrix, shifts: np.ndarray) -> Matrix:
+    """Rows hold a line less its mean, which the intercept takes back."""
+    if not shifts.any():
+        return to_unshifted
+    first = sparse.eye_array(len(shifts), 1, format="csr")
+    return to_unshifted - first @ (sparse.csr_array(shifts[None]) @ to_unshifted)
+
+
+def _embedded(rows: np.ndarray, columns: slice, size: int) -> sparse.csr_array:
+    """Rows on a term's columns, on all columns, without the entries that are only rounding."""
+    rows = rows * (np.abs(rows) > 1e-13 * np.abs(rows).max(axis=1, initial=0)[:, None])
+    own = sparse.csr_array(rows[rows.any(axis=1)])
+    return sparse.csr_array(
+        (own.data, own.indices + columns.start, own.indptr), (own.shape[0], size)
+    )

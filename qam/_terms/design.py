@@ -1,0 +1,166 @@
+"""The frozen design: all that is needed to turn any table into rows of X."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+from scipy import sparse
+
+from qam._data.variables import Schema, Values
+from qam._response.kinds import events_in
+from qam._response.transform import ResponseScale
+from qam._terms.chunks import RowMatrix, chunk_slices
+from qam._terms.many_levels import grouped_rows
+from qam._terms.matrix import SplitMatrix, constant_block
+from qam._terms.term import Limits, Term
+from qam._threads import in_parallel
+
+
+@dataclass(frozen=True)
+class Design:
+    """X is `rows(values) @ transform`. Raw column 0 is the constant, intercept or not."""
+
+    schema: Schema
+    response: str
+    terms: tuple[Term, ...]
+    offsets: tuple[str, ...]
+    ranges: dict[str, tuple[float, float]]
+    response_scale: ResponseScale
+    event: str | None = None  # of Surv(response, event)
+    side: int = 1  # on which a censored row's response lies
+    # By a factor and a covariate that has a curve for each of its levels: their lows and highs.
+    level_ranges: Mapping[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    eliminated: tuple[int, ...] = ()  # while it is fitted: terms whose raw columns go by level
+
+    @property
+    def outcomes(self) -> list[str]:
+        return [self.response] if self.event is None else [self.response, self.event]
+
+    def seen(self, values: Values) -> np.ndarray | None:
+        """Whether each row's event was seen, if the response has one."""
+        if self.event is None:
+            return None
+        return events_in(self.schema.variables[self.event], values[self.event])
+
+    @cached_property
+    def covariates(self) -> list[str]:
+        names = [name for term in self.terms for name in term.variables]
+        return list(dict.fromkeys([*names, *self.offsets]))
+
+    @cached_property
+    def grouping_factors(self) -> list[str]:
+        """The factors that have a random term, and only terms in which zero is a typical effect."""
+        factors = (name for name in self.covariates if self.schema.variables[name].is_factor)
+        own = {name: [t for t in self.terms if name in t.variables] for name in factors}
+        return [
+            name
+            for name, terms in own.items()
+            if any(term.kind == "random" for term in terms)
+            and all(term.kind == "random" or term.source.startswith("ti(") for term in terms)
+        ]
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for term in self.terms for column in term.columns]
+
+    @cached_property
+    def widths(self) -> list[int]:
+        return [len(term.columns) for term in self.terms]
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        return consecutive(self.widths)
+
+    @property
+    def parametric_columns(self) -> int:
+        """They come first."""
+        return sum(len(t.columns) for t in self.terms if t.kind in ("intercept", "parametric"))
+
+    @cached_property
+    def shared(self) -> "Design":
+        """Without the eliminated terms."""
+        if not self.eliminated:
+            return self
+        terms = (term for j, term in enumerate(self.terms) if j not in self.eliminated)
+        return replace(self, terms=tuple(terms), eliminated=())
+
+    @property
+    def _lone_constant(self) -> int:
+        return int(not self.terms or self.terms[0].kind != "intercept")
+
+    @cached_property
+    def raw_slices(self) -> list[slice]:
+        sizes = [term.transform.shape[0] for term in self.terms]
+        return consecutive(sizes, start=self._lone_constant)
+
+    @cached_property
+    def shifts(self) -> np.ndarray:
+        return np.repeat([term.shift for term in self.terms], self.widths)
+
+    @cached_property
+    def unshifted_transform(self) -> sparse.csr_array:
+        """The terms' along the diagonal. SciPy's `block_diag` takes a tenth of a small fit."""
+        data = [np.zeros(0)]
+        indices = [np.zeros(0, int)]
+        ends = [np.zeros(self._lone_constant + 1, int)]
+        for term, at in zip(self.terms, self.slices, strict=True):
+            data.append(term.transform.data)
+            indices.append(term.transform.indices + at.start)
+            ends.append(term.transform.indptr[1:] + ends[-1][-1])
+        content = tuple(map(np.concatenate, (data, indices, ends)))
+        return sparse.csr_array(content, shape=(len(content[2]) - 1, sum(self.widths)))
+
+    @cached_property
+    def transform(self) -> sparse.csr_array:
+        """With the shifts, which go to the constant."""
+        transform = self.unshifted_transform
+        if not self.shifts.any():
+            return transform
+        first = sparse.eye_array(transform.shape[0], 1, format="csr")
+        return transform + first @ sparse.csr_array(self.shifts[None])
+
+    @property
+    def modelled(self) -> str:
+        """What the terms add up to, such as log(price)."""
+        return self.response_scale.label(self.response)
+
+    def within(self, ranges: dict[str, Limits]) -> "Design":
+        """Flat beyond these ranges, but for cycles and offsets."""
+        return replace(self, terms=tuple(term.within(ranges, lines=True) for term in self.terms))
+
+    def to_raw(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.transform @ coefficients
+
+    def rows(self, values: Values, count: int) -> SplitMatrix:
+        blocks = [term.block(values, count) for term in self.terms if term.kind != "intercept"]
+        return SplitMatrix.of([constant_block(count), *blocks])
+
+    def rows_to_fit(self, values: Values, count: int) -> RowMatrix:
+        head, terms = self.shared.rows(values, count), [self.terms[j] for j in self.eliminated]
+        return grouped_rows(head, terms, values) if terms else head
+
+    def offset(self, values: Values) -> np.ndarray | float:
+        return sum((values[name] for name in self.offsets), start=0.0)  # type: ignore[arg-type]
+
+    def per_row(
+        self, values: Values, count: int, function: Callable[[SplitMatrix], np.ndarray]
+    ) -> np.ndarray:
+        """Apply `function` to X a chunk at a time, so that memory stays bounded."""
+
+        def on_chunk(rows: slice) -> np.ndarray:
+            return function(self.rows(sliced(values, rows), rows.stop - rows.start))
+
+        if len(chunks := chunk_slices(count)) == 1:
+            return function(self.rows(values, count))
+        return np.concatenate(list(in_parallel(on_chunk, chunks)))
+
+
+def sliced(values: Values, rows: slice | np.ndarray) -> Values:
+    return {name: column[rows] for name, column in values.items()}
+
+
+def consecutive(sizes: Sequence[int], start: int = 0) -> list[slice]:
+    ends = list(accumulate(sizes, initial=start))
+    return [slice(ends[j], ends[j + 1]) for j in range(len(sizes))]

@@ -1,0 +1,98 @@
+"""Covariates' values that lie far from the rest, such as a mistyped 9999 among values below 1.
+
+A basis stretched over the gap would have nothing left for the bulk. So smooths are learned on the
+bulk, and hold such a value at its edge. A constant of its own then takes up what the row says.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from qam import _constants as constants
+from qam._bases.elementary import Beyond
+from qam._data.columns import restore
+from qam._data.rows import Training
+from qam._formula.syntax import display
+from qam._terms.term import Draft, Limits, Margin, Term
+
+_PROBE = 2000  # rows; if these leave no wide gap, neither do all
+
+
+@dataclass(frozen=True)
+class Bulk:
+    """`limits` is infinite on a side with no far-off value. Such values lie beyond `cuts`."""
+
+    limits: Limits
+    cuts: Limits
+
+
+def bulk_of(x: np.ndarray) -> Bulk | None:
+    """A few distinct values are far off if the gap before them dwarfs the range of all the rest."""
+    probe = np.sort(np.r_[x[:: len(x) // _PROBE + 1], x.min(), x.max()])
+    if np.diff(probe).max() <= (probe[-1] - probe[0]) / 4:
+        return None
+    values = np.unique(x)
+    most = min(max(constants.FEW_FAR_OFF, len(values) // 100), len(values) // 8)
+    low, high = -_last_of_bulk(-values[::-1], most), _last_of_bulk(values, most)
+    if (low, high) == (-np.inf, np.inf):
+        return None
+    reach = constants.FAR_OFF_GAP * (values[-most - 1] - values[most])
+    return Bulk((low, high), (low - reach, high + reach))
+
+
+def _last_of_bulk(values: np.ndarray, most: int) -> float:
+    """Of sorted distinct values: the one before the first wide gap among the top `most`."""
+    top = values[len(values) - most - 1 :]
+    wide = np.diff(top) > constants.FAR_OFF_GAP * (top[:-1] - values[most])
+    return float(top[wide.argmax()]) if wide.any() else np.inf
+
+
+def smoothed_bulks(training: Training) -> dict[str, Bulk]:
+    """For each smooth's covariate that has far-off values. A given period leaves none."""
+    names = (
+        display(node)
+        for spec in training.formula.smooths
+        for margin in spec.margins
+        for node in margin.variables
+        if margin.bs not in ("re", "sos")
+        and not margin.period
+        and not training.variable(node).is_factor
+    )
+    bulks = {name: bulk_of(training.values[name]) for name in dict.fromkeys(names)}
+    return {name: bulk for name, bulk in bulks.items() if bulk}
+
+
+def far_off_drafts(training: Training, bulks: dict[str, Bulk]) -> Iterator[Draft]:
+    """A constant for each side. A covariate with a shape constraint gets none, which could break it."""
+    margins = (margin for spec in training.formula.smooths for margin in spec.margins)
+    shaped = {display(node) for m in margins if m.constraint for node in m.variables}
+    for name, bulk in bulks.items():
+        label, sides = f"far-off {name}", np.flatnonzero(np.isfinite(bulk.cuts))
+        sides = sides[:0] if name in shaped else sides
+        columns = tuple(f"{label}[{('low', 'high')[side]}]" for side in sides)
+        margin = Margin(Beyond(*bulk.cuts), (name,))
+        transform = sparse.csr_array(np.eye(2)[:, sides])
+        term = Term(
+            label, label, "parametric", (margin,), transform, columns, (label,) * len(sides)
+        )
+        yield Draft(
+            term, np.zeros((0, len(sides))), notes=(_note(training, name, bulk, len(sides)),)
+        )
+
+
+def _note(training: Training, name: str, bulk: Bulk, constants_added: int) -> str:
+    x, kind = training.values[name], training.schema.variables[name].kind
+    inside = x.clip(*bulk.limits)
+    far = np.flatnonzero(x != inside)
+    value, low, high = (
+        f"{shown:.6g}" if isinstance(shown, float) else str(shown)
+        for shown in restore(kind, np.array([x[far[0]], inside.min(), inside.max()]))
+    )
+    others = f" (and {len(far) - 1} more)" if len(far) > 1 else ""
+    own = ", and such rows have a constant of their own" if constants_added else ""
+    return (
+        f"{name} is {value} in row {training.index[training.kept][far[0]]}{others}, far from its "
+        f"other values ({low} to {high}). Its smooths stop at their edge{own}."
+    )
