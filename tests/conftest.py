@@ -7,7 +7,7 @@ from scipy.stats import norm
 from qam._data.rows import prepare
 from qam._engine.preparation import estimator_for
 from qam._engine.settings import Settings
-from qam._terms.build import build
+from qam._terms.model_matrix import build
 
 matplotlib.use("Agg")
 

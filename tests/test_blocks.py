@@ -16,9 +16,9 @@ from qam._engine.preparation import whole_problem
 from qam._engine.solver.problem import Expansion
 from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
-from qam._terms.build import build
 from qam._terms.chunks import LocalRows
 from qam._terms.matrix import SplitMatrix
+from qam._terms.model_matrix import build
 
 
 def in_blocks(table, formula, weights=None, sampling=False, **carried):

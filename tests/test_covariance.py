@@ -9,7 +9,7 @@ from scipy.stats import lognorm, norm
 import qam
 from qam._engine.inference.covariance import around_pilot, covariance
 from qam._engine.inference.pilot_errors import PilotErrors
-from qam._engine.scores import independent_rows
+from qam._engine.settings import independent_rows
 
 
 def simulate(quantile, formula, tau, rows, repeats, **options):

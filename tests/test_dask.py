@@ -16,7 +16,7 @@ from qam._data import rows
 from qam._data.grouping import Grouping
 from qam._data.rows import prepare
 from qam._data.survey import survey
-from qam._terms.build import build
+from qam._terms.model_matrix import build
 
 FORMULA = "y ~ s(x, k=12) + s(z, k=6) + g"
 

@@ -74,7 +74,7 @@ def test_links_lead_somewhere():
 def test_the_manual_names_every_function_and_limit():
     assert set(FUNCTIONS) <= set(re.findall(r"[\w.]+", text_of("formulas.md")))
     for name, limit in vars(_limits).items():
-        assert not name.isupper() or f"{limit:,}" in text_of("limits.md")
+        assert not name.isupper() or name[0] == "_" or f"{limit:,}" in text_of("limits.md")
 
 
 def test_the_code_cites_equations_that_exist():

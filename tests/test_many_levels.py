@@ -10,7 +10,7 @@ from qam._data.rows import prepare
 from qam._engine.tuning import pooling
 from qam._linalg.arrowhead import Arrowhead
 from qam._terms import cost, many_levels
-from qam._terms.build import build
+from qam._terms.model_matrix import build
 
 RANDOM, FIXED = "y ~ s(x, k=6) + s(z, k=5) + s(g, bs='re')", "y ~ s(x, k=6) + g"
 

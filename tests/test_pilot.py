@@ -12,8 +12,8 @@ import qam
 from qam import _constants as constants
 from qam._data.folds import make_folds
 from qam._data.rows import prepare
-from qam._engine.calibration import calibrated, smoothed_quantile
-from qam._engine.psi import efficient_psi
+from qam._engine.estimators import calibrated, smoothed_quantile
+from qam._engine.m_estimation import efficient_psi
 from qam._engine.settings import Settings
 from qam._engine.solver.distribution import BinnedDistribution, histogram
 from qam._engine.solver.loss import Derivatives, SmoothedCheck

@@ -8,11 +8,11 @@ import pytest
 from conftest import draw, estimator_of, rmse
 
 import qam
-from qam._engine import robust
-from qam._engine.inference.edf import total_edf
+from qam._engine import m_estimation
 from qam._engine.inference.pilot_errors import PilotErrors
-from qam._engine.scores import independent_rows
-from qam._engine.tuning.fitters import SmoothFitter
+from qam._engine.inference.smoothness import total_edf
+from qam._engine.settings import independent_rows
+from qam._engine.tuning.refits import SmoothFitter
 from qam._selection.snqr import SNQR
 from qam._terms.chunks import LocalRows
 
@@ -43,8 +43,10 @@ def test_smoothing_reproduces_several_terms_and_gives_the_penalty():
 
 
 def test_the_pilots_failure_to_converge_is_reported(data, monkeypatch):
-    real = robust.fisher_scoring
-    monkeypatch.setattr(robust, "fisher_scoring", lambda *a: real(*a)._replace(converged=False))
+    real = m_estimation.fisher_scoring
+    monkeypatch.setattr(
+        m_estimation, "fisher_scoring", lambda *a: real(*a)._replace(converged=False)
+    )
     with pytest.warns(qam.QAMWarning, match="pilot .* did not converge"):
         assert not qam.fit("y ~ s(x)", data).converged
     with pytest.warns(qam.QAMWarning, match="did not converge in 3 of 3 folds"):

@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal, norm
 
 import qam
 from qam._selection.components import Sample
-from qam._selection.scoring import Schwarz
+from qam._selection.published import Schwarz
 from qam._selection.snqr import SNQR
 from qam._selection.stepwise import log_bayes_factor
 
@@ -62,7 +62,7 @@ def test_converged_snqr_matches_a_conic_solver_on_the_full_kernels():
 
 
 def test_bootstrap_degrees_of_freedom_of_a_linear_fit(monkeypatch):
-    monkeypatch.setattr("qam._selection.scoring.BOOTSTRAPS", 100)
+    monkeypatch.setattr("qam._selection.published.BOOTSTRAPS", 100)
     rng = np.random.default_rng(0)
     sample = Sample(rng.normal(size=(80, 5)), rng.normal(size=80), np.ones(80), [slice(0, 5)])
     snqr = SNQR(0.5, np.ones(1), np.zeros(1, bool), gap=1e-6)

@@ -14,13 +14,12 @@ from qam._engine.solver.loss import SmoothedCheck
 from qam._engine.solver.problem import Expansion
 from qam._engine.tuning import graduated
 from qam._engine.tuning.graduated import LocalModel
-from qam._engine.tuning.leaps import leap
-from qam._engine.tuning.marginal_likelihood import MarginalLikelihood
+from qam._engine.tuning.marginal_likelihood import MarginalLikelihood, long_step
 from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
-from qam._terms.build import build
 from qam._terms.chunks import Chunk
 from qam._terms.matrix import SplitMatrix, constant_block
+from qam._terms.model_matrix import build
 
 MIXED = "y ~ s(x, k=8) + s(z, w, k=10) + te(x, w, k=4) + g"
 
@@ -215,4 +214,4 @@ def test_a_leap_finds_the_likeliest_lambda_when_columns_are_orthogonal():
     start = PenalisedSolution(expansion, Penalties.about_zero(weights), np.array([6.0, 0.0]))
     best = minimize(lambda rho: MarginalLikelihood(start.at(rho), 1.0).value, start.rho).x
     assert np.abs(best - start.rho).min() > 2
-    np.testing.assert_allclose(start.rho + leap(start, 1.0), best, atol=0.15)
+    np.testing.assert_allclose(start.rho + long_step(start, 1.0), best, atol=0.15)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from qam import QAMError
-from qam._cli.writing import write_csv
+from qam._cli.output import write_csv
 
 
 def written(frame, capsys):

@@ -16,7 +16,7 @@ import qam
 from qam._data.rows import prepare
 from qam._engine.preparation import estimator_for
 from qam._engine.settings import Settings
-from qam._terms.build import build
+from qam._terms.model_matrix import build
 
 ROWS = 1000
 REPEATS = {"criteria": 40, "graduation": 20}

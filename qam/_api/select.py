@@ -13,6 +13,7 @@ from qam._api.selected_terms import Selection, Selections
 from qam._data.folds import Fold, folds_for, placed
 from qam._data.grouping import arranged
 from qam._data.partitions import is_dask_frame
+from qam._data.variables import sliced
 from qam._engine.settings import Settings, read_seed, read_taus
 from qam._errors import QAMError
 from qam._formula.functions import Functions
@@ -21,7 +22,6 @@ from qam._pipeline.selection_run import SelectionRun, with_selected_scale
 from qam._progress import progress_bar
 from qam._response.transform import read_bounds
 from qam._selection.selector import Options
-from qam._terms.design import sliced
 from qam._threads import single_threaded_blas
 
 

@@ -22,7 +22,7 @@ from qam._results.distribution import Distributions
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
 from qam._results.scoring import score_table
-from qam._terms.encoding import response_of
+from qam._terms.model_matrix import response_of
 
 
 class WholeDistribution(Fitted):

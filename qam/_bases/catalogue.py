@@ -23,7 +23,7 @@ from qam._bases.radial import (
 from qam._bases.sphere import sphere
 from qam._bases.thin_plate import ThinPlate
 from qam._errors import QAMError
-from qam._formula.smooth_spec import RADIAL, MarginSpec
+from qam._formula.smooths import RADIAL, MarginSpec
 
 CURVE_SIZE, _SPHERE_SIZE = 20, 50
 _ADAPTIVE_SIZE, _ADAPTIVE_PIECES = 40, 5

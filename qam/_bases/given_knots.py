@@ -4,7 +4,7 @@ import numpy as np
 
 from qam._bases.empirical import EmpiricalDistribution
 from qam._errors import QAMError
-from qam._formula.smooth_spec import MarginSpec
+from qam._formula.smooths import MarginSpec
 
 
 def knot_vector(

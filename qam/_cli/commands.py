@@ -3,24 +3,27 @@
 import os
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import qam
-from qam._cli.cluster import is_partitioned, partitioned
-from qam._cli.output import Output
+from qam._cli.output import Output, write_csv
 from qam._cli.read_flags import from_arguments
 from qam._cli.reading.files import read_table
-from qam._cli.reading.options import Wanted
-from qam._cli.writing import write_csv
+from qam._cli.reading.folder import read_folder
+from qam._cli.reading.options import ReadOptions, Wanted
 from qam._engine.settings import read_taus
 from qam._errors import QAMError
 from qam._formula.formula import read_formula
 from qam._formula.syntax import Dot, Name, parse, walk
 
 _PER_ROW = ("weights", "cluster", "time")
+_CONNECT_SECONDS = 10
 
 
 def fit(arguments: Namespace) -> None:
@@ -104,3 +107,28 @@ def _deliver(result: Any, arguments: Namespace) -> None:
     print(
         result._digest().as_text().encode(encoding, "backslashreplace").decode(encoding), flush=True
     )
+
+
+def is_partitioned(arguments: Namespace) -> bool:
+    return arguments.scheduler is not None or os.path.isdir(arguments.file)
+
+
+@contextmanager
+def partitioned(arguments: Namespace) -> Iterator[Any]:
+    """A folder of Parquet files as a Dask frame, on this machine or on a cluster."""
+    try:
+        import distributed
+    except ImportError:
+        raise QAMError("A folder or --scheduler needs Dask: install pyqam[dask].") from None
+    options = from_arguments(arguments)
+    if replace(options, factor=()) != ReadOptions():
+        raise QAMError("Of the flags for reading, only --factor applies to Parquet partitions.")
+    with ExitStack() as stack:
+        try:
+            if arguments.scheduler:
+                stack.enter_context(
+                    distributed.Client(arguments.scheduler, timeout=_CONNECT_SECONDS)
+                )
+        except (OSError, ValueError) as error:
+            raise QAMError(f"Cannot reach the scheduler {arguments.scheduler!r}: {error}") from None
+        yield read_folder(arguments.file, options.factor)

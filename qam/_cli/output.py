@@ -1,6 +1,8 @@
-"""The columns that qam predict writes."""
+"""The columns that qam predict writes, and writing them as CSV."""
 
+import sys
 from argparse import Namespace
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +12,11 @@ import pandas as pd
 from qam._api.many_quantiles import Fits
 from qam._data.table import Table
 from qam._errors import QAMError
+from qam._files import replacing
 from qam._results.predictions import rearranged_bands
+from qam._text import csv_field
+
+ROWS_PER_BLOCK = 50_000
 
 
 @dataclass(frozen=True)
@@ -57,3 +63,50 @@ class Output:
         for name in set(self.keep) & set(added.columns):
             raise QAMError(f"--keep {name!r} has the name of a column that is written too.")
         return pd.concat([Table(rows).select(self.keep), added], axis=1)
+
+
+def write_csv(frames: Iterable[pd.DataFrame], destination: str | None) -> None:
+    """Write UTF-8 without the index to a file, or to standard output for None or "-".
+
+    BrokenPipeError passes through, so that the caller can end quietly under `| head`.
+    """
+    if destination is not None and destination != "-":
+        with replacing(destination) as stream:
+            stream.writelines(_lines(frames))
+        return
+    try:
+        # Bytes, because the console's code page may lack characters in the data.
+        sys.stdout.flush()
+        sys.stdout.buffer.writelines(_lines(frames))
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise QAMError(f"Cannot write to standard output: {error.strerror}.") from None
+
+
+def _lines(frames: Iterable[pd.DataFrame]) -> Iterator[bytes]:
+    for position, frame in enumerate(frames):
+        if position == 0:
+            yield (",".join(map(csv_field, frame.columns)) + "\n").encode()
+        yield from _blocks(frame)
+
+
+def _blocks(frame: pd.DataFrame) -> Iterator[bytes]:
+    for start in range(0, len(frame), ROWS_PER_BLOCK):
+        block = frame.iloc[start : start + ROWS_PER_BLOCK]
+        columns = [_fields(column) for _, column in block.items()]
+        # A lone missing value is quoted, or readers would skip it as an empty line.
+        lines = (",".join(row) or '""' for row in zip(*columns, strict=True))
+        yield ("\n".join(lines) + "\n").encode()
+
+
+def _fields(column: pd.Series) -> list[str]:
+    if column.dtype.kind in "iuf" and not column.hasnans:
+        return list(map(str, column.tolist()))
+    spell = str if column.dtype.kind in "iufbM" else csv_field
+    values = column.astype(str) if column.dtype.kind == "M" else column
+    return [
+        "" if missing else spell(value)
+        for value, missing in zip(values.tolist(), column.isna().tolist(), strict=True)
+    ]

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from qam._data.columns import read_column
-from qam._data.sources import as_pandas
-from qam._data.table import Table
+from qam._data.table import Table, as_pandas
 from qam._errors import QAMError, unknown
 from qam._formula.formula import read_formula
-from qam._formula.smooth_spec import TENSORS
+from qam._formula.smooths import TENSORS
 from qam._formula.syntax import GROUP, Call, Chain, Literal, Node, display, parse
 
 

@@ -11,7 +11,7 @@ from qam._data.rows import Training
 from qam._data.table import Table
 from qam._errors import QAMError
 from qam._formula.expressions import evaluate
-from qam._formula.smooth_spec import MarginSpec
+from qam._formula.smooths import MarginSpec
 from qam._formula.syntax import Call, Name, display
 
 _HOW = "a table with a pair of neighbours in each row, or a dict from each region to its neighbours"

@@ -1,17 +1,22 @@
 """The little that qam asks of Dask: map over partitions, and merge the results in a tree."""
 
+import ctypes
+import os
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qam._data.sources import joined
-from qam._data.table import Table
+from qam._data.table import Table, joined
 
 _FAN_IN = 8
+_TRIM, _MMAP = -1, -3  # mallopt's numbers for the two thresholds
+_DASKS, _OURS = {_TRIM: 65_536, _MMAP: 131_072}, {_TRIM: 2**27, _MMAP: 2**25}
 
 
 def is_dask_frame(data: Any) -> bool:
@@ -95,3 +100,33 @@ def workers_memory() -> int:
 
 def _memory_limit(dask_worker: Any) -> int | None:
     return dask_worker.memory_manager.memory_limit
+
+
+class _Tasks:
+    lock = threading.Lock()
+    running = 0
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Keep freed arrays on a worker while qam's tasks run, unless its owner has chosen otherwise.
+
+    Dask tells glibc to hand every large array back to the system, which must then fault it in again.
+    """
+    is_dasks = os.environ.get("MALLOC_TRIM_THRESHOLD_") == str(_DASKS[_TRIM])
+    is_dasks &= sys.platform == "linux" and "MALLOC_MMAP_THRESHOLD_" not in os.environ
+    if not is_dasks or (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)) is None:
+        yield
+        return
+
+    def count(change: int) -> None:
+        with _Tasks.lock:
+            _Tasks.running += change
+            for setting in (_OURS if _Tasks.running else _DASKS).items():
+                mallopt(*setting)
+
+    count(1)
+    try:
+        yield
+    finally:
+        count(-1)

@@ -24,10 +24,12 @@ from qam._data.variables import (
 from qam._errors import QAMError, unknown, warn
 from qam._formula.formula import Formula, read_formula
 from qam._formula.functions import Functions
-from qam._formula.smooth_spec import SmoothSpec
+from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import Node, display
 from qam._response.kinds import censored_sides, events_in
 from qam._response.transform import IDENTITY_SCALE, ResponseScale
+
+SAMPLE_ROWS = 100_000  # that lead the search, if there are very many
 
 _ROWS_PER_LEVEL = 10
 

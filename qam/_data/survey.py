@@ -1,8 +1,9 @@
 """One pass that finds what a design is learned from: a random sample, every level, every extreme."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import pairwise
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,11 @@ from qam._data.columns import read_column
 from qam._data.grouping import Grouping, Spacing, in_order, kish_factor, order_of
 from qam._data.partitions import as_stored, each, merged, stacked
 from qam._data.per_row import Sources, read_carried, read_weights
-from qam._data.rows import Training, by_name, formula_for, prepare, usable_rows
+from qam._data.rows import SAMPLE_ROWS, Training, by_name, formula_for, prepare, usable_rows
 from qam._data.table import Table
-from qam._data.variables import restrict
+from qam._data.variables import restrict, sliced
 from qam._errors import QAMError
 from qam._formula.functions import Functions
-from qam._terms.chunks import SAMPLE_ROWS, add_up
-from qam._terms.design import sliced
 
 
 @dataclass(frozen=True)
@@ -129,7 +128,10 @@ def _of_partition(request: Request, frame: pd.DataFrame, number: int) -> Survey:
 
 def _merge(request: Request, parts: list[Survey]) -> Survey:
     keys = np.hstack([part.keys for part in parts])
-    totals = add_up((p.rows, p.dropped, p.weights, p.spacing, p.periods) for p in parts)
+    each_total = zip(
+        *((p.rows, p.dropped, p.weights, p.spacing, p.periods) for p in parts), strict=True
+    )
+    totals = (reduce(add, column) for column in each_total)
     return _thinned(request, Survey(stacked([part.frame for part in parts]), keys, *totals))
 
 

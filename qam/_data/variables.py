@@ -22,6 +22,10 @@ Values = Mapping[str, np.ndarray]  # by variable: floats, or the codes of a fact
 UNSEEN = -1  # the code of a new level, where one is allowed
 
 
+def sliced(values: Values, rows: slice | np.ndarray) -> Values:
+    return {name: column[rows] for name, column in values.items()}
+
+
 class UnseenLevel(QAMError):
     variable: str
 

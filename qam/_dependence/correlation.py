@@ -7,8 +7,7 @@ import numpy as np
 
 from qam._engine.solver.problem import Expansion
 from qam._linalg.arrowhead import Symmetric, plus_diagonal
-from qam._linalg.maps import IDENTITY, Matrix, reduced
-from qam._linalg.pivoted import blockwise_form, blockwise_map, roots
+from qam._linalg.maps import IDENTITY, Matrix, blockwise_form, blockwise_map, reduced, roots
 
 _RIDGE = 1e-9  # on a Gram matrix's diagonal, where there are more columns than rows
 

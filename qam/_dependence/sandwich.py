@@ -10,8 +10,7 @@ from qam._dependence.blocks import RowValues, gram_of, matrix_sums, over_blocks
 from qam._dependence.correlation import Correlation
 from qam._dependence.strata import BlockStrata
 from qam._linalg.arrowhead import Layout, Symmetric, head_of, plus_diagonal
-from qam._linalg.maps import reduced
-from qam._linalg.pivoted import centring, roots
+from qam._linalg.maps import centring, reduced, roots
 from qam._terms.chunks import Chunk, Rows, Sums
 
 

@@ -9,14 +9,15 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._data.grouping import Grouping
-from qam._dependence import tallies
-from qam._dependence.blocks import RowValues, over_blocks
+from qam._dependence.blocks import RowValues, gram_of, over_blocks
 from qam._dependence.correlation import UNCORRELATED, Correlated, Correlation
 from qam._dependence.spectrum import components, fitted_variances
 from qam._engine.solver.problem import Problem
-from qam._linalg.arrowhead import Symmetric, outer, trace_of_product, weighted_sum
+from qam._linalg.arrowhead import Layout, Symmetric, outer, trace_of_product, weighted_sum
 from qam._linalg.elimination import factored
-from qam._terms.chunks import Rows
+from qam._terms.chunks import Chunk, Rows, Sums
+from qam._terms.grouped_matrix import GroupedMatrix
+from qam._terms.matrix import block_totals
 
 Hat = Callable[[], Symmetric]  # made only if it is needed
 
@@ -71,12 +72,12 @@ class BlockStrata(Strata):
         rows, count, depths = problem.rows, problem.count, len(grouping.shifts) + 1
         sums, means, pairs = [problem.gram], [problem.gram], [count]
         if grouping.sampling:
-            raw, squares = rows.sum(tallies.with_squared_weights)
+            raw, squares = rows.sum(_with_squared_weights)
             sums, pairs = [problem.reduce(raw)], [squares]
         expected = np.full((depths, depths), count)
         if grouping.shifts:
-            columns = partial(tallies.design_sums, grouping)
-            tally = partial(tallies.grams, problem.raw_layout, depths)
+            columns = partial(_design_sums, grouping)
+            tally = partial(_tally_grams, problem.raw_layout, depths)
             totals = over_blocks(rows, grouping, grouping.shifts, columns, tally)
             for k, (of_sums, of_means, squares, finer) in enumerate(totals, 1):
                 sums.append(problem.reduce(of_sums))
@@ -149,11 +150,11 @@ class BlockStrata(Strata):
 
     def correlation(self, rows: Rows, psi: RowValues, hat: Hat, is_own: bool = True) -> Correlated:
         grouping, count = self.grouping, self.problem.count
-        columns = partial(tallies.score_sums, psi, grouping.sampling)
+        columns = partial(_score_sums, psi, grouping.sampling)
         if not grouping.shifts:
-            _, _, squares, weighted = rows.sum(tallies.in_one_block, columns)
+            _, _, squares, weighted = rows.sum(_in_one_block, columns)
             return self._informative(np.ones(1), weighted, squares)
-        totals = over_blocks(rows, grouping, grouping.shifts, columns, tallies.squared_means)
+        totals = over_blocks(rows, grouping, grouping.shifts, columns, _squared_means)
         _, total, squares, weighted = totals[-1][1]
         free = self.sizes - self.taken(inverse := hat())
         free = free if is_own else np.maximum(free, (1 - constants.MOST_USED) * self.sizes)
@@ -190,15 +191,15 @@ class BlockStrata(Strata):
 
     def projections(self, rows: Rows, values: RowValues) -> tuple[np.ndarray, np.ndarray]:
         """r'Πr and X'Πr for each stratum's projection Π, on rows that have no scale."""
-        grouping, columns = self.grouping, partial(tallies.with_design, values)
+        grouping, columns = self.grouping, partial(_with_design, values)
         totals = over_blocks(
             rows,
             grouping,
             grouping.shifts,
             columns,
-            partial(tallies.products_of_means, self.problem.raw_layout),
+            partial(_products_of_means, self.problem.raw_layout),
         )
-        squares, products = zip(rows.sum(tallies.row_products, values), *totals, strict=True)
+        squares, products = zip(rows.sum(_row_products, values), *totals, strict=True)
         raw = _within_next(np.array(products))
         return _within_next(np.array(squares)), raw @ self.problem.to_raw
 
@@ -218,3 +219,62 @@ def _unfitted_depths(of_means: list[Symmetric], blocks: list[float], free: np.nd
         if count > 1 and trace_of_product(hat, of_means[k]) > count - 0.1:
             return k
     return len(of_means)
+
+
+def _with_squared_weights(chunk: Chunk) -> Sums:
+    return chunk.matrix.gram((chunk.weight / chunk.scale) ** 2), chunk.weight @ chunk.weight
+
+
+def _own_pairs(chunk: Chunk, sampling: bool) -> np.ndarray:
+    """Σ m² at depth 0: a sampled row is one block of size w, and a counted row is w of size 1."""
+    return chunk.weight**2 if sampling else chunk.weight
+
+
+def _design_sums(grouping: Grouping, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
+    """m; then Σ m² over the blocks inside, a column for each depth; then s."""
+    sizes = np.zeros((len(numbers), len(grouping.shifts) + 2))
+    sizes[:, 0], sizes[:, 1] = chunk.weight, _own_pairs(chunk, grouping.sampling)
+    sums = chunk.matrix.block_sums(chunk.weight / chunk.scale, numbers)
+    return np.hstack([block_totals(sizes, numbers), sums])
+
+
+def _tally_grams(layout: Layout | None, depths: int, position: int, sums: np.ndarray) -> Sums:
+    """Mₖ, Gₖ, Σ m², and row k of `expected` followed by the number of blocks."""
+    sizes, pairs, design = sums[:, 0], sums[:, 1 : depths + 1], sums[:, depths + 1 :]
+    pairs[:, position + 1] = sizes**2
+    of_means = gram_of(design / np.sqrt(sizes)[:, None], layout)
+    alike = layout is None and len(sizes) and sizes.min() == sizes.max()
+    of_sums = of_means * sizes[0] if alike else gram_of(design, layout)
+    return of_sums, of_means, sizes @ sizes, np.r_[(1 / sizes) @ pairs, len(sizes)]
+
+
+def _score_sums(psi: RowValues, sampling: bool, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
+    values, w = psi(chunk), chunk.weight
+    columns = w, w * values, w * values**2, _own_pairs(chunk, sampling) * values**2
+    return block_totals(np.column_stack(columns), numbers)
+
+
+def _squared_means(position: int, sums: np.ndarray) -> Sums:
+    return sums[:, 1] @ (sums[:, 1] / sums[:, 0]), np.ones(len(sums)) @ sums
+
+
+def _in_one_block(chunk: Chunk, columns: Callable[[Chunk, np.ndarray], np.ndarray]) -> Sums:
+    return tuple(columns(chunk, np.zeros(len(chunk.y), dtype=np.int64)).sum(axis=0))
+
+
+def _with_design(values: RowValues, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
+    """Σ wr, then Σ wx, whose first entry is m."""
+    totals = block_totals((chunk.weight * values(chunk))[:, None], numbers)
+    return np.hstack([totals, chunk.matrix.block_sums(chunk.weight, numbers)])
+
+
+def _products_of_means(layout: Layout | None, position: int, sums: np.ndarray) -> Sums:
+    means, design = sums[:, 0] / sums[:, 1], sums[:, 1:]
+    if layout is None:
+        return means @ sums[:, 0], means @ design
+    return means @ sums[:, 0], GroupedMatrix.of_sums(design, layout).transposed_product(means)
+
+
+def _row_products(chunk: Chunk, values: RowValues) -> Sums:
+    r = values(chunk)
+    return chunk.weight @ r**2, chunk.matrix.transposed_product(chunk.weight * r)

@@ -9,8 +9,8 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._dependence.strata import Strata
+from qam._engine.m_estimation import RobustFit
 from qam._engine.pilot import Pilot, Scale, assembled, log_sizes, pilot_penalties
-from qam._engine.robust import RobustFit
 from qam._engine.solver import irls
 from qam._engine.solver.loss import SmoothLoss
 from qam._engine.solver.problem import Expansion, Problem, expansion_sums

@@ -6,7 +6,7 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._dependence.strata import Strata
-from qam._engine.robust import Guess, MEstimator, RobustFit, least_squares
+from qam._engine.m_estimation import Guess, MEstimator, RobustFit, least_squares
 from qam._engine.solver.censoring import completed
 from qam._engine.solver.distribution import BinnedDistribution, histogram
 from qam._engine.solver.loss import LossFamily

@@ -17,9 +17,9 @@ from qam._engine.solver.problem import Problem
 from qam._engine.tuning.criteria import Graduated
 from qam._errors import QAMError
 from qam._linalg.maps import reduced
-from qam._terms.build import Built
 from qam._terms.chunks import Chunk, LocalRows
 from qam._terms.coordinates import Coordinates
+from qam._terms.model_matrix import Built
 
 
 def estimator_for(training: Training, built: Built, settings: Settings) -> Estimator:

@@ -1,6 +1,8 @@
-"""The caller's choices, checked."""
+"""The choices that an estimator needs: the criterion for λ, the loss, and how scores are summed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
@@ -11,13 +13,57 @@ from qam import _constants as constants
 from qam import _limits
 from qam._data.folds import Fold
 from qam._data.grouping import INDEPENDENT_ROWS, Grouping
-from qam._engine.scores import ScoreCovariance, as_declared
+from qam._dependence.blocks import RowValues
+from qam._dependence.correlation import Correlation
+from qam._dependence.sandwich import excess
+from qam._dependence.strata import BlockStrata
+from qam._engine.m_estimation import RobustFit
+from qam._engine.pilot import Pilot
 from qam._engine.solver.loss import LossFamily, SmoothedCheck
 from qam._engine.tuning.criteria import CRITERIA, Criterion
 from qam._errors import QAMError, unknown
+from qam._linalg.arrowhead import Symmetric, plus_on_head
 from qam._response.transform import TRANSFORMS, UNBOUNDED, Bounds
+from qam._terms.chunks import Chunk
 
 LOSSES = ("biweight", "nychka")
+
+
+@dataclass(frozen=True)
+class Score:
+    """Row i of `pilot.scaled` has the score ψᵢ xᵢ / σᵢ^power."""
+
+    psi: RowValues
+    power: int  # 1 if the fit divides its residuals by σ, and 0 if not
+    variance: float  # of ψ with no censoring, allowing for what the fit took from the residuals
+    fit: RobustFit  # whose freedom it shares: the pilot's centre, or its scale
+    correlation: Correlation | None = None  # of ψ, if it has been measured
+
+    def on(self, chunk: Chunk) -> np.ndarray:
+        """What multiplies each row's x, for one copy of the row."""
+        return self.psi(chunk) / chunk.scale**self.power
+
+
+# V (6.2): the p × p covariance of a score's sum over the rows, in the coordinates of β.
+ScoreCovariance = Callable[[Pilot, Score], Symmetric]
+
+
+def independent_rows(pilot: Pilot, score: Score) -> Symmetric:
+    """Var ψ · Σ w x x' / σ^(2 · power). The noise has one law on all rows, so no pass is needed."""
+    return score.variance * (pilot.scaled if score.power else pilot.plain).gram
+
+
+def as_declared(pilot: Pilot, score: Score) -> Symmetric:
+    """Var ψ · X'ΓX, with the score's own Γ, and whatever the blocks' sums show beyond it (11.6)."""
+    strata, fit = pilot.scaled_strata if score.power else pilot.plain_strata, score.fit
+    if not isinstance(strata, BlockStrata) or not score.variance:
+        return independent_rows(pilot, score)
+    rows, variance = pilot.scaled.rows, score.variance
+    hat = partial(fit.hat_on, strata.problem)
+    known = score.correlation or strata.correlation(rows, score.psi, hat, is_own=False)
+    found, penalty = strata.with_shares(known.shares), fit.capped_penalty / fit.psi.curvature
+    beyond = excess(strata, found, rows, score.on, variance, penalty)
+    return plus_on_head(variance * found.correlated, beyond)
 
 
 @dataclass(frozen=True)

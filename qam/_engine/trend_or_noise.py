@@ -14,7 +14,7 @@ import numpy as np
 from qam import _constants as constants
 from qam._dependence.sandwich import with_surplus
 from qam._dependence.strata import BlockStrata, Strata
-from qam._engine.robust import Guess
+from qam._engine.m_estimation import Guess
 from qam._engine.solver.problem import Expansion, Problem
 from qam._engine.tuning.marginal_likelihood import MarginalLikelihood, maximise_likelihood
 from qam._engine.tuning.penalties import Penalties

@@ -12,10 +12,9 @@ from qam._engine.solver.irls import project
 from qam._engine.solver.loss import SmoothLoss
 from qam._engine.tuning import closed_forms
 from qam._engine.tuning.criteria import Graduated, Grid
-from qam._engine.tuning.fitters import Fitter, SmoothFitter, Trial
 from qam._engine.tuning.graduated import Search, Stage
 from qam._engine.tuning.grid import Axis, grid_search
-from qam._engine.tuning.validation import Refits, Scores
+from qam._engine.tuning.refits import Fitter, Refits, Scores, SmoothFitter, Trial
 from qam._terms.coordinates import Extended
 
 _BEYOND = 5.0  # how far a grid reaches past the λ that still matter, in log units

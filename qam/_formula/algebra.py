@@ -1,7 +1,10 @@
-"""The algebra of terms (Wilkinson and Rogers 1973), as R reads it."""
+"""The algebra of terms (Wilkinson and Rogers 1973), and the coding of their factors, as in R."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import chain
+
+import pandas as pd
 
 from qam import _limits
 from qam._errors import QAMError
@@ -98,3 +101,36 @@ def _distinct(products: Iterable[Product]) -> list[Product]:
                 f"The formula expands past the limit of {_limits.FORMULA_TERMS:,} terms."
             )
     return list(found.values())
+
+
+Coding = tuple[tuple[tuple[int, bool], ...], ...]
+
+
+@lru_cache(maxsize=64)
+def codings(
+    products: tuple[tuple[int, ...], ...], factors: frozenset[int], intercept: bool
+) -> tuple[Coding, ...]:
+    """How formulaic codes each product of numbered covariates so that the design has full rank.
+
+    Each product becomes one or more groups of columns. A group lists (covariate, reduced), where a
+    reduced factor drops its first level. formulaic sees only placeholder names, so it can run nothing.
+    """
+    if not factors or (intercept and all(len(product) == 1 for product in products)):
+        return tuple((tuple((j, j in factors) for j in product),) for product in products)
+    import formulaic
+
+    terms = [":".join(f"v{j}" for j in product) for product in products]
+    tiny = {
+        f"v{j}": pd.Categorical(["a", "b"]) if j in factors else [0.0, 1.0]
+        for product in products
+        for j in product
+    }
+    formula = formulaic.Formula(" + ".join([str(int(intercept)), *terms]))
+    structure = formula.get_model_matrix(pd.DataFrame(tiny), output="numpy").model_spec.structure
+    return tuple(
+        tuple(
+            tuple((int(part.factor.expr[1:]), part.reduced) for part in group.factors)
+            for group in term.scoped_terms
+        )
+        for term in structure[int(intercept) :]
+    )

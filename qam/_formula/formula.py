@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from qam._errors import QAMError
 from qam._formula.algebra import Algebra, Product
-from qam._formula.smooth_arguments import ARGUMENTS, read_smooth
-from qam._formula.smooth_spec import SmoothSpec
+from qam._formula.smooths import ARGUMENTS, SmoothSpec, read_smooth
 from qam._formula.syntax import Call, Chain, Dot, Name, Node, parse, walk
 from qam._response.kinds import read_response
 

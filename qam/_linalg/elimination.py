@@ -35,7 +35,7 @@ class Elimination:
         self.layout, self.cross, self.head = matrix.layout, matrix.cross, matrix.layout.head
         self._roots = block_roots(total.blocks)[1]
         self._inverses = each_times(self._roots.mT, self._roots)
-        eliminated = over_slabs(_squares, self._roots, self.cross)
+        eliminated = over_slabs(_eliminated_squares, self._roots, self.cross)
         self.on_head = Cholesky(total.head - eliminated)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -138,7 +138,7 @@ class Elimination:
                 moved += (direct := times(X_cross, root.lower))
                 pulls -= stacked(M).T @ stacked(direct)
             each_times(E, moved, A[..., :width])
-            return np.hstack([pulls, _squares(block_roots(own)[0].mT, Z)])
+            return np.hstack([pulls, _eliminated_squares(block_roots(own)[0].mT, Z)])
 
         pulls, squares = np.hsplit(over_slabs(to_head, covariance.cross, *levels), [width])
         G = Q @ (head + pulls)
@@ -186,6 +186,6 @@ def times_completed(covariance: Symmetric, vector: np.ndarray) -> np.ndarray:
     return product
 
 
-def _squares(roots: np.ndarray, cross: np.ndarray) -> np.ndarray:
+def _eliminated_squares(roots: np.ndarray, cross: np.ndarray) -> np.ndarray:
     rows = stacked(each_times(roots, cross))
     return rows.T @ rows

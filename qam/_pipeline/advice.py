@@ -11,7 +11,7 @@ from qam._errors import QAMError
 from qam._pipeline.responses import suggestion_to_bound
 from qam._search.automatic import best_scale, missing_pairs, terms_with_a_scale
 from qam._search.piloting import with_grown_bases
-from qam._terms.build import build
+from qam._terms.model_matrix import build
 from qam._threads import single_threaded_blas
 
 _MOST_ROWS = 6000

@@ -9,22 +9,22 @@ import pandas as pd
 
 from qam._data.folds import Fold, over_folds
 from qam._data.rows import Training
-from qam._data.variables import Encoded
+from qam._data.variables import Encoded, sliced
 from qam._engine.estimators import Plain
 from qam._engine.preparation import estimator_on, marginal_of, whole_problem
 from qam._engine.settings import Settings
 from qam._engine.solver.interior_point import minimise_exactly
 from qam._engine.solver.problem import Penalty
-from qam._engine.tuning.validation import validation_loss
+from qam._engine.tuning.refits import validation_loss
 from qam._errors import QAMError, warn
 from qam._response.weighting import uncensored
 from qam._results.predictions import quantiles
 from qam._search.automatic import specified, with_scale
 from qam._search.growth import grown
 from qam._search.piloting import Piloted
-from qam._terms.build import build
 from qam._terms.coordinates import Params
-from qam._terms.design import Design, sliced
+from qam._terms.design import Design
+from qam._terms.model_matrix import build
 
 _FoldFit = tuple[Design, Params, bool]  # the last: whether it converged
 

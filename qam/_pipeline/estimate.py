@@ -9,9 +9,8 @@ import numpy as np
 from qam import _constants as constants
 from qam._engine.estimators import Estimator, PilotCentred, QuantileFit
 from qam._engine.inference.covariance import covariance, from_pilot
-from qam._engine.inference.edf import total_edf
-from qam._engine.inference.equivalent import reproducing_rho
 from qam._engine.inference.pilot_errors import PilotErrors
+from qam._engine.inference.smoothness import reproducing_rho, total_edf
 from qam._engine.inference.wald import residual_df, wald_test, wald_test_of_levels
 from qam._linalg.arrowhead import Symmetric, head_of
 from qam._linalg.cholesky import Cholesky

@@ -20,8 +20,8 @@ from qam._progress import step
 from qam._results.model import Estimate, Model
 from qam._results.sign_tests import undeclared_dependence
 from qam._search.automatic import specified
-from qam._terms.build import RowSource
 from qam._terms.coordinates import Extended
+from qam._terms.model_matrix import RowSource
 
 SHARED_STEPS = 1  # the design and the pilot
 

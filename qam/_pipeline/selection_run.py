@@ -21,12 +21,12 @@ from qam._progress import progress_bar, step
 from qam._results.model import Estimate, Model, Outcome, Selected
 from qam._search.automatic import with_scale
 from qam._selection.candidates import Candidate, candidates, near_copies, refuse_smooth_options
-from qam._selection.choice import Choice
 from qam._selection.components import centred_sample, component_terms
 from qam._selection.selector import Options, Selector
-from qam._terms.build import design_of
+from qam._selection.snqr import Choice
 from qam._terms.design import Design
-from qam._terms.parametric_terms import intercept
+from qam._terms.model_matrix import design_of
+from qam._terms.parametric import intercept
 from qam._terms.term import Term
 
 

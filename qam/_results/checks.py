@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 from qam import _limits
 from qam._bases.elementary import Indicators
 from qam._data.grouping import INDEPENDENT_ROWS, Spacing, order_of
+from qam._data.variables import sliced
 from qam._dependence.columns import Columns, correlation_of
 from qam._errors import QAMError
 from qam._response.weighting import Shares, shares_below
@@ -17,7 +18,7 @@ from qam._results.grids import axes_of, decode
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._results.predictions import check_probability, quantiles
-from qam._terms.design import Design, sliced
+from qam._terms.design import Design
 from qam._terms.matrix import SplitMatrix
 from qam._terms.term import Term
 from qam._text import rounded

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from qam import _limits
+from qam._data.variables import sliced
 from qam._errors import QAMError
 from qam._linalg.cholesky import Cholesky
 from qam._results.model import Estimate
 from qam._results.observed import Observed
 from qam._terms.chunks import chunk_slices
-from qam._terms.design import Design, consecutive, sliced
+from qam._terms.design import Design, consecutive
 
 _MEASURES = ["worst", "observed", "estimate"]
 _RIDGE = 1e-10  # keeps terms that repeat one another apart

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from qam._data.variables import Encoded
+from qam._data.variables import Encoded, sliced
 from qam._results.model import Estimate
 from qam._results.new_rows import Part, Predictor
 from qam._results.observed import Observed
 from qam._terms.chunks import chunk_slices
-from qam._terms.design import Design, sliced
+from qam._terms.design import Design
 from qam._terms.term import Term
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qam._data.variables import Encoded, Values
+from qam._data.variables import Encoded, Values, sliced
 from qam._engine.inference.wald import simultaneous_multiplier
 from qam._errors import QAMError, unknown
 from qam._formula.syntax import Call, parse
@@ -18,7 +18,7 @@ from qam._linalg.root import Root
 from qam._results.grids import axes_of, column_name, decode, grid
 from qam._results.model import Estimate
 from qam._results.predictions import band, band_multiplier
-from qam._terms.design import Design, sliced
+from qam._terms.design import Design
 from qam._terms.term import Term
 
 _MOST_SIMULTANEOUS_ROWS = 2_000

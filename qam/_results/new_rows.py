@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qam._data.variables import UNSEEN, Encoded, UnseenLevel
+from qam._data.variables import UNSEEN, Encoded, UnseenLevel, sliced
 from qam._errors import QAMError, unknown, warn
 from qam._results import predictions
 from qam._results.effects import find_term
 from qam._results.model import Estimate, Model
-from qam._terms.design import Design, sliced
+from qam._terms.design import Design
 
 NEW_LEVELS = ("error", "typical", "marginal")
 

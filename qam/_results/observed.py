@@ -10,13 +10,13 @@ from qam._data.grouping import Grouping
 from qam._data.per_row import Sources, read_carried, read_weights
 from qam._data.rows import Training
 from qam._data.table import Table
-from qam._data.variables import Encoded, Values, restrict
+from qam._data.variables import Encoded, Values, restrict, sliced
 from qam._errors import QAMError
 from qam._results.grids import column_name, decode
 from qam._results.model import Model
 from qam._results.new_rows import Predictor
-from qam._terms.design import Design, sliced
-from qam._terms.encoding import response_of
+from qam._terms.design import Design
+from qam._terms.model_matrix import response_of
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
-"""The tables behind a plot of effects, one per term."""
+"""The tables behind a plot of effects, one per term, and the ranges to draw them over."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ import pandas as pd
 from qam._results.effects import BandOptions, effect, find_term
 from qam._results.grids import axes_of, column_name, decode
 from qam._results.model import Estimate
+from qam._results.observed import Observed
 from qam._terms.design import Design
 from qam._terms.many_levels import level_count
 from qam._terms.term import Term
 
 _MOST_LEVELS, _MOST_CURVES = 300, 100  # that a panel draws of one factor
+
+_FEW = 0.02  # of the rows, on each side
 
 Hidden = list[tuple[float, Any, Any]]  # τ, and the ends of a range in which censoring hides it
 
@@ -104,3 +107,26 @@ def stacked_by_tau(
     for table, estimate in zip(tables, estimates, strict=True):
         table.insert(0, "tau", estimate.tau, allow_duplicates=True)
     return pd.concat(tables, ignore_index=ignore_index)
+
+
+def inner_range(x: np.ndarray) -> tuple[float, float]:
+    """Without the few values that lie further from the rest than the rest are wide."""
+    x = np.sort(x[np.isfinite(x)])
+    few = max(int(_FEW * len(x)), min(3, len(x) // 20))
+    low, high = x[few], x[-1 - few]
+    if reach := high - low:
+        x = x[(low - reach <= x) & (x <= high + reach)]
+    return float(x[0]), float(x[-1])
+
+
+def zoomed(design: Design, observed: Observed | None) -> Design:
+    """With each covariate's range cut to that of the bulk of these rows."""
+    if observed is None:
+        return design
+    ranges = dict(design.ranges)
+    for name in design.covariates:
+        if not design.schema.variables[name].is_factor:
+            x, (first, last) = observed.rows.values[name], ranges[name]
+            low, high = np.clip(inner_range(x), first, last).tolist()
+            ranges[name] = low if x.min() < low else first, high if high < x.max() else last
+    return replace(design, ranges=ranges)

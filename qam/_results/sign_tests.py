@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 
 from qam import _constants as constants
-from qam._data.variables import Values
+from qam._data.variables import Values, sliced
 from qam._dependence.undeclared import MOST_ROWS, Finding, Witnesses, findings
 from qam._terms.coordinates import Params
-from qam._terms.design import Design, sliced
-from qam._terms.encoding import response_of
+from qam._terms.design import Design
+from qam._terms.model_matrix import response_of
 
 _ROUNDING = 1e-6  # over the response's standard deviation
 

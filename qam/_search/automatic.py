@@ -21,8 +21,8 @@ from qam._response.transform import (
 from qam._search.pairs import Pair, supported_pairs
 from qam._search.piloting import Piloted, with_grown_bases
 from qam._search.transform import Risk, candidate_scales, noticed_bounds, reach_of
-from qam._terms.build import RowSource, build
 from qam._terms.chunks import in_memory
+from qam._terms.model_matrix import RowSource, build
 
 _MOST_ROWS = 3000  # to choose a scale on
 

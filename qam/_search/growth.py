@@ -10,13 +10,13 @@ from qam import _constants as constants
 from qam import _limits
 from qam._data.rows import Training
 from qam._engine.pilot import Pilot
-from qam._formula.smooth_spec import MarginSpec, SmoothSpec
+from qam._formula.smooths import MarginSpec, SmoothSpec
 from qam._formula.syntax import display
 from qam._linalg.arrowhead import head_of
 from qam._linalg.cholesky import Cholesky
 from qam._search.residuals import Residuals, rank_bins
-from qam._terms.build import Built
 from qam._terms.matrix import SplitMatrix, constant_block
+from qam._terms.model_matrix import Built
 from qam._terms.term import Limits, Term
 from qam._threads import in_parallel
 

@@ -12,8 +12,8 @@ from numpy.polynomial.legendre import legvander
 
 from qam import _constants as constants
 from qam._data.rows import Training
+from qam._engine.m_estimation import PsiFunction, efficient_psi
 from qam._engine.pilot import Pilot
-from qam._engine.psi import PsiFunction, efficient_psi
 from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.loss import LossFamily
 from qam._formula.formula import covariate_of
@@ -23,8 +23,8 @@ from qam._search.residuals import Residuals, rank_bins
 from qam._selection.candidates import Candidate, candidate_for
 from qam._selection.components import Sample, centred_sample, component_terms
 from qam._selection.stepwise import Stepwise, threshold_among
-from qam._terms.build import Built
 from qam._terms.design import consecutive
+from qam._terms.model_matrix import Built
 
 _MOST_ROWS = 12_000
 _DEGREE = 4  # of the polynomials that screen a covariate

@@ -9,7 +9,7 @@ from qam._engine.preparation import estimator_for
 from qam._engine.settings import Settings
 from qam._errors import TooLarge
 from qam._search.growth import can_grow, grown
-from qam._terms.build import Built, RowSource, build
+from qam._terms.model_matrix import Built, RowSource, build
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,12 @@ import numpy as np
 
 from qam._data.grouping import Grouping
 from qam._data.rows import Training
-from qam._data.variables import Values
+from qam._data.variables import Values, sliced
 from qam._dependence.columns import Columns
 from qam._dependence.correlation import Correlation
 from qam._engine.pilot import Pilot
 from qam._engine.solver.censoring import psi_at
 from qam._terms.chunks import in_memory
-from qam._terms.design import sliced
 from qam._terms.matrix import SplitMatrix
 
 

@@ -13,7 +13,7 @@ from qam import _limits
 from qam._data.rows import Training
 from qam._errors import QAMError
 from qam._formula.formula import is_expansion
-from qam._formula.smooth_spec import SmoothSpec
+from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import Node, display
 
 

@@ -17,10 +17,10 @@ from qam._bases.empirical import EmpiricalDistribution
 from qam._bases.splines import sobolev_spline
 from qam._data.grouping import INDEPENDENT_ROWS, Grouping
 from qam._data.rows import Training
-from qam._data.variables import Values
+from qam._data.variables import Values, sliced
 from qam._errors import QAMError
 from qam._selection.candidates import Candidate
-from qam._terms.design import consecutive, sliced
+from qam._terms.design import consecutive
 from qam._terms.far_off import bulk_of
 from qam._terms.term import Limits, Margin, Term, check_size
 

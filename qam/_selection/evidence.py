@@ -13,15 +13,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from qam import _constants as constants
-from qam._engine.psi import PsiFunction, huber_variance
-from qam._engine.robust import least_squares
+from qam._engine.m_estimation import PsiFunction, huber_variance, least_squares
 from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.loss import LossFamily
 from qam._engine.tuning.penalties import Penalties
-from qam._selection.choice import Choice
 from qam._selection.components import Sample
 from qam._selection.published import adaptive_weights, budget_grid
-from qam._selection.snqr import SNQR, Kernel, KernelFit
+from qam._selection.snqr import SNQR, Choice, Kernel, KernelFit
 from qam._selection.stepwise import Stepwise, threshold_among
 
 _PATH_POINTS = 14

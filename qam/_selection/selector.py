@@ -11,12 +11,10 @@ from qam._data.folds import Fold
 from qam._engine.settings import Settings
 from qam._errors import QAMError, unknown
 from qam._progress import step
-from qam._selection.choice import Choice
 from qam._selection.components import Sample
 from qam._selection.evidence import ridge_and_sigma, select_by_evidence
-from qam._selection.published import Published
-from qam._selection.scoring import CrossValidation, Schwarz, Scorer
-from qam._selection.snqr import SNQR
+from qam._selection.published import CrossValidation, Published, Schwarz, Scorer
+from qam._selection.snqr import SNQR, Choice
 
 CRITERIA = ("evidence", "cv", "cvm", "sic")
 _STRETCHES = 10

@@ -4,18 +4,18 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from qam._bases.basis import Block
-from qam._data.variables import Values
+from qam._data.variables import Values, sliced
 from qam._engine.solver.interior_point import GAP, Extras, minimise_exactly
 from qam._engine.solver.problem import Penalty, Problem
 from qam._linalg.cholesky import Cholesky
 from qam._linalg.maps import IDENTITY
 from qam._selection.components import Sample
 from qam._terms.chunks import Chunk, LocalRows, chunk_slices
-from qam._terms.design import sliced
 from qam._terms.matrix import SplitMatrix, constant_block
 
 _ZERO = 1e-6  # θ over the budget; the linear program is solved well beyond this
@@ -153,3 +153,17 @@ class SNQR:
             if before.objective - fit.objective <= _SETTLED * fit.objective:
                 break
         return fit
+
+
+class Choice(NamedTuple):
+    """Arrays run over the components; `path` has their norms, a row for each of `budgets`."""
+
+    selected: np.ndarray
+    importance: np.ndarray
+    evidence: np.ndarray
+    budgets: np.ndarray
+    path: np.ndarray
+    tuning: pd.DataFrame
+    parameters: dict[str, float]
+    fit: KernelFit | None  # None: refit the selected terms
+    converged: bool

@@ -9,8 +9,7 @@ import numpy as np
 from qam import _constants as constants
 from qam._dependence.columns import Columns
 from qam._dependence.strata import BlockStrata, strata_of
-from qam._engine.psi import PsiFunction
-from qam._engine.robust import fisher_scoring, least_squares
+from qam._engine.m_estimation import PsiFunction, fisher_scoring, least_squares
 from qam._engine.solver.censoring import for_rows, information_map, psi_at, psi_on
 from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.problem import Problem

@@ -12,7 +12,6 @@ from qam._terms.grouped_matrix import GramPart, GroupedMatrix
 from qam._terms.matrix import SplitMatrix
 from qam._threads import in_parallel
 
-SAMPLE_ROWS = 100_000
 _LONGEST_CHUNK = 65_536
 _WORTH_SHARING = 20_000  # fewer rows are done before a second thread wakes
 

@@ -9,24 +9,32 @@ Coefficients come in four systems, each with its type and its variable's name:
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from qam._errors import QAMError
-from qam._linalg.arrowhead import Symmetric
+from qam._linalg.cholesky import Cholesky
 from qam._linalg.maps import Matrix
 from qam._terms.design import Design
-from qam._terms.level_coordinates import with_levels
 from qam._terms.term import Draft
-from qam._terms.whitening import without_levels
 
 _PIN = 1e150  # a penalty that holds a column at zero, in any units
+_DENSE_UP_TO = 300
 
 Beta: TypeAlias = np.ndarray  # the model's own, for the response less its median
 Extended: TypeAlias = np.ndarray  # those, then any multipliers of the pilot's scale (3.2)
 Params: TypeAlias = np.ndarray
+
+
+class Systems(NamedTuple):
+    """The maps from β to raw coefficients, and to the user's but for their shifts."""
+
+    to_raw: Matrix
+    to_unshifted: Matrix
+    has_constant: bool
+    spare: int = 0  # columns of β beyond the user's
 
 
 @dataclass(frozen=True)
@@ -93,9 +101,7 @@ def unpenalised(drafts: Sequence[Draft]) -> np.ndarray:
     return np.hstack([~d.penalties[np.array(d.fixed) != 0].any(axis=0) for d in drafts])
 
 
-def coordinates_for(design: Design, drafts: Sequence[Draft], gram: Symmetric) -> Coordinates:
-    """`gram` is X'WX on the raw columns."""
-    systems = (with_levels if design.eliminated else without_levels)(design, gram)
+def coordinates_for(design: Design, drafts: Sequence[Draft], systems: Systems) -> Coordinates:
     size = len(design.shifts) + systems.spare
     penalties, fixed, inequalities, variations, names = [], list[float](), [], [], list[str]()
     owners, places = dict[object, int](), dict[str, int]()
@@ -175,3 +181,40 @@ def _embedded(rows: np.ndarray, columns: slice, size: int) -> sparse.csr_array:
     return sparse.csr_array(
         (own.data, own.indices + columns.start, own.indptr), (own.shape[0], size)
     )
+
+
+def without_levels(design: Design, gram: np.ndarray) -> Systems:
+    """`gram` is X'WX on the raw columns."""
+    size, lines = len(design.shifts), design.parametric_columns
+    dense = size <= _DENSE_UP_TO or 4 * lines > size
+    transform = design.unshifted_transform.toarray() if dense else design.unshifted_transform
+    whitening, has_constant = whitened(transform[:, :lines], gram / gram[0, 0])
+    mixing = on_leading(whitening, size, dense)
+    return Systems(transform @ mixing, mixing, has_constant)
+
+
+def whitened(parametric: Matrix, mean_gram: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Orthonormal mixtures of parametric columns, with the constant first; and whether they span it.
+
+    In these, no origin, unit or reference level affects a fit.
+    """
+    count = parametric.shape[1]
+    if count == 0:
+        return np.zeros((0, 0)), False
+    whitening = Cholesky(parametric.T @ mean_gram @ parametric).inverse_root.T
+    constant = (mean_gram[0] @ parametric) @ whitening  # its projection on the new columns
+    if abs(constant @ constant - 1) > 1e-10:
+        return whitening, False
+    mirror = constant - np.eye(count)[0]
+    if mirror @ mirror > 1e-12:  # a Householder reflection brings it to the front
+        whitening -= 2 * np.outer(whitening @ mirror, mirror) / (mirror @ mirror)
+    return whitening, True
+
+
+def on_leading(block: np.ndarray, size: int, dense: bool) -> Matrix:
+    """`block` on the first coordinates, and the identity on the rest."""
+    if not dense:
+        return sparse.csr_array(sparse.block_diag([block, sparse.eye_array(size - len(block))]))
+    matrix = np.eye(size)
+    matrix[: len(block), : len(block)] = block
+    return matrix

@@ -8,7 +8,7 @@ from itertools import accumulate
 import numpy as np
 from scipy import sparse
 
-from qam._data.variables import Schema, Values
+from qam._data.variables import Schema, Values, sliced
 from qam._response.kinds import events_in
 from qam._response.transform import ResponseScale
 from qam._terms.chunks import RowMatrix, chunk_slices
@@ -155,10 +155,6 @@ class Design:
         if len(chunks := chunk_slices(count)) == 1:
             return function(self.rows(values, count))
         return np.concatenate(list(in_parallel(on_chunk, chunks)))
-
-
-def sliced(values: Values, rows: slice | np.ndarray) -> Values:
-    return {name: column[rows] for name, column in values.items()}
 
 
 def consecutive(sizes: Sequence[int], start: int = 0) -> list[slice]:

@@ -14,10 +14,10 @@ from scipy.linalg import block_diag
 from qam._linalg.arrowhead import Arrowhead, Layout
 from qam._linalg.cholesky import Cholesky
 from qam._linalg.maps import LevelMap
+from qam._terms.coordinates import Systems, on_leading, whitened
 from qam._terms.design import Design
 from qam._terms.many_levels import within_level
 from qam._terms.term import Term
-from qam._terms.whitening import Systems, on_leading, whitened
 
 
 def with_levels(design: Design, gram: Arrowhead) -> Systems:

@@ -11,7 +11,7 @@ from qam._bases.catalogue import learn_basis, learn_variation
 from qam._bases.markov_field import markov_field
 from qam._data.rows import Training
 from qam._errors import QAMError
-from qam._formula.smooth_spec import MarginSpec, SmoothSpec
+from qam._formula.smooths import MarginSpec, SmoothSpec
 from qam._terms.term import Draft, Margin, Term, check_size, compressed
 
 _MOST_REGION_FUNCTIONS = 500  # by default

@@ -7,18 +7,17 @@ from typing import Any
 
 import pandas as pd
 
-from qam._data.allocator import reusing_memory
 from qam._data.grouping import order_of
-from qam._data.partitions import each, merged, persisted, workers_memory
+from qam._data.partitions import each, merged, persisted, reusing_memory, workers_memory
 from qam._data.per_row import read_carried, read_weights
 from qam._data.survey import Request, Surveyed
 from qam._data.table import Table
-from qam._data.variables import complete_rows, restrict
+from qam._data.variables import complete_rows, restrict, sliced
 from qam._progress import tick
 from qam._response.kinds import check_whole, jittered
 from qam._terms.chunks import Chunk, Sums, add_up, chunk_slices
-from qam._terms.design import Design, sliced
-from qam._terms.encoding import encode_chunk
+from qam._terms.design import Design
+from qam._terms.model_matrix import encode_chunk
 
 _SHARE_OF_MEMORY = 0.35
 

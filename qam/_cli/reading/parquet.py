@@ -11,7 +11,7 @@ from qam._cli.reading.layout import clean_name, locate
 from qam._cli.reading.numerals import DecimalClues, value_of
 from qam._cli.reading.options import ReadOptions, Wanted
 from qam._cli.reading.values import convert
-from qam._data.sources import as_pandas
+from qam._data.table import as_pandas
 from qam._errors import QAMError
 
 

@@ -13,7 +13,7 @@ from qam._dependence.correlation import UNCORRELATED, Correlated, Correlation
 from qam._engine.estimators import PilotCentred, QuantileFit
 from qam._engine.inference.pilot_errors import PilotErrors, posterior
 from qam._engine.objective import Objective
-from qam._engine.scores import Score
+from qam._engine.settings import Score
 from qam._engine.solver.censoring import information_map, psi_on
 from qam._engine.solver.problem import Expansion
 from qam._engine.tuning.marginal_likelihood import maximise_likelihood

@@ -13,9 +13,9 @@ from scipy.special import ndtri
 
 from qam import _constants as constants
 from qam._dependence.blocks import RowValues
+from qam._engine.m_estimation import RobustFit
 from qam._engine.pilot import Pilot, smallest_residual
-from qam._engine.robust import RobustFit
-from qam._engine.scores import Score, ScoreCovariance, as_declared
+from qam._engine.settings import Score, ScoreCovariance, as_declared
 from qam._engine.solver.censoring import completed, psi_on
 from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.loss import SmoothLoss

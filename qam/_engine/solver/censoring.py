@@ -16,8 +16,7 @@ from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.loss import Derivatives, SmoothLoss, check_loss
 from qam._engine.solver.problem import Problem
 from qam._linalg.arrowhead import plus_diagonal
-from qam._linalg.maps import IDENTITY, Matrix
-from qam._linalg.pivoted import blockwise_map, roots
+from qam._linalg.maps import IDENTITY, Matrix, blockwise_map, roots
 from qam._response.kinds import spread_evenly
 from qam._terms.chunks import Chunk, Raw, Sums
 

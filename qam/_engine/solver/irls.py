@@ -1,18 +1,22 @@
-"""Penalised IRLS with Newton weights, damped where too few rows give curvature."""
+"""Penalised IRLS: with damped Newton weights for a smooth loss, or with Nychka's weights."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qam._engine.solver.loss import SmoothLoss
+from qam._engine.solver.loss import SmoothLoss, check_loss
 from qam._engine.solver.problem import Expansion, Penalty, Problem
 from qam._linalg.arrowhead import plus_diagonal
 from qam._linalg.elimination import Factor, factored
+from qam._terms.chunks import Chunk, Raw, Sums
 
 MOST_ITERATIONS = 200
 _TOLERANCE = 1e-5  # on the Newton decrement, in units of the loss of one average row
 LEAST_DAMPING = 1e-9
+MOST_REWEIGHTINGS = 500
+_REWEIGHTING_TOLERANCE = 1e-6
 
 
 class Solution(NamedTuple):
@@ -92,3 +96,43 @@ def project(
     if slack.min() < -1e-9 or slack @ multipliers > 1e-6:  # nnls can fail silently on a flat cone
         multipliers = lsq_linear(normals, -whitened / size, (0, np.inf), "bvls", tol=1e-14).x
     return coefficients + metric.from_whitened(normals @ multipliers * size)
+
+
+class Reweighted(NamedTuple):
+    coefficients: np.ndarray
+    loss: float
+    factor: Factor  # of X'WX + S, at the last weights
+    iterations: int
+    converged: bool
+
+
+def nychka_weights(chunk: Chunk, raw: Raw, tau: float, delta: float) -> np.ndarray:
+    """ρ'(r)/r for one copy of each row, where ρ is rounded to a parabola within ±δ."""
+    residuals = chunk.residuals(raw)
+    size = np.abs(residuals)
+    return np.where(residuals < 0, 1 - tau, tau) / np.where(size < delta, delta / 2, size)
+
+
+def reweight(
+    problem: Problem, tau: float, delta: float, penalty: Penalty, start: np.ndarray
+) -> Reweighted:
+    """Minimise Nychka's rounded loss by reweighting (Yuan 2006, eqs. 2.4 and 2.5)."""
+    coefficients, previous = start, np.inf
+    sums = partial(_normal_equations, tau=tau, delta=delta)
+    for iteration in range(1, MOST_REWEIGHTINGS + 1):  # noqa: B007
+        loss, gram, pull = problem.rows.sum(sums, problem.to_raw @ coefficients)
+        factor = factored(problem.reduce(gram), penalty.diagonal)
+        objective = loss + penalty.value_at(coefficients)
+        if converged := previous - objective < _REWEIGHTING_TOLERANCE * objective + 1e-300:
+            break
+        coefficients = coefficients + factor.solve(
+            pull @ problem.to_raw - penalty.gradient_at(coefficients)
+        )
+        previous = objective
+    return Reweighted(coefficients, loss, factor, iteration, converged)
+
+
+def _normal_equations(chunk: Chunk, raw: Raw, tau: float, delta: float) -> Sums:
+    residuals, weights = chunk.residuals(raw), chunk.weight * nychka_weights(chunk, raw, tau, delta)
+    loss = chunk.weight @ check_loss(residuals, tau)
+    return loss, chunk.matrix.gram(weights), chunk.matrix.transposed_product(weights * residuals)

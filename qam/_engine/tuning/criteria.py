@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qam._engine.tuning import closed_forms, validation
+from qam._engine.tuning import closed_forms
 from qam._engine.tuning.closed_forms import ClosedForm
-from qam._engine.tuning.validation import Refits, Scores
+from qam._engine.tuning.refits import Refits, Scores, approximate_cv, k_fold, leave_one_out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,18 +44,16 @@ CRITERIA: dict[str, Criterion] = {
         lambda n, tau, k: closed_forms.qgacv(n, tau), allows_pilot=True, running_mean=True
     ),
     "gacv": Graduated(lambda n, tau, k: closed_forms.gacv(n)),
-    "acv": Grid(validation.approximate_cv, needs_hat_matrix=True, leaves_a_row_out=True),
+    "acv": Grid(approximate_cv, needs_hat_matrix=True, leaves_a_row_out=True),
     "sic": Graduated(lambda n, tau, k: closed_forms.sic(n)),
-    "rcv": Grid(validation.leave_one_out, on_dask=False, leaves_a_row_out=True),
+    "rcv": Grid(leave_one_out, on_dask=False, leaves_a_row_out=True),
     "aic": Graduated(
         lambda n, tau, k: closed_forms.aic(n, 2.0 if k is None else k),
         takes_k=True,
         on_exact_fits=True,
     ),
     "bic": Graduated(lambda n, tau, k: closed_forms.aic(n, -1), on_exact_fits=True),
-    "cv": Grid(validation.k_fold, on_dask=False, needs_folds=True, on_exact_fits=True),
-    "cvm": Grid(
-        validation.k_fold, on_dask=False, needs_folds=True, on_exact_fits=True, modified_loss=True
-    ),
+    "cv": Grid(k_fold, on_dask=False, needs_folds=True, on_exact_fits=True),
+    "cvm": Grid(k_fold, on_dask=False, needs_folds=True, on_exact_fits=True, modified_loss=True),
 }
 WITH_FOLDS = tuple(name for name, criterion in CRITERIA.items() if criterion.needs_folds)

@@ -5,15 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from qam._engine.solver.problem import Expansion
-from qam._engine.tuning.leaps import leap
 from qam._engine.tuning.newton import descend
 from qam._engine.tuning.penalised import GradientAndHessian, PenalisedSolution
 from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
 from qam._engine.tuning.pooling import pooled
 
 _TOLERANCE = 0.01  # in log likelihood, for each λ
-_MOST_LEAPS, _SHORTEST_LEAP, _LEAST_LEAP = 4, 0.7, 100  # the last is a gain, in tolerances
+_MOST_LONG_STEPS, _SHORTEST_LONG_STEP, _LEAST_GAIN = (
+    4,
+    0.7,
+    100,
+)  # the last is a gain, in tolerances
 _MOST_ROUNDS, _SETTLED_VARIANCE = 3, 0.02
+_STEP, _STEPS = 1.0, 8  # of the grid on each side
 
 
 class MarginalLikelihood:
@@ -57,20 +61,22 @@ def maximise_likelihood(
     shares = last and last.expansion.hessian is few.hessian and np.array_equal(last.rho, rho)
     start = PenalisedSolution(few, their_penalties, rho, last.factor if last and shares else None)
     tolerance = _TOLERANCE * max(len(rho), 1)
-    start = _after_leaps(MarginalLikelihood(start, dispersion), bounds, _LEAST_LEAP * tolerance)
+    start = _after_long_steps(
+        MarginalLikelihood(start, dispersion), bounds, _LEAST_GAIN * tolerance
+    )
     rho, best = descend(
         lambda trial: MarginalLikelihood(start.at(trial), dispersion), start.rho, bounds, tolerance
     )
     return best.solution if few is expansion else PenalisedSolution(expansion, penalties, rho)
 
 
-def _after_leaps(
+def _after_long_steps(
     here: MarginalLikelihood, bounds: LogLambdaBounds, least_gain: float
 ) -> PenalisedSolution:
-    for _ in range(_MOST_LEAPS if len(here.solution.rho) and np.isfinite(here.value) else 0):
+    for _ in range(_MOST_LONG_STEPS if len(here.solution.rho) and np.isfinite(here.value) else 0):
         solution = here.solution
-        rho = bounds.clip(solution.rho + leap(solution, here.dispersion))
-        if not np.abs(rho - solution.rho).max() > _SHORTEST_LEAP:
+        rho = bounds.clip(solution.rho + long_step(solution, here.dispersion))
+        if not np.abs(rho - solution.rho).max() > _SHORTEST_LONG_STEP:
             break
         there = MarginalLikelihood(solution.at(rho), here.dispersion)
         gain, here = here.value - there.value, there if there.value < here.value else here
@@ -106,3 +112,34 @@ def fit_squares(
             few, their_penalties, variance, solution.rho, bounds, solution
         )
     return solution if few is expansion else PenalisedSolution(expansion, penalties, solution.rho)
+
+
+_GRID = _STEP * np.arange(-_STEPS, _STEPS + 1)
+
+
+def long_step(solution: PenalisedSolution, dispersion: float) -> np.ndarray:
+    """A step in every ρ at once, each to its first minimum of (2.5) if the columns did not meet.
+
+    Far from its minimum the marginal likelihood is exponential in ρ, and Newton's steps are about 1
+    long. But the bases are orthonormal, so each column nearly stands alone. Given the rest of the fit,
+    column i has the curvature h = 1/Pᵢᵢ - Sᵢᵢ and the score z = δᵢ/Pᵢᵢ, and at any other penalty s it
+    would be z / (h + s) (after Tipping and Faul 2003).
+    """
+    owners, columns = np.nonzero(solution.penalties.weights)
+    P, S = solution.factor.inverse_diagonal[columns], solution.penalty.diagonal[columns]
+    curvature = np.maximum(1 / P - S, 1e-12 * S)
+    own = np.exp(solution.rho[owners]) * solution.penalties.weights[owners, columns]
+    moved = np.exp(_GRID)[:, None] * own
+    total = np.maximum(S - own, 0) + moved
+    squares = (solution.departure[columns] / P) ** 2 / (curvature * dispersion)
+    kept, copies = curvature / (curvature + total), solution.penalties.copies
+    by_column = kept * (squares * (1 - kept) - (copies[columns] if np.ndim(copies) else 1))
+    by_column *= moved / total
+    starts = np.searchsorted(owners, np.arange(len(solution.rho)))
+    slope = np.add.reduceat(by_column, starts, axis=1)
+    way = -np.sign(slope[_STEPS])
+    ahead = way * np.where(way > 0, slope[_STEPS:], slope[_STEPS::-1])  # negative while it falls
+    last, each = np.maximum((ahead >= 0).argmax(axis=0), 1), np.arange(len(way))
+    before, after = ahead[last - 1, each], ahead[last, each]
+    distance = last - after.clip(0) / np.maximum(after - before, 1e-300)
+    return way * _STEP * np.where(after >= 0, distance, _STEPS)

@@ -18,7 +18,7 @@ from qam._results.effects import BandOptions
 from qam._results.grids import column_name
 from qam._results.model import Estimate
 from qam._results.observed import Observed
-from qam._results.panels import Hidden, Panel, panels
+from qam._results.panels import Hidden, Panel, panels, zoomed
 from qam._results.plots.canvas import (
     GREY,
     canvas,
@@ -31,9 +31,7 @@ from qam._results.plots.canvas import (
     note_beyond,
     panel_size,
 )
-from qam._results.plots.levels import plot_levels
-from qam._results.plots.residuals import scatter_residuals
-from qam._results.zoom import zoomed
+from qam._results.plots.levels import plot_levels, scatter_residuals
 from qam._terms.design import Design
 from qam._text import rounded
 

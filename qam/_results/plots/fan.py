@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from qam._results.fan import fan
 from qam._results.model import Estimate
 from qam._results.observed import Observed
-from qam._results.panels import hidden_ranges
+from qam._results.panels import hidden_ranges, inner_range, zoomed
 from qam._results.plots.canvas import (
     GREY,
     INK,
@@ -21,7 +21,6 @@ from qam._results.plots.canvas import (
     mark_hidden,
     note_beyond,
 )
-from qam._results.zoom import inner_range, zoomed
 from qam._terms.design import Design
 
 _MOST_NAMED = 9

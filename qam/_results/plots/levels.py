@@ -1,4 +1,6 @@
-"""The effect of each level of a factor."""
+"""The effect of each level of a factor, and partial residuals behind any effect."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -6,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba
 
-from qam._results.panels import Panel
+from qam._results.panels import Panel, inner_range
 from qam._results.plots.canvas import (
     GREY,
     is_crowded,
@@ -16,7 +18,6 @@ from qam._results.plots.canvas import (
     mark_hidden,
     note_beyond,
 )
-from qam._results.plots.residuals import scatter_residuals
 
 _MOST_NAMED = 10
 
@@ -57,3 +58,17 @@ def plot_levels(panel: Panel, rows: pd.DataFrame | None, is_ordered: bool, axes:
 
 def _labels(table: pd.DataFrame, factors: list[str]) -> list[str]:
     return [":".join(map(str, cell)) for cell in table[factors].astype(object).to_numpy()]
+
+
+def scatter_residuals(
+    axes: Axes, at: np.ndarray, residuals: np.ndarray, colours: Any, sideways: bool = False
+) -> int:
+    """Returns how many lie too far off to draw."""
+    if not (known := np.isfinite(residuals)).any():
+        return 0
+    low, high = inner_range(residuals)
+    shown = (low <= residuals) & (residuals <= high)
+    x, y = (residuals[shown], at[shown]) if sideways else (at[shown], residuals[shown])
+    colours = np.broadcast_to(colours, (len(at), 4))[shown]
+    axes.scatter(x, y, s=7 if len(at) < 600 else 3, c=colours, alpha=0.45, linewidths=0, zorder=1)
+    return int((known & ~shown).sum())

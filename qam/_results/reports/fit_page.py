@@ -9,19 +9,17 @@ import pandas as pd
 from qam._errors import QAMError
 from qam._results.checks import run_checks
 from qam._results.effects import BandOptions
-from qam._results.in_words import failed_checks, nearest, what_was_found
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
-from qam._results.panels import Panel, panels
+from qam._results.panels import Panel, panels, zoomed
 from qam._results.plots.canvas import off_screen
 from qam._results.plots.diagnostics import plot_centiles, plot_shares
 from qam._results.plots.effects import plot_panels
 from qam._results.plots.fan import plot_fan
 from qam._results.reports.fit_summary import fit_summary, fits_summary
+from qam._results.reports.in_words import failed_checks, nearest, topics, values_of, what_was_found
 from qam._results.reports.page import element, folded, html_figure, html_table, page
 from qam._results.scoring import centiles_of
-from qam._results.topics import topics, values_of
-from qam._results.zoom import zoomed
 from qam._terms.design import Design
 
 _MOST_CHECK_PLOTS = 5

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from qam._results.findings import by_tau, findings, remarks
 from qam._results.model import Selected
 from qam._results.observed import Observed
 from qam._results.plots.canvas import off_screen
 from qam._results.plots.selection import plot_importance, plot_search
 from qam._results.reports.digest import Digest
+from qam._results.reports.findings import by_tau, findings, remarks
 from qam._results.reports.fit_page import effects_figure
 from qam._results.reports.fit_summary import scale_notes
 from qam._results.reports.page import element, folded, html_figure, html_table, page

@@ -15,8 +15,7 @@ from qam._bases.bspline import clamped
 from qam._bases.empirical import EmpiricalDistribution
 from qam._data.rows import Training
 from qam._errors import QAMError, unknown
-from qam._formula.algebra import Product
-from qam._formula.codings import Coding, codings
+from qam._formula.algebra import Coding, Product, codings
 from qam._formula.expressions import evaluate
 from qam._formula.formula import covariate_of, is_expansion
 from qam._formula.syntax import Call, Node, display

@@ -12,14 +12,14 @@ from scipy.linalg import block_diag
 
 from qam import _limits
 from qam._bases import elementary
+from qam._bases.basis import Basis
 from qam._data.rows import Training
 from qam._errors import QAMError, TooLarge
-from qam._formula.smooth_spec import SmoothSpec
+from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import display
-from qam._terms.factor_terms import by_level
+from qam._terms.by_level import by_level
 from qam._terms.many_levels import factors_of
 from qam._terms.margins import learn_margin, new_draft
-from qam._terms.separate_penalties import separate_penalties
 from qam._terms.term import Draft, Margin, check_size
 from qam._threads import in_parallel
 
@@ -175,3 +175,25 @@ def _with_fixed_lambdas(spec: SmoothSpec, draft: Draft) -> Draft:
     given = np.resize(spec.sp or -1.0, count)
     fixed = np.where(np.resize(spec.fx or False, count), 0.0, np.where(given < 0, np.nan, given))
     return replace(draft, fixed=tuple(fixed))
+
+
+def separate_penalties(
+    spec: SmoothSpec, bases: Sequence[Basis], position: np.ndarray, kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The columns of a t2() that stay, with a penalty for each block (Wood, Scheipl and Faraway 2013).
+
+    `position` has each column's place in each margin.
+    A block takes the curved or the flat functions of each margin. Its penalty is the Kronecker product
+    of the curved margins' penalties, with the identity for the flat ones. The flat block is free.
+    """
+    if any(len(basis.penalties) > 1 for basis in bases):
+        raise QAMError(f"In {spec.source}, a margin must have one penalty; bs='ad' has several.")
+    if not set(spec.orders) <= set(range(len(bases) + 1)):
+        raise QAMError(f"In {spec.source}, ord must be from 0 to the number of margins.")
+    own = np.column_stack([basis.penalties[0, position[:, j]] for j, basis in enumerate(bases)])
+    curved = own > 0
+    kept = kept & (np.isin(curved.sum(axis=1), spec.orders) | (not spec.orders))
+    keys = np.where(curved, -1, position if spec.full else 0)[kept]
+    blocks, block = np.unique(keys, axis=0, return_inverse=True)
+    members = block.ravel() == np.flatnonzero((blocks < 0).any(axis=1))[:, None]
+    return kept, members * np.where(curved, own, 1).prod(axis=1)[kept]

@@ -1,4 +1,4 @@
-"""The arguments of s(), te(), ti(), t2() and qss(), checked."""
+"""What a smooth term asks for: the arguments of s(), te(), ti(), t2() and qss(), checked."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,9 +8,15 @@ import numpy as np
 from qam import _limits
 from qam._errors import QAMError, unknown
 from qam._formula.expressions import evaluate
-from qam._formula.smooth_spec import BASES, RADIAL, TENSORS, MarginSpec, SmoothSpec
 from qam._formula.syntax import Call, Literal, Name, Node, display
 
+BASES = (
+    *("bs", "ps", "cr", "cs", "cc", "cp", "ad", "rk"),  # of one covariate
+    *("tp", "ts", "ds", "gp", "sos"),  # radial
+    *("mrf", "re", "fs", "sz"),  # with a factor
+)
+RADIAL = ("tp", "ts", "ds", "gp", "sos")
+TENSORS = ("te", "ti", "t2")
 _SHARED = ("k", "bs", "m", "by", "sp", "fx", "period", "id", "xt", "knots")
 ARGUMENTS = {
     "s": (*_SHARED, "constraint", "scale", "pc"),
@@ -22,6 +28,60 @@ ARGUMENTS = {
 _CONSTRAINTS = ("N", "I", "D", "V", "C", "VI", "VD", "CI", "CD")
 _SOAP_FILMS = ("so", "sf", "sw")
 _EXTRAS = ("bs", "max.knots", "nb", "seed")
+
+
+@dataclass(frozen=True)
+class MarginSpec:
+    """What one basis is asked to be. None leaves the choice to the basis."""
+
+    variables: tuple[Node, ...]
+    bs: str | None = None
+    k: int | None = None
+    m: tuple[float, ...] = ()
+    period: tuple[float, ...] = ()
+    constraint: str = ""
+    scale: bool = True
+    knots: tuple[tuple[float, ...], ...] = ()  # for each covariate
+    most_knots: int | None = None
+    neighbours: Node | None = None  # their list, or its name
+    growth: float = 0  # how often the default k has doubled
+    steep: tuple[bool, bool] = (False, False)  # at the low end, and at the high
+
+    def size(self, default: int) -> int:
+        return self.k or round(default * 2**self.growth)
+
+
+@dataclass(frozen=True)
+class SmoothSpec:
+    source: Call
+    margins: tuple[MarginSpec, ...]
+    by: Node | None
+    sp: tuple[float, ...]  # negative: to be chosen
+    fx: tuple[bool, ...]
+    inner_bs: str | None  # the spline inside a factor smooth
+    id: str | None = None  # smooths with the same one share their λ
+    pc: tuple[float, ...] = ()  # the point at which it is zero
+    centred: tuple[bool, ...] = ()  # ti's `mc`: the margins that lose their constant
+    full: bool = False  # t2: a λ for each unpenalised function of a margin
+    orders: tuple[int, ...] = ()  # t2's `ord`: how many margins may be curved at once
+
+    @property
+    def is_by_level(self) -> bool:
+        """Whether it is a random effect, or a curve for each level of its own factor."""
+        return self.kind == "s" and self.margins[0].bs in ("re", "fs", "sz")
+
+    @property
+    def kind(self) -> str:
+        return self.source.function
+
+    @property
+    def variables(self) -> tuple[Node, ...]:
+        return tuple(node for margin in self.margins for node in margin.variables)
+
+    @property
+    def label(self) -> str:
+        by = "" if self.by is None else f":{display(self.by)}"
+        return f"{self.kind}({', '.join(map(display, self.variables))}){by}"
 
 
 def read_smooth(call: Call) -> SmoothSpec:

@@ -1,28 +1,35 @@
-"""From training rows to a design, its rows, and the coordinates to fit in."""
+"""From training rows to a model matrix: its terms, its rows in chunks, and the coordinates to fit in."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, product
 
 import numpy as np
 import pandas as pd
 
-from qam._data.rows import Training
+from qam import _constants as constants
+from qam._data.rows import SAMPLE_ROWS, Training
+from qam._data.variables import Values, sliced
 from qam._errors import QAMError
 from qam._formula.syntax import display
 from qam._linalg.arrowhead import Symmetric, head_of
+from qam._response.kinds import censored_sides
 from qam._terms.aliasing import independent_in
-from qam._terms.chunks import Chunk, LocalRows, Rows, Sums
-from qam._terms.coordinates import Coordinates, coordinates_for, unpenalised
+from qam._terms.chunks import Chunk, LocalRows, Rows, Sums, chunk_slices
+from qam._terms.coordinates import Coordinates, coordinates_for, unpenalised, without_levels
 from qam._terms.cost import Cost, affordable, check_cost
 from qam._terms.design import Design
-from qam._terms.encoding import encode_rows, encoded_sample
 from qam._terms.far_off import far_off_drafts, smoothed_bulks
-from qam._terms.many_levels import eliminated_terms
-from qam._terms.parametric_terms import parametric_drafts
-from qam._terms.smooth_terms import smooth_drafts
+from qam._terms.level_coordinates import with_levels
+from qam._terms.many_levels import eliminated_terms, level_codes
+from qam._terms.parametric import parametric_drafts
+from qam._terms.smooths import smooth_drafts
 from qam._terms.term import Draft, Limits, Term
 from qam._text import counted
+from qam._threads import in_parallel
+
+_WORTH_A_SAMPLE = 8  # times its rows, in memory
 
 RowSource = Callable[[Design], Rows]
 
@@ -71,7 +78,8 @@ def build(training: Training, source: RowSource | None = None) -> Built:
     if not kept.all():
         drafts = [draft.keeping(kept[at]) for draft, at in zip(drafts, design.slices, strict=True)]
         design = replace(design, terms=tuple(draft.term for draft in drafts))
-    coordinates, design = coordinates_for(design, drafts, gram), replace(design, eliminated=())
+    systems = (with_levels if design.eliminated else without_levels)(design, gram)
+    coordinates, design = coordinates_for(design, drafts, systems), replace(design, eliminated=())
     if training.held:
         design = design.within(
             design.ranges | {name: _range(training.values[name]) for name in bulks}
@@ -161,3 +169,49 @@ def _left_out(
                 "terms, and had to be left out."
             )
     return tuple(aliased), tuple(notes)
+
+
+def encode_rows(design: Design, training: Training) -> LocalRows:
+    """Eliminated levels go one after another, as a cluster's rows already do, for the cache's sake."""
+    slices, order = chunk_slices(len(training.weights)), None
+    if design.eliminated and "cluster" not in training.carried:
+        order = np.argsort(
+            level_codes(design.terms[design.eliminated[0]], training.values), kind="stable"
+        )
+    encode = partial(encode_chunk, design, training.values, training.weights, training.carried)
+    parts = slices if order is None else [order[rows] for rows in slices]
+    return LocalRows(tuple(in_parallel(encode, parts)), order)
+
+
+def encode_chunk(
+    design: Design, values: Values, weights: np.ndarray, carried: Values, rows: slice | np.ndarray
+) -> Chunk:
+    values, carried = sliced(values, rows), sliced(carried, rows)
+    response, scale = response_of(design, values), design.response_scale
+    if scale.censored:
+        carried = {
+            **carried,
+            "side": censored_sides(response, design.seen(values), design.side, scale),
+        }
+    y = scale.forward(response) - design.offset(values)
+    return Chunk(design.rows_to_fit(values, len(y)), y, weights[rows], np.ones(len(y)), carried)
+
+
+def response_of(design: Design, values: Values) -> np.ndarray:
+    return design.schema.variables[design.response].as_numbers(values[design.response])
+
+
+def encoded_sample(
+    design: Design, training: Training, rows: Rows, count: float
+) -> LocalRows | None:
+    """Of rows on partitions, `training` is the sample."""
+
+    if sum(design.widths) * constants.SAMPLE_ROWS_PER_COLUMN > 2 * SAMPLE_ROWS:  # it could not lead
+        return None
+    if not isinstance(rows, LocalRows):
+        return encode_rows(design, training) if count > 2 * training.weights.sum() else None
+    if len(training.weights) < _WORTH_A_SAMPLE * SAMPLE_ROWS:
+        return None
+    drawn = np.zeros(len(training.weights), dtype=bool)
+    drawn[training.sample(SAMPLE_ROWS)] = drawn[training.landmarks()] = True
+    return encode_rows(design, training.take(np.flatnonzero(drawn)))

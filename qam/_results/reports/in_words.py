@@ -1,27 +1,77 @@
 """What a fit found, and which checks it failed, in sentences."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
-from qam._results.contributions import values_on
+from qam._results.contributions import term_values, values_on
 from qam._results.differences import between_taus
 from qam._results.effects import BandOptions, find_term
 from qam._results.grids import axes_of, grid
 from qam._results.model import Estimate, Model
+from qam._results.observed import Observed
 from qam._results.panels import Panel
-from qam._results.topics import Topic
 from qam._terms.design import Design
+from qam._terms.term import Term
 from qam._text import counted, listed, rounded
 
+_SIZED_ROWS = 5000
 _MOST_DESCRIBED, _MOST_LISTED = 5, 8
 _CLEAR = 0.05  # a term's p-value
 _FAILED = 0.01  # the chance that a sound fit fails any of its checks
 # A curve just rises if its ends span this share of its height, and it never falls back by this much.
 _END_TO_END, _SETBACK = 0.9, 0.33
+
+
+class Topic(NamedTuple):
+    """One term; or several in the same columns, as in g * x, which mean nothing apart."""
+
+    panels: list[Panel]
+    size: float  # the standard deviation of their sum
+    span: float  # its range; NaN if that is unknown
+
+    @property
+    def labels(self) -> list[str]:
+        return [panel.label for panel in self.panels]
+
+
+def values_of(
+    design: Design, estimate: Estimate, observed: Observed | None, panels: Sequence[Panel]
+) -> dict[str, np.ndarray]:
+    """Of each term: on the rows if there are any, as a grid has empty corners."""
+    if observed is not None:
+        return term_values(design, estimate.params, observed.thinned(_SIZED_ROWS).rows)
+    return {p.label: p.table["estimate"][p.table["tau"] == estimate.tau].to_numpy() for p in panels}
+
+
+def topics(
+    design: Design, panels: Sequence[Panel], values: Mapping[str, np.ndarray], on_rows: bool
+) -> list[Topic]:
+    """The largest first."""
+    terms, found = {term.label: term for term in design.terms}, []
+    groups: list[tuple[set[str], list[int]]] = []
+    for j, term in enumerate(terms[panel.label] for panel in panels):
+        columns = set() if _is_deviation(term) else set(design.schema.columns_of(term.variables))
+        joined = [group for group in groups if group[0] & columns]
+        groups = [group for group in groups if group not in joined]
+        members = sorted([j, *(i for _, others in joined for i in others)])
+        groups.append((columns.union(*(theirs for theirs, _ in joined)), members))
+    for _, members in groups:
+        own, parts = [panels[j] for j in members], [values[panels[j].label] for j in members]
+        if on_rows or len(own) == 1:
+            total = np.sum(parts, axis=0)
+            found.append(Topic(own, float(total.std()), float(np.ptp(total))))
+        else:
+            found.append(Topic(own, float(min(part.std() for part in parts)), np.nan))
+    return sorted(found, key=lambda topic: -topic.size)
+
+
+def _is_deviation(term: Term) -> bool:
+    """Such a term averages zero over each of its covariates, so main effects keep their meaning."""
+    return term.kind == "random" or term.source.startswith("ti(")
 
 
 def what_was_found(
