@@ -29,5 +29,5 @@ def rounded(value: float, digits: int = 3) -> str:
     return f"{short:,.12g}" if 1e-4 <= abs(short) < 1e12 else f"{short:.{digits}g}"
 
 
-def listed(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+def listed(items: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -1,1 +1,7 @@
-"""One module for each basis: it learns knots, evaluates anywhere, and gives penalties."""
+"""One module for each basis: it learns knots, evaluates anywhere, gives penalties, and registers itself."""
+
+from importlib import import_module
+from pkgutil import iter_modules
+
+for _module in iter_modules(__path__):
+    import_module(f"{__name__}.{_module.name}")

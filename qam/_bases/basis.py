@@ -1,8 +1,8 @@
 """What every basis provides, and the natural form in which all penalties are diagonal."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,10 @@ from scipy import sparse
 from qam import _constants as constants
 
 _LARGEST_COEFFICIENT = 1e3
+
+
+Saveable = TypeVar("Saveable", bound=type)
+SAVED_FUNCTIONS: dict[str, type] = {}  # the only classes that a saved file can name
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Block:
         return sparse.csr_array(content, shape=(rows, self.size))
 
 
-class Functions(Protocol):
+class RawFunctions(Protocol):
     """Raw functions of some covariates. Rows hold these; any mixing of them is done on p × p."""
 
     @property
@@ -63,7 +67,7 @@ class Basis:
     `inequalities @ coefficients >= 0`. Total variation is the sum of `abs(variation @ coefficients)`.
     """
 
-    raw: Functions
+    raw: RawFunctions
     transform: np.ndarray
     penalties: np.ndarray
     has_constant: bool = True
@@ -131,3 +135,31 @@ def _orthonormal(reference: np.ndarray, columns: np.ndarray) -> np.ndarray:
         if (after := np.linalg.norm(reference @ column)) > 1e-9 * before:
             kept = np.column_stack([kept, column / after])
     return kept
+
+
+def saved_as(name: str) -> Callable[[Saveable], Saveable]:
+    """Let a dataclass of raw functions be saved, field by field, under a name that never changes."""
+
+    def register(kind: Saveable) -> Saveable:
+        SAVED_FUNCTIONS[name] = kind
+        return kind
+
+    return register
+
+
+@saved_as("constant")
+@dataclass(frozen=True)
+class Constant:
+    @property
+    def size(self) -> int:
+        return 1
+
+    def __call__(self, columns: Sequence[np.ndarray]) -> Block:
+        shape = (len(columns[0]), 1)
+        return Block(np.zeros(shape, dtype=np.uint32), np.ones(shape), 1)
+
+
+def constant() -> Basis:
+    """All that can be learned from a covariate with a single value."""
+    one = np.ones((1, 1))
+    return Basis(Constant(), one, 0 * one)

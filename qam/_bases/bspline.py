@@ -1,17 +1,18 @@
 """B-splines as banded rows, and their calculus on coefficients."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
-from qam._bases.basis import Block
+from qam._bases.basis import Basis, Block, saved_as
 from qam._jit import COUNT, OUT_INDEX, OUT_MATRIX, VECTOR, kernel
 
 _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
+@saved_as("b-splines")
 @dataclass(frozen=True)
 class BSplines:
     """B-splines in u = (x - origin) / width: straight beyond the ends, or periodic."""
@@ -21,6 +22,11 @@ class BSplines:
     origin: float = 0.0
     width: float = 1.0
     cyclic: bool = False
+
+    def is_sound(self) -> bool:
+        """Whether the kernel, which checks no index, can use these fields from a file."""
+        sized = self.degree >= 1 and len(self.breaks) >= 2 and self.size >= self.degree
+        return sized and bool(1e-100 < self.breaks[-1] - self.breaks[0] < 1e100)
 
     @property
     def size(self) -> int:
@@ -70,6 +76,19 @@ def integrate(differences: np.ndarray) -> np.ndarray:
     before = -np.cumsum(differences[:middle][::-1], axis=0)[::-1]
     after = np.cumsum(differences[middle:], axis=0)
     return np.vstack([before, np.zeros((1, differences.shape[1])), after])
+
+
+def with_shape(basis: Basis, code: str) -> Basis:
+    """Signs on the B-spline coefficients of g' or g'', which make the shape hold at every x."""
+    splines = basis.raw
+    assert isinstance(splines, BSplines)
+    slopes = np.diff(basis.transform, axis=0) / splines.spacings()[:, None]
+    bend = ("V" in code) - ("C" in code)
+    rise = ("I" in code) - ("D" in code)
+    rows = [bend * np.diff(slopes, axis=0)] if bend else []
+    if rise:  # a convex or concave curve is monotone if its flattest end is
+        rows.append(rise * (slopes[[0 if bend == rise else -1]] if bend else slopes))
+    return replace(basis, inequalities=np.vstack(rows))
 
 
 @kernel(VECTOR, VECTOR, COUNT, COUNT, OUT_INDEX, OUT_MATRIX)

@@ -5,13 +5,17 @@ import numpy as np
 from qam._bases.basis import Basis, natural_form
 from qam._bases.bspline import BSplines
 from qam._bases.empirical import EmpiricalDistribution
+from qam._bases.registry import BasisSpec, curve, whole_orders
+from qam._bases.splines import check_knot_count, given_knots, p_spline_orders
+from qam._errors import QAMError
 
 
-def cyclic_spline(
-    empirical: EmpiricalDistribution, k: int, period: tuple[float, ...], knots: np.ndarray | None
-) -> Basis:
+@curve("cc", is_cyclic=True, in_pairs="cc")
+def cyclic_spline(spec: BasisSpec, empirical: EmpiricalDistribution, k: int) -> Basis:
     """Cubic on k knots at quantiles, the last being the first again; the penalty is ∫g''² du."""
-    start, length, phases = _phases(empirical, period)
+    whole_orders(spec.m)
+    (start, length, phases), knots = _phases(empirical, spec.period), _given_breaks(spec, 3, 0)
+    k += k == len(empirical)
     ends = EmpiricalDistribution(np.union1d(phases.points, [0.0, 1.0]), np.empty(0))
     breaks = (
         ends.quantiles(max(min(k, len(ends)), 4)) if knots is None else (knots - start) / length
@@ -22,22 +26,27 @@ def cyclic_spline(
     return _natural(splines, phases, slope.differentiated().quadrature() @ second)
 
 
-def cyclic_p_spline(
-    empirical: EmpiricalDistribution,
-    k: int,
-    period: tuple[float, ...],
-    degree: int,
-    order: int,
-    knots: np.ndarray | None,
-) -> Basis:
+@curve("cp", is_cyclic=True, in_pairs="cc")
+def cyclic_p_spline(spec: BasisSpec, empirical: EmpiricalDistribution, k: int) -> Basis:
     """Even knots; the penalty sums squared differences of coefficients around the circle."""
-    start, length, phases = _phases(empirical, period)
+    degree, order = p_spline_orders(spec.m)
+    (start, length, phases), knots = _phases(empirical, spec.period), _given_breaks(spec, degree, 1)
     breaks = np.linspace(0, 1, max(k, degree, 3) + 1) if knots is None else (knots - start) / length
     splines = _periodic(breaks, degree, start, length)
     identity = np.eye(splines.size)
     step = np.roll(identity, -1, axis=0) - identity
     root = np.linalg.matrix_power(step, order) if order else identity - 1 / splines.size
     return _natural(splines, phases, root)
+
+
+def _given_breaks(spec: BasisSpec, degree: int, uncounted: int) -> np.ndarray | None:
+    """The user's knots over one period. For cp, k does not count the last, which is the first again."""
+    if not spec.knots:
+        return None
+    if len(given := given_knots(spec)) <= degree:
+        raise QAMError(f"a cycle needs two knots for its period, or more than {degree}")
+    check_knot_count(spec, len(given) - uncounted)
+    return given
 
 
 def _phases(

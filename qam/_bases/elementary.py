@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.linalg import helmert
 
-from qam._bases.basis import Basis, Block
+from qam._bases.basis import Basis, Block, saved_as
 from qam._bases.empirical import EmpiricalDistribution
+from qam._bases.registry import BASES, BasisKind, BasisSpec, Learned
 
 
+@saved_as("indicators")
 @dataclass(frozen=True)
 class Indicators:
     """One function per level of a factor."""
@@ -21,6 +23,7 @@ class Indicators:
         return Block(codes, np.ones(codes.shape), self.size)
 
 
+@saved_as("line")
 @dataclass(frozen=True)
 class Line:
     """The covariate, less `origin`."""
@@ -36,6 +39,7 @@ class Line:
         return Block(np.zeros(value.shape, dtype=np.uint32), value, 1)
 
 
+@saved_as("beyond")
 @dataclass(frozen=True)
 class Beyond:
     """Whether the covariate is below `low`, and whether it is above `high`."""
@@ -52,6 +56,7 @@ class Beyond:
         return Block((x > self.high).astype(np.uint32), ((x < self.low) | (x > self.high)) * 1.0, 2)
 
 
+@saved_as("polynomials")
 @dataclass(frozen=True)
 class Polynomials:
     """From degree 1 up, by p[j+1] = ((x - shifts[j]) p[j] - couplings[j] p[j-1]) / norms[j]."""
@@ -89,28 +94,10 @@ def orthogonal_polynomials(empirical: EmpiricalDistribution, degree: int) -> Pol
     return Polynomials(np.array(shifts), np.array(norms[:-1]), np.array(norms[1:]))
 
 
-def random_levels(levels: int) -> Basis:
-    return Basis(Indicators(levels), np.eye(levels), np.ones((1, levels)), has_constant=False)
+def _random_levels(spec: BasisSpec, levels: Sequence[str], *_: Any) -> Learned:
+    size = len(levels)
+    return Basis(Indicators(size), np.eye(size), np.ones((1, size)), has_constant=False), ""
 
 
-def factor_kernel(levels: int) -> Basis:
-    """The space with kernel L·1(s = t) - 1 (Lin et al. 2013, eq. 8), after the constant."""
-    transform = np.sqrt(levels) * helmert(levels, full=True).T
-    return Basis(Indicators(levels), transform, np.r_[0.0, np.ones(levels - 1)][None])
-
-
-def constant() -> Basis:
-    """All that can be learned from a covariate with a single value."""
-    one = np.ones((1, 1))
-    return Basis(Constant(), one, 0 * one)
-
-
-@dataclass(frozen=True)
-class Constant:
-    @property
-    def size(self) -> int:
-        return 1
-
-    def __call__(self, columns: Sequence[np.ndarray]) -> Block:
-        shape = (len(columns[0]), 1)
-        return Block(np.zeros(shape, dtype=np.uint32), np.ones(shape), 1)
+BASES["re"] = BasisKind(on_levels=_random_levels, is_by_level=True, is_closed=True)
+BASES["fs"] = BASES["sz"] = BasisKind(is_by_level=True, has_inner_basis=True)

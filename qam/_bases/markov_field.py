@@ -8,6 +8,9 @@ from scipy.sparse.csgraph import connected_components, laplacian
 
 from qam._bases.basis import Basis, natural_form
 from qam._bases.elementary import Indicators
+from qam._bases.registry import BASES, BasisKind, BasisSpec, Borders, Learned
+
+_MOST_FUNCTIONS = 500  # by default
 
 
 def markov_field(levels: Sequence[str], borders: Sequence[tuple[str, str]], k: int) -> Basis:
@@ -28,3 +31,15 @@ def markov_field(levels: Sequence[str], borders: Sequence[tuple[str, str]], k: i
     curved = (vectors[:, groups:] / np.sqrt(energy[groups:]))[: len(levels)]
     transform, penalty = natural_form(np.eye(len(levels)) / np.sqrt(len(levels)), null, curved)
     return Basis(Indicators(len(levels)), transform[:, : len(levels)], penalty[None, : len(levels)])
+
+
+def _learn(
+    spec: BasisSpec, levels: Sequence[str], borders: Borders, default_k: int | None
+) -> Learned:
+    regions, k = len({region for pair in borders for region in pair}), spec.k or default_k
+    note = f"its {regions} regions share {_MOST_FUNCTIONS} functions; set k for more"
+    is_cut = k is None and regions > _MOST_FUNCTIONS
+    return markov_field(levels, borders, k or _MOST_FUNCTIONS), note * is_cut
+
+
+BASES["mrf"] = BasisKind(on_levels=_learn, needs_neighbours=True)

@@ -3,14 +3,19 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh, null_space
 
+from qam import _limits
 from qam._bases.basis import Basis, Block, natural_form
 from qam._bases.empirical import occupied_cells, spread_out
+from qam._bases.registry import BASES, CURVE_SIZE, BasisKind, BasisSpec, Learned, note_on_size
+from qam._errors import QAMError
 
 _FEWEST_KNOTS = 150
 _KNOTS_PER_FUNCTION = 3
@@ -60,7 +65,51 @@ class Radial(ABC):
         return Block(None, value, self.size)
 
 
-NOT_YET = np.zeros((0, 0))  # knots and mixtures, before `low_rank`
+NOT_YET = np.zeros((0, 0))  # knots and mixtures, before `_low_rank`
+
+
+KernelOf = Callable[[BasisSpec, Sequence[np.ndarray], np.ndarray], Radial]  # of columns and weights
+
+
+def radial(name: str, size: int | None = None, **traits: Any) -> Callable[[KernelOf], KernelOf]:
+    """Register a radial basis, from a function that gives its kernel with no knots yet."""
+
+    def register(kernel_of: KernelOf) -> KernelOf:
+        BASES[name] = BasisKind(
+            on_numbers=partial(_learn, kernel_of, size), is_radial=True, **traits
+        )
+        return kernel_of
+
+    return register
+
+
+def _learn(
+    kernel_of: KernelOf,
+    size: int | None,
+    spec: BasisSpec,
+    columns: Sequence[np.ndarray],
+    weights: np.ndarray,
+    default_k: int | None,
+) -> Learned:
+    raw, dimension = kernel_of(spec, columns, weights), len(columns)
+    if (flat := null_dimension(dimension, raw.order)) >= _limits.BASIS_SIZE:
+        raise QAMError(f"{dimension} covariates pass the limit of {_limits.BASIS_SIZE} functions")
+    usual = size or {1: CURVE_SIZE, 2: 40}.get(dimension, 80 + flat)
+    wanted = max(spec.size(default_k or usual), flat + 1)
+    if not spec.knots:
+        knots = _spread_knots(raw, columns, weights, wanted, spec.most_knots)
+    elif len(spec.knots) != dimension or len(set(map(len, spec.knots))) > 1:
+        raise QAMError("knots must give each covariate, with one value for each knot")
+    else:
+        knots = raw.points(np.unique(np.transpose(spec.knots), axis=0))
+    if (spec.knots or spec.most_knots is not None) and min(
+        len(knots), spec.most_knots or np.inf
+    ) <= flat:
+        raise QAMError(f"this basis needs more than {flat} knots")
+    basis = _low_rank(raw, knots, wanted)
+    if basis.size < wanted and (spec.knots or len(knots) == spec.most_knots):
+        return basis, f"with {len(knots)} knots, k is {basis.size}"
+    return basis, note_on_size(basis.size, wanted, basis.size)
 
 
 def null_dimension(dimension: int, order: int) -> int:
@@ -78,7 +127,7 @@ def standard_units(
     return origin, np.where(width == 0, 1.0, width)
 
 
-def spread_knots(
+def _spread_knots(
     raw: Radial, columns: Sequence[np.ndarray], weights: np.ndarray, k: int, most: int | None
 ) -> np.ndarray:
     """Evenly over where the rows lie."""
@@ -88,7 +137,7 @@ def spread_knots(
     return cells[spread_out(cells, min(count, most or count))]
 
 
-def low_rank(raw: Radial, knots: np.ndarray, k: int) -> Basis:
+def _low_rank(raw: Radial, knots: np.ndarray, k: int) -> Basis:
     """The leading eigenvectors of K, among the δ that are orthogonal to the monomials."""
     raw, monomials = replace(raw, knots=knots), _monomials(knots, raw.order)
     side_conditions = null_space(monomials.T, rcond=1e-9)

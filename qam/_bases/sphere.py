@@ -7,12 +7,14 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import spence
 
-from qam._bases.basis import Block
-from qam._bases.radial import NOT_YET, Radial
+from qam._bases.basis import Block, saved_as
+from qam._bases.radial import NOT_YET, Radial, radial
+from qam._bases.registry import BasisSpec
 from qam._bases.thin_plate import polyharmonic
 from qam._errors import QAMError
 
 
+@saved_as("sphere")
 @dataclass(frozen=True)
 class Sphere(Radial):
     """Of latitude and longitude in degrees. Its points are unit vectors, a chord c apart.
@@ -41,9 +43,10 @@ class Sphere(Radial):
         )
 
 
-def sphere(m: tuple[float, ...], dimension: int) -> Sphere:
-    if dimension != 2:
+@radial("sos", size=50, is_closed=True, in_pairs="sos")
+def sphere(spec: BasisSpec, columns: Sequence[np.ndarray], weights: np.ndarray) -> Sphere:
+    if len(columns) != 2:
         raise QAMError("bs='sos' takes a latitude and a longitude")
-    if m not in ((), (0,), (-1,)):
+    if spec.m not in ((), (0,), (-1,)):
         raise QAMError("m must be 0 or -1 for bs='sos'; Wahba's pseudo-splines are not offered")
-    return Sphere(NOT_YET, NOT_YET, 2 if m == (-1,) else 1, np.zeros(2), np.ones(2))
+    return Sphere(NOT_YET, NOT_YET, 2 if spec.m == (-1,) else 1, np.zeros(2), np.ones(2))

@@ -1,4 +1,4 @@
-"""Penalised splines in one covariate: bs, cr, ps, ad and rk."""
+"""Penalised splines in one covariate: the default, bs, cr, cs, ps and ad."""
 
 from dataclasses import replace
 from itertools import compress
@@ -10,90 +10,130 @@ from qam import _constants as constants
 from qam._bases.basis import Basis, natural_form
 from qam._bases.bspline import BSplines, clamped, integrate
 from qam._bases.empirical import EmpiricalDistribution
+from qam._bases.registry import BasisSpec, curve, whole_orders
+from qam._errors import QAMError
 from qam._linalg.cholesky import Cholesky
 
 Ends = tuple[bool, bool]  # the low one, and the high
-Knots = np.ndarray | None  # all of them, if the user gave any
+_ADAPTIVE_SIZE, _ADAPTIVE_PIECES = 40, 5
 
 
-def derivative_spline(
-    empirical: EmpiricalDistribution, k: int, degree: int, order: int, steep: Ends, knots: Knots
-) -> Basis:
-    """Knots at quantiles; the penalty is ∫ g⁽ᵒʳᵈᵉʳ⁾(u)² du, with the covariate's range as unit."""
-    splines = _on_knots(empirical, knots, degree) or _on_quantiles(
-        empirical, k, min(degree, k - 1), steep
+@curve(None, takes_constraint=True, can_steepen=True, is_radial=True)
+@curve("bs", takes_constraint=True, can_steepen=True)
+def derivative_spline(spec: BasisSpec, empirical: EmpiricalDistribution, k: int) -> Basis:
+    """B-splines with knots at quantiles; the penalty is ∫ g⁽ᵒʳᵈᵉʳ⁾(u)² du, for u from 0 to 1."""
+    m = whole_orders(spec.m) or (3, 2)
+    degree, order = (*m, m[0] - 1)[:2]
+    if spec.bs is None and m[1:] in ((), (0,)):  # as mgcv reads m for its default basis
+        degree, order = max(3, m[0] + 1), m[0]
+    if not (spec.bs is None) <= order <= degree or not degree:
+        raise QAMError("m must give a derivative of order from 1 up to the degree")
+    splines = _on_given_knots(spec, empirical, k, degree) or on_quantiles(
+        empirical, k, min(degree, k - 1), spec.steep
     )
-    weights = _fading(splines, empirical, steep)
-    return _natural(splines, empirical, *_derivative_root(splines, order, weights))
+    weights = _fading(splines, empirical, spec.steep)
+    return _natural(splines, empirical, *derivative_root(splines, order, weights))
 
 
-def natural_spline(empirical: EmpiricalDistribution, k: int, steep: Ends, knots: Knots) -> Basis:
-    """Cubic, with k knots and no curvature at the outer two."""
-    splines = _on_knots(empirical, knots, 3) or _on_quantiles(empirical, k + 2, 3, steep)
-    weights = _fading(splines, empirical, steep)
-    return _natural(splines, empirical, *_derivative_root(splines, 2, weights, natural=True))
+@curve("cr", takes_constraint=True, can_steepen=True)
+@curve("cs", takes_constraint=True, shrinks=True)
+def natural_spline(spec: BasisSpec, empirical: EmpiricalDistribution, k: int) -> Basis:
+    """A cubic spline with k knots, and no curvature at the outer two."""
+    whole_orders(spec.m)
+    splines = _on_given_knots(spec, empirical, k, 3) or on_quantiles(
+        empirical, k + 2, 3, spec.steep
+    )
+    weights = _fading(splines, empirical, spec.steep)
+    return _natural(splines, empirical, *derivative_root(splines, 2, weights, natural=True))
 
 
-def p_spline(
-    empirical: EmpiricalDistribution, k: int, degree: int = 3, order: int = 2, knots: Knots = None
-) -> Basis:
-    """Even knots; the penalty sums squared differences of coefficients (Eilers and Marx 1996)."""
-    splines = _on_knots(empirical, knots, degree) or _on_even_knots(
+@curve("ps", takes_constraint=True)
+def p_spline(spec: BasisSpec, empirical: EmpiricalDistribution, k: int) -> Basis:
+    """B-splines on even knots, with squared differences as the penalty (Eilers and Marx 1996)."""
+    degree, order = p_spline_orders(spec.m)
+    splines = _on_given_knots(spec, empirical, k, degree) or _on_even_knots(
         empirical, k, min(degree, k - 1)
     )
     return _natural(splines, empirical, *_difference_root(splines.size, order))
 
 
-def adaptive_spline(empirical: EmpiricalDistribution, k: int, pieces: int, knots: Knots) -> Basis:
+def p_spline_orders(given: tuple[float, ...]) -> tuple[int, int]:
+    """The degree of a P-spline and the order of its differences, as mgcv reads them from m."""
+    m = whole_orders(given) or (2, 2)
+    return m[0] + 1, m[-1] if len(m) > 1 else max(m[0], 1)
+
+
+@curve("ad", _ADAPTIVE_SIZE, takes_constraint=True)
+def adaptive_spline(spec: BasisSpec, empirical: EmpiricalDistribution, k: int) -> Basis:
     """A P-spline whose penalty weight is itself a spline, with one λ per coefficient of that."""
-    splines = _on_knots(empirical, knots, 3) or _on_even_knots(empirical, k, min(3, k - 1))
+    splines = _on_given_knots(spec, empirical, k, 3) or _on_even_knots(empirical, k, min(3, k - 1))
     k = splines.size
-    pieces = min(pieces, k - 2)
+    pieces = min(int((*spec.m, _ADAPTIVE_PIECES)[0]), k - 2)
+    basis = _natural(splines, empirical, *_difference_root(k, 2), rotate=pieces < 2)
     if pieces < 2:
-        return p_spline(empirical, k, knots=knots)
-    basis = _natural(splines, empirical, *_difference_root(k, 2), rotate=False)
+        return basis
     degree = min(2, pieces - 1)
     weight = clamped(np.linspace(0, 1, pieces - degree + 1), degree, 0.0, 1.0)
     local = weight([(np.arange(k - 2) + 0.5) / (k - 2)]).dense().T
     return replace(basis, penalties=np.pad(local, ((0, 0), (2, 0))))
 
 
-def sobolev_spline(empirical: EmpiricalDistribution, k: int) -> Basis:
-    """The Sobolev space of Lin et al. (2013), eqs. 6 and 7: ∫g = 0, ‖g‖² = (∫g')² + ∫g''².
-
-    The minimiser over the whole space is a cubic spline with knots at the data, so splines with
-    fewer knots are a low-rank basis for it, and banded. The columns are its Mercer eigenfunctions.
-    """
-    splines = _on_quantiles(empirical, k, min(3, k - 1))
-    null, curved = _derivative_root(splines, 2)
-    line = null[:, 1:]  # u itself, which rises by one
-    curved = curved - line * (curved[-1] - curved[0])
-    transform, penalty = natural_form(splines.quadrature(), null[:, :1], np.hstack([line, curved]))
-    return Basis(splines, transform, penalty[None])
-
-
-def with_shape(basis: Basis, code: str) -> Basis:
-    """Signs on the B-spline coefficients of g' or g'', which make the shape hold at every x."""
-    splines = basis.raw
-    assert isinstance(splines, BSplines)
-    slopes = np.diff(basis.transform, axis=0) / splines.spacings()[:, None]
-    bend = ("V" in code) - ("C" in code)
-    rise = ("I" in code) - ("D" in code)
-    rows = [bend * np.diff(slopes, axis=0)] if bend else []
-    if rise:  # a convex or concave curve is monotone if its flattest end is
-        rows.append(rise * (slopes[[0 if bend == rise else -1]] if bend else slopes))
-    return replace(basis, inequalities=np.vstack(rows))
-
-
-def _on_knots(empirical: EmpiricalDistribution, knots: Knots, degree: int) -> BSplines | None:
-    if knots is None:
+def _on_given_knots(
+    spec: BasisSpec, empirical: EmpiricalDistribution, k: int, degree: int
+) -> BSplines | None:
+    if not spec.knots:
         return None
-    return BSplines(
-        (knots - empirical.centre) / empirical.width, degree, empirical.centre, empirical.width
-    )
+    knots = (_knot_vector(spec, empirical, k, degree) - empirical.centre) / empirical.width
+    return BSplines(knots, degree, empirical.centre, empirical.width)
 
 
-def _on_quantiles(
+def _knot_vector(
+    spec: BasisSpec, empirical: EmpiricalDistribution, k: int, degree: int
+) -> np.ndarray:
+    """All the knots of the B-splines, from those that the user gave, read as mgcv reads them.
+
+    Two knots are a range for even ones. For bs, four are a range with the even ones between the
+    middle two. For bs, ps and ad, a vector whose inner knots cover the rows is taken whole. Any other
+    lists where the pieces meet.
+    """
+    given, (low, high) = given_knots(spec), empirical.points[[0, -1]]
+    is_natural, inner = spec.bs in ("cr", "cs"), given[degree : len(given) - degree]
+    covers = len(inner) > 1 and inner[0] <= low and high <= inner[-1]
+    if len(given) == 2:
+        if low < given[0] or given[1] < high:
+            raise QAMError(f"two knots are a range, which must hold the data, {low:g} to {high:g}")
+        pieces = max(k - 1 if is_natural else k - degree, 1)
+        beyond = np.arange(-degree, pieces + degree + 1)
+        return (
+            given[0] + np.ptp(given) * (beyond.clip(0, pieces) if is_natural else beyond) / pieces
+        )
+    if spec.bs == "bs" and len(given) == 4 and given[0] <= low and high <= given[3]:
+        even = np.linspace(given[1], given[2], max(k - degree - 1, 2))
+        return np.pad(np.r_[given[0], even, given[3]], degree, "edge")
+    if spec.bs in ("bs", "ps", "ad") and covers and spec.k in (None, len(given) - degree - 1):
+        return given
+    check_knot_count(spec, len(given))
+    breaks = given if is_natural else np.union1d(given, [min(low, given[0]), max(high, given[-1])])
+    knots = np.pad(breaks, degree, "edge")
+    if spec.bs in ("ps", "ad"):  # differences of coefficients need knots that go on
+        steps = np.arange(1, degree + 1)
+        knots[:degree] -= steps[::-1] * (breaks[1] - breaks[0])
+        knots[-degree:] += steps * (breaks[-1] - breaks[-2])
+    return knots
+
+
+def given_knots(spec: BasisSpec) -> np.ndarray:
+    if not np.diff(given := np.sort(spec.knots[0])).all() or len(given) < 2:
+        raise QAMError("the knots must be at least two, and distinct")
+    return given
+
+
+def check_knot_count(spec: BasisSpec, size: int) -> None:
+    if spec.k not in (None, size):
+        raise QAMError(f"k={spec.k} does not agree with {len(spec.knots[0])} knots; leave k out")
+
+
+def on_quantiles(
     empirical: EmpiricalDistribution, k: int, degree: int, steep: Ends = (False, False)
 ) -> BSplines:
     """A steep end's interval is halved again and again, while it holds a few values."""
@@ -134,7 +174,7 @@ def _natural(
     return Basis(splines, transform, penalty[None])
 
 
-def _derivative_root(
+def derivative_root(
     splines: BSplines, order: int, weights: np.ndarray | float = 1.0, natural: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whiten the derivative's own coefficients, then integrate them back up."""

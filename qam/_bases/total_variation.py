@@ -10,13 +10,33 @@ from typing import Any
 
 import numpy as np
 
-from qam._bases.basis import Basis, Block, natural_form
-from qam._bases.bspline import clamped, integrate
+from qam._bases.basis import Basis, Block, constant, natural_form, saved_as
+from qam._bases.bspline import clamped, integrate, with_shape
 from qam._bases.empirical import EmpiricalDistribution, occupied_cells, spread_out
+from qam._bases.registry import BasisSpec, Learned, note_on_size
+from qam._errors import QAMError
 from qam._jit import INDEX, MATRIX, OUT_INDEX, OUT_MATRIX, kernel
 
 MOST_KNOTS = 500
 THINNED_KNOTS = 200
+
+
+def learn_variation(spec: BasisSpec, columns: Sequence[np.ndarray], weights: np.ndarray) -> Learned:
+    """The basis of a qss term: a broken line in one covariate, or a triogram in two."""
+    if len(columns) == 1:
+        empirical = EmpiricalDistribution.of(columns[0], weights)
+        if len(empirical) == 1:
+            return constant(), note_on_size(1, 2, 1)
+        basis = broken_line(empirical)
+        return with_shape(basis, spec.constraint) if spec.constraint else basis, ""
+    if spec.constraint not in ("", "V", "C"):
+        raise QAMError("a surface can be convex (V) or concave (C), but not monotone")
+    from scipy.spatial import QhullError
+
+    try:
+        return triogram(columns, weights, spec.constraint), ""
+    except (QhullError, ValueError):
+        raise QAMError("the points lie on one line, so they cannot be triangulated") from None
 
 
 def broken_line(empirical: EmpiricalDistribution) -> Basis:
@@ -34,6 +54,7 @@ def broken_line(empirical: EmpiricalDistribution) -> Basis:
     )
 
 
+@saved_as("triogram")
 @dataclass(frozen=True)
 class Triogram:
     """Tent functions on a triangulation. Beyond it, each keeps its value at the nearest edge."""
@@ -43,6 +64,12 @@ class Triogram:
     boundary: np.ndarray
     origin: np.ndarray
     width: float
+
+    def is_sound(self) -> bool:
+        """Whether the kernel, which checks no index, can use these fields from a file."""
+        indices = self.triangles, self.boundary
+        shaped = [array.shape[1] for array in (self.vertices, *indices)] == [2, 3, 2]
+        return shaped and max(array.max() for array in indices) < len(self.vertices)
 
     @property
     def size(self) -> int:

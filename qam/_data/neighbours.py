@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qam._bases.registry import Borders
 from qam._data.rows import Training
 from qam._data.table import Table
 from qam._errors import QAMError
@@ -20,11 +21,11 @@ _HOW = "a table with a pair of neighbours in each row, or a dict from each regio
 def with_neighbours(training: Training, given: Any) -> Training:
     """A region with no rows becomes a level too, if no other kind of term has its factor."""
     formula, variables = training.formula, dict(training.schema.variables)
-    borders: dict[str, tuple[tuple[str, str], ...]] = {}
+    borders: dict[str, Borders] = {}
     margins = [margin for spec in formula.smooths for margin in spec.margins]
-    elsewhere = {n for m in margins if m.bs != "mrf" for n in m.variables}
+    elsewhere = {n for m in margins if not m.basis.needs_neighbours for n in m.variables}
     elsewhere |= {*sum(formula.parametric, ()), *(spec.by for spec in formula.smooths if spec.by)}
-    for margin in (margin for margin in margins if margin.bs == "mrf"):
+    for margin in (margin for margin in margins if margin.basis.needs_neighbours):
         variable = training.variable(node := margin.variables[0])
         if len(margin.variables) > 1 or not variable.is_factor:
             raise QAMError(
@@ -53,7 +54,7 @@ def with_neighbours(training: Training, given: Any) -> Training:
         if borders.setdefault(variable.name, spelled) != spelled:
             raise QAMError(f"Two terms give {variable.name} different neighbours.")
     if given is not None and not any(
-        m.bs == "mrf" and not isinstance(m.neighbours, Call) for m in margins
+        m.basis.needs_neighbours and not isinstance(m.neighbours, Call) for m in margins
     ):
         raise QAMError("neighbours applies to a term with bs='mrf' that does not list its own.")
     return replace(training, schema=replace(training.schema, variables=variables), borders=borders)

@@ -55,8 +55,7 @@ class Formula:
     @property
     def covariates(self) -> list[Node]:
         nodes = [covariate_of(node) for product in self.parametric for node in product]
-        for smooth in self.smooths:
-            nodes += [*smooth.variables, *([smooth.by] if smooth.by else [])]
+        nodes += [node for smooth in self.smooths for node in smooth.inputs]
         return list(dict.fromkeys([*nodes, *self.offsets]))
 
 

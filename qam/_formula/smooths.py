@@ -6,16 +6,11 @@ from typing import Any
 import numpy as np
 
 from qam import _limits
+from qam._bases.registry import BASES, BasisKind, BasisSpec
 from qam._errors import QAMError, unknown
 from qam._formula.expressions import evaluate
 from qam._formula.syntax import Call, Literal, Name, Node, display
 
-BASES = (
-    *("bs", "ps", "cr", "cs", "cc", "cp", "ad", "rk"),  # of one covariate
-    *("tp", "ts", "ds", "gp", "sos"),  # radial
-    *("mrf", "re", "fs", "sz"),  # with a factor
-)
-RADIAL = ("tp", "ts", "ds", "gp", "sos")
 TENSORS = ("te", "ti", "t2")
 _SHARED = ("k", "bs", "m", "by", "sp", "fx", "period", "id", "xt", "knots")
 ARGUMENTS = {
@@ -31,24 +26,11 @@ _EXTRAS = ("bs", "max.knots", "nb", "seed")
 
 
 @dataclass(frozen=True)
-class MarginSpec:
-    """What one basis is asked to be. None leaves the choice to the basis."""
+class MarginSpec(BasisSpec):
+    """One basis of a smooth, with the covariates that it is of."""
 
     variables: tuple[Node, ...]
-    bs: str | None = None
-    k: int | None = None
-    m: tuple[float, ...] = ()
-    period: tuple[float, ...] = ()
-    constraint: str = ""
-    scale: bool = True
-    knots: tuple[tuple[float, ...], ...] = ()  # for each covariate
-    most_knots: int | None = None
     neighbours: Node | None = None  # their list, or its name
-    growth: float = 0  # how often the default k has doubled
-    steep: tuple[bool, bool] = (False, False)  # at the low end, and at the high
-
-    def size(self, default: int) -> int:
-        return self.k or round(default * 2**self.growth)
 
 
 @dataclass(frozen=True)
@@ -68,7 +50,7 @@ class SmoothSpec:
     @property
     def is_by_level(self) -> bool:
         """Whether it is a random effect, or a curve for each level of its own factor."""
-        return self.kind == "s" and self.margins[0].bs in ("re", "fs", "sz")
+        return self.kind == "s" and self.margins[0].basis.is_by_level
 
     @property
     def kind(self) -> str:
@@ -77,6 +59,15 @@ class SmoothSpec:
     @property
     def variables(self) -> tuple[Node, ...]:
         return tuple(node for margin in self.margins for node in margin.variables)
+
+    @property
+    def inputs(self) -> tuple[Node, ...]:
+        """Its covariates, and any `by`."""
+        return (*self.variables, *([self.by] if self.by else []))
+
+    def basis_of(self, margin: MarginSpec) -> BasisKind:
+        """The basis of a margin's curves, which for a factor smooth is the inner one."""
+        return BASES[self.inner_bs] if margin.basis.has_inner_basis else margin.basis
 
     @property
     def label(self) -> str:
@@ -167,11 +158,14 @@ class _Arguments:
 
     def choices(self, key: str, what: str, known: tuple[str, ...]) -> tuple[str, ...]:
         for value in self.values(key):
-            if key == "bs" and value in _SOAP_FILMS:
-                raise self.invalid(key, f"is {value!r}, a soap film, which qam lacks. Use bs='tp'")
             if value not in known:
                 raise unknown(what, value, known, str(self.call))
         return self.values(key)
+
+    def bases(self) -> tuple[str, ...]:
+        for name in set(self.values("bs")) & set(_SOAP_FILMS):
+            raise self.invalid("bs", f"is {name!r}, a soap film, which qam lacks. Use bs='tp'")
+        return self.choices("bs", "basis", tuple(sorted(filter(None, BASES))))
 
     def period(self, values: tuple[Any, ...]) -> tuple[float, ...]:
         ends = self.numbers("period", values)
@@ -213,14 +207,17 @@ def _repeated(values: Any, times: Any) -> tuple[Any, ...]:
 
 
 def _margin(variables: tuple[Node, ...], arguments: _Arguments) -> MarginSpec:
-    (bs,) = arguments.each("bs", arguments.choices("bs", "basis", BASES), 1, None)
+    (bs,) = arguments.each("bs", arguments.bases(), 1, None)
     (k,) = arguments.each("k", arguments.sizes(), 1, None)
     codes = arguments.choices("constraint", "constraint", _CONSTRAINTS)
     (constraint,) = arguments.each("constraint", codes, 1, "N")
     (scale,) = arguments.each("scale", arguments.numbers("scale"), 1, True)
     period = arguments.period(arguments.values("period"))
     orders = arguments.orders(arguments.values("m"))
-    return MarginSpec(variables, bs, k, orders, period, constraint.strip("N"), bool(scale))
+    shape = constraint.strip("N")
+    return MarginSpec(
+        variables, bs=bs, k=k, m=orders, period=period, constraint=shape, scale=bool(scale)
+    )
 
 
 def _tensor_margins(variables: tuple[Node, ...], arguments: _Arguments) -> tuple[MarginSpec, ...]:
@@ -228,23 +225,23 @@ def _tensor_margins(variables: tuple[Node, ...], arguments: _Arguments) -> tuple
     if sum(dimensions) != len(variables) or min(dimensions) < 1:
         raise arguments.invalid("d", "must add up to the number of covariates")
     count, ends = len(dimensions), np.cumsum(dimensions)
-    bases = arguments.each("bs", arguments.choices("bs", "basis", BASES), count, None)
+    bases = arguments.each("bs", arguments.bases(), count, None)
     sizes = arguments.each("k", arguments.sizes(), count, None)
     orders = arguments.each("m", arguments.values("m"), count, None)
     periods = arguments.values("period")
     if isinstance(periods, _Nested):
         periods = tuple(arguments.each("period", periods, count, None))
     else:
-        periods = tuple(periods if bs in ("cc", "cp") else None for bs in bases)
+        periods = tuple(periods if BASES[bs].is_cyclic else None for bs in bases)
         if "period" in arguments.given and not any(periods):
             raise arguments.invalid("period", "needs a cyclic margin, bs='cc' or bs='cp'")
     return tuple(
         MarginSpec(
             variables[ends[j] - dimensions[j] : ends[j]],
-            bases[j],
-            sizes[j],
-            arguments.orders(_as_tuple(orders[j])),
-            arguments.period(_as_tuple(periods[j])),
+            bs=bases[j],
+            k=sizes[j],
+            m=arguments.orders(_as_tuple(orders[j])),
+            period=arguments.period(_as_tuple(periods[j])),
         )
         for j in range(count)
     )
@@ -260,10 +257,7 @@ def _with_knots(
     knots, found = arguments.by_covariate("knots"), []
     for margin in margins:
         own = tuple(knots[node] for node in margin.variables if node in knots)
-        if own and (inner_bs or margin.bs) in (
-            "cc",
-            "cp",
-        ):  # the outer two are one point of the cycle
+        if own and BASES[inner_bs or margin.bs].is_cyclic:  # the outer two are one point
             if margin.period:
                 raise arguments.invalid("knots", "set the period, so give only one of them")
             margin = replace(margin, period=arguments.period((min(own[0]), max(own[0]))))
@@ -281,12 +275,12 @@ def _with_extras(
     each = [_extras(node, arguments) for node in arguments.each("xt", listed, len(margins), xt)]
     for margin, extras in zip(margins, each, strict=True):
         values = _Arguments(arguments.call, extras)
-        if "bs" in extras and margin.bs in ("fs", "sz"):
-            (inner_bs,) = values.each("bs", values.choices("bs", "basis", BASES), 1, None)
+        if "bs" in extras and margin.basis.has_inner_basis:
+            (inner_bs,) = values.each("bs", values.bases(), 1, None)
             used.add("bs")
-        if "nb" in extras and margin.bs == "mrf":
+        if "nb" in extras and margin.basis.needs_neighbours:
             margin, used = replace(margin, neighbours=extras["nb"]), used | {"nb"}
-        if (inner_bs or margin.bs) in (None, *RADIAL):
+        if BASES[inner_bs or margin.bs].is_radial:
             (most,) = values.each("max.knots", values.counts("max.knots"), 1, None)
             if most is not None and most < 1:
                 raise arguments.invalid("max.knots", "must be positive")

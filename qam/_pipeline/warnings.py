@@ -131,7 +131,7 @@ def _closed_cycles(training: Training) -> Iterator[str]:
     """Months 1 to 12 have the period 12, but span 11."""
     for spec in training.formula.smooths:
         for margin in spec.margins:
-            if {margin.bs, spec.inner_bs}.isdisjoint(("cc", "cp")) or margin.period:
+            if not spec.basis_of(margin).is_cyclic or margin.period:
                 continue
             node = next(n for n in margin.variables if not training.variable(n).is_factor)
             x = training.values[display(node)]
@@ -156,7 +156,7 @@ def _undone_shapes(training: Training) -> Iterator[str]:
     for spec in (spec for spec in formula.smooths if spec.margins[0].constraint):
         # A straight line cannot change a curvature.
         is_monotone = not set(spec.margins[0].constraint).isdisjoint("ID")
-        others = {s.label: _inputs(s) for s in formula.smooths if not _keeps_shape(s, spec)}
+        others = {s.label: s.inputs for s in formula.smooths if not _keeps_shape(s, spec)}
         for product in formula.parametric:
             bending = tuple(n for n in product if is_monotone or n not in spec.variables)
             others[":".join(map(display, product))] = bending
@@ -168,10 +168,6 @@ def _undone_shapes(training: Training) -> Iterator[str]:
                 f"The constraint of {spec.label} holds for that term alone, and "
                 f"{' and '.join(shared)} can undo it. The fitted quantile need not have that shape."
             )
-
-
-def _inputs(spec: SmoothSpec) -> tuple[Node, ...]:
-    return (*spec.variables, *([spec.by] if spec.by else []))
 
 
 def _keeps_shape(other: SmoothSpec, spec: SmoothSpec) -> bool:

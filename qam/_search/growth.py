@@ -29,7 +29,11 @@ def can_grow(spec: SmoothSpec) -> bool:
 
 
 def _is_open(margin: MarginSpec) -> bool:
-    return margin.k is None and not margin.knots and margin.bs not in ("re", "mrf")
+    return (
+        margin.k is None
+        and not margin.knots
+        and bool(margin.basis.on_numbers or margin.basis.has_inner_basis)
+    )
 
 
 def grown(training: Training, built: Built, pilot: Pilot) -> tuple[SmoothSpec, ...]:
@@ -157,7 +161,7 @@ def _may_steepen(spec: SmoothSpec) -> bool:
     margin = spec.margins[0]
     return (
         len(spec.variables) == 1
-        and margin.bs in (None, "bs", "cr")
+        and margin.basis.can_steepen
         and not (margin.m or margin.most_knots)
     )
 

@@ -55,7 +55,7 @@ def refuse_smooth_options(training: Training) -> None:
             spec.sp
             or any(spec.fx)
             or _has_extras(spec)
-            or any(m.constraint or m.bs in ("cc", "cp") for m in spec.margins)
+            or any(m.constraint or m.basis.is_cyclic for m in spec.margins)
         ):
             raise QAMError(
                 f"{spec.source} cannot be fitted as a Sobolev component, which has no constraint, "
@@ -90,7 +90,10 @@ def _in_formula(training: Training) -> Iterator[Candidate]:
     for spec in training.formula.smooths:
         grouped = spec.is_by_level and len(spec.variables) > 1
         is_split = len(spec.variables) == 2 and spec.kind != "ti"
-        if any(m.bs in ("mrf", "sos") for m in spec.margins) or (is_split and _has_extras(spec)):
+        if any(
+            m.basis.needs_neighbours or (m.basis.is_closed and m.basis.is_radial)
+            for m in spec.margins
+        ) or (is_split and _has_extras(spec)):
             raise _not_a_component(spec.source)
         if spec.by or spec.kind == "qss" or len(spec.variables) > 2 or grouped:
             raise _not_a_component(spec.source)

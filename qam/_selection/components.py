@@ -12,9 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from qam import _limits
-from qam._bases.elementary import factor_kernel
 from qam._bases.empirical import EmpiricalDistribution
-from qam._bases.splines import sobolev_spline
+from qam._bases.sobolev import factor_kernel, sobolev_spline
 from qam._data.grouping import INDEPENDENT_ROWS, Grouping
 from qam._data.rows import Training
 from qam._data.variables import Values, sliced

@@ -56,7 +56,7 @@ def smoothed_bulks(training: Training) -> dict[str, Bulk]:
         for spec in training.formula.smooths
         for margin in spec.margins
         for node in margin.variables
-        if margin.bs not in ("re", "sos")
+        if not margin.basis.is_closed
         and not margin.period
         and not training.variable(node).is_factor
     )

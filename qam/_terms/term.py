@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from qam import _limits
-from qam._bases.basis import Block, Functions, null_space_penalty
+from qam._bases.basis import Block, RawFunctions, null_space_penalty
 from qam._bases.elementary import Beyond, Indicators, Line
 from qam._data.variables import Values
 from qam._errors import QAMError, TooLarge
@@ -22,7 +22,7 @@ Limits = tuple[float, float]
 class Margin:
     """Its functions are flat beyond `limits`, which has a pair for each variable or is empty."""
 
-    raw: Functions
+    raw: RawFunctions
     variables: tuple[str, ...]
     limits: tuple[Limits, ...] = ()
 

@@ -1,16 +1,11 @@
 """A design in the current format. Kernels do not check their indices, so sizes are checked here."""
 
+from dataclasses import fields
 from math import prod
 from typing import Any
 
-from qam._bases.basis import Functions as RawFunctions
-from qam._bases.bspline import BSplines
-from qam._bases.duchon import Duchon
-from qam._bases.elementary import Beyond, Constant, Indicators, Line, Polynomials
-from qam._bases.gaussian_process import GaussianProcess
-from qam._bases.sphere import Sphere
-from qam._bases.thin_plate import ThinPlate
-from qam._bases.total_variation import Triogram
+from qam._bases.basis import SAVED_FUNCTIONS, RawFunctions
+from qam._bases.elementary import Indicators
 from qam._data.variables import Schema, Variable
 from qam._errors import QAMError
 from qam._formula.functions import Functions
@@ -19,22 +14,6 @@ from qam._terms.design import Design
 from qam._terms.term import Margin, Term
 
 Saved = dict[str, Any]
-
-_RADIAL = ("knots", "mixtures", "order", "origin", "width")
-# The only classes that a file can name, each with the fields that it saves.
-_RAW_FUNCTIONS: dict[str, tuple[type, tuple[str, ...]]] = {
-    "b-splines": (BSplines, ("knots", "degree", "origin", "width", "cyclic")),
-    "thin plate": (ThinPlate, _RADIAL),
-    "duchon": (Duchon, (*_RADIAL, "s")),
-    "gaussian process": (GaussianProcess, (*_RADIAL, "family", "reach", "power")),
-    "sphere": (Sphere, _RADIAL),
-    "triogram": (Triogram, ("vertices", "triangles", "boundary", "origin", "width")),
-    "indicators": (Indicators, ("size",)),
-    "line": (Line, ("origin",)),
-    "polynomials": (Polynomials, ("shifts", "couplings", "norms")),
-    "beyond": (Beyond, ("low", "high")),
-    "constant": (Constant, ()),
-}
 
 
 def write_design(design: Design) -> Saved:
@@ -170,19 +149,13 @@ def _read_term(saved: Saved) -> Term:
     return term
 
 
-def _write_raw(raw: RawFunctions) -> Saved:
-    (name,) = (name for name, (kind, _) in _RAW_FUNCTIONS.items() if type(raw) is kind)
-    return {"type": name} | {field: getattr(raw, field) for field in _RAW_FUNCTIONS[name][1]}
+def _write_raw(raw: Any) -> Saved:
+    (name,) = (name for name, kind in SAVED_FUNCTIONS.items() if type(raw) is kind)
+    return {"type": name} | {field.name: getattr(raw, field.name) for field in fields(raw)}
 
 
 def _read_raw(saved: Saved) -> RawFunctions:
-    kind, fields = _RAW_FUNCTIONS[saved["type"]]
-    raw = kind(**{field: saved[field] for field in fields})
-    if isinstance(raw, BSplines):
-        require(raw.degree >= 1 and len(raw.breaks) >= 2 and raw.size >= raw.degree, "b-splines")
-        require(1e-100 < raw.breaks[-1] - raw.breaks[0] < 1e100, "b-splines")
-    if isinstance(raw, Triogram):
-        indices = raw.triangles, raw.boundary
-        require([array.shape[1] for array in (raw.vertices, *indices)] == [2, 3, 2], "triogram")
-        require(max(array.max() for array in indices) < len(raw.vertices), "triogram")
+    kind = SAVED_FUNCTIONS[saved["type"]]
+    raw = kind(**{field.name: saved[field.name] for field in fields(kind)})
+    require(not hasattr(raw, "is_sound") or raw.is_sound(), saved["type"])
     return raw
