@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qam._data.grouping import Grouping
-from qam._linalg.arrowhead import Layout, Symmetric
+from qam._linalg.arrowhead import Layout
 from qam._terms.chunks import Chunk, Rows, Sums, add_up
-from qam._terms.grouped_matrix import GroupedMatrix
+from qam._terms.grouped_matrix import GramPart, GroupedMatrix
 from qam._terms.matrix import block_totals
 
 _MOST_CELLS = 2**22  # in the sums of one slab of a chunk
@@ -109,7 +109,7 @@ def _matrix_sums(multiplier: RowValues, chunk: Chunk, numbers: np.ndarray) -> np
     return chunk.matrix.block_sums(chunk.weight * multiplier(chunk), numbers)
 
 
-def gram_of(sums: np.ndarray, layout: Layout | None) -> Symmetric:
+def gram_of(sums: np.ndarray, layout: Layout | None) -> np.ndarray | GramPart:
     """S'S. A run of rows meets few of a factor's levels, so empty columns are skipped."""
     if layout is not None:
         return GroupedMatrix.of_sums(sums, layout).gram(np.ones(len(sums)))

@@ -75,7 +75,7 @@ def correlation_of(
     rows = LocalRows((Chunk(constant, centred, weights, np.ones(len(values)), carried),))
     problem = Problem(rows, IDENTITY, np.full((1, 1), count), count)
     strata = BlockStrata.of(problem, grouping, np.zeros(0, dtype=int))
-    return strata.correlation(rows, _response, lambda: 1 / problem.gram)
+    return strata.correlation(rows, _response, lambda: np.full((1, 1), 1 / count))
 
 
 def _response(chunk: Chunk) -> np.ndarray:

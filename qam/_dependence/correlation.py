@@ -7,7 +7,7 @@ import numpy as np
 
 from qam._engine.solver.problem import Expansion
 from qam._linalg.arrowhead import Symmetric, plus_diagonal
-from qam._linalg.maps import IDENTITY, Matrix, blockwise_form, blockwise_map, reduced, roots
+from qam._linalg.maps import IDENTITY, LinearMap, blockwise_form, blockwise_map, reduced, roots
 
 _RIDGE = 1e-9  # on a Gram matrix's diagonal, where there are more columns than rows
 
@@ -33,7 +33,7 @@ class Correlation:
     def discounted(self, expansion: Expansion) -> Expansion:
         return expansion
 
-    def through(self, to_model: Matrix) -> "Correlation":
+    def through(self, to_model: LinearMap) -> "Correlation":
         return self
 
 
@@ -64,7 +64,7 @@ class Correlated(Correlation):
         return float(self.design_effects[columns].mean())
 
     @cached_property
-    def _discount(self) -> tuple[Matrix, Symmetric]:
+    def _discount(self) -> tuple[LinearMap, Symmetric]:
         """(X'ΓX)⁻¹X'X, and X'X times that."""
         correlated = plus_diagonal(self.correlated, _RIDGE * self.correlated.diagonal())
         pair = self.gram, correlated
@@ -79,7 +79,7 @@ class Correlated(Correlation):
         curvature = expansion.hessian.diagonal().sum() / self.gram.diagonal().sum()
         return expansion._replace(gradient=expansion.gradient @ discount, hessian=curvature * gram)
 
-    def through(self, to_model: Matrix) -> "Correlated":
+    def through(self, to_model: LinearMap) -> "Correlated":
         """In the coordinates that `to_model` maps to these."""
         if to_model is IDENTITY:
             return self

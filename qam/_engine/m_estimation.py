@@ -20,7 +20,7 @@ from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
 from qam._linalg.arrowhead import Symmetric
 from qam._linalg.elimination import factored
-from qam._linalg.maps import Matrix, lifted, reduced
+from qam._linalg.maps import LinearMap, lifted, reduced
 from qam._terms.chunks import Chunk, Sums
 
 _MOST_ROUNDS, _MOST_STEPS = 12, 6
@@ -108,7 +108,7 @@ class RobustFit(Guess):
     gamma: float
     solution: PenalisedSolution  # with the expected Hessian
     residuals: BinnedDistribution
-    information: Matrix  # R (12.3)
+    information: LinearMap  # R (12.3)
     converged: bool
 
     @cached_property
@@ -127,7 +127,7 @@ class RobustFit(Guess):
         return factored(problem.gram, self.solution.penalty.diagonal / self.psi.curvature).inverse
 
 
-def _hat(solution: PenalisedSolution, information: Matrix, psi: PsiFunction) -> Symmetric:
+def _hat(solution: PenalisedSolution, information: LinearMap, psi: PsiFunction) -> Symmetric:
     return lifted(solution.inverse, information) * psi.curvature
 
 

@@ -16,7 +16,7 @@ from qam._engine.solver.irls import project
 from qam._engine.solver.loss import LossFamily, SmoothLoss
 from qam._engine.solver.problem import Problem
 from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
-from qam._linalg.maps import IDENTITY, Matrix, identity_beside, reduced
+from qam._linalg.maps import IDENTITY, LinearMap, identity_beside, reduced
 from qam._terms.chunks import Chunk, Raw, Sums
 from qam._terms.coordinates import Beta, Coordinates, Extended, Variation
 
@@ -32,7 +32,7 @@ class Objective:
     coordinates: Coordinates
     pilot: Pilot
     unwinsorised: Problem
-    to_model: Matrix
+    to_model: LinearMap
     penalties: Penalties
     priors: np.ndarray  # their weights, before any design effect
     correlation: Correlation  # of the scores at the start

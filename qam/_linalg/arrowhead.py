@@ -11,13 +11,31 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add, mul
-from typing import Any, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
 
 from qam._threads import in_parallel
 
 _SLAB = 400_000  # entries of `cross` at a time, which then stay in the cache
+
+
+class Symmetric(Protocol):
+    """A symmetric matrix: a NumPy array or an `Arrowhead`.
+
+    Code that needs one form says so
+    with `as_dense` or `as_arrowhead`.
+    """
+
+    def __len__(self) -> int: ...
+    def __add__(self, other: Any, /) -> "Symmetric": ...  # of the same form
+    def __mul__(self, other: Any, /) -> "Symmetric": ...  # entry by entry, or by a number
+    def __rmul__(self, factor: float, /) -> "Symmetric": ...
+    def __sub__(self, other: Any, /) -> "Symmetric": ...
+    def __truediv__(self, divisor: float, /) -> "Symmetric": ...
+    def __matmul__(self, vectors: np.ndarray, /) -> np.ndarray: ...
+    def __rmatmul__(self, vectors: np.ndarray, /) -> np.ndarray: ...
+    def diagonal(self) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -88,7 +106,7 @@ class Arrowhead:
     def __sub__(self, other: "Arrowhead") -> "Arrowhead":
         return self._entrywise(np.subtract, other)
 
-    def __mul__(self, other: "Arrowhead | float") -> "Arrowhead":
+    def __mul__(self, other: Symmetric | float) -> "Arrowhead":
         return self._entrywise(np.multiply, other)
 
     __rmul__ = __mul__
@@ -110,14 +128,21 @@ class Arrowhead:
         )
 
 
-Symmetric: TypeAlias = Any  # an array or an Arrowhead
+def as_dense(matrix: Symmetric) -> np.ndarray:
+    assert isinstance(matrix, np.ndarray)
+    return matrix
+
+
+def as_arrowhead(matrix: Symmetric) -> Arrowhead:
+    assert isinstance(matrix, Arrowhead)
+    return matrix
 
 
 def head_of(matrix: Symmetric) -> tuple[np.ndarray, np.ndarray]:
     """The positions of the dense part, which is all of an array, and that part."""
     if isinstance(matrix, Arrowhead):
         return matrix.layout.head, matrix.head
-    return np.arange(len(matrix)), matrix
+    return np.arange(len(matrix)), as_dense(matrix)
 
 
 def plus_diagonal(matrix: Symmetric, diagonal: np.ndarray | float) -> Symmetric:
@@ -137,7 +162,7 @@ def plus_on_head(matrix: Symmetric, dense: np.ndarray | float) -> Symmetric:
 
 def first_row(matrix: Symmetric) -> np.ndarray:
     if not isinstance(matrix, Arrowhead):
-        return matrix[0]
+        return as_dense(matrix)[0]
     if 0 in matrix.layout.head[:1]:
         return matrix.layout.joined(matrix.head[:, :1], matrix.cross[..., :1], 1)
     return matrix @ np.eye(1, len(matrix))[0]
@@ -159,7 +184,8 @@ def weighted_sum(weights: np.ndarray, matrices: Sequence[Symmetric]) -> Symmetri
 
 def trace_of_product(left: Symmetric, right: Symmetric) -> float:
     if not isinstance(left, Arrowhead):
-        return float(np.vdot(left, right))
+        return float(np.vdot(as_dense(left), as_dense(right)))
+    right = as_arrowhead(right)
     on_diagonal = np.vdot(left.head, right.head) + np.vdot(left.blocks, right.blocks)
     return float(on_diagonal + 2 * np.vdot(left.cross, right.cross))
 

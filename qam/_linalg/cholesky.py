@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from qam._jit import CUBE, OUT_CUBE, kernel
+from qam._linalg.arrowhead import Symmetric, as_dense
 
 _SMALL = 128
 
@@ -71,17 +72,17 @@ class Cholesky:
         root = self.inverse * np.sqrt(diagonal)
         return root @ root.T
 
-    def sandwich(self, middle: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    def sandwich(self, middle: Symmetric, diagonal: np.ndarray) -> np.ndarray:
         """P (middle + diag(diagonal)) P, by a root: rounding could otherwise leave it indefinite."""
-        root = self.solve(Cholesky(middle, diagonal).lower)
+        root = self.solve(Cholesky(as_dense(middle), diagonal).lower)
         return root @ root.T
 
-    def propagated(self, covariance: np.ndarray, through: np.ndarray) -> np.ndarray:
+    def propagated(self, covariance: Symmetric, through: Symmetric) -> np.ndarray:
         """P X Σ X' P: the covariance of a solution, from that of e in the right side Xe.
 
         X is `through`; a vector stands for a diagonal, with any further rows zero.
         """
-        root = Cholesky(covariance).lower
+        root, through = Cholesky(as_dense(covariance)).lower, as_dense(through)
         root = self.solve(
             through @ root if through.ndim > 1 else scaled(root, through, len(self.lower))
         )

@@ -15,6 +15,8 @@ from qam._linalg.arrowhead import (
     Arrowhead,
     Symmetric,
     all_times,
+    as_arrowhead,
+    as_dense,
     by_slabs,
     diagonals,
     each_times,
@@ -31,7 +33,7 @@ class Elimination:
     """Of `matrix + diag(diagonal)`. Of P and its products, only an arrowhead's entries are made."""
 
     def __init__(self, matrix: Arrowhead, diagonal: np.ndarray | float = 0.0) -> None:
-        total = plus_diagonal(matrix, diagonal)
+        total = as_arrowhead(plus_diagonal(matrix, diagonal))
         self.layout, self.cross, self.head = matrix.layout, matrix.cross, matrix.layout.head
         self._roots = block_roots(total.blocks)[1]
         self._inverses = each_times(self._roots.mT, self._roots)
@@ -82,9 +84,9 @@ class Elimination:
         head, cross = np.zeros((len(self.head),) * 2), np.broadcast_to(0.0, self.cross.shape)
         return self.sandwich(Arrowhead(self.layout, head, cross, 0 * self._inverses), diagonal)
 
-    def sandwich(self, middle: Arrowhead, diagonal: np.ndarray | float = 0.0) -> Arrowhead:
+    def sandwich(self, middle: Symmetric, diagonal: np.ndarray | float = 0.0) -> Arrowhead:
         """P (middle + diag(diagonal)) P. The middle goes to the coordinates in which P is diag(Q, E)."""
-        X, Q = plus_diagonal(middle, diagonal), self.on_head.inverse
+        X, Q = as_arrowhead(plus_diagonal(middle, diagonal)), self.on_head.inverse
         E, cross, blocks = self._inverses, np.empty(self.cross.shape), X.blocks.copy()
 
         def on_head(
@@ -107,17 +109,18 @@ class Elimination:
         by_slabs(fill, E, self.cross, X.cross, cross, blocks)
         return Arrowhead(self.layout, head, cross, blocks)
 
-    def propagated(self, covariance: Arrowhead, through: Symmetric) -> Arrowhead:
+    def propagated(self, covariance: Symmetric, through: Symmetric) -> Arrowhead:
         """P X Σ X P, where X is `through`, or a vector for a diagonal, and Σ = FF' + Ω is `completed`.
 
         With Z = X_cross - X_blocks M, errors Fz + o move the head by Gz + QZ'o. They move the levels
         by Az + No, less M times the head's move.
         """
+        covariance = as_arrowhead(covariance)
         root, Q, E = Cholesky(covariance.head), self.on_head.inverse, self._inverses
         if isinstance(through, Arrowhead):
             head, of_cross, of_blocks = through.head @ root.lower, through.cross, through.blocks
         else:
-            factors, on_levels = covariance.layout.split(through)
+            factors, on_levels = covariance.layout.split(as_dense(through))
             head, of_cross = scaled(root.lower, factors[:, 0], len(Q)), np.zeros((*E.shape[:2], 0))
             of_blocks = on_levels * np.eye(E.shape[1])
         cross, blocks, width = np.empty(self.cross.shape), covariance.blocks.copy(), len(root.lower)
@@ -161,7 +164,9 @@ Factor = Cholesky | Elimination
 
 
 def factored(matrix: Symmetric, diagonal: np.ndarray | float = 0.0) -> Factor:
-    return (Elimination if isinstance(matrix, Arrowhead) else Cholesky)(matrix, diagonal)
+    if isinstance(matrix, Arrowhead):
+        return Elimination(matrix, diagonal)
+    return Cholesky(as_dense(matrix), diagonal)
 
 
 def completed(covariance: Arrowhead) -> tuple[np.ndarray, np.ndarray]:

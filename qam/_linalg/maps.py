@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Protocol, overload
 
 import numpy as np
 from scipy import sparse
@@ -12,8 +12,11 @@ from qam._linalg.arrowhead import (
     Layout,
     Symmetric,
     all_times,
+    as_arrowhead,
+    as_dense,
     by_slabs,
     each_times,
+    head_of,
     inner,
     over_slabs,
     stacked,
@@ -21,7 +24,15 @@ from qam._linalg.arrowhead import (
 )
 from qam._linalg.cholesky import Cholesky, block_roots
 
-Matrix: TypeAlias = Any  # an array, a sparse array, IDENTITY or a LevelMap: it has @ on both sides
+
+class LinearMap(Protocol):
+    """From one system of coefficients to another: an array, a sparse array, IDENTITY or a `LevelMap`."""
+
+    @overload
+    def __matmul__(self, vectors: np.ndarray, /) -> np.ndarray: ...
+    @overload
+    def __matmul__(self, first: "LinearMap", /) -> "LinearMap": ...
+    def __rmatmul__(self, vectors: np.ndarray, /) -> np.ndarray: ...
 
 
 class _Identity:
@@ -106,12 +117,13 @@ class LevelMap:
         return LevelMap(first.source, self.target, self.head @ first.head, cross, blocks)
 
 
-def reduced(matrix: Symmetric, T: Matrix) -> Symmetric:
+def reduced(matrix: Symmetric, T: LinearMap) -> Symmetric:
     """T'MT: a Gram matrix or a Hessian, in the coefficients that T maps from."""
     if T is IDENTITY:
         return matrix
     if not isinstance(T, LevelMap):
-        return T.T @ matrix @ T
+        return (as_dense(matrix) @ T).T @ T
+    matrix = as_arrowhead(matrix)
     cross = np.empty((*T.source.levels.shape, T.head.shape[1]))
 
     def fill(
@@ -134,12 +146,13 @@ def reduced(matrix: Symmetric, T: Matrix) -> Symmetric:
     )
 
 
-def lifted(matrix: Symmetric, T: Matrix) -> Symmetric:
+def lifted(matrix: Symmetric, T: LinearMap) -> Symmetric:
     """TMT': a covariance, in the coefficients that T maps to."""
     if T is IDENTITY:
         return matrix
     if not isinstance(T, LevelMap):
-        return T @ matrix @ T.T
+        return T @ (T @ as_dense(matrix)).T
+    own = matrix = as_arrowhead(matrix)
     cross = np.empty((*T.target.levels.shape, len(T.head)))
     blocks = each_times(T.blocks, each_times(matrix.blocks, T.blocks.mT))
 
@@ -149,7 +162,7 @@ def lifted(matrix: Symmetric, T: Matrix) -> Symmetric:
         with_head = each_times(E, B)
         if C.size:
             blocks += C @ with_head[..., T.coupled].mT
-            with_head += times(C, matrix.head[T.coupled])
+            with_head += times(C, own.head[T.coupled])
             blocks += with_head[..., T.coupled] @ C.mT
         np.matmul(stacked(with_head), T.head.T, out=stacked(cross))
 
@@ -157,7 +170,7 @@ def lifted(matrix: Symmetric, T: Matrix) -> Symmetric:
     return Arrowhead(T.target, T.head @ matrix.head @ T.head.T, cross, blocks)
 
 
-def identity_beside(columns: np.ndarray, like: Matrix) -> Matrix:
+def identity_beside(columns: np.ndarray, like: LinearMap) -> LinearMap:
     """[I, columns], in the form of a map `like` that it will precede."""
     if isinstance(like, LevelMap):
         layout = like.source
@@ -174,7 +187,7 @@ def identity_beside(columns: np.ndarray, like: Matrix) -> Matrix:
 OnBlocks = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of two matrices, or two stacks of them
 
 
-def centring(gram: Symmetric, sign: int = -1) -> Matrix:
+def centring(gram: Symmetric, sign: int = -1) -> LinearMap:
     """The map that takes each level's mean from the head's columns; with a `sign` of 1, its inverse.
 
     The Gram matrix is then block diagonal, and others on the same rows are so but for chance. So a
@@ -188,10 +201,10 @@ def centring(gram: Symmetric, sign: int = -1) -> Matrix:
     return LevelMap(layout, layout, np.eye(len(gram.head)), means, eye)
 
 
-def blockwise_map(function: OnBlocks, gram: Symmetric, other: Symmetric) -> Matrix:
+def blockwise_map(function: OnBlocks, gram: Symmetric, other: Symmetric) -> LinearMap:
     """The map that is `function(gram, other)` in each block."""
     if not isinstance(gram, Arrowhead):
-        return function(gram, other)
+        return function(as_dense(gram), as_dense(other))
     inside = LevelMap.uncoupled(gram.layout, gram.layout, *_on_blocks(function, gram, other))
     return centring(gram) @ (inside @ centring(gram, 1))
 
@@ -199,17 +212,17 @@ def blockwise_map(function: OnBlocks, gram: Symmetric, other: Symmetric) -> Matr
 def blockwise_form(function: OnBlocks, gram: Symmetric, other: Symmetric) -> Symmetric:
     """The symmetric matrix that is."""
     if not isinstance(gram, Arrowhead):
-        return function(gram, other)
+        return function(as_dense(gram), as_dense(other))
     head, blocks = _on_blocks(function, gram, other)
     return reduced(Arrowhead(gram.layout, head, 0 * gram.cross, blocks), centring(gram, 1))
 
 
 def _on_blocks(
-    function: OnBlocks, gram: Arrowhead, other: Arrowhead
+    function: OnBlocks, gram: Arrowhead, other: Symmetric
 ) -> tuple[np.ndarray, np.ndarray]:
     centred = centring(gram)
-    head = function(reduced(gram, centred).head, reduced(other, centred).head)
-    return head, function(gram.blocks, other.blocks)
+    head = function(*(head_of(reduced(matrix, centred))[1] for matrix in (gram, other)))
+    return head, function(gram.blocks, as_arrowhead(other).blocks)
 
 
 def roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from qam._linalg.arrowhead import Arrowhead, Symmetric
+from qam._linalg.arrowhead import Arrowhead, Symmetric, as_dense
 from qam._linalg.cholesky import Cholesky, block_roots
 from qam._linalg.elimination import completed
-from qam._linalg.maps import Matrix
+from qam._linalg.maps import LinearMap
 
 _MANY = 50
 
@@ -23,7 +23,7 @@ class Root:
     @classmethod
     def of(cls, covariance: Symmetric) -> "Root":
         if not isinstance(covariance, Arrowhead):
-            return cls(Cholesky(covariance).lower)
+            return cls(Cholesky(as_dense(covariance)).lower)
         shared, blocks = completed(covariance)
         lower, positions = block_roots(blocks)[0], covariance.layout.levels
         rows, columns = np.broadcast_arrays(
@@ -38,12 +38,12 @@ class Root:
     def __getitem__(self, rows: np.ndarray | slice) -> "Root":
         return Root(self.shared[rows], None if self.own is None else self.own[rows])
 
-    def mapped(self, matrix: Matrix) -> "Root":
+    def mapped(self, matrix: LinearMap) -> "Root":
         """That of `matrix @ coefficients`, for an array or a sparse array."""
         own = None if self.own is None else sparse.csr_array(matrix) @ self.own
         return Root(matrix @ self.shared, own)
 
-    def recoded(self, matrix: Matrix) -> "Root":
+    def recoded(self, matrix: LinearMap) -> "Root":
         """`mapped`; but a level's error that then reaches many others, as a reference's does, is shared."""
         root = self.mapped(matrix)
         if self.own is None or root.own is None:

@@ -151,7 +151,7 @@ def _given_the_model(
     )
     features = sample.features / residuals.scale[:, None]
     weights = training.weights * pilot.plain.count / sample.count * pilot.centre.psi.curvature
-    pulls = to_params.T @ (X.T @ (weights[:, None] * features))
+    pulls = ((X.T @ (weights[:, None] * features)).T @ to_params).T
     features -= X @ (to_params @ pilot.centre.solution.factor.solve(pulls))
     return replace(sample, features=features - training.weights @ features / sample.count)
 

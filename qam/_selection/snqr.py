@@ -106,7 +106,8 @@ class SNQR:
         y = sample.y - fit.intercept - directions[:, self.forced].sum(axis=1)
         count = int(free.sum())
         problem = dense_problem(directions[:, free], y, sample.weights)
-        problem = replace(problem, to_raw=np.eye(count + 1)[:, 1:])  # the intercept stays fixed
+        without_intercept: np.ndarray = np.eye(count + 1)[:, 1:]  # it stays as it is
+        problem = replace(problem, to_raw=without_intercept)
         limits = sparse.csr_array(np.vstack([np.eye(count), -np.ones(count)]))
         linear = sample.count * lambda0 * (fit.dual @ directions[:, free])
         thetas = np.tile(self.forced.astype(float), (len(budgets), 1))

@@ -15,7 +15,9 @@ from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.problem import Problem
 from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
+from qam._linalg.arrowhead import as_dense
 from qam._linalg.cholesky import Cholesky
+from qam._linalg.maps import reduced
 from qam._progress import tick
 from qam._selection.components import Sample
 from qam._selection.snqr import dense_problem
@@ -144,7 +146,7 @@ class Stepwise:
         for j, at in enumerate(sample.slices):
             if model.members[j]:
                 own = slice(position, position := position + at.stop - at.start)
-                precision = Cholesky(solution.inverse[own, own]).inverse
+                precision = Cholesky(as_dense(solution.inverse)[own, own]).inverse
                 information = precision - np.diag(solution.penalty.diagonal[own])
                 score = precision @ model.coefficients[at]
             else:
@@ -167,7 +169,7 @@ def _with_censoring(
         return psi
     loss = for_rows(psi.loss, noise)
     R = information_map(problem, loss, coefficients)
-    share = R[:, 0] @ problem.gram @ R[:, 0] / problem.count
+    share = reduced(problem.gram, R).diagonal()[0] / problem.count
     return PsiFunction(loss, psi.curvature * share, psi.variance / share)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qam._linalg.arrowhead import Arrowhead, Symmetric, head_of
+from qam._linalg.arrowhead import Arrowhead, Symmetric, as_arrowhead, as_dense, head_of
 from qam._linalg.cholesky import Cholesky
 from qam._terms.design import Design
 
@@ -49,7 +49,7 @@ def identified(gram: Symmetric, unpenalised: np.ndarray) -> np.ndarray:
     """For every column: whether it is penalised, or independent of the unpenalised ones before it."""
     kept = np.ones(len(gram), dtype=bool)
     if not isinstance(gram, Arrowhead):
-        kept[unpenalised] = independent_columns(gram[np.ix_(unpenalised, unpenalised)])
+        kept[unpenalised] = independent_columns(as_dense(gram)[np.ix_(unpenalised, unpenalised)])
         return kept
     head, levels = gram.layout.head, gram.layout.levels[:, 0]
     free, offered = unpenalised[head], unpenalised[levels]
@@ -74,6 +74,7 @@ def independent_in(design: Design, free: np.ndarray, gram: Symmetric) -> np.ndar
     if shared.sum() == free.sum():
         kept[shared] = independent_columns(among)
         return kept
+    gram = as_arrowhead(gram)
     at, factor = design.slices[design.eliminated[0]], design.terms[design.eliminated[0]].transform
     counts, earlier = gram.blocks[:, 0, 0] * factor.sum(axis=1), int(shared[: at.start].sum())
     kept[shared], levels = independent_of_levels(among, gram.cross[:, 0] @ columns, counts, earlier)

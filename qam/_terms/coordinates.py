@@ -16,7 +16,7 @@ from scipy import sparse
 
 from qam._errors import QAMError
 from qam._linalg.cholesky import Cholesky
-from qam._linalg.maps import Matrix
+from qam._linalg.maps import LinearMap
 from qam._terms.design import Design
 from qam._terms.term import Draft
 
@@ -31,8 +31,8 @@ Params: TypeAlias = np.ndarray
 class Systems(NamedTuple):
     """The maps from β to raw coefficients, and to the user's but for their shifts."""
 
-    to_raw: Matrix
-    to_unshifted: Matrix
+    to_raw: LinearMap
+    to_unshifted: LinearMap
     has_constant: bool
     spare: int = 0  # columns of β beyond the user's
 
@@ -55,8 +55,8 @@ class Coordinates:
     first if they span it. A large factor's are only scaled, and it has `spare` ones at the end.
     """
 
-    to_raw: Matrix
-    to_params: Matrix
+    to_raw: LinearMap
+    to_params: LinearMap
     has_constant: bool
     terms: list[slice]
     parts: dict[str, np.ndarray]
@@ -72,7 +72,7 @@ class Coordinates:
 
     @property
     def size(self) -> int:
-        return int(self.to_raw.shape[1])
+        return int(self.penalties.shape[1])
 
     @property
     def chosen(self) -> np.ndarray:
@@ -166,7 +166,7 @@ def parts_of(design: Design) -> dict[str, np.ndarray]:
     return parts
 
 
-def _shifted(to_unshifted: Matrix, shifts: np.ndarray) -> Matrix:
+def _shifted(to_unshifted: LinearMap, shifts: np.ndarray) -> LinearMap:
     """Rows hold a line less its mean, which the intercept takes back."""
     if not shifts.any():
         return to_unshifted
@@ -193,7 +193,9 @@ def without_levels(design: Design, gram: np.ndarray) -> Systems:
     return Systems(transform @ mixing, mixing, has_constant)
 
 
-def whitened(parametric: Matrix, mean_gram: np.ndarray) -> tuple[np.ndarray, bool]:
+def whitened(
+    parametric: np.ndarray | sparse.sparray, mean_gram: np.ndarray
+) -> tuple[np.ndarray, bool]:
     """Orthonormal mixtures of parametric columns, with the constant first; and whether they span it.
 
     In these, no origin, unit or reference level affects a fit.
@@ -211,7 +213,7 @@ def whitened(parametric: Matrix, mean_gram: np.ndarray) -> tuple[np.ndarray, boo
     return whitening, True
 
 
-def on_leading(block: np.ndarray, size: int, dense: bool) -> Matrix:
+def on_leading(block: np.ndarray, size: int, dense: bool) -> np.ndarray | sparse.csr_array:
     """`block` on the first coordinates, and the identity on the rest."""
     if not dense:
         return sparse.csr_array(sparse.block_diag([block, sparse.eye_array(size - len(block))]))

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from qam._bases.basis import Block
 from qam._errors import QAMError
-from qam._linalg.arrowhead import Arrowhead, Layout, stacked
+from qam._linalg.arrowhead import Arrowhead, Layout, Symmetric, as_arrowhead, stacked
 from qam._terms.matrix import SplitMatrix, block_totals, row_kronecker
 
 
@@ -78,8 +78,8 @@ class GroupedMatrix:
     def sums_width(self) -> int:
         return self.head.size + self.within.size + 2
 
-    def row_forms(self, matrix: Arrowhead, wanted: np.ndarray) -> np.ndarray:
-        result = self.head.row_forms(matrix.head, wanted)
+    def row_forms(self, symmetric: Symmetric, wanted: np.ndarray) -> np.ndarray:
+        result = self.head.row_forms((matrix := as_arrowhead(symmetric)).head, wanted)
         cross, blocks = stacked(matrix.cross), stacked(matrix.blocks)
         for numbers, values in self.entries():
             own = self.within.row_products(numbers, blocks)

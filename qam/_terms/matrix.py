@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from qam._bases.basis import Block
+from qam._linalg.arrowhead import Symmetric, as_dense
 from qam._terms import kernels
 
 
@@ -137,9 +138,13 @@ class SplitMatrix:
     def _dense(self) -> tuple[np.ndarray, np.ndarray]:
         return np.ascontiguousarray(self.dense), np.arange(self.size)[self.dense_columns]
 
-    def row_forms(self, matrix: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    def row_forms(self, symmetric: Symmetric, wanted: np.ndarray) -> np.ndarray:
         """x'Mx for a symmetric M, in the rows where `wanted` is not zero; zero elsewhere."""
-        result, active = np.zeros(len(self)), np.flatnonzero(wanted != 0)
+        matrix, result, active = (
+            as_dense(symmetric),
+            np.zeros(len(self)),
+            np.flatnonzero(wanted != 0),
+        )
         kernels.row_forms(*self._sparse, active, np.ascontiguousarray(matrix), result)
         if self.dense.size:
             rows = self if len(active) == len(self) else self.take(active)

@@ -21,7 +21,7 @@ from qam._engine.tuning.penalties import Penalties
 from qam._linalg.arrowhead import Symmetric, outer
 from qam._linalg.cholesky import scaled
 from qam._linalg.elimination import factored, times_completed
-from qam._linalg.maps import IDENTITY, Matrix, lifted, reduced
+from qam._linalg.maps import IDENTITY, LinearMap, lifted, reduced
 from qam._linalg.root import Root
 from qam._terms.chunks import Chunk, Raw
 
@@ -52,7 +52,7 @@ def from_pilot(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
 
 
 def _correlation_of_signs(
-    errors: PilotErrors, found: QuantileFit, R: Matrix
+    errors: PilotErrors, found: QuantileFit, R: LinearMap
 ) -> tuple[Correlation, float]:
     """With their variance: τ(1 - τ), raised by dependence between the rows, and by censoring."""
     gram, variance = errors.pilot.scaled.gram, found.objective.tau * (1 - found.objective.tau)
@@ -66,7 +66,7 @@ def _correlation_of_signs(
     ] / informed.diagonal()[0]
 
 
-def around_pilot(errors: PilotErrors, found: QuantileFit, R: Matrix = IDENTITY) -> Parts:
+def around_pilot(errors: PilotErrors, found: QuantileFit, R: LinearMap = IDENTITY) -> Parts:
     """Of θ (6.6): the departure's own error, and what it leaves of the pilot's, PS Σ₀ SP.
 
     With T = `to_model` and H the expected Hessian, P = (T'HT + S)⁻¹, and TPS is I - A (6.5).
@@ -88,7 +88,7 @@ def around_pilot(errors: PilotErrors, found: QuantileFit, R: Matrix = IDENTITY) 
 
 
 def remaining_bias(
-    errors: PilotErrors, found: QuantileFit, correlation: Correlation, R: Matrix
+    errors: PilotErrors, found: QuantileFit, correlation: Correlation, R: LinearMap
 ) -> Parts:
     """The mean square in θ of any bias that the residuals' signs still show: dd' + φP (6.7).
 
@@ -127,6 +127,7 @@ def after_calibration(
         with_mean += to_model @ times_completed(part, mean @ to_model)
         total = part if total is None else iadd(total, part)
     of_quantile = sign_variance * errors.sparsity(objective.tau) ** 2 / pilot.plain.count
+    assert total is not None
     total = lifted(total, to_model)
     pair = np.column_stack([b, (mean @ with_mean + of_quantile) / 2 * b - with_mean])
     return iadd(total, outer(pair, pair[:, ::-1], total))
@@ -141,7 +142,7 @@ def sandwich(errors: PilotErrors, found: QuantileFit) -> Symmetric:
     return posterior(hessian, errors.meat(sign, R), penalty)
 
 
-def _information(errors: PilotErrors, found: QuantileFit) -> Matrix:
+def _information(errors: PilotErrors, found: QuantileFit) -> LinearMap:
     """R (12.3), for the scores at this τ."""
     problem = (
         errors.pilot.scaled if isinstance(found.estimator, PilotCentred) else errors.pilot.plain
@@ -149,7 +150,7 @@ def _information(errors: PilotErrors, found: QuantileFit) -> Matrix:
     return information_map(problem, found.objective.schedule[-1], found.beta)
 
 
-def _informed_gram(objective: Objective, R: Matrix) -> Symmetric:
+def _informed_gram(objective: Objective, R: LinearMap) -> Symmetric:
     if R is IDENTITY:
         return objective.unwinsorised.gram
     return reduced(objective.pilot.scaled.gram, R @ objective.to_model)

@@ -21,7 +21,7 @@ from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.loss import SmoothLoss
 from qam._linalg.arrowhead import Symmetric
 from qam._linalg.elimination import factored
-from qam._linalg.maps import Matrix, reduced
+from qam._linalg.maps import LinearMap, reduced
 from qam._linalg.root import Root
 from qam._terms.chunks import Chunk, Raw
 
@@ -51,7 +51,7 @@ class PilotErrors:
             self.score_covariance is as_declared and not self.pilot.plain_strata.grouping.arguments
         )
 
-    def meat(self, score: Score, information: Matrix) -> Symmetric:
+    def meat(self, score: Score, information: LinearMap) -> Symmetric:
         """V (6.2), less what censoring takes (12.3)."""
         return reduced(self.score_covariance(self.pilot, score), information)
 

@@ -16,7 +16,7 @@ from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.loss import Derivatives, SmoothLoss, check_loss
 from qam._engine.solver.problem import Problem
 from qam._linalg.arrowhead import plus_diagonal
-from qam._linalg.maps import IDENTITY, Matrix, blockwise_map, roots
+from qam._linalg.maps import IDENTITY, LinearMap, blockwise_map, roots
 from qam._response.kinds import spread_evenly
 from qam._terms.chunks import Chunk, Raw, Sums
 
@@ -119,7 +119,7 @@ class _Beyond:
         return np.interp(self.side * residuals, self.knots, self.unknown)
 
 
-def information_map(problem: Problem, loss: SmoothLoss, coefficients: np.ndarray) -> Matrix:
+def information_map(problem: Problem, loss: SmoothLoss, coefficients: np.ndarray) -> LinearMap:
     """R such that R'(X'X)R is X'X less the missing information (Louis 1982) (12.3)."""
     if not isinstance(loss, CensoredLoss):
         return IDENTITY

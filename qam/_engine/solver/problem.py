@@ -8,7 +8,7 @@ import numpy as np
 from qam._engine.solver.distribution import BinnedDistribution, residual_histogram
 from qam._engine.solver.loss import SmoothLoss
 from qam._linalg.arrowhead import Layout, Symmetric
-from qam._linalg.maps import LevelMap, Matrix, lifted, reduced
+from qam._linalg.maps import LevelMap, LinearMap, lifted, reduced
 from qam._terms.aliasing import identified
 from qam._terms.chunks import Chunk, Raw, Rows, Sums, in_memory
 
@@ -57,7 +57,7 @@ class Problem:
     """
 
     rows: Rows
-    to_raw: Matrix
+    to_raw: LinearMap
     gram: Symmetric
     count: float
 

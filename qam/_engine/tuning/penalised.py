@@ -92,8 +92,9 @@ class PenalisedSolution:
 
     def edf_derivatives(self) -> GradientAndHessian:
         """With H held fixed."""
-        P, prices = self.inverse, self.penalties.prices
-        if np.ndim(prices):  # the mean of two columns' prices
+        P = self.inverse
+        prices: Symmetric | float = self.penalties.prices
+        if isinstance(prices, np.ndarray):  # the mean of two columns' prices
             halves = np.column_stack([prices, np.ones(len(P))])
             prices = outer(halves / 2, halves[:, ::-1], P)
         excess = P * prices - self.sandwich

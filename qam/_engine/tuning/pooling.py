@@ -29,10 +29,12 @@ class Pooled(NamedTuple):
 def pooled(expansion: Expansion, penalties: Penalties, direction: np.ndarray) -> Pooled:
     """The same three, if there is nothing to gain."""
     H = expansion.hessian
-    is_single = (
-        isinstance(H, Arrowhead) and H.blocks.shape[1] == 1 and not np.ndim(penalties.copies)
-    )
-    if not is_single or len(H.blocks) < _FEWEST * (len(H.head) + 3):
+    if (
+        not isinstance(H, Arrowhead)
+        or H.blocks.shape[1] > 1
+        or np.ndim(penalties.copies)
+        or len(H.blocks) < _FEWEST * (len(H.head) + 3)
+    ):
         return Pooled(expansion, penalties, direction)
     head, levels, curvature = H.layout.head, H.layout.levels[:, 0], H.blocks[:, 0, 0]
     roots = np.sqrt(np.maximum(curvature, 1e-12 * curvature.mean()))
