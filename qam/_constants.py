@@ -28,7 +28,7 @@ FINEST_TIED_NOISE = 0.05  # over the response's spread: an atom must not shrink 
 # The pilot's ψ function (2.4). The first kink and the first width are the ones to beat.
 PSI_WIDTHS = (2.0, 1.0, 4.0)  # in spreads: from near the median to near least squares
 CENTRE_KINKS = (0.5, 0.05, 0.2, 0.8, 0.95)  # off the median is far more efficient under skew
-KINK_HURDLE = 0.1  # in log variance: such a kink is biased where the noise changes its form
+OFF_CENTRE_COST = 0.1  # in log variance: such a kink is biased where the noise changes its form
 SCALE_KINKS = (0.8, 0.5, 0.95)  # log |residual| has a long left tail, which says little
 
 # The pilot's scale (2.6), (2.7).

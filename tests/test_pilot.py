@@ -9,7 +9,6 @@ from scipy import stats
 from scipy.integrate import quad
 
 import qam
-from qam import _constants as constants
 from qam._data.folds import make_folds
 from qam._data.rows import prepare
 from qam._engine.estimators import calibrated, smoothed_quantile
@@ -29,8 +28,7 @@ def binned(values):
 
 def psi_for(law):
     residuals = binned(law.ppf((np.arange(50_000) + 0.5) / 50_000))
-    kinks, hurdle = constants.CENTRE_KINKS, constants.KINK_HURDLE
-    return efficient_psi(residuals, residuals.spread, 1, SmoothedCheck, kinks, hurdle)
+    return efficient_psi(SmoothedCheck, residuals, residuals.spread, 1)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """An additive M-estimate (2.2), whose ψ adapts to the noise and whose λ maximise a likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -32,6 +32,7 @@ class PsiFunction:
     loss: SmoothLoss
     curvature: float  # c = E ψ'
     variance: float  # v (2.3): n times the variance of a location estimate
+    kink: float = 0.0  # the residual about which the loss bends
 
     @property
     def dispersion(self) -> float:
@@ -53,16 +54,17 @@ def huber_variance(
 
 
 def efficient_psi(
+    family: LossFamily,
     residuals: BinnedDistribution,
     spread: float,
     edf: float,
-    family: LossFamily,
-    kinks: Sequence[float],
-    hurdle: float,
     design_effect: float = 1.0,
+    kinks: Sequence[float] = constants.CENTRE_KINKS,
+    off_centre_cost: float = constants.OFF_CENTRE_COST,
 ) -> PsiFunction:
-    """Minimise log v + se(log v - log v₁) + hurdle · [another kink than the first] (2.4).
+    """Choose the ψ that gives a location estimate the least variance on these residuals.
 
+    That minimises log v + se(log v - log v₁) + cost · [another kink than the first] (2.4).
     Candidates pair each of the residuals' quantiles `kinks` with each width. Arrays have a row per
     candidate and a column per bin of residuals. The standard error comes from the influence function
     of log v, which is ψ² / E ψ² - 2 ψ' / E ψ' up to a constant.
@@ -81,10 +83,10 @@ def efficient_psi(
         residuals.mean((influence - influence[0]) ** 2) * design_effect / residuals.total
     )
     moved = np.arange(len(width)) >= len(constants.PSI_WIDTHS)
-    j = np.argmin(np.log(variance) + standard_error + hurdle * moved)
+    j = np.argmin(np.log(variance) + standard_error + off_centre_cost * moved)
     # The τ that makes ψ average zero, so that the fit stays where it is.
     loss = family(float(0.5 - mean_psi[j]), float(width[j]), float(kink[j]))
-    return PsiFunction(loss, float(curvature[j]), float(variance[j]))
+    return PsiFunction(loss, float(curvature[j]), float(variance[j]), float(kink[j]))
 
 
 @dataclass(frozen=True)
@@ -138,34 +140,45 @@ class Scored(NamedTuple):
     converged: bool
 
 
+# From the residuals, their spread, the fit's edf and the design effect of the constant.
+PsiRule = Callable[[BinnedDistribution, float, float, float], PsiFunction]
+
+
 @dataclass(frozen=True)
 class MEstimator:
-    """`kinks` and `hurdle` are those of (2.4), and γ is that of (2.5)."""
+    """Fits the pilot's centre, its spread, and the components of a selection. γ is that of (2.5)."""
 
-    family: LossFamily
-    kinks: Sequence[float]
-    hurdle: float
-    gamma: float
+    psi_rule: PsiRule
     floor: float  # of the residuals' spread
+    gamma: float = 1.0
+    winsorising: float | None = None  # how far from the kink a response may lie (1.4)
 
     def fit(
-        self, problem: Problem, strata: Strata, penalties: Penalties, guess: Guess
+        self,
+        problem: Problem,
+        strata: Strata,
+        penalties: Penalties,
+        guess: Guess,
+        rounds: int | None = None,
     ) -> RobustFit:
-        """Choose ψ from the residuals and refit, until their spread and their correlation settle."""
+        """Choose ψ from the residuals and refit: so many `rounds`, or until the residuals settle."""
         coefficients, rho, edf = guess.coefficients, guess.rho, guess.edf
         residuals = problem.residuals(coefficients, guess.spread)
         spread = max(residuals.spread, self.floor)
         measured = strata.with_shares(guess.correlation.shares)
         tolerance = constants.SETTLED_IF_CENSORED if residuals.is_censored else 1.0
-        for _ in range(_MOST_ROUNDS):
-            effect = measured.design_effect()
-            psi = efficient_psi(
-                residuals, spread, edf, self.family, self.kinks, self.hurdle, effect
-            )
+        for _ in range(rounds or _MOST_ROUNDS):
+            psi = self.psi_rule(residuals, spread, edf, measured.design_effect())
             psi = replace(psi, loss=for_rows(psi.loss, residuals))
             R = information_map(problem, psi.loss, coefficients)
-            informed = replace(problem, gram=reduced(problem.gram, R))
-            correlation = measured.through(R)
+            informed, correlation = (
+                replace(problem, gram=reduced(problem.gram, R)),
+                measured.through(R),
+            )
+            if reach := self.winsorising and max(
+                self.winsorising, constants.WINSORISING_BOUND * psi.loss.alpha
+            ):
+                informed = informed.winsorised(coefficients, psi.kink - reach, psi.kink + reach)
             coefficients, rho, solution, converged = fisher_scoring(
                 informed, penalties, psi, self.gamma, coefficients, rho, correlation
             )
@@ -175,32 +188,24 @@ class MEstimator:
             effects = measured.design_effects
             values = partial(psi_on, psi.loss, problem.to_raw @ coefficients)
             measured = strata.correlation(problem.rows, values, partial(_hat, solution, R, psi))
-            if (
-                abs(np.log(spread / before)) < _SETTLED_SPREAD * tolerance
-                and np.abs(np.log(measured.design_effects / effects)).max()
-                < constants.SETTLED_DESIGN_EFFECT
-            ):
+            moved = np.abs(np.log(measured.design_effects / effects)).max()
+            is_steady = abs(np.log(spread / before)) < _SETTLED_SPREAD * tolerance
+            if not rounds and is_steady and moved < constants.SETTLED_DESIGN_EFFECT:
                 break
-        return RobustFit(
-            coefficients,
-            rho,
-            edf,
-            spread,
-            measured,
+        guessed, priors = (
+            (coefficients, rho, edf, spread, measured),
             penalties.scaled(correlation.design_effects),
-            psi,
-            self.gamma,
-            solution,
-            residuals,
-            R,
-            converged,
         )
+        return RobustFit(*guessed, priors, psi, self.gamma, solution, residuals, R, converged)
 
 
 def least_squares(
     problem: Problem, penalties: Penalties, spread: float, reach: float | None = None
 ) -> Guess:
-    """A first guess, winsorised at `reach` or the usual bound. Unlike a bounded ψ, it can leap."""
+    """A least-squares start, winsorised at `reach` or the usual bound.
+
+    Unlike a bounded ψ, it can go far in one step.
+    """
     squares, products = problem.rows.sum(_squares, reach or constants.WINSORISING_BOUND * spread)
     zero = np.zeros(len(problem.gram))
     expansion = Expansion(zero, squares / 2, -products @ problem.to_raw, problem.gram)

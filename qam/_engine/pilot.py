@@ -1,12 +1,13 @@
 """The pilot: y = μ(x) + σ(x) ε (2.1), learned from all rows and shared by every τ."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from qam import _constants as constants
 from qam._dependence.strata import Strata
-from qam._engine.m_estimation import Guess, MEstimator, RobustFit, least_squares
+from qam._engine.m_estimation import Guess, MEstimator, RobustFit, efficient_psi, least_squares
 from qam._engine.solver.censoring import completed
 from qam._engine.solver.distribution import BinnedDistribution, histogram
 from qam._engine.solver.loss import LossFamily
@@ -70,10 +71,9 @@ def fit_pilot(
 ) -> Pilot:
     """`plain` has its response centred. Null spaces shrink too, so an idle term costs nothing."""
     for_centre, for_scale = pilot_penalties(coordinates, plain.count)
-    of_centre = MEstimator(family, constants.CENTRE_KINKS, constants.KINK_HURDLE, 1.0, floor)
-    of_scale = MEstimator(
-        family, constants.SCALE_KINKS, 0.0, constants.SCALE_GAMMA, _FINEST_LOG_SPREAD
-    )
+    of_centre = MEstimator(partial(efficient_psi, family), floor)
+    rule = partial(efficient_psi, family, kinks=constants.SCALE_KINKS, off_centre_cost=0.0)
+    of_scale = MEstimator(rule, _FINEST_LOG_SPREAD, constants.SCALE_GAMMA)
     winsorised, strata, centre = _first_centre(of_centre, plain, strata, for_centre, spread)
     log_scale, log_sigma, scaled = None, np.zeros(coordinates.size), winsorised
     sigma, scaled_strata = Scale(plain.to_raw @ log_sigma, 0.0), strata

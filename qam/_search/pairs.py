@@ -12,9 +12,8 @@ from numpy.polynomial.legendre import legvander
 
 from qam import _constants as constants
 from qam._data.rows import Training
-from qam._engine.m_estimation import PsiFunction, efficient_psi
+from qam._engine.m_estimation import efficient_psi
 from qam._engine.pilot import Pilot
-from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.loss import LossFamily
 from qam._formula.formula import covariate_of
 from qam._formula.syntax import Node, display
@@ -58,7 +57,7 @@ def supported_pairs(
     sample = _given_the_model(
         training.take(training.sample(_MOST_ROWS)), offered, built, pilot, residuals
     )
-    search = Stepwise(sample, pilot.centre.spread, partial(_centres_psi, family, pilot.floor))
+    search = Stepwise(sample, pilot.centre.spread, partial(efficient_psi, family), pilot.floor)
     first = screened[best] > threshold
     found = search.search(first, np.zeros(len(best), dtype=bool), threshold)
     order = [j for j in np.argsort(-found.evidence) if found.members[j]]
@@ -154,13 +153,6 @@ def _given_the_model(
     pulls = ((X.T @ (weights[:, None] * features)).T @ to_params).T
     features -= X @ (to_params @ pilot.centre.solution.factor.solve(pulls))
     return replace(sample, features=features - training.weights @ features / sample.count)
-
-
-def _centres_psi(
-    family: LossFamily, floor: float, noise: BinnedDistribution, edf: float
-) -> tuple[float, PsiFunction]:
-    spread, kinks = max(noise.spread, floor), constants.CENTRE_KINKS
-    return 0.0, efficient_psi(noise, spread, edf, family, kinks, constants.KINK_HURDLE)
 
 
 def _written(training: Training, nodes: tuple[Node, ...]) -> str:

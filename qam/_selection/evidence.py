@@ -39,8 +39,11 @@ def select_by_evidence(
         + snqr.forced.sum()
     )
     proposed = snqr.forced | [row > 0 for row in path if np.sum(row > 0) <= most][-1]
-    threshold = threshold_among(int(np.sum(~snqr.forced)))
-    stepwise = Stepwise(sample, spread, partial(_psi_at, snqr.tau, spread, family))
+    threshold, floor = (
+        threshold_among(int(np.sum(~snqr.forced))),
+        constants.FINEST_SELECTION_NOISE * spread,
+    )
+    stepwise = Stepwise(sample, spread, partial(_psi_at, snqr.tau, floor, family), floor)
     found = stepwise.search(proposed, snqr.forced, threshold)
     net = np.sort(found.evidence[~snqr.forced])[::-1] - threshold
     sizes = snqr.forced.sum() + np.arange(len(net) + 1.0)
@@ -58,7 +61,7 @@ def select_by_evidence(
         tuning,
         parameters,
         None,
-        found.converged,
+        found.fit.converged,
     )
 
 
@@ -85,14 +88,20 @@ def _kqr(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, KernelFit]:
 
 
 def _psi_at(
-    tau: float, spread: float, family: LossFamily, noise: BinnedDistribution, edf: float
-) -> tuple[float, PsiFunction]:
+    tau: float,
+    floor: float,
+    family: LossFamily,
+    noise: BinnedDistribution,
+    spread: float,
+    edf: float,
+    design_effect: float,
+) -> PsiFunction:
     """Of the loss at τ, with the bandwidth (3.3) and the variance (2.3) that a fit would use."""
-    alpha = noise.bandwidth(tau, edf, constants.FINEST_SELECTION_NOISE * spread)
-    loss, residuals = family(tau, alpha, 0.0), noise.points - noise.quantile(tau)
-    psi, curvatures = loss.psi(residuals), loss.curvature(residuals)
+    alpha, kink = noise.bandwidth(tau, edf, floor), noise.quantile(tau)
+    loss = family(tau, alpha, kink)
+    psi, curvatures = loss.psi(noise.points), loss.curvature(noise.points)
     curvatures += max(1 / (alpha * noise.total) - noise.mean(curvatures), 0)  # one row's, at least
     least = constants.LEAST_SCORE_VARIANCE * tau * (1 - tau)
     psi_variance = np.maximum(noise.mean((psi - noise.mean(psi)) ** 2), least)
     variance = huber_variance(noise, psi_variance, curvatures, edf)
-    return noise.quantile(tau), PsiFunction(loss, float(noise.mean(curvatures)), float(variance))
+    return PsiFunction(loss, float(noise.mean(curvatures)), float(variance), kink)

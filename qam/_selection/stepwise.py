@@ -1,6 +1,5 @@
 """A search for the components whose log Bayes factor, given the others, passes a threshold."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -8,15 +7,20 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._dependence.columns import Columns
-from qam._dependence.strata import BlockStrata, strata_of
-from qam._engine.m_estimation import PsiFunction, fisher_scoring, least_squares
-from qam._engine.solver.censoring import for_rows, information_map, psi_at, psi_on
-from qam._engine.solver.distribution import BinnedDistribution
+from qam._dependence.strata import BlockStrata, Strata, strata_of
+from qam._engine.m_estimation import (
+    Guess,
+    MEstimator,
+    PsiRule,
+    RobustFit,
+    least_squares,
+)
+from qam._engine.solver.censoring import for_rows, psi_at, psi_on
 from qam._engine.solver.problem import Problem
-from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
 from qam._linalg.arrowhead import as_dense
 from qam._linalg.cholesky import Cholesky
+from qam._linalg.elimination import factored
 from qam._linalg.maps import reduced
 from qam._progress import tick
 from qam._selection.components import Sample
@@ -24,9 +28,6 @@ from qam._selection.snqr import dense_problem
 from qam._terms.matrix import SplitMatrix
 
 _PRIOR_VARIANCES = np.geomspace(1e-1, 1e9, 47)[:, None]  # over that of the best measured direction
-
-# From the residuals and the edf: how far to move the intercept, and the ψ to fit by.
-PsiRule = Callable[[BinnedDistribution, float], tuple[float, PsiFunction]]
 
 
 def threshold_among(candidates: int) -> float:
@@ -37,17 +38,18 @@ def threshold_among(candidates: int) -> float:
 @dataclass(frozen=True)
 class Members:
     members: np.ndarray
-    intercept: float
     coefficients: np.ndarray
     rho: np.ndarray  # per component
-    edf: float
-    converged: bool
+    fit: RobustFit  # of the intercept and the members
     evidence: np.ndarray
 
 
 class Stepwise:
-    def __init__(self, sample: Sample, spread: float, psi_rule: PsiRule) -> None:
-        self.sample, self.spread, self.psi_rule = sample, spread, psi_rule
+    def __init__(self, sample: Sample, spread: float, psi_rule: PsiRule, floor: float) -> None:
+        self.sample, self.spread = sample, spread
+        self.estimator = MEstimator(
+            psi_rule, floor, winsorising=constants.WINSORISING_BOUND * spread
+        )
         self.gram_rows = cache(self._gram_rows)
         blocks = (sample.features[:, at] for at in sample.slices)
         self.blocks = [block.T @ (block * sample.weights[:, None]) for block in blocks]
@@ -68,7 +70,7 @@ class Stepwise:
             outside = np.where(model.members, -np.inf, model.evidence)
             if inside.min() < threshold:
                 changed = inside.argmin()
-            elif outside.max() > threshold and model.edf < self.sample.count / 2:
+            elif outside.max() > threshold and model.fit.edf < self.sample.count / 2:
                 changed = outside.argmax()
             else:
                 break
@@ -89,65 +91,55 @@ class Stepwise:
             np.pad(sample.owner[columns] == inside[:, None], ((0, 0), (1, 0))) * 1.0
         )
         if last is None:
-            guess = least_squares(problem, penalties, self.spread)
-            coefficients, rho, edf = guess.coefficients, guess.rho, guess.edf
+            guess = self._first_guess(problem, strata, penalties)
         else:
-            coefficients, edf = np.r_[last.intercept, last.coefficients[columns]], last.edf
             # From the plateau of large λ no search returns, though the others' change may call for it.
             bounds = penalties.bounds(gram.diagonal())
             kept = np.minimum(last.rho[inside], bounds.shrunk)
+            coefficients = np.r_[last.fit.coefficients[0], last.coefficients[columns]]
             rho = np.where(last.members[inside], kept, bounds.middle)
-        hat = partial(_hat, gram, penalties.at(rho).diagonal)
-        for _ in range(3 if last is None else 2):
-            noise = problem.residuals(coefficients, self.spread)
-            shift, psi = self.psi_rule(noise, edf)
-            coefficients = np.r_[coefficients[0] + shift, coefficients[1:]]
-            psi = _with_censoring(psi, noise, problem, coefficients)
-            bound = constants.WINSORISING_BOUND * max(self.spread, psi.loss.alpha)
-            winsorised = problem.winsorised(coefficients, -bound, bound)
-            correlation = strata.correlation(
-                problem.rows, partial(psi_on, psi.loss, coefficients), hat
-            )
-            coefficients, rho, solution, converged = fisher_scoring(
-                winsorised, penalties, psi, 1.0, coefficients, rho, correlation
-            )
-            edf = correlation.taken(solution.shrinkage)
-            hat = partial(_hat, gram, solution.penalty.diagonal / psi.curvature)
+            guess = replace(last.fit, coefficients=coefficients, rho=rho)
+        fit = self.estimator.fit(problem, strata, penalties, guess, rounds=3 if last is None else 2)
         padded, rhos = np.zeros(len(sample.owner)), np.zeros(len(members))
-        padded[columns], rhos[inside] = coefficients[1:], rho
-        model = Members(members, float(coefficients[0]), padded, rhos, edf, converged, np.zeros(0))
-        scores = psi_at(
-            psi.loss,
-            sample.y - model.intercept - sample.features @ padded,
-            sample.carried.get("side"),
-        )
-        effects = np.ones(len(padded))
-        if isinstance(strata, BlockStrata):
-            correlation = strata.correlation(
-                problem.rows, partial(psi_on, psi.loss, coefficients), hat
-            )
-            effects = self.columns.with_excess(strata, correlation, scores)
-        scores = (sample.weights * scores) @ sample.features
-        return replace(model, evidence=self._evidence(model, psi, solution, cross, scores, effects))
+        padded[columns], rhos[inside] = fit.coefficients[1:], fit.rho
+        model = Members(members, padded, rhos, fit, np.zeros(0))
+        return replace(model, evidence=self._evidence(model, strata, cross))
 
-    def _evidence(
-        self,
-        model: Members,
-        psi: PsiFunction,
-        solution: PenalisedSolution,
-        cross: np.ndarray,
-        scores: np.ndarray,
-        design_effects: np.ndarray,
-    ) -> np.ndarray:
-        """From the information on each component, and its score, once the others have had their say."""
-        sample, curvature = self.sample, psi.curvature
-        explained = solution.factor.on_head.inverse_root @ cross * curvature
+    def _first_guess(self, problem: Problem, strata: Strata, penalties: Penalties) -> Guess:
+        """Least squares, with the correlation that ψ has on its residuals."""
+        guess = least_squares(problem, penalties, self.spread)
+        if not isinstance(strata, BlockStrata):
+            return guess
+        noise = problem.residuals(guess.coefficients, self.spread)
+        psi = self.estimator.psi_rule(
+            noise, max(noise.spread, self.estimator.floor), guess.edf, 1.0
+        )
+        values = partial(psi_on, for_rows(psi.loss, noise), guess.coefficients)
+        hat = factored(problem.gram, penalties.at(guess.rho).diagonal).inverse
+        return replace(guess, correlation=strata.correlation(problem.rows, values, lambda: hat))
+
+    def _evidence(self, model: Members, strata: Strata, cross: np.ndarray) -> np.ndarray:
+        """From the information on each component, and its score, once the others have had their say.
+
+        Under censoring, every direction is taken to keep the share of information that the constant does.
+        """
+        sample, fit, gram = self.sample, model.fit, as_dense(strata.problem.gram)
+        psi, penalty = fit.psi, fit.solution.penalty.diagonal
+        residuals = sample.y - fit.coefficients[0] - sample.features @ model.coefficients
+        scores = psi_at(psi.loss, residuals, sample.carried.get("side"))
+        design_effects = np.ones(len(sample.owner))
+        if isinstance(strata, BlockStrata):
+            design_effects = self.columns.with_excess(strata, fit.correlation, scores)
+        scores = (sample.weights * scores) @ sample.features
+        curvature = psi.curvature * reduced(gram, fit.information).diagonal()[0] / sample.count
+        factor = Cholesky(curvature * gram, penalty)
+        explained = factor.inverse_root @ cross * curvature
         evidence, position = np.zeros(len(sample.slices)), 1
         for j, at in enumerate(sample.slices):
             if model.members[j]:
                 own = slice(position, position := position + at.stop - at.start)
-                precision = Cholesky(as_dense(solution.inverse)[own, own]).inverse
-                information = precision - np.diag(solution.penalty.diagonal[own])
+                precision = Cholesky(factor.inverse[own, own]).inverse
+                information = precision - np.diag(penalty[own])
                 score = precision @ model.coefficients[at]
             else:
                 information = curvature * self.blocks[j] - explained[:, at].T @ explained[:, at]
@@ -155,22 +147,6 @@ class Stepwise:
             roots = np.sqrt(psi.dispersion * design_effects[at])
             evidence[j] = log_bayes_factor(score / roots**2, information / np.outer(roots, roots))
         return evidence
-
-
-def _hat(gram: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-    return Cholesky(gram, penalty).inverse
-
-
-def _with_censoring(
-    psi: PsiFunction, noise: BinnedDistribution, problem: Problem, coefficients: np.ndarray
-) -> PsiFunction:
-    """Every direction is taken to keep the share of its information that the constant does."""
-    if not noise.is_censored:
-        return psi
-    loss = for_rows(psi.loss, noise)
-    R = information_map(problem, loss, coefficients)
-    share = reduced(problem.gram, R).diagonal()[0] / problem.count
-    return PsiFunction(loss, psi.curvature * share, psi.variance / share)
 
 
 def log_bayes_factor(score: np.ndarray, information: np.ndarray) -> float:
