@@ -12,10 +12,10 @@ from distributed import Client, LocalCluster
 import qam
 from qam import _constants
 from qam._cli.main import main
-from qam._data import rows
+from qam._data import survey
 from qam._data.grouping import Grouping
 from qam._data.rows import prepare
-from qam._data.survey import survey
+from qam._terms import partitioned
 from qam._terms.model_matrix import build
 
 FORMULA = "y ~ s(x, k=12) + s(z, k=6) + g"
@@ -43,7 +43,7 @@ def awkward(d):
 
 @pytest.mark.parametrize("memory", [1e12, 0], ids=["kept", "streamed"])
 def test_partitions_give_the_in_memory_fit(memory, monkeypatch):
-    monkeypatch.setattr(rows, "workers_memory", lambda: memory)
+    monkeypatch.setattr(partitioned, "workers_memory", lambda: memory)
     d = draw(20_000).assign(n=lambda d: (3 * d.w).astype(int))
     d.loc[d.x > 0.9995, ["g", "n"]], d.loc[:9, "z"] = ["lone", 1], np.nan
     d, frame = awkward(d)
@@ -61,7 +61,7 @@ def test_partitions_give_the_in_memory_fit(memory, monkeypatch):
 
 @pytest.mark.parametrize("rare", [False, True])
 def test_a_sample_settles_the_search_and_few_passes_finish_it(rare, monkeypatch):
-    monkeypatch.setattr(rows, "workers_memory", lambda: 0)
+    monkeypatch.setattr(partitioned, "workers_memory", lambda: 0)
     monkeypatch.setattr(survey, "SAMPLE_ROWS", 30_000)
     d, reads = draw(150_000), []
     if rare:
@@ -116,7 +116,7 @@ def test_what_cannot_run_on_partitions_is_refused_by_name(call, name, data):
 
 def test_cluster_is_as_accurate_and_survives_a_restart(cluster, monkeypatch):
     d, frame = awkward(draw(30_000))
-    test, real, passes = draw(2000, 1), rows.PartitionedRows.sum, []
+    test, real, passes = draw(2000, 1), partitioned.PartitionedRows.sum, []
 
     def restarting(self, *arguments):
         passes.append(arguments)
@@ -127,7 +127,7 @@ def test_cluster_is_as_accurate_and_survives_a_restart(cluster, monkeypatch):
     with Client(cluster) as client:
         calm = qam.fit(FORMULA, frame, tau=0.9)
         workers = set(client.nthreads())
-        monkeypatch.setattr(rows.PartitionedRows, "sum", restarting)
+        monkeypatch.setattr(partitioned.PartitionedRows, "sum", restarting)
         shaken = qam.fit(FORMULA, frame, tau=0.9)
         assert set(client.nthreads()) != workers
     ours, theirs = (
@@ -154,7 +154,7 @@ def test_command_line_takes_a_folder_and_a_scheduler(cluster, data, tmp_path, mo
 @pytest.mark.parametrize("where", ["memory", "kept", "streamed"])
 def test_carried_columns_stay_beside_their_rows(where, monkeypatch):
     """Through dropped rows, chunks, partitions and a map that changes them."""
-    monkeypatch.setattr(rows, "workers_memory", lambda: 1e12 * (where == "kept"))
+    monkeypatch.setattr(partitioned, "workers_memory", lambda: 1e12 * (where == "kept"))
     d = draw(25_000).assign(n=lambda d: (3 * d.w).astype(int), site=lambda d: d.g.str.upper())
     d.loc[::50, "x"] = np.nan
     d, frame = awkward(d)
@@ -164,7 +164,7 @@ def test_carried_columns_stay_beside_their_rows(where, monkeypatch):
         built = build(prepare(*given, carried))
     else:
         surveyed = survey.survey(*given, 0, carried, Grouping())
-        built = build(surveyed.sample, partial(rows.partitioned_rows, surveyed))
+        built = build(surveyed.sample, partial(partitioned.partitioned_rows, surveyed))
 
     def later(chunk):
         return replace(chunk, carried={**chunk.carried, "time": chunk.carried["time"] + 1})

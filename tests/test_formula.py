@@ -211,3 +211,9 @@ def test_new_rows_need_neither_the_reference_level_nor_the_order(data):
     fit = qam.fit("y ~ I(g > 'c') + relevel(h, ref='lo')", d)
     rows = d.query("h == 'hi'")
     np.testing.assert_allclose(fit.predict(rows.astype({"g": str})), fit.predict(d)[rows.index])
+
+
+def test_a_comparison_stays_one_term_when_a_dot_is_spelled_out(data):
+    fit = qam.fit("y ~ s(.) + (w > 0.5):g", data)
+    np.testing.assert_allclose(qam.fit(fit.formula, data).predict(), fit.predict())
+    assert "w > 0.5:g" in fit.terms

@@ -97,3 +97,17 @@ def test_check_and_the_report_advise(inverse, pair, said, tmp_path):
     assert "=&#x27;auto&#x27;" in fit.to_html()
     followed = qam.fit("y ~ s(x) + s(z)", d, transform="auto", interactions="auto")
     assert "auto" not in repr(followed.check())
+
+
+@pytest.mark.parametrize("by", ["z", "g"])
+def test_a_pair_with_a_sphere_keeps_it_whole(by):
+    rng = np.random.default_rng(0)
+    d = draw(1500).assign(lat=rng.uniform(-60, 60, 1500), lon=rng.uniform(-180, 180, 1500))
+    size = 1 + 3 * (d.z if by == "z" else d.g == "a")
+    d["y"] = np.sin(np.radians(d.lon)) * size + 0.3 * rng.normal(size=1500)
+    fit = qam.fit("y ~ s(lat, lon, bs='sos') + s(z) + g", d, interactions="auto")
+    assert f"ti(lat, lon, {by})" in fit.terms
+    new = {"lat": 0.0, "lon": [-180.0, 180.0, 90.0], "z": 0.95, "g": "a"}
+    west, east, peak = fit.predict(new)
+    assert abs(west - east) < 1e-9 and abs(peak - 3.9) < 0.5
+    np.testing.assert_allclose(qam.fit(fit.formula, d).predict(new), [west, east, peak], atol=1e-6)

@@ -102,7 +102,7 @@ def compare(
         raise unknown("criterion", criterion, WITH_FOLDS)
     if np.iterable(tau):
         raise QAMError("compare takes one level of tau at a time.")
-    formulas = with_knots(formulas, knots)
+    sources = with_knots(formulas, knots)
     given = GivenRows(data, weights, weight_type, cluster, time, groups, "drop", functions)
     settings = Settings(
         exact=exact,
@@ -111,12 +111,12 @@ def compare(
         interactions=interactions,
         discrete=discrete,
     )
-    grouping, trainings = given.grouping, [given.training(formula) for formula in formulas]
+    grouping, trainings = given.grouping, [given.training(formula) for formula in sources]
     shared = np.logical_and.reduce([training.kept for training in trainings])
     if any((training.kept != shared).any() for training in trainings):
         masked = read_weights(weights, Table(data), trainings[0].index) * shared
         carried = {**given.carried, "weights": weights}  # a dot must still skip that column
-        trainings = [prepare(f, data, masked, "drop", functions, carried) for f in formulas]
+        trainings = [prepare(f, data, masked, "drop", functions, carried) for f in sources]
     is_regional = [
         any(m.bs == "mrf" for s in t.formula.smooths for m in s.margins) for t in trainings
     ]

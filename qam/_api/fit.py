@@ -23,6 +23,7 @@ from qam._engine.tuning.criteria import WITH_FOLDS
 from qam._errors import QAMError
 from qam._formula.formula import read_formula
 from qam._formula.functions import Functions
+from qam._formula.syntax import Chain
 from qam._pipeline.fit_model import SHARED_STEPS, fit_model
 from qam._pipeline.responses import is_lumpy, with_jitter
 from qam._progress import progress_bar
@@ -166,22 +167,22 @@ def fit(  # type: ignore[misc]
     is_all, seed = isinstance(tau, str) and tau == "all", read_seed(seed)
     taus = all_levels(np.inf) if is_all else read_taus(tau)
     given = GivenRows(data, weights, weight_type, cluster, time, groups, missing, functions)
-    (formula,), bounded = with_knots([formula], knots), read_bounds(bounds)
+    (tree,), bounded = with_knots([formula], knots), read_bounds(bounds)
     settings = Settings(
         criterion, exact, k, loss, transform, bounded, interactions, given.grouping, discrete
     )
     refuse_unused_folds(criterion, folds, groups, usual=10)
     with progress_bar(progress, SHARED_STEPS + len(taus)), single_threaded_blas():
         if is_dask_frame(data):
-            _refuse_on_partitions(formula, data, settings)
+            _refuse_on_partitions(tree, data, settings)
             surveyed = survey(
-                formula, data, weights, missing, functions, seed, given.carried, given.grouping
+                tree, data, weights, missing, functions, seed, given.carried, given.grouping
             )
             in_table = training = with_neighbours(without_identifiers(surveyed.sample), neighbours)
             grouping, source = surveyed.grouping, partial(partitioned_rows, surveyed)
             given = replace(given, data=surveyed.frame)
         else:
-            in_table = with_neighbours(without_identifiers(given.training(formula)), neighbours)
+            in_table = with_neighbours(without_identifiers(given.training(tree)), neighbours)
             source = None
             training, folds = placed(in_table, folds)
             training, grouping = arranged(training, given.grouping)
@@ -206,7 +207,7 @@ def refuse_unused_folds(criterion: str, folds: Any, groups: Any, usual: int) -> 
         raise QAMError(f"folds and groups apply to criterion='cv' or 'cvm', not {criterion!r}.")
 
 
-def _refuse_on_partitions(text: str, data: Any, settings: Settings) -> None:
+def _refuse_on_partitions(text: str | Chain, data: Any, settings: Settings) -> None:
     """These keep a state for each row between passes, or refit once for each fold or row."""
     formula = read_formula(text, [str(column) for column in data.columns])
     refused = [str(smooth.source) for smooth in formula.smooths if smooth.kind == "qss"]

@@ -9,7 +9,7 @@ from qam._data.rows import Training, prepare
 from qam._data.table import Table
 from qam._dependence.undeclared import Witnesses, witnesses_in
 from qam._formula.functions import Functions
-from qam._formula.syntax import display
+from qam._formula.syntax import Chain, display
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class GivenRows:
     def carried(self) -> Sources:
         return {"groups": self.groups, "cluster": self.cluster, "time": self.time}
 
-    def training(self, formula: str) -> Training:
+    def training(self, formula: str | Chain) -> Training:
         """In the table's order."""
         return prepare(formula, self.data, self.weights, self.missing, self.functions, self.carried)
 

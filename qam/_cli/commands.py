@@ -19,8 +19,8 @@ from qam._cli.reading.folder import read_folder
 from qam._cli.reading.options import ReadOptions, Wanted
 from qam._engine.settings import read_taus
 from qam._errors import QAMError
-from qam._formula.formula import read_formula
-from qam._formula.syntax import Dot, Name, parse, walk
+from qam._formula.formula import parse_formula, read_formula
+from qam._formula.syntax import Dot, Name, walk
 
 _PER_ROW = ("weights", "cluster", "time")
 _CONNECT_SECONDS = 10
@@ -78,8 +78,8 @@ def _shared_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _training_table(arguments: Namespace) -> pd.DataFrame:
-    read_formula(arguments.formula, [])
-    nodes = list(walk(parse(arguments.formula)))
+    read_formula(arguments.formula)
+    nodes = list(walk(parse_formula(arguments.formula)))
     named = {node.name for node in nodes if isinstance(node, Name)}
     labels = dict.fromkeys({arguments.cluster} - named - {None}, "factor")
     named |= {getattr(arguments, role) for role in _PER_ROW} - {None}

@@ -9,12 +9,12 @@ import numpy as np
 from qam._data.columns import read_column
 from qam._data.table import Table, as_pandas
 from qam._errors import QAMError, unknown
-from qam._formula.formula import read_formula
+from qam._formula.formula import parse_formula, read_formula
 from qam._formula.smooths import TENSORS
-from qam._formula.syntax import GROUP, Call, Chain, Literal, Node, display, parse
+from qam._formula.syntax import GROUP, Call, Chain, Node, display, vector
 
 
-def with_knots(formulas: Sequence[str], knots: Any) -> list[str]:
+def with_knots(formulas: Sequence[str], knots: Any) -> list[str | Chain]:
     """Each smooth gets those of its covariates, unless it has knots of its own."""
     if knots is None:
         return list(formulas)
@@ -23,7 +23,8 @@ def with_knots(formulas: Sequence[str], knots: Any) -> list[str]:
         knots = {name: table.head(name) for name in table.names}
     if not isinstance(knots, Mapping):
         raise QAMError("knots must map a covariate to its knots, as in knots={'x': [0, 5, 10]}.")
-    specs = (spec for formula in formulas for spec in read_formula(formula, []).smooths)
+    trees = list(map(parse_formula, formulas))
+    specs = (spec for tree in trees for spec in read_formula(tree).smooths)
     smoothed = {display(node) for spec in specs for node in spec.variables}
     listed, used = {name: _as_call(name, values) for name, values in knots.items()}, set[str]()
 
@@ -39,16 +40,16 @@ def with_knots(formulas: Sequence[str], knots: Any) -> list[str]:
                 return replace(node, keywords=(*node.keywords, ("knots", Call("list", (), own))))
         return node
 
-    texts = [str(visit(parse(formula))) for formula in formulas]
+    found: list[str | Chain] = [replace(t, operands=tuple(map(visit, t.operands))) for t in trees]
     for name in listed.keys() - used:
         if name in smoothed:
             raise QAMError(f"No smooth of {name} can take knots=; each has its own, or is a qss.")
         raise unknown("smoothed covariate", name, sorted(smoothed), "knots (s(.) takes none)")
-    return texts
+    return found
 
 
 def _as_call(name: str, values: Any) -> Call:
     column = read_column(f"knots[{name!r}]", as_pandas(values))
     if column.kind == "factor" or not np.isfinite(numbers := np.array(column.values, float)).all():
         raise QAMError(f"The knots of {name} must be finite numbers or dates.")
-    return Call("c", tuple(map(Literal, numbers.tolist())))
+    return vector(numbers.tolist())

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qam import _constants as constants
 from qam._data.columns import Column, read_column
 from qam._data.per_row import Sources, read_carried, read_weights
-from qam._data.smooth_dot import with_smooth_dot
 from qam._data.table import Table
 from qam._data.variables import (
     Schema,
@@ -25,13 +25,15 @@ from qam._errors import QAMError, unknown, warn
 from qam._formula.formula import Formula, read_formula
 from qam._formula.functions import Functions
 from qam._formula.smooths import SmoothSpec
-from qam._formula.syntax import Node, display
+from qam._formula.syntax import Chain, Node, display
 from qam._response.kinds import censored_sides, events_in
 from qam._response.transform import IDENTITY_SCALE, ResponseScale
 
 SAMPLE_ROWS = 100_000  # that lead the search, if there are very many
 
 _ROWS_PER_LEVEL = 10
+
+_PROBE = 1000  # rows that usually show enough values, with no need to look at the rest
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,7 @@ def _not_numeric(variable: Variable, where: object) -> QAMError:
     )
 
 
-def formula_for(text: str, table: Table, *reserved: Any) -> tuple[Formula, list[str]]:
+def formula_for(text: str | Chain, table: Table, *reserved: Any) -> tuple[Formula, list[str]]:
     """The formula, and the columns that it reads. A dot skips any column named in `reserved`."""
     skipped = {name for name in reserved if isinstance(name, str)}
     formula = read_formula(text, [name for name in table.names if name not in skipped])
@@ -171,7 +173,7 @@ def formula_for(text: str, table: Table, *reserved: Any) -> tuple[Formula, list[
 
 
 def prepare(
-    text: str,
+    text: str | Chain,
     data: Any,
     weights: Any,
     missing: str,
@@ -199,10 +201,7 @@ def prepare(
     training = Training(
         formula, schema, values, used, kept, index, dropped, restrict(further, kept)
     )
-    if formula.smooth_dot is None:
-        return training
-    formula, notes = with_smooth_dot(formula, schema, values, used.sum())
-    return replace(training.narrowed(formula), notes=notes)
+    return training if formula.smooth_dot is None else _with_smooth_dot(training)
 
 
 def without_identifiers(training: Training) -> Training:
@@ -213,8 +212,7 @@ def without_identifiers(training: Training) -> Training:
     notes = [f"{name} looks like an identifier, and was set aside." for name in aside]
     for note in notes:
         warn(note)
-    products = tuple(product for product in formula.parametric if set(product).isdisjoint(aside))
-    formula = replace(formula, parametric=products).rewritten()
+    formula = formula.spelled_out(without=[p for p in formula.parametric if set(p) & set(aside)])
     return replace(training.narrowed(formula), notes=(*training.notes, *notes))
 
 
@@ -236,3 +234,24 @@ def usable_rows(
         if missing == "raise" and (gaps := column.missing & (weights != 0)).any():
             raise QAMError(f"Column {name!r} has a missing value in row {index[gaps.argmax()]}.")
     return complete_rows(columns, len(index))
+
+
+def _with_smooth_dot(rows: Training) -> Training:
+    """Spell out s(.): smooths of the numeric columns with enough values, and plain terms of the rest."""
+    assert rows.formula.smooth_dot is not None
+    template, names = rows.formula.smooth_dot
+    smooths, replaced, notes = [], [], []
+    for name in names:
+        variable, x = rows.variable(name), rows.values[name.name]
+        distinct = len(pd.unique(x[:_PROBE]))
+        distinct = distinct if distinct >= constants.FEWEST_TO_SMOOTH else len(pd.unique(x))
+        if distinct == 1:
+            notes.append(f"{name} is constant, and was set aside.")
+        elif variable.is_identifier(rows.weights.sum()):
+            notes.append(f"{name} looks like an identifier, and was set aside.")
+        elif variable.is_factor or distinct < constants.FEWEST_TO_SMOOTH:
+            continue
+        else:
+            smooths.append(replace(template, arguments=(name,)))
+        replaced.append((name,))
+    return replace(rows.narrowed(rows.formula.spelled_out(smooths, replaced)), notes=tuple(notes))

@@ -19,11 +19,12 @@ from qam._data.table import Table
 from qam._data.variables import restrict, sliced
 from qam._errors import QAMError
 from qam._formula.functions import Functions
+from qam._formula.syntax import Chain
 
 
 @dataclass(frozen=True)
 class Request:
-    formula: str
+    formula: str | Chain
     columns: list[str]  # those that the formula reads
     weights: str | None
     missing: str
@@ -63,7 +64,7 @@ class Surveyed:
 
 
 def survey(
-    formula: str,
+    formula: str | Chain,
     data: Any,
     weights: Any,
     missing: str,

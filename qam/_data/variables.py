@@ -16,7 +16,7 @@ from qam._dates import from_iso
 from qam._errors import QAMError, unknown
 from qam._formula.expressions import CONSTANTS, WALL_CLOCK, evaluate, freeze
 from qam._formula.functions import Functions
-from qam._formula.syntax import Call, Name, Node, display, parse, walk
+from qam._formula.syntax import Call, Name, Node, display, walk
 
 Values = Mapping[str, np.ndarray]  # by variable: floats, or the codes of a factor's levels
 UNSEEN = -1  # the code of a new level, where one is allowed
@@ -33,7 +33,7 @@ class UnseenLevel(QAMError):
 @dataclass(frozen=True)
 class Variable:
     name: str
-    expression: str
+    node: Node  # its expression, with what was learned in training written in
     kind: str
     levels: tuple[Any, ...] = ()
     ordered: bool = False
@@ -70,10 +70,6 @@ class Variable:
     @cached_property
     def dtype(self) -> pd.CategoricalDtype:
         return pd.CategoricalDtype(list(self.levels))
-
-    @cached_property
-    def node(self) -> Node:
-        return parse(self.expression)
 
     @cached_property
     def reads(self) -> list[str]:
@@ -154,7 +150,12 @@ class Schema:
     def narrowed(self, names: list[str]) -> "Schema":
         """Only these variables, with the columns and functions that they use."""
         variables = {name: self.variables[name] for name in names}
-        called = {call.function for v in variables.values() for call in _calls(v.expression)}
+        called = {
+            call.function
+            for v in variables.values()
+            for call in walk(v.node)
+            if isinstance(call, Call)
+        }
         used = set(self.columns_of(names))
         kinds = {name: kind for name, kind in self.column_kinds.items() if name in used}
         orders = {name: order for name, order in self.orders.items() if name in used}
@@ -205,7 +206,7 @@ class Schema:
         if name in self.orders and column.kind != "empty" and not is_label:
             levels, codes = self.orders[name], np.full(len(series), -1)
             known = pd.Categorical(column.values[~column.missing])
-            codes[~column.missing] = Variable(name, name, "factor", levels).encode(
+            codes[~column.missing] = Variable(name, Name(name), "factor", levels).encode(
                 known, series.index
             )
             return replace(column, values=pd.Categorical.from_codes(codes, levels, ordered=True))
@@ -273,7 +274,7 @@ def learn_schema(
     for node in dict.fromkeys(nodes):
         frozen = freeze(node, raw, zones, weights, functions)
         result = _column_of(frozen, raw, len(weights), functions)
-        variable = Variable(display(node), str(frozen), "number")
+        variable = Variable(display(node), frozen, "number")
         if variable.name in variables:
             raise QAMError(f"{variable.name} names both a column and an expression; rename it.")
         if isinstance(result, pd.Categorical) or result.dtype == bool:
@@ -293,10 +294,6 @@ def learn_schema(
 def _orders(raw: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
     factors = {name: x for name, x in raw.items() if isinstance(x, pd.Categorical)}
     return {name: _plain(x.categories) for name, x in factors.items() if x.ordered}
-
-
-def _calls(expression: str) -> list[Call]:
-    return [part for part in walk(parse(expression)) if isinstance(part, Call)]
 
 
 def _column_of(node: Node, raw: Mapping[str, Any], rows: int, functions: Functions) -> Any:

@@ -31,7 +31,7 @@ LOSSES = ("biweight", "nychka")
 
 @dataclass(frozen=True)
 class Score:
-    """Row i of `pilot.scaled` has the score ψᵢ xᵢ / σᵢ^power."""
+    """Row i of `pilot.scaled` has the score ψᵢ xᵢ / σᵢ^power (6.1)."""
 
     psi: RowValues
     power: int  # 1 if the fit divides its residuals by σ, and 0 if not

@@ -1,15 +1,18 @@
-"""A formula's text to its terms."""
+"""A formula as its response and its terms. It is read from text, or built from other terms."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from qam._errors import QAMError
 from qam._formula.algebra import Algebra, Product
 from qam._formula.smooths import ARGUMENTS, SmoothSpec, read_smooth
-from qam._formula.syntax import Call, Chain, Dot, Name, Node, parse, walk
-from qam._response.kinds import read_response
+from qam._formula.syntax import GROUP, Call, Chain, Dot, Literal, Name, Node, Prefix, parse, walk
 
 EXPANSIONS = ("poly", "ns", "bs")  # parametric factors with several columns
+
+_ONE = Literal(1.0)
+
+_SIDES = {"right": 1, "left": -1}
 
 
 @dataclass(frozen=True)
@@ -31,32 +34,41 @@ class Formula:
         return [self.response] if self.event is None else [self.response, self.event]
 
     @property
-    def left(self) -> str:
+    def left(self) -> Node:
         """What stands before the ~."""
-        kind = ", type='left'" * (self.side < 0)
-        return (
-            str(self.response)
-            if self.event is None
-            else f"Surv({self.response}, {self.event}{kind})"
+        if self.event is None:
+            return self.response
+        return Call(
+            "Surv", (self.response, self.event), (("type", Literal("left")),) * (self.side < 0)
         )
 
-    def rewritten(self, more: Sequence[str] = (), without: Sequence[Node] = ()) -> "Formula":
-        """With every term spelled out, further terms added, and some lone covariates taken away."""
-        products = (p for p in self.parametric if len(p) > 1 or p[0] not in without)
-        terms = [
-            *(str(spec.source) for spec in self.smooths),
-            *more,
-            *(":".join(map(str, product)) for product in sorted(products, key=len)),
-            *(f"offset({node})" for node in self.offsets),
-        ]
-        right = " + ".join(terms or ["1"]) + ("" if self.intercept else " - 1")
-        return read_formula(f"{self.left} ~ {right}", [])
+    def with_terms(self, terms: Sequence[Node]) -> "Formula":
+        """The formula that has these terms, with this one's response, offsets and intercept."""
+        nodes = [*terms, *(Call("offset", (node,)) for node in self.offsets)] or [_ONE]
+        operators = ("+",) * (len(nodes) - 1) + ("-",) * (not self.intercept)
+        right = (
+            Chain((*nodes, *[_ONE] * (not self.intercept)), operators) if operators else nodes[0]
+        )
+        return read_formula(Chain((self.left, right), ("~",)))
+
+    def spelled_out(
+        self, more: Sequence[Node] = (), without: Collection[Product] = ()
+    ) -> "Formula":
+        """With no dot, with `more` terms, and without some parametric terms."""
+        products = (p for p in sorted(self.parametric, key=len) if p not in without)
+        return self.with_terms([*(s.source for s in self.smooths), *more, *map(as_term, products)])
 
     @property
     def covariates(self) -> list[Node]:
         nodes = [covariate_of(node) for product in self.parametric for node in product]
         nodes += [node for smooth in self.smooths for node in smooth.inputs]
         return list(dict.fromkeys([*nodes, *self.offsets]))
+
+
+def as_term(product: Product) -> Node:
+    """A product of covariates, as in a:b. One that holds an operator goes in parentheses."""
+    nodes = tuple(Call(GROUP, (n,)) if isinstance(n, Chain | Prefix) else n for n in product)
+    return Chain(nodes, (":",) * (len(nodes) - 1)) if len(nodes) > 1 else nodes[0]
 
 
 def is_expansion(node: Node) -> bool:
@@ -67,15 +79,20 @@ def covariate_of(node: Node) -> Node:
     return node.arguments[0] if isinstance(node, Call) and is_expansion(node) else node
 
 
-def read_formula(text: str, columns: Sequence[str]) -> Formula:
-    """`columns` are what a dot stands for."""
+def parse_formula(text: str) -> Chain:
     if not isinstance(text, str):
         raise QAMError(f"The formula must be text such as 'y ~ s(x)', not {type(text).__name__}.")
     tree = parse(text) if text.count("~") else None
     if not isinstance(tree, Chain) or tree.operators != ("~",):
         raise QAMError(f"A formula has one '~' after its response, as in 'y ~ s(x)': {text!r:.80}")
+    return tree
+
+
+def read_formula(source: str | Chain, columns: Sequence[str] = ()) -> Formula:
+    """Read a formula's text, or its syntax tree. A dot stands for the `columns`."""
+    text, tree = str(source), source if isinstance(source, Chain) else parse_formula(source)
     left, right = tree.operands
-    response, event, side = read_response(left)
+    response, event, side = _read_response(left)
     in_response = {part.name for part in walk(left) if isinstance(part, Name)}
     algebra = Algebra([Name(column) for column in columns if column not in in_response])
     intercept, products = algebra.expand(right)
@@ -132,3 +149,18 @@ def _with_own_term(
         interacts = len(spec.variables) > 1 and (spec.is_by_level or spec.kind == "ti")
         nodes += spec.variables if not interacts else ()
     return {part for node in nodes for part in walk(node)}
+
+
+def _read_response(node: Node) -> tuple[Node, Node | None, int]:
+    """The response, its event if it is `Surv(y, event)`, and the side on which censored rows lie."""
+    if not (isinstance(node, Call) and node.function == "Surv"):
+        return node, None, 1
+    named = dict(node.keywords)
+    kind = named.pop("type", Literal("right"))
+    parts = [*node.arguments, *(named.pop(key) for key in ("time", "event") if key in named)]
+    if named or len(parts) != 2 or not isinstance(kind, Literal) or kind.value not in _SIDES:
+        raise QAMError(
+            f"{node} must be Surv(y, event) or Surv(y, event, type='left'). Intervals and late entry "
+            "are not supported."
+        )
+    return parts[0], parts[1], _SIDES[str(kind.value)]

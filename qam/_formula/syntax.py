@@ -5,9 +5,8 @@ anything. This one builds a tree of names, literals, calls and operators, and no
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 from qam import _limits
 from qam._data.columns import LONG
@@ -95,7 +94,6 @@ _PRECEDENCE = {op: rank for rank, ops in enumerate(_LOOSEST_FIRST) for op in ops
 _PREFIX_BINDS = {"-": _PRECEDENCE["^"], "+": _PRECEDENCE["^"], "!": _PRECEDENCE["=="]}
 
 
-@lru_cache(maxsize=4096)  # predictions read each variable's expression again
 def parse(text: str) -> Node:
     if len(text) > _limits.FORMULA_CHARACTERS:
         raise QAMError(
@@ -128,6 +126,11 @@ def walk(node: Node) -> Iterator[Node]:
 def display(node: Node) -> str:
     """A column goes by its own name, without backticks."""
     return node.name if isinstance(node, Name) else str(node)
+
+
+def vector(values: Iterable[float | str]) -> Call:
+    """R's c() of these values."""
+    return Call("c", tuple(map(Literal, values)))
 
 
 def _quote(text: str, mark: str) -> str:

@@ -39,7 +39,7 @@ def _from_refits(training: Training, settings: Settings) -> list[str]:
     except (QAMError, np.linalg.LinAlgError):  # these rows cannot carry the model
         return []
     if (gain := sum(pair.gain for pair in pairs)) > constants.WORTH_ADVISING:
-        listed = " + ".join(pair.source for pair in pairs)
+        listed = " + ".join(str(pair.source) for pair in pairs)
         said.append(f"The data show interactions: with {listed}, {_saving(gain)}.")
         options += ", interactions='auto'"
     call = f"Add {options[2:]} to the call: qam.fit({training.formula.text!r}, data, ...{options})."

@@ -60,7 +60,7 @@ class Marginals(Mapping[tuple[str, ...], Marginal]):
         )
         formula = replace(formula, smooths=tuple(stay))
         # The groups' effects may have stood in for the constant.
-        formula = replace(formula, intercept=True).rewritten()
+        formula = replace(formula, intercept=True).spelled_out()
         sizes = {name: len(training.schema.variables[name].levels) for name in new}
         coarsest = min(
             (name for name in new if sizes[name] > 1), key=sizes.__getitem__, default=None

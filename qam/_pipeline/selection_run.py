@@ -14,7 +14,7 @@ from qam._dependence.undeclared import Witnesses
 from qam._engine.preparation import location_and_spread
 from qam._engine.settings import Settings
 from qam._errors import unknown, warn
-from qam._formula.formula import read_formula
+from qam._formula.formula import Formula
 from qam._pipeline.fit_model import fit_model
 from qam._pipeline.warnings import beyond_the_data, unconverged
 from qam._progress import progress_bar, step
@@ -36,7 +36,7 @@ def with_selected_scale(training: Training, settings: Settings) -> Training:
         return with_scale(training, settings)
     training = with_scale(training, replace(settings, transform=None))
     run = SelectionRun(training, Options("evidence"), settings, [], False, lambda rows: [])
-    formula = read_formula(run.formula_of(run.selector.choose(0.5).selected), [])
+    formula = run.formula_of(run.selector.choose(0.5).selected)
     scaled = with_scale(training.narrowed(formula), settings)
     return replace(training, response_scale=scaled.response_scale, held=scaled.held)
 
@@ -108,7 +108,7 @@ class SelectionRun:
 
     def _forced(self, keep: Sequence[str]) -> np.ndarray:
         def spellings(candidate: Candidate, term: Term) -> set[str]:
-            names = {candidate.label, candidate.source, ":".join(term.variables)}
+            names = {candidate.label, str(candidate.source), ":".join(term.variables)}
             return {"".join(name.split()) for name in names}
 
         known = [spellings(*pair) for pair in zip(self.candidates, self.terms, strict=True)]
@@ -121,11 +121,9 @@ class SelectionRun:
             forced |= matches
         return forced
 
-    def formula_of(self, selected: np.ndarray) -> str:
-        formula = self.training.formula
-        terms = [self.candidates[j].source for j in np.flatnonzero(selected)] or ["1"]
-        offsets = [f"offset({node})" for node in formula.offsets]
-        return f"{formula.left} ~ {' + '.join(terms + offsets)}"
+    def formula_of(self, selected: np.ndarray) -> Formula:
+        terms = [self.candidates[j].source for j in np.flatnonzero(selected)]
+        return self.training.formula.with_terms(terms)
 
     def _refit(
         self, tau: float, choice: Choice, witnesses: Witnesses | None
@@ -134,7 +132,7 @@ class SelectionRun:
 
         It uses the same rows, though fewer columns might leave more of them complete.
         """
-        training = self.training.narrowed(read_formula(self.formula_of(choice.selected), []))
+        training = self.training.narrowed(self.formula_of(choice.selected))
         with progress_bar(False, 0):
             model, (estimate,), *_ = fit_model(training, [tau], self.settings, None, witnesses)
         importance, edf = np.zeros((2, len(self.terms)))
@@ -148,10 +146,10 @@ class SelectionRun:
             estimate = replace(estimate, converged=False, warnings=(*estimate.warnings, message))
         return choice._replace(importance=importance), model, estimate
 
-    def _as_found(self, formula: str, tau: float, choice: Choice) -> tuple[Model, Estimate]:
+    def _as_found(self, formula: Formula, tau: float, choice: Choice) -> tuple[Model, Estimate]:
         """The COSSO fit itself. It has no covariance, so it has no bands."""
         assert choice.fit is not None
-        training = self.training.narrowed(read_formula(formula, []))
+        training = self.training.narrowed(formula)
         chosen = [self.terms[j] for j in np.flatnonzero(choice.selected)]
         design = design_of(training, [intercept(), *chosen])
         design = design.within(design.ranges) if training.held else design
@@ -163,7 +161,7 @@ class SelectionRun:
             warn(message)
         estimate = Estimate.without_inference(tau, np.r_[constant, coefficients[columns]], messages)
         model = Model(
-            formula,
+            formula.text,
             design,
             grouping.nobs(rows),
             training.dropped,

@@ -6,27 +6,10 @@ import numpy as np
 
 from qam._data.variables import Values, Variable, example
 from qam._errors import QAMError
-from qam._formula.syntax import Call, Literal, Node
 from qam._response.transform import ResponseScale
 
-_SIDES = {"right": 1, "left": -1}
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _MOST_COPIES = 16
-
-
-def read_response(node: Node) -> tuple[Node, Node | None, int]:
-    """The response, its event if it is `Surv(y, event)`, and the side on which censored rows lie."""
-    if not (isinstance(node, Call) and node.function == "Surv"):
-        return node, None, 1
-    named = dict(node.keywords)
-    kind = named.pop("type", Literal("right"))
-    parts = [*node.arguments, *(named.pop(key) for key in ("time", "event") if key in named)]
-    if named or len(parts) != 2 or not isinstance(kind, Literal) or kind.value not in _SIDES:
-        raise QAMError(
-            f"{node} must be Surv(y, event) or Surv(y, event, type='left'). Intervals and late entry "
-            "are not supported."
-        )
-    return parts[0], parts[1], _SIDES[str(kind.value)]
 
 
 def events_in(variable: Variable, values: np.ndarray) -> np.ndarray:

@@ -128,7 +128,7 @@ def basis_sizes(
             continue
         size, edf = len(term.columns), float(estimate.edf[at].sum())
         pvalue, cells = _pattern(term, [observed.rows.values[n] for n in numeric], signs)
-        parts, is_qss = len(set(term.parts)), term.source.startswith("qss")
+        parts, is_qss = len(set(term.parts)), term.function == "qss"
         could_grow = cells > size / parts + 1 and size - edf < _AMPLE * parts and not is_qss
         limit = _SOME_PATTERN if edf > _NEARLY_FULL * size else _CLEAR_PATTERN
         rows.append((term.label, size, edf, pvalue, bool(could_grow and pvalue < limit)))

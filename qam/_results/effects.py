@@ -1,7 +1,8 @@
 """A term's contribution to the quantile, on a grid or at given rows."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain
 from operator import add
@@ -13,7 +14,7 @@ import pandas as pd
 from qam._data.variables import Encoded, Values, sliced
 from qam._engine.inference.wald import simultaneous_multiplier
 from qam._errors import QAMError, unknown
-from qam._formula.syntax import Call, parse
+from qam._formula.syntax import Call, Node, parse
 from qam._linalg.root import Root
 from qam._results.grids import axes_of, column_name, decode, grid
 from qam._results.model import Estimate
@@ -31,36 +32,25 @@ Columns = Callable[[Values, int], Any]  # a term's, on some rows: an array, or a
 
 
 def find_term(design: Design, name: str) -> int:
-    """By label, as the formula wrote it, or with other spacing and arguments."""
-    if not isinstance(name, str):
-        raise unknown("term", name, [term.label for term in design.terms])
-    for key in (lambda term: term.label, lambda term: term.source):
-        for j, term in enumerate(design.terms):
-            if "".join(key(term).split()) == "".join(str(name).split()):
-                return j
-    for with_by in (True, False):
-        wanted = _signature(str(name), with_by)
-        alike = [
-            j
-            for j, t in enumerate(design.terms)
-            if wanted and _signature(t.source, with_by) == wanted
-        ]
-        if len(alike) == 1:
-            return alike[0]
-    raise unknown("term", name, [term.label for term in design.terms])
+    """Find a term by its label, as the formula wrote it, or with other spacing and arguments."""
+    labels = [term.label for term in design.terms]
+    if isinstance(name, str):
+        if (squeezed := "".join(name.split())) in (plain := ["".join(x.split()) for x in labels]):
+            return plain.index(squeezed)
+        with suppress(QAMError):
+            wanted = parse(name)
+            for kept in (None, ("by",), ()):
+                sources = [_with_keywords(term.source, kept) for term in design.terms]
+                if sources.count(own := _with_keywords(wanted, kept)) == 1:
+                    return sources.index(own)
+    raise unknown("term", name, labels)
 
 
-def _signature(text: str, with_by: bool) -> tuple[Any, ...] | None:
-    try:
-        node = parse(text)
-    except QAMError:
-        return None
-    if not isinstance(node, Call):
-        return (node,)
-    by = dict(node.keywords).get("by")
-    if by is not None and not with_by:
-        return node.function, node.arguments
-    return node.function, node.arguments, *([by] if with_by else [])
+def _with_keywords(node: Node, kept: tuple[str, ...] | None) -> Node:
+    """A call with only these named arguments. None keeps all."""
+    if kept is None or not isinstance(node, Call):
+        return node
+    return replace(node, keywords=tuple(pair for pair in node.keywords if pair[0] in kept))
 
 
 @dataclass(frozen=True)

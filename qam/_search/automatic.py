@@ -10,6 +10,7 @@ from qam._data.rows import Training
 from qam._engine.preparation import estimator_on, marginal_of, whole_problem
 from qam._engine.settings import Settings
 from qam._errors import QAMError
+from qam._formula.syntax import Call
 from qam._pipeline.responses import with_censoring
 from qam._response.transform import (
     IDENTITY_SCALE,
@@ -29,14 +30,14 @@ _MOST_ROWS = 3000  # to choose a scale on
 
 def specified(training: Training, settings: Settings, source: RowSource | None = None) -> Piloted:
     """With the pairs that the settings ask for. Every choice is made on the rows in memory."""
-    added: list[str] = []
+    added: list[Call] = []
     for _ in range(constants.PAIR_ROUNDS if settings.interactions else 0):
         so_far = with_grown_bases(training, settings)
         pairs = [pair.source for pair in missing_pairs(so_far)][: constants.MOST_PAIRS - len(added)]
         if not pairs:
             return so_far if source is None else with_grown_bases(training, settings, source)
         # Bases grow anew from the formula, so that fitting that formula again gives the same model.
-        training = replace(training, formula=training.formula.rewritten(pairs))
+        training = replace(training, formula=training.formula.spelled_out(pairs))
         added = added + pairs
     return with_grown_bases(training, settings, source)
 

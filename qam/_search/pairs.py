@@ -1,5 +1,6 @@
 """Two-way interactions that a fitted model lacks: screen all pairs, then select among the best few."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -16,7 +17,8 @@ from qam._engine.m_estimation import efficient_psi
 from qam._engine.pilot import Pilot
 from qam._engine.solver.loss import LossFamily
 from qam._formula.formula import covariate_of
-from qam._formula.syntax import Node, display
+from qam._formula.smooths import MarginSpec
+from qam._formula.syntax import Call, Literal, Node, display, vector
 from qam._search.growth import excess_evidence
 from qam._search.residuals import Residuals, rank_bins
 from qam._selection.candidates import Candidate, candidate_for
@@ -31,7 +33,7 @@ _RANKS = 256
 
 
 class Pair(NamedTuple):
-    source: str  # as a formula writes it
+    source: Call  # as a formula writes it
     gain: float  # its log Bayes factor per row: roughly the share by which it lowers the loss
 
 
@@ -61,10 +63,10 @@ def supported_pairs(
     first = screened[best] > threshold
     found = search.search(first, np.zeros(len(best), dtype=bool), threshold)
     order = [j for j in np.argsort(-found.evidence) if found.members[j]]
-    return [
-        Pair(_written(training, offered[j].variables), float(found.evidence[j] / rows))
-        for j in order
-    ]
+    gains = defaultdict[Call, float](float)  # a latitude's pair and its longitude's are one term
+    for j in order:
+        gains[_as_term(training, offered[j].variables)] += found.evidence[j] / rows
+    return [Pair(source, float(gain)) for source, gain in gains.items()]
 
 
 def _open_pairs(training: Training) -> Iterator[tuple[Node, Node]]:
@@ -155,20 +157,29 @@ def _given_the_model(
     return replace(sample, features=features - training.weights @ features / sample.count)
 
 
-def _written(training: Training, nodes: tuple[Node, ...]) -> str:
-    """A pure interaction, which leaves main effects as they are. A cyclic covariate stays so."""
-    cycles = {
-        margin.variables[0]: margin.period
-        for spec in training.formula.smooths
-        for margin in spec.margins
-        if margin.bs in ("cc", "cp")
-    }
-    first, second = nodes = tuple(sorted(nodes, key=lambda node: training.variable(node).is_factor))
-    bases = tuple(
-        "cc" if n in cycles else "rk" if training.variable(n).is_factor else "bs" for n in nodes
-    )
-    arguments = "" if bases == ("bs", "bs") else f", bs=c{bases}"
-    if any(periods := [cycles.get(node) for node in nodes]):
-        listed = (f"c({', '.join(map(repr, ends))})" if ends else "NULL" for ends in periods)
-        arguments += f", period=list({', '.join(listed)})"
-    return f"ti({first}, {second}{arguments})"
+def _as_term(training: Training, nodes: tuple[Node, ...]) -> Call:
+    """A pure interaction, in which a covariate on a cycle or a sphere keeps that geometry."""
+    margins = []
+    for node in sorted(nodes, key=lambda node: training.variable(node).is_factor):
+        plain = MarginSpec((node,), bs="rk" if training.variable(node).is_factor else "bs")
+        margins.append(_closed_margins(training).get(node, plain))
+    keywords: dict[str, Node] = {}
+    if any(len(margin.variables) > 1 for margin in margins):
+        keywords["d"] = vector(float(len(margin.variables)) for margin in margins)
+    if any(margin.bs != "bs" for margin in margins):
+        keywords["bs"] = vector(str(margin.bs) for margin in margins)
+    if any(margin.period for margin in margins):
+        periods = (vector(m.period) if m.period else Literal(None) for m in margins)
+        keywords["period"] = Call("list", tuple(periods))
+    return Call("ti", sum((margin.variables for margin in margins), ()), tuple(keywords.items()))
+
+
+def _closed_margins(training: Training) -> dict[Node, MarginSpec]:
+    """For each covariate on a cycle or a sphere: the margin that stands for it in a pair."""
+    found: dict[Node, MarginSpec] = {}
+    for spec in training.formula.smooths:
+        for margin in spec.margins:
+            if bs := spec.basis_of(margin).in_pairs:
+                nodes = tuple(n for n in margin.variables if not training.variable(n).is_factor)
+                found |= dict.fromkeys(nodes, MarginSpec(nodes, bs=bs, period=margin.period))
+    return found

@@ -12,9 +12,9 @@ from qam import _constants as constants
 from qam import _limits
 from qam._data.rows import Training
 from qam._errors import QAMError
-from qam._formula.formula import is_expansion
+from qam._formula.formula import as_term, is_expansion
 from qam._formula.smooths import SmoothSpec
-from qam._formula.syntax import Node, display
+from qam._formula.syntax import Call, Literal, Node, display, vector
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Candidate:
     """A main effect or a two-way interaction. `source` is the term as `qam.fit` should read it."""
 
     label: str
-    source: str
+    source: Node
     variables: tuple[Node, ...]
     sizes: tuple[int | None, ...]
 
@@ -104,7 +104,7 @@ def _in_formula(training: Training) -> Iterator[Candidate]:
             yield candidate_for(training, spec.variables, spec)
     for product in training.formula.parametric:
         if len(product) > 2 or any(map(is_expansion, product)):
-            raise _not_a_component(":".join(map(str, product)))
+            raise _not_a_component(as_term(product))
         yield candidate_for(training, product)
 
 
@@ -119,16 +119,17 @@ def candidate_for(
     training: Training, nodes: tuple[Node, ...], spec: SmoothSpec | None = None
 ) -> Candidate:
     factors = [training.variable(node).is_factor for node in nodes]
-    shown, written = ", ".join(map(display, nodes)), ", ".join(map(str, nodes))
-    if len(nodes) == 1:
-        label, source = (shown, written) if factors[0] else (f"s({shown})", f"s({written})")
+    label = f"{'s' if len(nodes) == 1 else 'ti'}({', '.join(map(display, nodes))})"
+    source: Node
+    if factors == [True]:
+        label, source = display(nodes[0]), as_term(nodes)
     elif all(factors):
-        label, source = f"ti({shown})", f"s({written}, bs='re')"
+        source = Call("s", nodes, (("bs", Literal("re")),))
     else:
-        bases = ", ".join("'re'" if factor else "'bs'" for factor in factors)
-        label, source = f"ti({shown})", f"ti({written}{f', bs=c({bases})' if any(factors) else ''})"
+        bases = vector("re" if factor else "bs" for factor in factors)
+        source = Call("s" if len(nodes) == 1 else "ti", nodes, (("bs", bases),) * any(factors))
     if spec and (not any(factors) or (len(nodes) == 1 and spec.margins[0].bs == "re")):
-        source = str(spec.source)
+        source = spec.source
     sized = spec is not None and len(spec.margins) == len(nodes)
     sizes = tuple(m.k for m in spec.margins) if spec and sized else (None,) * len(nodes)
     return Candidate(label, source, nodes, sizes)

@@ -58,7 +58,7 @@ class Design:
             name
             for name, terms in own.items()
             if any(term.kind == "random" for term in terms)
-            and all(term.kind == "random" or term.source.startswith("ti(") for term in terms)
+            and all(term.is_deviation for term in terms)
         ]
 
     @property

@@ -14,7 +14,7 @@ from qam import _constants as constants
 from qam._bases.elementary import Beyond
 from qam._data.columns import restore
 from qam._data.rows import Training
-from qam._formula.syntax import display
+from qam._formula.syntax import Name, display
 from qam._terms.term import Draft, Limits, Margin, Term
 
 _PROBE = 2000  # rows; if these leave no wide gap, neither do all
@@ -75,7 +75,7 @@ def far_off_drafts(training: Training, bulks: dict[str, Bulk]) -> Iterator[Draft
         margin = Margin(Beyond(*bulk.cuts), (name,))
         transform = sparse.csr_array(np.eye(2)[:, sides])
         term = Term(
-            label, label, "parametric", (margin,), transform, columns, (label,) * len(sides)
+            label, Name(label), "parametric", (margin,), transform, columns, (label,) * len(sides)
         )
         yield Draft(
             term, np.zeros((0, len(sides))), notes=(_note(training, name, bulk, len(sides)),)

@@ -51,6 +51,6 @@ def new_draft(
     size = transform.shape[1]
     columns = columns or tuple(f"{label}.{j + 1}" for j in range(size))
     transform = compressed(transform)
-    term = Term(label, str(spec.source), kind, tuple(margins), transform, columns, (label,) * size)
+    term = Term(label, spec.source, kind, tuple(margins), transform, columns, (label,) * size)
     names = [f"{label}[{j + 1}]" for j in range(len(penalties))] if len(penalties) > 1 else [label]
     return Draft(term, penalties, tuple(names), notes=tuple(f"{label}: {n}." for n in notes if n))

@@ -17,8 +17,8 @@ from qam._data.rows import Training
 from qam._errors import QAMError, unknown
 from qam._formula.algebra import Coding, Product, codings
 from qam._formula.expressions import evaluate
-from qam._formula.formula import covariate_of, is_expansion
-from qam._formula.syntax import Call, Node, display
+from qam._formula.formula import as_term, covariate_of, is_expansion
+from qam._formula.syntax import Call, Literal, Node, display
 from qam._terms.term import Draft, Margin, Term, check_size, compressed
 
 _HIGHEST_DEGREE = 25
@@ -45,7 +45,9 @@ class _Factor:
 
 def intercept() -> Term:
     names = ("Intercept",)
-    return Term("Intercept", "1", "intercept", (), compressed(np.ones((1, 1))), names, names)
+    return Term(
+        "Intercept", Literal(1.0), "intercept", (), compressed(np.ones((1, 1))), names, names
+    )
 
 
 def parametric_drafts(training: Training) -> Iterator[Draft]:
@@ -80,7 +82,7 @@ def _draft(training: Training, product: Product, numbers: list[int], coding: Cod
     raw = factors[0].margin.raw
     term = Term(
         label,
-        ":".join(map(str, product)),
+        as_term(product),
         "parametric",
         tuple(factor.margin for factor in factors),
         sparse.csr_array(transforms[0] if len(transforms) == 1 else sparse.hstack(transforms)),

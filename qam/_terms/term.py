@@ -13,6 +13,7 @@ from qam._bases.basis import Block, RawFunctions, null_space_penalty
 from qam._bases.elementary import Beyond, Indicators, Line
 from qam._data.variables import Values
 from qam._errors import QAMError, TooLarge
+from qam._formula.syntax import Call, Node
 from qam._terms.matrix import constant_block, row_kronecker
 
 Limits = tuple[float, float]
@@ -33,7 +34,7 @@ class Margin:
         return self.raw(columns)
 
     def within(self, limits: Mapping[str, Limits]) -> "Margin":
-        """Levels and cycles have no beyond. Limits that it already has stay."""
+        """Make it flat beyond `limits` too. Factors and cyclic smooths are never extrapolated."""
         endless = isinstance(self.raw, Indicators | Beyond) or getattr(self.raw, "cyclic", False)
         if endless or not limits.keys() & self.variables:
             return self
@@ -51,7 +52,7 @@ class Term:
     """
 
     label: str
-    source: str
+    source: Node  # as a formula writes it
     kind: str  # intercept, parametric, smooth or random
     margins: tuple[Margin, ...]
     transform: sparse.csr_array
@@ -63,6 +64,16 @@ class Term:
     @cached_property
     def variables(self) -> list[str]:
         return list(dict.fromkeys(name for margin in self.margins for name in margin.variables))
+
+    @property
+    def function(self) -> str | None:
+        """The function that makes it in a formula, such as "s", "ti" or "qss"."""
+        return self.source.function if isinstance(self.source, Call) else None
+
+    @property
+    def is_deviation(self) -> bool:
+        """Whether it averages zero over each covariate, so that main effects keep their meaning."""
+        return self.kind == "random" or self.function == "ti"
 
     @property
     def is_far_off(self) -> bool:

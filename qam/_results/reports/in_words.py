@@ -15,7 +15,6 @@ from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._results.panels import Panel
 from qam._terms.design import Design
-from qam._terms.term import Term
 from qam._text import counted, listed, rounded
 
 _SIZED_ROWS = 5000
@@ -54,7 +53,7 @@ def topics(
     terms, found = {term.label: term for term in design.terms}, []
     groups: list[tuple[set[str], list[int]]] = []
     for j, term in enumerate(terms[panel.label] for panel in panels):
-        columns = set() if _is_deviation(term) else set(design.schema.columns_of(term.variables))
+        columns = set() if term.is_deviation else set(design.schema.columns_of(term.variables))
         joined = [group for group in groups if group[0] & columns]
         groups = [group for group in groups if group not in joined]
         members = sorted([j, *(i for _, others in joined for i in others)])
@@ -67,11 +66,6 @@ def topics(
         else:
             found.append(Topic(own, float(min(part.std() for part in parts)), np.nan))
     return sorted(found, key=lambda topic: -topic.size)
-
-
-def _is_deviation(term: Term) -> bool:
-    """Such a term averages zero over each of its covariates, so main effects keep their meaning."""
-    return term.kind == "random" or term.source.startswith("ti(")
 
 
 def what_was_found(

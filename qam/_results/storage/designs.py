@@ -9,6 +9,7 @@ from qam._bases.elementary import Indicators
 from qam._data.variables import Schema, Variable
 from qam._errors import QAMError
 from qam._formula.functions import Functions
+from qam._formula.syntax import Name, parse
 from qam._response.transform import TRANSFORMS, ResponseScale
 from qam._terms.design import Design
 from qam._terms.term import Margin, Term
@@ -83,7 +84,7 @@ def _write_schema(schema: Schema) -> Saved:
         "variables": [
             {
                 "name": variable.name,
-                "expression": variable.expression,
+                "expression": str(variable.node),
                 "kind": variable.kind,
                 "levels": variable.levels,
                 "ordered": variable.ordered,
@@ -104,7 +105,9 @@ def _read_schema(saved: Saved, functions: Functions) -> Schema:
         )
     return Schema(
         variables={
-            v["name"]: Variable(v["name"], v["expression"], v["kind"], v["levels"], v["ordered"])
+            v["name"]: Variable(
+                v["name"], parse(v["expression"]), v["kind"], v["levels"], v["ordered"]
+            )
             for v in saved["variables"]
         },
         column_kinds=dict(saved["column_kinds"]),
@@ -116,7 +119,7 @@ def _read_schema(saved: Saved, functions: Functions) -> Schema:
 def _write_term(term: Term) -> Saved:
     return {
         "label": term.label,
-        "source": term.source,
+        "source": str(term.source),
         "kind": term.kind,
         "margins": [
             {"raw": _write_raw(m.raw), "variables": m.variables, "limits": m.limits}
@@ -133,7 +136,9 @@ def _write_term(term: Term) -> Saved:
 def _read_term(saved: Saved) -> Term:
     term = Term(
         label=saved["label"],
-        source=saved["source"],
+        source=Name(saved["label"])
+        if saved["source"].startswith("far-off ")
+        else parse(saved["source"]),
         kind=saved["kind"],
         margins=tuple(
             Margin(_read_raw(m["raw"]), m["variables"], m["limits"]) for m in saved["margins"]

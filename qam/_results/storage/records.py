@@ -179,9 +179,8 @@ def try_out(model: Model, estimates: Sequence[Estimate]) -> None:
         model.formula,
         model.criterion,
         *model.notes,
-        *(v.expression for v in schema.variables.values()),
     ]
-    texts += [text for term in design.terms for text in (term.label, term.source, term.kind)]
+    texts += [text for term in design.terms for text in (term.label, term.kind)]
     numbers = [model.nobs, model.dropped, *(term.shift for term in design.terms)]
     numbers += [*design.response_scale.bounds, *design.response_scale.reach]
     require(len(design.response_scale.bounds) == len(design.response_scale.reach) == 2, "scale")
