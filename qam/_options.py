@@ -1,0 +1,160 @@
+"""Which options combine. This one table raises the refusals, and the manual and the tests read it."""
+
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import NamedTuple
+
+from qam._errors import QAMError
+
+InUse = Mapping[str, str]  # keys of OPTIONS, each with the words that name it in a message
+
+OPTIONS = {
+    "censored": "a censored response, `Surv(y, event)`",
+    "count": "`discrete=True`",
+    "transform": "a named `transform`",
+    "auto transform": '`transform="auto"`',
+    "bounds": "`bounds`",
+    "pairs": '`interactions="auto"`',
+    "offset": "an `offset()`",
+    "monotone": "a rising or falling smooth",
+    "convex": "a convex or concave smooth",
+    "qss": "a `qss` term",
+    "random effect": "a random effect",
+    "no intercept": "a formula with no intercept",
+    "no constant": "a formula with neither an intercept nor a factor in its place",
+    "exact": "`exact=True`",
+    "nychka": '`loss="nychka"`',
+    "gacv": '`criterion="gacv"`, `"sic"` or `"bic"`',
+    "aic": '`criterion="aic"`',
+    "acv": '`criterion="acv"`',
+    "rcv": '`criterion="rcv"`',
+    "cv": '`criterion="cv"` or `"cvm"`',
+    "k": "`k`",
+    "folds": "`folds` or `groups`",
+    "weights": "`weights`",
+    "sampling": '`weight_type="sampling"`',
+    "cluster": "`cluster`",
+    "time": "`time`",
+    "dask": "a Dask frame",
+    "compare": "`compare`",
+    "select": "`select` or `kqr`",
+    "published": "`kqr`, or `select` by any criterion but the default",
+    "select by sic": '`select` or `kqr` with `criterion="sic"`',
+    "conformalize": "`conformalize`",
+    "rows in memory": "`score`, `sample`, or a `y` or `tau` for each row",
+}
+
+
+class Conflict(NamedTuple):
+    """No option of `these` works with any of `those`. The message names the two as {0} and {1}."""
+
+    these: tuple[str, ...]
+    those: tuple[str, ...]
+    reason: str
+    message: str
+
+
+class Need(NamedTuple):
+    option: str
+    needs: str
+    message: str
+
+
+_DEPENDENT = ("cluster", "time", "sampling")
+_ON_DASK = "{0} cannot run on the partitions of a Dask frame."
+
+CONFLICTS = (
+    Conflict(
+        ("published",),
+        ("censored",),
+        "The published procedure fits the check loss, which needs every response.",
+        "{0} cannot fit the censored {1}. Use select with its default.",
+    ),
+    Conflict(
+        ("exact", "nychka", "acv", "rcv", "cv", "no intercept", "qss"),
+        ("censored",),
+        "These fit or score the check loss itself, which needs every response.",
+        "{0} cannot fit the censored {1}.",
+    ),
+    Conflict(
+        ("conformalize",),
+        ("censored",),
+        "It ranks the held-out responses, so none of those may be censored.",
+        "conformalize needs every held-out response, but some are censored.",
+    ),
+    Conflict(
+        ("qss", "rcv", "cv", "exact", "nychka", "no constant"),
+        ("dask",),
+        "These keep a number for each row between passes, or refit for each fold or row.",
+        f"{_ON_DASK} Leave it out, or pass a sample that fits in memory.",
+    ),
+    Conflict(
+        ("compare", "select", "rows in memory"),
+        ("dask",),
+        "These work on rows in memory.",
+        f"{_ON_DASK} Pass a sample that fits in memory.",
+    ),
+    Conflict(
+        ("acv", "rcv"),
+        _DEPENDENT,
+        "Leaving out one row says little while the rows that are like it stay in.",
+        "{0} leaves out one independent row at a time, so it cannot allow for {1}. Use 'cv'.",
+    ),
+    Conflict(
+        ("select by sic",),
+        _DEPENDENT,
+        "It counts every row as independent.",
+        "{0} counts every row as independent, so it cannot allow for {1}. Use the default, or 'cv'.",
+    ),
+    Conflict(
+        ("offset", "convex"),
+        ("auto transform",),
+        "These mean something else under each transform.",
+        "{0} means something else on each scale, so {1} cannot choose one. Name the transform.",
+    ),
+    Conflict(
+        ("acv",),
+        ("qss",),
+        "The criterion needs a hat matrix, and total variation has none.",
+        "{0} needs a hat matrix, and a qss term has none. Use 'gacv'.",
+    ),
+    Conflict(
+        ("nychka",),
+        ("qss", "monotone", "convex"),
+        "Its reweighted least squares takes only quadratic penalties.",
+        "{0} cannot fit qss terms or constraints, such as {1}.",
+    ),
+    Conflict(
+        ("select",),
+        ("no intercept",),
+        "Each candidate is centred, so the constant must come from the intercept.",
+        "Selection needs an intercept; remove the '- 1' or '0' from the formula.",
+    ),
+)
+
+NEEDS = (
+    Need("k", "aic", "k is the multiplier of criterion='aic'. A basis size goes in s(x, k=)."),
+    Need("folds", "cv", "folds and groups apply to criterion='cv' or 'cvm'."),
+    Need("sampling", "weights", "weight_type='sampling' needs weights."),
+)
+
+
+def refusals(in_use: InUse) -> Iterator[str]:
+    """A message for each pair of these options that does not combine."""
+    for option, needed, message in NEEDS:
+        if option in in_use and needed not in in_use:
+            yield message
+    for conflict in CONFLICTS:
+        for one, other in product(conflict.these, conflict.those):
+            if one in in_use and other in in_use:
+                yield conflict.message.format(in_use[one], in_use[other])
+
+
+def refuse(in_use: InUse) -> None:
+    for message in refusals(in_use):
+        raise QAMError(message)
+
+
+def combines(option: str, in_use: InUse) -> bool:
+    """Whether `option` could be added to options that already combine."""
+    return not any(refusals({**in_use, option: option}))
