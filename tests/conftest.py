@@ -4,9 +4,12 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from qam._data.rows import prepare
+from qam._data.grouping import INDEPENDENT_ROWS, OrderedRows
+from qam._data.rows import read_rows
 from qam._engine.preparation import estimator_for
 from qam._engine.settings import Settings
+from qam._pipeline.options import Options
+from qam._pipeline.responses import with_response
 from qam._terms.model_matrix import build
 
 matplotlib.use("Agg")
@@ -34,8 +37,13 @@ def check_loss(residuals, tau):
     return residuals * (tau - (residuals < 0))
 
 
+def training_of(formula, data, carried=None, weights=None, grouping=INDEPENDENT_ROWS):
+    rows = read_rows(formula, data, weights, "drop", None, carried)
+    return with_response(OrderedRows.arranged(rows, grouping), Options())
+
+
 def estimator_of(formula, data, carried=None, **settings):
-    training = prepare(formula, data, None, "drop", None, carried)
+    training = training_of(formula, data, carried)
     return estimator_for(training, build(training), Settings(**settings))
 
 

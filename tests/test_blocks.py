@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import training_of
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
-from qam._data.grouping import Grouping, arranged
-from qam._data.rows import prepare
+from qam._data.grouping import Grouping
 from qam._dependence import blocks
 from qam._dependence.columns import Columns, correlation_of
 from qam._dependence.spectrum import _exponential
@@ -23,7 +23,8 @@ from qam._terms.model_matrix import build
 
 def in_blocks(table, formula, weights=None, sampling=False, **carried):
     grouping = Grouping(carried.get("cluster"), carried.get("time"), sampling)
-    return arranged(prepare(formula, table, weights, "drop", None, carried), grouping)
+    training = training_of(formula, table, carried, weights, grouping)
+    return training, training.grouping
 
 
 def ragged(seed, rows=150):
@@ -86,7 +87,7 @@ def test_exponential_shares_give_each_block_its_variance(memory):
 def measured(y, **carried):
     table = pd.DataFrame({"y": y, **carried})
     training, grouping = in_blocks(table, "y ~ 1", **{role: role for role in carried})
-    return correlation_of(training.response, training.weights, training.carried, grouping)
+    return correlation_of(training.y, training.weights, training.carried, grouping)
 
 
 @pytest.mark.parametrize("rho", [0, 0.5, 0.9])

@@ -6,7 +6,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import draw, rmse, true_quantile
+from conftest import draw, rmse, training_of, true_quantile
 from distributed import Client, LocalCluster
 
 import qam
@@ -14,7 +14,8 @@ from qam import _constants
 from qam._cli.main import main
 from qam._data import survey
 from qam._data.grouping import Grouping
-from qam._data.rows import prepare
+from qam._pipeline.options import Options
+from qam._pipeline.responses import with_response
 from qam._terms import partitioned
 from qam._terms.model_matrix import build
 
@@ -104,7 +105,7 @@ def test_predict_is_lazy(data):
         (lambda f: qam.fit("y ~ x - 1", f), "intercept"),
         (lambda f: qam.fit(FORMULA, f, weights=np.ones(400)), "name of a column"),
         (lambda f: qam.select(FORMULA, f), "select"),
-        (lambda f: qam.compare([FORMULA], f), "lazy frame"),
+        (lambda f: qam.compare([FORMULA], f), "compare cannot run"),
         (lambda f: qam.fit(FORMULA, f).resid, "resid"),
         (lambda f: qam.fit(FORMULA, f.assign(x=np.nan)), "No usable rows"),
     ],
@@ -158,13 +159,18 @@ def test_carried_columns_stay_beside_their_rows(where, monkeypatch):
     d = draw(25_000).assign(n=lambda d: (3 * d.w).astype(int), site=lambda d: d.g.str.upper())
     d.loc[::50, "x"] = np.nan
     d, frame = awkward(d)
-    given = "y ~ x", d if where == "memory" else frame, "n", "drop", None
+
     carried = {"site": "site", "time": "z"}
     if where == "memory":
-        built = build(prepare(*given, carried))
+        built = build(training_of("y ~ x", d, carried, "n"))
     else:
-        surveyed = survey.survey(*given, 0, carried, Grouping())
-        built = build(surveyed.sample, partial(partitioned.partitioned_rows, surveyed))
+        surveyed = survey.survey(
+            survey.Request("y ~ x", "n", "drop", None, 0, carried, Grouping()), frame
+        )
+        built = build(
+            with_response(surveyed.sample, Options()),
+            partial(partitioned.partitioned_rows, surveyed),
+        )
 
     def later(chunk):
         return replace(chunk, carried={**chunk.carried, "time": chunk.carried["time"] + 1})

@@ -13,9 +13,8 @@ from sklearn.model_selection import GroupKFold, KFold, PredefinedSplit, TimeSeri
 
 import qam
 from qam._cli.main import main
-from qam._data.folds import folds_for
-from qam._data.grouping import Grouping, arranged
-from qam._data.rows import prepare
+from qam._pipeline.options import GivenRows, Options
+from qam._pipeline.stages import read
 
 SAMPLING = {"weights": "weight", "weight_type": "sampling"}
 
@@ -160,10 +159,9 @@ def test_refusals_name_their_cause(function, options, message):
 
 def folds_on(d, folds, **carried):
     """Each fold's training and test rows."""
-    training = prepare("y ~ x", d, None, "drop", None, carried)
-    training, _ = arranged(training, Grouping(carried.get("cluster"), carried.get("time")))
-    made = folds_for(training.carried, len(d), folds, 0)
-    return [(d.loc[training.index[fold.train]], d.loc[training.index[fold.test]]) for fold in made]
+    reading = read("y ~ x", GivenRows(d, folds=folds, **carried), Options())
+    made = reading.splitter().by_id(reading.ordered)
+    return [(d.iloc[fold.train], d.iloc[fold.test]) for fold in made]
 
 
 def test_folds_keep_clusters_and_stretches_whole():

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import training_of
 from numpy.testing import assert_allclose
 
 import qam
-from qam._data.rows import prepare
 from qam._engine.tuning import pooling
 from qam._linalg.arrowhead import Arrowhead
 from qam._terms import cost, many_levels
@@ -34,7 +34,7 @@ def both_ways(monkeypatch):
         fits = []
         for fewest, form in ((10**9, np.ndarray), (10, Arrowhead)):
             monkeypatch.setattr(many_levels, "FEWEST_COLUMNS", fewest)
-            assert isinstance(build(prepare(formula, data, None, "drop", None)).raw_gram, form)
+            assert isinstance(build(training_of(formula, data)).raw_gram, form)
             fits.append(qam.fit(formula, data, 0.8, **options))
         return fits
 

@@ -4,22 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from conftest import check_loss, draw, estimator_of, rmse
+from conftest import check_loss, draw, estimator_of, rmse, training_of
 from scipy import stats
 from scipy.integrate import quad
 
 import qam
-from qam._data.folds import make_folds
-from qam._data.rows import prepare
 from qam._engine.estimators import calibrated, smoothed_quantile
 from qam._engine.m_estimation import efficient_psi
 from qam._engine.settings import Settings
 from qam._engine.solver.distribution import BinnedDistribution, histogram
 from qam._engine.solver.loss import Derivatives, SmoothedCheck
 from qam._pipeline.comparison import compare_formulas
-from qam._pipeline.fit_model import fit_model
+from qam._pipeline.options import GivenRows, Options
 from qam._pipeline.selection_run import SelectionRun
-from qam._selection.selector import Options
+from qam._pipeline.stages import fit_quantiles
+from qam._selection.selector import SelectionOptions
 
 
 def binned(values):
@@ -135,15 +134,17 @@ class Epanechnikov:
 
 def test_every_fit_uses_the_loss_that_is_passed_in(monkeypatch):
     d = draw(1000)
-    training = prepare("y ~ s(x) + s(z) + g", d, None, "drop", None)
+    training = training_of("y ~ s(x) + s(z) + g", d)
     usual = qam.fit(training.formula.text, d, 0.8).interval(d)
     monkeypatch.setattr(SmoothedCheck, "__init__", None)  # so that none can be built
-    settings = Settings(loss_family=Epanechnikov)
-    model, (estimate,), *_ = fit_model(training, [0.8], settings)
+    options = Options(Settings(loss_family=Epanechnikov))
+    model, (estimate,), *_ = fit_quantiles(training, [0.8], options)
     band = qam.Fit(model, estimate).interval(d)
     assert 0 < rmse(band.estimate, usual.estimate) < 0.3 * usual.se.mean()
     assert band.se.mean() == pytest.approx(usual.se.mean(), rel=0.1)
-    outcome, *_ = SelectionRun(training, Options("evidence"), settings, [], False, None).at(0.8)
+    outcome, *_ = SelectionRun(training, SelectionOptions("evidence"), options, None).at(0.8)
     assert set(outcome.variables) == {"x", "z", "g"}
-    loss = compare_formulas([training], 0.8, make_folds(1000, 3, None, 0), False, settings).loss
+    loss = compare_formulas(
+        [training.formula.text], GivenRows(d, folds=3), 0.8, False, options
+    ).loss
     assert loss.item() == pytest.approx(check_loss(d.y - usual.estimate, 0.8).mean(), rel=0.05)

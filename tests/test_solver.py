@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from conftest import check_loss, draw, estimator_of
+from conftest import check_loss, draw, estimator_of, training_of
 from oracles import penalised_quantile
 from scipy.integrate import quad
 from scipy.optimize import minimize
 
 import qam
-from qam._data.rows import prepare
 from qam._engine.solver import interior_point, irls
 from qam._engine.solver.distribution import BinnedDistribution, histogram
 from qam._engine.solver.loss import SmoothedCheck
@@ -64,7 +63,7 @@ def test_exact_edf_counts_interpolated_rows(data):
 
 def test_split_matrix_products_match_dense_ones(data):
     formula = "y ~ s(x, z, k=9) + s(w, bs='cc', k=4) + poly(z, 3) + te(x, w) + s(z, by=g, k=5)"
-    (chunk,) = build(prepare(formula, data, None, "drop", None)).rows.chunks
+    (chunk,) = build(training_of(formula, data)).rows.chunks
     matrix, rng = chunk.matrix, np.random.default_rng(0)
     dense = np.column_stack([matrix @ unit for unit in np.eye(matrix.size)])
     weights = rng.uniform(size=len(data)) * (data.g != "a").to_numpy()

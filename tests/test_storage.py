@@ -82,12 +82,12 @@ def test_files_of_format_2_open_for_ever(kind):
 
 
 @pytest.mark.parametrize("kind", MAKERS)
-def test_format_1_is_saved_again_whole_as_format_2(kind, tmp_path):
+def test_format_1_is_saved_again_whole_in_the_current_format(kind, tmp_path):
     old, new = qam.load(KEPT / f"1-{kind}.qam"), table(40, 1)
     old.save(tmp_path / "m.qam")
     with zipfile.ZipFile(tmp_path / "m.qam") as archive:
         document = json.loads(archive.read("qam.json"))
-    assert (document["format"], document["qam"]) == (2, qam.__version__)
+    assert (document["format"], document["qam"]) == (3, qam.__version__)
     assert qam.load(tmp_path / "m.qam").predict(new).equals(old.predict(new))
     assert str(qam.load(tmp_path / "m.qam").summary()) == str(old.summary())
 

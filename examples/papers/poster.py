@@ -13,9 +13,11 @@ from reproduction import options, show, with_errors
 from scipy.stats import norm
 
 import qam
-from qam._data.rows import prepare
 from qam._engine.preparation import estimator_for
 from qam._engine.settings import Settings
+from qam._pipeline.options import GivenRows, Options
+from qam._pipeline.responses import with_response
+from qam._pipeline.stages import read
 from qam._terms.model_matrix import build
 
 ROWS = 1000
@@ -71,7 +73,7 @@ def gains(formula, data, tau):
 
     The unit is what one degree of freedom adds to QGACV there.
     """
-    training = prepare(formula, data, None, "drop", None)
+    training = with_response(read(formula, GivenRows(data), Options()).ordered, Options())
     estimator = estimator_for(training, build(training), Settings(exact=True))
     tuner = estimator.tuner(estimator.objective(tau))
     objective, search, bounds = tuner.objective, tuner.search, tuner.objective.bounds

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from qam._api.diagnostics import Check, checked
 from qam._api.origin import Origin, observed, rows_needed, whole
 from qam._data.partitions import as_stored, is_dask_frame
 from qam._data.variables import Encoded
@@ -14,16 +15,23 @@ from qam._dependence.undeclared import advice_on, clear
 from qam._files import replacing
 from qam._response.transform import TransformName
 from qam._results import predictions
-from qam._results.effects import BandOptions
-from qam._results.goodness import with_prsquared
+from qam._results.concurvity import concurvity
+from qam._results.contributions import contributions
+from qam._results.effects import BandOptions, effect
+from qam._results.grids import column_name
 from qam._results.model import Estimate, Model
-from qam._results.new_rows import Predictor
+from qam._results.new_rows import Predictor, band_table
 from qam._results.observed import Observed
+from qam._results.panels import effects_by_tau, stacked_by_tau
+from qam._results.reports.digest import Digest
+from qam._results.scoring import with_prsquared
 from qam._results.storage import archive
 from qam._results.storage.records import write_fits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from qam._results.reports.summary import Summary
 
 
 class Fitted:
@@ -50,7 +58,8 @@ class Fitted:
         `params` and `effect` live on it. Passed back to `qam.fit`, it brings the origin and unit that a
         logit or an asinh used.
         """
-        return TransformName.of(self._design.response_scale)
+        response = self._design.response
+        return TransformName.of(response.transform, response.bounds.limits)
 
     @property
     def bounds(self) -> tuple[float | None, float | None]:
@@ -59,7 +68,7 @@ class Fitted:
         An open end is None.
         """
         low, high = (
-            end if np.isfinite(end) else None for end in self._design.response_scale.bounds
+            end if np.isfinite(end) else None for end in self._design.response.bounds.limits
         )
         return low, high
 
@@ -78,6 +87,207 @@ class Fitted:
     def converged(self) -> bool:
         """bool: Whether every search converged. One that did not has also warned."""
         return all(estimate.converged for estimate in self._estimates)
+
+    def interval(
+        self,
+        new: Any = None,
+        level: float = 0.95,
+        *,
+        new_levels: str = "error",
+        exclude: str | Sequence[str] = (),
+    ) -> pd.DataFrame:
+        """Give the quantile with a pointwise confidence band, in the response's units.
+
+        The band says how well the quantile is known. For the range of a new response, fit two levels.
+
+        Parameters
+        ----------
+        new : table, optional
+            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
+            is lazy.
+        level : float, default 0.95
+            The confidence of the bands.
+        new_levels : {"error", "typical", "marginal"}, default "error"
+            What to do with an unseen level of a random effect; see `Fit.predict`.
+        exclude : str or list of str, optional
+            Terms to set to zero.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, on the rows' index.
+            For `Fits` they are sorted as in `predict`, and stacked, with a column ``tau``.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, qam
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"x": rng.uniform(size=2000), "z": rng.uniform(size=2000)})
+        >>> data["y"] = np.sin(6 * data.x) + (1 + data.x) * rng.normal(size=2000)
+        >>> band = qam.fit("y ~ s(x)", data).interval({"x": [0.25]}).iloc[0]
+        >>> bool(band.lower < np.sin(6 * 0.25) < band.upper)
+        True
+        """
+        table = partial(_bands, level, self._KIND == "fits")
+        return self._on_rows(new, self._predictor(new_levels, exclude), "interval()", table)
+
+    def effect(
+        self,
+        term: str,
+        data: Any = None,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        derivative: int = 0,
+        points: int | None = None,
+    ) -> pd.DataFrame:
+        """Tabulate what one term adds to the quantile, with a band.
+
+        Parameters
+        ----------
+        term : str
+            One of `terms`, or the term as the formula wrote it.
+        data : table, optional
+            The rows at which to evaluate; by default, a grid. If a level of a factor has no rows over
+            an end of that grid, each level keeps to the range of its own.
+        level : float, default 0.95
+            The confidence of the bands.
+        simultaneous : bool, default False
+            Whether a band holds at all of its rows at once, and not just at each.
+        derivative : {0, 1, 2}, default 0
+            The order of the derivative in the term's first numeric covariate.
+        points : int, optional
+            The size of the grid for each numeric covariate.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The term's covariates, then ``estimate``, ``se``, ``lower`` and ``upper``. A covariate with
+            such a name gets a trailing underscore. The effect is on the model's scale, which
+            ``attrs["scale"]`` names; on the log scale, exp(effect) is a ratio.
+            For `Fits`, the tables of the quantiles are stacked, with a column ``tau``.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, qam
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"x": rng.uniform(size=2000), "z": rng.uniform(size=2000)})
+        >>> data["y"] = np.sin(6 * data.x) + (1 + data.x) * rng.normal(size=2000)
+        >>> slope = qam.fit("y ~ s(x)", data).effect("s(x)", {"x": [0.1, 0.5]}, derivative=1)
+        >>> bool(slope.lower[0] > 0), bool(slope.upper[1] < 0)
+        (True, True)
+        """
+        options = BandOptions(level, simultaneous, derivative, points)
+        if self._KIND == "fits":
+            return effects_by_tau(self._design, self._estimates, term, data, options)
+        return effect(self._design, self._estimates[0], term, data, options)
+
+    def contributions(
+        self, new: Any = None, *, new_levels: str = "error", exclude: str | Sequence[str] = ()
+    ) -> pd.DataFrame:
+        """Split each row's prediction into its terms.
+
+        Parameters
+        ----------
+        new : table, optional
+            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
+            is lazy.
+        new_levels : {"error", "typical", "marginal"}, default "error"
+            What to do with an unseen level of a random effect; see `Fit.predict`.
+        exclude : str or list of str, optional
+            Terms to set to zero.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each term and offset. A row sums to the prediction on the model's scale, before
+            any bound or rounding.
+            For `Fits` they are stacked, with a column ``tau``, and are not sorted where curves cross.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, qam
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"x": rng.uniform(size=2000), "z": rng.uniform(size=2000)})
+        >>> data["y"] = np.sin(6 * data.x) + (1 + data.x) * rng.normal(size=2000)
+        >>> fit = qam.fit("y ~ s(x) + z", data)
+        >>> np.allclose(fit.contributions(data).sum(axis=1), fit.predict(data))
+        True
+        """
+        table = _stacked_contributions if self._KIND == "fits" else contributions
+        return self._on_rows(new, self._predictor(new_levels, exclude), "contributions()", table)
+
+    def concurvity(self, data: Any = None, *, full: bool = True) -> pd.DataFrame:
+        """Measure how far other terms can stand in for each term, from 0 to 1.
+
+        Near 1, predictions stay sound but the split between those terms is not to be trusted.
+
+        Parameters
+        ----------
+        data : table, optional
+            The rows to measure on, with the response; by default, the training rows.
+        full : bool, default True
+            Whether to set each term against all the others together, or against each one alone.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term, or by pair of terms: the share of variance that the others explain for the term's
+            ``worst`` function, for the ``observed`` one that was fitted, and (``estimate``) over its
+            whole basis.
+            For `Fits`, the tables of the quantiles are stacked, with a column ``tau``.
+        """
+        rows = rows_needed(self._model, self._origin, data)
+        tables = [concurvity(self._design, estimate, rows, full) for estimate in self._estimates]
+        return stacked_by_tau(tables, self._estimates) if self._KIND == "fits" else tables[0]
+
+    def check(
+        self,
+        data: Any = None,
+        *,
+        weights: Any = None,
+        level: float = 0.95,
+        new_levels: str = "error",
+    ) -> Check:
+        """Check that a share τ of the rows lies below the fit, overall and along each covariate.
+
+        It warns if a basis looks too small, if a transform, an interaction or a bound would help, or if
+        rows depend on one another and that was not declared.
+
+        Parameters
+        ----------
+        data : table, optional
+            Rows with the response; by default, the training rows. Held-out rows are the sterner test.
+        weights : str, float or array-like, optional
+            A column's name, or a weight for each row; by default, the column that the fit used. Pass 1
+            to count the rows equally.
+        level : float, default 0.95
+            The confidence of the limits of chance.
+        new_levels : {"error", "typical", "marginal"}, default "error"
+            What to do with an unseen level of a random effect; see `Fit.predict`.
+
+        Returns
+        -------
+        Check
+            Tables, and a plot of them.
+            For `Fits`, the tables have a column ``tau``, and the rows' centiles are checked too.
+        """
+        return checked(
+            self._predictor(new_levels), self._origin, data, weights, level, self._KIND == "fits"
+        )
+
+    def summary(self) -> "Summary":
+        """Summarise the fit: its size, R¹, parametric coefficients, and each term's edf and test.
+
+        Returns
+        -------
+        Summary
+            Print it, or show it in a notebook.
+            For `Fits`, it sets the quantiles side by side.
+        """
+        from qam._results.reports.summary import Summary
+
+        return Summary(self._digest())
 
     def design_matrix(self, data: Any = None) -> Any:
         """Build the model matrix X, in the basis of `params`.
@@ -126,6 +336,16 @@ class Fitted:
         )
         return write_page(fit_page(self._model, self._scored(), seen, advice), path)
 
+    def _digest(self) -> Digest:
+        from qam._results.reports.fit_summary import fit_summary, fits_summary
+
+        model, estimates = self._model, self._scored()
+        return (
+            fits_summary(model, estimates)
+            if self._KIND == "fits"
+            else fit_summary(model, *estimates)
+        )
+
     def _scored(self) -> list[Estimate]:
         """With their R¹, which takes a pass over the rows that a fit need not wait for."""
         if self._origin is not None and any(np.isnan(e.prsquared) for e in self._estimates):
@@ -138,13 +358,13 @@ class Fitted:
         variables = Predictor.of(self._model, self._estimates, new_levels, exclude).variables
         return self._design.schema.narrowed(variables).column_kinds
 
-    def _predictor(self, new: Any, new_levels: str = "error", exclude: Any = ()) -> Predictor:
+    def _predictor(self, new_levels: str = "error", exclude: Any = ()) -> Predictor:
         predictor = Predictor.of(self._model, self._estimates, new_levels, exclude)
         last = self._last_predictor
         if (predictor.excluded, new_levels) == (last.excluded, last.new_levels):
             predictor = last  # a service calls with the same options each time
         self._last_predictor = predictor
-        return predictor.for_workers() if is_dask_frame(new) else predictor
+        return predictor
 
     def _on_rows(
         self, new: Any, predictor: Predictor, what: str, table: Callable[[Predictor, Encoded], Any]
@@ -168,6 +388,19 @@ class Fitted:
         find = rows_needed if residuals else observed
         seen = find(self._model, self._origin, data)
         return plot_effects(self._design, self._estimates, seen, terms, options, residuals)
+
+
+def _stacked_contributions(predictor: Predictor, rows: Encoded) -> pd.DataFrame:
+    tables = [contributions(predictor, rows, j) for j in range(len(predictor.estimates))]
+    tables = [table.rename(columns={"tau": column_name("tau")}) for table in tables]
+    return stacked_by_tau(tables, predictor.estimates)
+
+
+def _bands(confidence: float, by_tau: bool, predictor: Predictor, rows: Encoded) -> pd.DataFrame:
+    table = band_table(predictor, rows, confidence)
+    if by_tau:
+        table.insert(0, "tau", np.repeat([e.tau for e in predictor.estimates], len(rows.index)))
+    return table
 
 
 def _on_table(predictor: Predictor, table: Callable[[Predictor, Encoded], Any], data: Any) -> Any:

@@ -1,27 +1,18 @@
 """qam.compare."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qam._api.given_rows import GivenRows
-from qam._data.folds import folds_for, placed
-from qam._data.grouping import arranged
 from qam._data.knots import with_knots
-from qam._data.neighbours import with_neighbours
-from qam._data.per_row import read_weights
-from qam._data.rows import prepare, without_identifiers
-from qam._data.table import Table
-from qam._engine.settings import Settings, read_seed, read_taus
+from qam._engine.settings import Settings
 from qam._engine.tuning.criteria import CRITERIA, WITH_FOLDS
 from qam._errors import QAMError, unknown
 from qam._formula.functions import Functions
 from qam._pipeline.comparison import compare_formulas
-from qam._pipeline.responses import with_jitter
-from qam._response.transform import read_bounds
+from qam._pipeline.options import GivenRows, Options, read_taus
 from qam._threads import single_threaded_blas
 
 
@@ -102,35 +93,21 @@ def compare(
         raise unknown("criterion", criterion, WITH_FOLDS)
     if np.iterable(tau):
         raise QAMError("compare takes one level of tau at a time.")
-    sources = with_knots(formulas, knots)
-    given = GivenRows(data, weights, weight_type, cluster, time, groups, "drop", functions)
-    settings = Settings(
-        exact=exact,
-        transform=transform,
-        bounds=read_bounds(bounds),
-        interactions=interactions,
-        discrete=discrete,
+    given = GivenRows(
+        data,
+        weights,
+        weight_type,
+        cluster,
+        time,
+        groups,
+        folds,
+        seed,
+        "drop",
+        functions,
+        neighbours,
     )
-    grouping, trainings = given.grouping, [given.training(formula) for formula in sources]
-    shared = np.logical_and.reduce([training.kept for training in trainings])
-    if any((training.kept != shared).any() for training in trainings):
-        masked = read_weights(weights, Table(data), trainings[0].index) * shared
-        carried = {**given.carried, "weights": weights}  # a dot must still skip that column
-        trainings = [prepare(f, data, masked, "drop", functions, carried) for f in sources]
-    is_regional = [
-        any(m.bs == "mrf" for s in t.formula.smooths for m in s.margins) for t in trainings
-    ]
-    trainings = [
-        with_neighbours(training, neighbours) if uses or not any(is_regional) else training
-        for training, uses in zip(trainings, is_regional, strict=True)
-    ]
-    trainings[0], folds = placed(trainings[0], folds)
-    ordered, groupings = zip(
-        *(arranged(without_identifiers(training), grouping) for training in trainings), strict=True
-    )
-    settings = replace(settings, grouping=groupings[0])
-    ordered = tuple(with_jitter(training, settings) for training in ordered)
-    made = folds_for(ordered[0].carried, len(ordered[0].weights), folds, read_seed(seed))
-    modified = CRITERIA[criterion].modified_loss
+    context = {**given.in_use(), "compare": "compare"}
+    options = Options(Settings(exact=exact), transform, bounds, discrete, interactions, context)
+    trees, modified = with_knots(formulas, knots), CRITERIA[criterion].modified_loss
     with single_threaded_blas():
-        return compare_formulas(ordered, read_taus(tau)[0], made, modified, settings)
+        return compare_formulas(trees, given, read_taus(tau)[0], modified, options)

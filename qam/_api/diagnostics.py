@@ -10,7 +10,8 @@ from qam._api.origin import Origin, advice_for, findings_for, in_memory, rows_ne
 from qam._dependence.undeclared import Finding, advice_on, clear
 from qam._errors import warn
 from qam._results.checks import run_checks
-from qam._results.model import Estimate, Model
+from qam._results.new_rows import Predictor
+from qam._results.observed import Observed
 from qam._results.scoring import centiles_of
 
 if TYPE_CHECKING:
@@ -100,16 +101,18 @@ class Check:
 
 
 def checked(
-    model: Model,
-    estimates: Sequence[Estimate],
+    predictor: Predictor,
     origin: Origin | None,
     data: Any,
     weights: Any,
     confidence: float,
-    by_tau: bool = False,
+    by_tau: bool,
 ) -> Check:
-    data = in_memory(data)
-    seen = rows_needed(model, origin, data, weights)
+    model, estimates, data = predictor.model, predictor.estimates, in_memory(data)
+    if data is None:
+        seen = rows_needed(model, origin, None, weights)
+    else:
+        seen = Observed.held_out(predictor, data, weights)
     taus = [estimate.tau for estimate in estimates]
     shares, sizes, on_bases = zip(
         *(run_checks(model, e, seen, confidence) for e in estimates), strict=True
@@ -121,7 +124,7 @@ def checked(
         for parts in (shares, sizes)
     )
     middle = int(np.abs(np.array(taus) - 0.5).argmin())
-    findings = findings_for(model, estimates[middle], origin, data, seen)
+    findings = findings_for(model, estimates[middle], origin, data)
     advice = [
         *next(filter(None, (on_bases[middle], *on_bases)), []),
         *advice_for(model, origin, data, weights),

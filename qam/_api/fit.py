@@ -1,36 +1,18 @@
 """qam.fit."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, overload
 
 import numpy as np
 
-from qam._api.given_rows import GivenRows
 from qam._api.many_quantiles import Fits
 from qam._api.one_quantile import Fit
 from qam._api.origin import Origin
-from qam._data.folds import folds_for, placed
-from qam._data.grouping import arranged
 from qam._data.knots import with_knots
-from qam._data.neighbours import with_neighbours
-from qam._data.partitions import is_dask_frame
-from qam._data.rows import without_identifiers
-from qam._data.survey import survey
-from qam._engine.settings import Settings, all_levels, read_seed, read_taus
-from qam._engine.tuning.criteria import WITH_FOLDS
-from qam._errors import QAMError
-from qam._formula.formula import read_formula
+from qam._engine.settings import Settings
 from qam._formula.functions import Functions
-from qam._formula.syntax import Chain
-from qam._pipeline.fit_model import SHARED_STEPS, fit_model
-from qam._pipeline.responses import is_lumpy, with_jitter
-from qam._progress import progress_bar
-from qam._response.transform import read_bounds
-from qam._search.automatic import with_scale
-from qam._terms.partitioned import partitioned_rows
-from qam._threads import single_threaded_blas
+from qam._pipeline.options import GivenRows, Options
+from qam._pipeline.stages import fit_table
 
 
 @overload
@@ -164,59 +146,29 @@ def fit(  # type: ignore[misc]
     >>> round(float(data.y.between(limits[0.1], limits[0.9]).mean()), 2)
     0.8
     """
-    is_all, seed = isinstance(tau, str) and tau == "all", read_seed(seed)
-    taus = all_levels(np.inf) if is_all else read_taus(tau)
-    given = GivenRows(data, weights, weight_type, cluster, time, groups, missing, functions)
-    (tree,), bounded = with_knots([formula], knots), read_bounds(bounds)
-    settings = Settings(
-        criterion, exact, k, loss, transform, bounded, interactions, given.grouping, discrete
+    given = GivenRows(
+        data,
+        weights,
+        weight_type,
+        cluster,
+        time,
+        groups,
+        folds,
+        seed,
+        missing,
+        functions,
+        neighbours,
     )
-    refuse_unused_folds(criterion, folds, groups, usual=10)
-    with progress_bar(progress, SHARED_STEPS + len(taus)), single_threaded_blas():
-        if is_dask_frame(data):
-            _refuse_on_partitions(tree, data, settings)
-            surveyed = survey(
-                tree, data, weights, missing, functions, seed, given.carried, given.grouping
-            )
-            in_table = training = with_neighbours(without_identifiers(surveyed.sample), neighbours)
-            grouping, source = surveyed.grouping, partial(partitioned_rows, surveyed)
-            given = replace(given, data=surveyed.frame)
-        else:
-            in_table = with_neighbours(without_identifiers(given.training(tree)), neighbours)
-            source = None
-            training, folds = placed(in_table, folds)
-            training, grouping = arranged(training, given.grouping)
-        settings = replace(settings, grouping=grouping)
-        training = with_jitter(training, settings)
-        if is_all:
-            taus = all_levels(training.weights.sum(), is_lumpy(training, settings))
-        if settings.rule.needs_folds:
-            made = folds_for(training.carried, len(training.weights), folds, seed)
-            settings = replace(settings, folds=tuple(made))
-        training, witnesses = with_scale(training, settings), given.witnesses(in_table, training)
-        found = fit_model(training, taus, settings, source, witnesses)
+    settings, context = Settings(criterion, exact, k, loss), given.in_use(usual_folds=10)
+    options = Options(settings, transform, bounds, discrete, interactions, context)
+    reading, found = fit_table(with_knots([formula], knots)[0], given, tau, options, progress)
     origin = Origin(
-        in_table, found.training, settings, found.ends, found.findings, source is not None
+        reading.in_table,
+        found.training,
+        found.options,
+        found.ends,
+        found.findings,
+        bool(reading.source),
     )
     fits = [Fit(found.model, estimate, origin) for estimate in found.estimates]
     return Fits(fits) if np.iterable(tau) else fits[0]
-
-
-def refuse_unused_folds(criterion: str, folds: Any, groups: Any, usual: int) -> None:
-    if criterion not in WITH_FOLDS and (groups is not None or not np.array_equal(folds, usual)):
-        raise QAMError(f"folds and groups apply to criterion='cv' or 'cvm', not {criterion!r}.")
-
-
-def _refuse_on_partitions(text: str | Chain, data: Any, settings: Settings) -> None:
-    """These keep a state for each row between passes, or refit once for each fold or row."""
-    formula = read_formula(text, [str(column) for column in data.columns])
-    refused = [str(smooth.source) for smooth in formula.smooths if smooth.kind == "qss"]
-    if not settings.rule.on_dask:
-        refused.append(f"criterion={settings.criterion!r}")
-    if settings.exact or settings.loss == "nychka":
-        refused.append("exact=True" if settings.exact else "loss='nychka'")
-    if refused:
-        raise QAMError(
-            f"{refused[0]} cannot run on the partitions of a Dask frame. Leave it out, or pass a "
-            "sample that fits in memory."
-        )

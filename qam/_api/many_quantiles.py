@@ -1,33 +1,24 @@
 """The result of fitting several quantile levels."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
-from qam._api.diagnostics import Check, checked
 from qam._api.one_quantile import Fit
 from qam._api.origin import in_memory, observed
 from qam._api.whole_distribution import WholeDistribution
-from qam._data.variables import Encoded
 from qam._errors import QAMError
 from qam._results.conformal import conformalized
-from qam._results.contributions import contributions
 from qam._results.differences import between_taus
 from qam._results.effects import BandOptions
-from qam._results.grids import column_name
-from qam._results.new_rows import Predictor, band_table, quantile_table
+from qam._results.new_rows import quantile_table
 from qam._results.observed import Observed
-from qam._results.panels import effects_by_tau, stacked_by_tau
-from qam._results.reports.digest import Digest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from qam._results.reports.summary import Summary
 
 Member = TypeVar("Member")
 
@@ -126,73 +117,8 @@ class Fits(WholeDistribution, ByTau[Fit]):
         pandas.DataFrame
             A column for each level. Each row is sorted, so the quantiles never cross.
         """
-        predictor = self._predictor(new, new_levels, exclude)
+        predictor = self._predictor(new_levels, exclude)
         return self._on_rows(new, predictor, "predict()", quantile_table)
-
-    def interval(
-        self,
-        new: Any = None,
-        level: float = 0.95,
-        *,
-        new_levels: str = "error",
-        exclude: str | Sequence[str] = (),
-    ) -> pd.DataFrame:
-        """Give every quantile with its pointwise confidence band, sorted as in `predict`.
-
-        Parameters
-        ----------
-        new : table, optional
-            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
-            is lazy.
-        level : float, default 0.95
-            The confidence of the bands.
-        new_levels : {"error", "typical", "marginal"}, default "error"
-            What to do with an unseen level of a random effect; see `Fit.predict`.
-        exclude : str or list of str, optional
-            Terms to set to zero.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The tables of `Fit.interval`, stacked, with a column ``tau``.
-        """
-        predictor = self._predictor(new, new_levels, exclude)
-        return self._on_rows(new, predictor, "interval()", partial(_stacked_bands, level))
-
-    def effect(
-        self,
-        term: str,
-        data: Any = None,
-        *,
-        level: float = 0.95,
-        simultaneous: bool = False,
-        derivative: int = 0,
-        points: int | None = None,
-    ) -> pd.DataFrame:
-        """Tabulate one term's effect at every level.
-
-        Parameters
-        ----------
-        term : str
-            One of `terms`, or the term as the formula wrote it.
-        data : table, optional
-            The rows at which to evaluate; by default, a grid.
-        level : float, default 0.95
-            The confidence of the bands.
-        simultaneous : bool, default False
-            Whether a band holds at all of its rows at once, and not just at each.
-        derivative : {0, 1, 2}, default 0
-            The order of the derivative in the term's first numeric covariate.
-        points : int, optional
-            The size of the grid for each numeric covariate.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The tables of `Fit.effect`, stacked, with a column ``tau``.
-        """
-        options = BandOptions(level, simultaneous, derivative, points)
-        return effects_by_tau(self._design, self._estimates, term, data, options)
 
     def difference(
         self,
@@ -252,51 +178,9 @@ class Fits(WholeDistribution, ByTau[Fit]):
         estimates = self[first]._estimate, self[second]._estimate
         return between_taus(self._design, *estimates, term, data, options)
 
-    def contributions(
-        self, new: Any = None, *, new_levels: str = "error", exclude: str | Sequence[str] = ()
-    ) -> pd.DataFrame:
-        """Split each level's own prediction into its terms.
-
-        Parameters
-        ----------
-        new : table, optional
-            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
-            is lazy.
-        new_levels : {"error", "typical", "marginal"}, default "error"
-            What to do with an unseen level of a random effect; see `Fit.predict`.
-        exclude : str or list of str, optional
-            Terms to set to zero.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The tables of `Fit.contributions`, stacked, with a column ``tau``. Where curves cross they
-            are not sorted, as `predict` is.
-        """
-        predictor = self._predictor(new, new_levels, exclude)
-        return self._on_rows(new, predictor, "contributions()", _stacked_contributions)
-
-    def concurvity(self, data: Any = None, *, full: bool = True) -> pd.DataFrame:
-        """Measure how far other terms can stand in for each term, at every level.
-
-        Parameters
-        ----------
-        data : table, optional
-            The rows to measure on, with the response; by default, the training rows.
-        full : bool, default True
-            Whether to set each term against all the others together, or against each one alone.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The tables of `Fit.concurvity`, stacked, with a column ``tau``.
-        """
-        data = in_memory(data)
-        return stacked_by_tau(
-            [fit.concurvity(data, full=full) for fit in self.values()], self._estimates
-        )
-
-    def conformalize(self, held_out: Any) -> "Fits":
+    def conformalize(
+        self, held_out: Any, *, weights: Any = None, new_levels: str = "error"
+    ) -> "Fits":
         """Move each level so that it has the split-conformal guarantee.
 
         If the held-out rows and a new one are exchangeable, it falls above a level τ ≥ ½ with a chance of
@@ -306,6 +190,12 @@ class Fits(WholeDistribution, ByTau[Fit]):
         ----------
         held_out : table
             Rows with the response, which the fit has not seen.
+        weights : str, float or array-like, optional
+            A column's name, or a weight for each row; by default, the column that the fit used. Pass 1
+            to count the rows equally.
+        new_levels : {"error", "typical", "marginal"}, default "error"
+            What to do with an unseen level of a random effect; see `Fit.predict`. Predict in the
+            same way afterwards.
 
         Returns
         -------
@@ -322,47 +212,9 @@ class Fits(WholeDistribution, ByTau[Fit]):
         >>> round(float((data.y > safe.predict(data)[0.9])[1000:].mean()), 2)
         0.1
         """
-        seen = Observed.in_table(self._model, in_memory(held_out))
+        seen = Observed.held_out(self._predictor(new_levels), in_memory(held_out), weights)
         model, estimates = conformalized(self._model, self._estimates, seen)
         return Fits([Fit(model, estimate, self._origin) for estimate in estimates])
-
-    def check(self, data: Any = None, *, weights: Any = None, level: float = 0.95) -> Check:
-        """Run `Fit.check` at every level, and see whether the rows' centiles are uniform.
-
-        Parameters
-        ----------
-        data : table, optional
-            Rows with the response; by default, the training rows. Held-out rows are the sterner test.
-        weights : str or array-like, optional
-            A column's name, or a weight for each row. Training rows keep the fit's unless others are given.
-        level : float, default 0.95
-            The confidence of the limits of chance.
-
-        Returns
-        -------
-        Check
-            Its ``table`` and ``basis`` have a column ``tau``.
-        """
-        return checked(
-            self._model, self._estimates, self._origin, data, weights, level, by_tau=True
-        )
-
-    def summary(self) -> "Summary":
-        """Summarise the levels side by side: coefficients, edf and each term's p-value.
-
-        Returns
-        -------
-        Summary
-            Print it, or show it in a notebook.
-        """
-        from qam._results.reports.summary import Summary
-
-        return Summary(self._digest())
-
-    def _digest(self) -> Digest:
-        from qam._results.reports.fit_summary import fits_summary
-
-        return fits_summary(self._model, self._scored())
 
     def plot(self, along: str | None = None, *, data: Any = None) -> "Figure":
         """Draw the fan of quantiles over the data, with the other covariates held typical.
@@ -412,15 +264,3 @@ class Fits(WholeDistribution, ByTau[Fit]):
             Its numbers are those of `effect`.
         """
         return self._plot_effects(terms, data, BandOptions(level, simultaneous))
-
-
-def _stacked_bands(confidence: float, predictor: Predictor, rows: Encoded) -> pd.DataFrame:
-    table = band_table(predictor, rows, confidence)
-    table.insert(0, "tau", np.repeat([e.tau for e in predictor.estimates], len(rows.index)))
-    return table
-
-
-def _stacked_contributions(predictor: Predictor, rows: Encoded) -> pd.DataFrame:
-    tables = [contributions(predictor, rows, j) for j in range(len(predictor.estimates))]
-    tables = [table.rename(columns={"tau": column_name("tau")}) for table in tables]
-    return stacked_by_tau(tables, predictor.estimates)

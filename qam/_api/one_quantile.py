@@ -1,33 +1,27 @@
 """The result of fitting one quantile level."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from qam._api.base import Fitted
-from qam._api.diagnostics import Check, CriterionCurve, checked
-from qam._api.origin import Origin, rows_needed, whole
+from qam._api.diagnostics import CriterionCurve
+from qam._api.origin import Origin, whole
 from qam._errors import QAMError
 from qam._pipeline.criterion_curve import criterion_curve
 from qam._results import predictions
-from qam._results.concurvity import concurvity
-from qam._results.contributions import contributions
 from qam._results.differences import between_levels
-from qam._results.effects import BandOptions, effect
+from qam._results.effects import BandOptions
 from qam._results.model import Estimate, Model
-from qam._results.new_rows import band_table, quantile_series
+from qam._results.new_rows import quantile_series
 from qam._results.observed import Observed
-from qam._results.reports.digest import Digest
 from qam._terms.cost import check_array
 from qam._threads import single_threaded_blas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from qam._results.reports.summary import Summary
 
 
 class Fit(Fitted):
@@ -129,7 +123,7 @@ class Fit(Fitted):
     @property
     def resid(self) -> pd.Series:
         """pandas.Series: The response less `fittedvalues`. About a share τ of them is negative."""
-        return self._training_rows("resid").response - self.fittedvalues
+        return self._training_rows("resid").outcomes.y - self.fittedvalues
 
     def cov_params(self) -> pd.DataFrame:
         """Give the covariance of `params`, with the pilot's uncertainty and the smoothing bias.
@@ -207,98 +201,8 @@ class Fit(Fitted):
         >>> qam.fit("y ~ s(x)", data).predict({"x": [0.25, 0.75, None]}).round().tolist()
         [1.0, -1.0, nan]
         """
-        predictor = self._predictor(new, new_levels, exclude)
+        predictor = self._predictor(new_levels, exclude)
         return self._on_rows(new, predictor, "predict()", quantile_series)
-
-    def interval(
-        self,
-        new: Any = None,
-        level: float = 0.95,
-        *,
-        new_levels: str = "error",
-        exclude: str | Sequence[str] = (),
-    ) -> pd.DataFrame:
-        """Give the quantile with a pointwise confidence band, in the response's units.
-
-        The band says how well the quantile is known. For the range of a new response, fit two levels.
-
-        Parameters
-        ----------
-        new : table, optional
-            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
-            is lazy.
-        level : float, default 0.95
-            The confidence of the bands.
-        new_levels : {"error", "typical", "marginal"}, default "error"
-            What to do with an unseen level of a random effect; see `Fit.predict`.
-        exclude : str or list of str, optional
-            Terms to set to zero.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``estimate``, ``se``, ``lower`` and ``upper``, on the rows' index.
-
-        Examples
-        --------
-        >>> import numpy as np, pandas as pd, qam
-        >>> rng = np.random.default_rng(0)
-        >>> data = pd.DataFrame({"x": rng.uniform(size=2000), "z": rng.uniform(size=2000)})
-        >>> data["y"] = np.sin(6 * data.x) + (1 + data.x) * rng.normal(size=2000)
-        >>> band = qam.fit("y ~ s(x)", data).interval({"x": [0.25]}).iloc[0]
-        >>> bool(band.lower < np.sin(6 * 0.25) < band.upper)
-        True
-        """
-        predictor = self._predictor(new, new_levels, exclude)
-        return self._on_rows(new, predictor, "interval()", partial(band_table, confidence=level))
-
-    def effect(
-        self,
-        term: str,
-        data: Any = None,
-        *,
-        level: float = 0.95,
-        simultaneous: bool = False,
-        derivative: int = 0,
-        points: int | None = None,
-    ) -> pd.DataFrame:
-        """Tabulate what one term adds to the quantile, with a band.
-
-        Parameters
-        ----------
-        term : str
-            One of `terms`, or the term as the formula wrote it.
-        data : table, optional
-            The rows at which to evaluate; by default, a grid. If a level of a factor has no rows over
-            an end of that grid, each level keeps to the range of its own.
-        level : float, default 0.95
-            The confidence of the bands.
-        simultaneous : bool, default False
-            Whether a band holds at all of its rows at once, and not just at each.
-        derivative : {0, 1, 2}, default 0
-            The order of the derivative in the term's first numeric covariate.
-        points : int, optional
-            The size of the grid for each numeric covariate.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The term's covariates, then ``estimate``, ``se``, ``lower`` and ``upper``. A covariate with
-            such a name gets a trailing underscore. The effect is on the model's scale, which
-            ``attrs["scale"]`` names; on the log scale, exp(effect) is a ratio.
-
-        Examples
-        --------
-        >>> import numpy as np, pandas as pd, qam
-        >>> rng = np.random.default_rng(0)
-        >>> data = pd.DataFrame({"x": rng.uniform(size=2000), "z": rng.uniform(size=2000)})
-        >>> data["y"] = np.sin(6 * data.x) + (1 + data.x) * rng.normal(size=2000)
-        >>> slope = qam.fit("y ~ s(x)", data).effect("s(x)", {"x": [0.1, 0.5]}, derivative=1)
-        >>> bool(slope.lower[0] > 0), bool(slope.upper[1] < 0)
-        (True, True)
-        """
-        options = BandOptions(level, simultaneous, derivative, points)
-        return effect(self._design, self._estimate, term, data, options)
 
     def difference(
         self,
@@ -334,8 +238,8 @@ class Fit(Fitted):
         points : int, optional
             The size of the grid for each numeric covariate.
         group_means : bool, default False
-            Whether to add the factor's own term. Curves by level are centred, so without it the result
-            compares their shapes, and with it their heights too.
+            Whether to add every other term that holds the factor, which gives the whole gap between the
+            levels. Curves by level are centred, so without it the result compares only their shapes.
 
         Returns
         -------
@@ -363,79 +267,6 @@ class Fit(Fitted):
         return between_levels(
             self._design, self._estimate, term, (first, second), data, options, group_means
         )
-
-    def contributions(
-        self, new: Any = None, *, new_levels: str = "error", exclude: str | Sequence[str] = ()
-    ) -> pd.DataFrame:
-        """Split each row's prediction into its terms.
-
-        Parameters
-        ----------
-        new : table, optional
-            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
-            is lazy.
-        new_levels : {"error", "typical", "marginal"}, default "error"
-            What to do with an unseen level of a random effect; see `Fit.predict`.
-        exclude : str or list of str, optional
-            Terms to set to zero.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A column for each term and offset. A row sums to the prediction on the model's scale, before
-            any bound or rounding.
-
-        Examples
-        --------
-        >>> import numpy as np, pandas as pd, qam
-        >>> rng = np.random.default_rng(0)
-        >>> data = pd.DataFrame({"x": rng.uniform(size=2000), "z": rng.uniform(size=2000)})
-        >>> data["y"] = np.sin(6 * data.x) + (1 + data.x) * rng.normal(size=2000)
-        >>> fit = qam.fit("y ~ s(x) + z", data)
-        >>> np.allclose(fit.contributions(data).sum(axis=1), fit.predict(data))
-        True
-        """
-        predictor = self._predictor(new, new_levels, exclude)
-        return self._on_rows(new, predictor, "contributions()", contributions)
-
-    def concurvity(self, data: Any = None, *, full: bool = True) -> pd.DataFrame:
-        """Measure how far other terms can stand in for each term, from 0 to 1.
-
-        Near 1, predictions stay sound but the split between those terms is not to be trusted.
-
-        Parameters
-        ----------
-        data : table, optional
-            The rows to measure on, with the response; by default, the training rows.
-        full : bool, default True
-            Whether to set each term against all the others together, or against each one alone.
-
-        Returns
-        -------
-        pandas.DataFrame
-            By term, or by pair of terms: the share of variance that the others explain for the term's
-            ``worst`` function, for the ``observed`` one that was fitted, and (``estimate``) over its
-            whole basis.
-        """
-        rows = rows_needed(self._model, self._origin, data)
-        return concurvity(self._design, self._estimate, rows, full)
-
-    def summary(self) -> "Summary":
-        """Summarise the fit: its size, R¹, parametric coefficients, and each term's edf and test.
-
-        Returns
-        -------
-        Summary
-            Print it, or show it in a notebook.
-        """
-        from qam._results.reports.summary import Summary
-
-        return Summary(self._digest())
-
-    def _digest(self) -> Digest:
-        from qam._results.reports.fit_summary import fit_summary
-
-        return fit_summary(self._model, self._scored()[0])
 
     def plot(
         self,
@@ -469,28 +300,6 @@ class Fit(Fitted):
         """
         return self._plot_effects(terms, data, BandOptions(level, simultaneous), residuals)
 
-    def check(self, data: Any = None, *, weights: Any = None, level: float = 0.95) -> Check:
-        """Check that a share τ of the rows lies below the fit, overall and along each covariate.
-
-        It warns if a basis looks too small, if a transform, an interaction or a bound would help, or if
-        rows depend on one another and that was not declared.
-
-        Parameters
-        ----------
-        data : table, optional
-            Rows with the response; by default, the training rows. Held-out rows are the sterner test.
-        weights : str or array-like, optional
-            A column's name, or a weight for each row. Training rows keep the fit's unless others are given.
-        level : float, default 0.95
-            The confidence of the limits of chance.
-
-        Returns
-        -------
-        Check
-            Tables, and a plot of them.
-        """
-        return checked(self._model, self._estimates, self._origin, data, weights, level)
-
     def criterion_curve(self, term: str | None = None, lambdas: Any = None) -> CriterionCurve:
         """Compute the criterion along one λ, at each width α of the smoothed loss. This refits.
 
@@ -510,7 +319,7 @@ class Fit(Fitted):
         if (end := origin.ends.get(self.tau)) is None:
             raise QAMError(f"The fit at tau = {self.tau:g} failed, so its criterion has no curve.")
         with single_threaded_blas():
-            found = criterion_curve(origin.training, origin.settings, end, term, lambdas)
+            found = criterion_curve(origin.training, origin.options.settings, end, term, lambdas)
         return CriterionCurve(self._model.criterion, *found)
 
     def _training_rows(self, what: str) -> Observed:

@@ -5,19 +5,22 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from qam._data.grouping import arranged
-from qam._data.neighbours import with_neighbours
+import numpy as np
+
 from qam._data.partitions import is_dask_frame, sampled
-from qam._data.rows import Training, prepare
+from qam._data.rows import TableRows
 from qam._data.table import Table
-from qam._dependence.undeclared import Finding, witnesses_in
-from qam._engine.settings import Settings
+from qam._data.variables import UNSEEN, sliced
+from qam._dependence.undeclared import Finding, columns_to_test
 from qam._errors import QAMError
 from qam._pipeline.advice import advice
-from qam._pipeline.fit_model import SearchEnd
-from qam._response.transform import IDENTITY_SCALE
+from qam._pipeline.options import GivenRows, Options
+from qam._pipeline.responses import with_response
+from qam._pipeline.stages import SearchEnd, read
+from qam._response.bounds import Bounds
+from qam._response.training import Training
 from qam._results.model import Estimate, Model
-from qam._results.observed import Observed, columns_named
+from qam._results.observed import Observed, columns_named, weights_named
 from qam._results.sign_tests import undeclared_dependence
 
 _CHECKED_ROWS = 1_000_000
@@ -25,16 +28,16 @@ _CHECKED_ROWS = 1_000_000
 
 @dataclass(frozen=True)
 class Origin:
-    in_table: Training  # the rows in the table's order, with its weights
+    in_table: TableRows  # the rows in the table's order, with its weights
     training: Training  # as they were fitted
-    settings: Settings
+    options: Options
     ends: dict[float, SearchEnd] = field(default_factory=dict)
     findings: Sequence[Finding] = ()  # on dependence that was not declared
     is_sample: bool = False  # of a Dask frame
 
     @cached_property
     def advice(self) -> list[str]:
-        return advice(self.training, self.settings)
+        return advice(self.training, self.options)
 
 
 def whole(origin: Origin | None, what: str) -> Origin:
@@ -73,26 +76,37 @@ def advice_for(model: Model, origin: Origin | None, data: Any, weights: Any) -> 
     """From the training rows; a saved model has only `data`, and gets none if it has a scale."""
     if origin is not None:
         return origin.advice
-    if model.design.response_scale != IDENTITY_SCALE:
+    response, grouping = model.design.response, model.grouping
+    if response.transform.name or response.bounds != Bounds() or response.step:
         return []
-    carried, functions = columns_named(model.grouping, data), model.design.schema.functions
-    training = prepare(model.formula, data, weights, "drop", functions, carried)
+    named, weights = columns_named(grouping, data), weights_named(grouping, data, weights)
+    weights = None if np.ndim(weights) == 0 and not isinstance(weights, str) else weights
+    kind = "sampling" if grouping.sampling and weights is not None else "frequency"
+    given = GivenRows(data, weights, kind, **named, functions=model.design.schema.functions)
     try:
-        training = with_neighbours(training, None)
-        training, grouping = arranged(training, model.grouping.on(training.carried))
+        options = Options(context=given.in_use())
+        return advice(with_response(read(model.formula, given, options).ordered, options), options)
     except QAMError:  # one cluster, one time, or regions whose neighbours are not saved
         return []
-    return advice(training, Settings(grouping=grouping))
 
 
 def findings_for(
-    model: Model, estimate: Estimate, origin: Origin | None, data: Any, seen: Observed
+    model: Model, estimate: Estimate, origin: Origin | None, data: Any
 ) -> Sequence[Finding]:
     """The fit's own, from its pilot's median; or, on another table, from this level's signs."""
     if data is None or model.grouping.has_blocks:
         return origin.findings if origin else ()
     design, schema = model.design, model.design.schema
-    kept = schema.encode(data, [*design.outcomes, *design.covariates]).kept
-    response = schema.columns_of(design.outcomes)
-    witnesses = witnesses_in(Table(data), kept, schema.column_kinds, response)
-    return undeclared_dependence(design, estimate.params, seen.rows.values, witnesses)
+    names = [*design.response.names, *design.covariates]
+    rows = schema.encode(data, names, may_be_new=design.grouping_factors)
+    is_known = np.ones(
+        rows.rows, bool
+    )  # the rows of a new group share its effect, which is no news
+    for name in design.grouping_factors:
+        is_known &= rows.values[name] != UNSEEN
+    if not is_known.any():
+        return ()
+    skipped = [*schema.columns_of(design.response.names), model.grouping.weights or ""]
+    ids = np.flatnonzero(rows.kept)[is_known]
+    suspects = columns_to_test(Table(data), ids, schema.column_kinds, skipped)
+    return undeclared_dependence(design, estimate.params, sliced(rows.values, is_known), suspects)

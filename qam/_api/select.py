@@ -6,22 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from qam._api.fit import refuse_unused_folds
-from qam._api.given_rows import GivenRows
 from qam._api.origin import Origin
 from qam._api.selected_terms import Selection, Selections
-from qam._data.folds import Fold, folds_for, placed
-from qam._data.grouping import arranged
-from qam._data.partitions import is_dask_frame
-from qam._data.variables import sliced
-from qam._engine.settings import Settings, read_seed, read_taus
-from qam._errors import QAMError
 from qam._formula.functions import Functions
-from qam._pipeline.responses import with_jitter
-from qam._pipeline.selection_run import SelectionRun, with_selected_scale
+from qam._pipeline.options import GivenRows, Options, read_taus
+from qam._pipeline.selection_run import select_terms
+from qam._pipeline.stages import read
 from qam._progress import progress_bar
-from qam._response.transform import read_bounds
-from qam._selection.selector import Options
+from qam._selection.selector import SelectionOptions
 from qam._threads import single_threaded_blas
 
 
@@ -107,11 +99,15 @@ def select(
     >>> qam.select("y ~ .", data, tau=0.9)
     <qam.Selection 'y ~ s(x)', tau=0.9>
     """
-    options = Options(criterion, adaptive, one_step, lambda0, budget, subsamples, read_seed(seed))
-    settings = Settings(transform=transform, bounds=read_bounds(bounds), discrete=discrete)
-    given = GivenRows(data, weights, weight_type, cluster, time, groups, missing, functions)
+    given = GivenRows(
+        data, weights, weight_type, cluster, time, groups, folds, seed, missing, functions
+    )
     forced = [keep] if isinstance(keep, str) else list(keep)
-    return _run(formula, given, tau, options, settings, forced, interactions, folds, progress)
+    selection = SelectionOptions(
+        criterion, adaptive, one_step, lambda0, budget, subsamples, seed, forced, interactions
+    )
+    options = Options(transform=transform, bounds=bounds, discrete=discrete)
+    return _run(formula, given, tau, selection, options, progress)
 
 
 def kqr(
@@ -180,54 +176,25 @@ def kqr(
     >>> qam.kqr("y ~ x + z", data[:200], lambda0=1e-4).variables
     ['x', 'z']
     """
-    options = Options(criterion, False, lambda0=lambda0, seed=read_seed(seed), garrote=False)
-    settings = Settings(transform=transform, bounds=read_bounds(bounds), discrete=discrete)
-    given = GivenRows(data, weights, weight_type, cluster, time, groups, missing, functions)
-    return _run(formula, given, tau, options, settings, [], False, folds, progress)
+    given = GivenRows(
+        data, weights, weight_type, cluster, time, groups, folds, seed, missing, functions
+    )
+    selection = SelectionOptions(criterion, False, lambda0=lambda0, seed=seed, garrote=False)
+    options = Options(transform=transform, bounds=bounds, discrete=discrete)
+    return _run(formula, given, tau, selection, options, progress)
 
 
 def _run(
     formula: str,
     given: GivenRows,
     tau: Any,
+    selection: SelectionOptions,
     options: Options,
-    settings: Settings,
-    keep: list[str],
-    interactions: bool,
-    folds: Any,
     progress: bool | str,
 ) -> Selection | Selections:
-    if is_dask_frame(given.data):
-        raise QAMError(
-            "select and kqr cannot run on the partitions of a Dask frame; pass a sample."
-        )
-    taus = read_taus(tau)
-    refuse_unused_folds(options.criterion, folds, given.groups, usual=5)
-    if options.criterion == "sic" and (declared := given.grouping.arguments):
-        raise QAMError(
-            f"criterion='sic' counts every row as independent, so it cannot allow for {declared[0]}. "
-            "Use the default, or 'cv'."
-        )
-    in_table = given.training(formula)
-    training, folds = placed(in_table, folds)
-    training, grouping = arranged(training, given.grouping)
-    settings = replace(settings, grouping=grouping)
-    training = with_jitter(training, settings)
-    if options.criterion != "evidence":  # these fit the check loss itself
-        if training.formula.event is not None:
-            raise QAMError(
-                f"criterion={options.criterion!r} cannot fit the censored {training.formula.left}. "
-                "Use select with its default."
-            )
-        settings = replace(settings, exact=True)
-
-    def folds_of(rows: np.ndarray) -> list[Fold]:
-        return folds_for(sliced(training.carried, rows), len(rows), folds, options.seed)
-
-    with progress_bar(progress, len(taus) * (1 + options.subsamples)), single_threaded_blas():
-        training = with_selected_scale(training, settings)
-        run = SelectionRun(training, options, settings, keep, interactions, folds_of)
-        witnesses = given.witnesses(in_table, training)  # one level's warning is enough
-        found = [run.at(one, witnesses if one == taus[0] else None) for one in taus]
-    origin = Origin(in_table, training, settings)
+    options = replace(options, context={**given.in_use(usual_folds=5), **selection.in_use()})
+    taus, reading = read_taus(tau), read(formula, given, options)
+    with progress_bar(progress, len(taus) * (1 + selection.subsamples)), single_threaded_blas():
+        training, found = select_terms(reading, taus, selection, options)
+    origin = Origin(reading.in_table, training, options)
     return Selections(found, origin) if np.iterable(tau) else Selection(found[0], origin)

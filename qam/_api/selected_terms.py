@@ -110,7 +110,7 @@ class _Reported:
         from qam._results.plots.selection import plot_importance
 
         tables = (by_tau(self._found, column) for column in ("importance", "selected"))
-        return plot_importance(next(tables), next(tables), self._found[0][1].design.modelled)
+        return plot_importance(next(tables), next(tables), self._found[0][1].design.response.label)
 
 
 class Selection(_Reported):
@@ -155,24 +155,28 @@ class Selection(_Reported):
         """pandas.DataFrame: The ``score`` at each ``value`` of each ``parameter`` that was tuned."""
         return self._outcome.tuning.copy()
 
-    def predict(self, new: Any = None, **options: Any) -> pd.Series:
+    def predict(
+        self, new: Any = None, *, new_levels: str = "error", exclude: Any = ()
+    ) -> pd.Series:
         """Predict the quantile from the terms that stay.
 
         Parameters
         ----------
         new : table, optional
             Rows with the columns that stay; by default, the training rows.
-        **options
-            The `new_levels` and `exclude` of `Fit.predict`.
+        new_levels, exclude : optional
+            As in `Fit.predict`.
 
         Returns
         -------
         pandas.Series
             As `Fit.predict`.
         """
-        return self._fit.predict(new, **options)
+        return self._fit.predict(new, new_levels=new_levels, exclude=exclude)
 
-    def interval(self, new: Any = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
+    def interval(
+        self, new: Any = None, level: float = 0.95, *, new_levels: str = "error", exclude: Any = ()
+    ) -> pd.DataFrame:
         """Give the quantile with a confidence band that ignores the selection.
 
         Parameters
@@ -181,15 +185,15 @@ class Selection(_Reported):
             Rows with the columns that stay; by default, the training rows.
         level : float, default 0.95
             The confidence of the bands.
-        **options
-            The `new_levels` and `exclude` of `Fit.predict`.
+        new_levels, exclude : optional
+            As in `Fit.predict`.
 
         Returns
         -------
         pandas.DataFrame
             As `Fit.interval`. The published procedure has no band, so there it is NaN.
         """
-        return self._fit.interval(new, level, **options)
+        return self._fit.interval(new, level, new_levels=new_levels, exclude=exclude)
 
     def effect(self, term: str, data: Any = None, **options: Any) -> pd.DataFrame:
         """Tabulate the effect of a term that stays.
@@ -210,22 +214,24 @@ class Selection(_Reported):
         """
         return self._fit.effect(term, data, **options)
 
-    def contributions(self, new: Any = None, **options: Any) -> pd.DataFrame:
+    def contributions(
+        self, new: Any = None, *, new_levels: str = "error", exclude: Any = ()
+    ) -> pd.DataFrame:
         """Split each row's prediction into the terms that stay.
 
         Parameters
         ----------
         new : table, optional
             Rows with the columns that stay; by default, the training rows.
-        **options
-            The `new_levels` and `exclude` of `Fit.predict`.
+        new_levels, exclude : optional
+            As in `Fit.predict`.
 
         Returns
         -------
         pandas.DataFrame
             As `Fit.contributions`.
         """
-        return self._fit.contributions(new, **options)
+        return self._fit.contributions(new, new_levels=new_levels, exclude=exclude)
 
     def plot(self, kind: str = "components") -> "Figure":
         """Draw the selection.
@@ -307,9 +313,7 @@ class Selections(_Reported, ByTau[Selection]):
             return _side_by_side(
                 [fit.predict(new_levels=new_levels, exclude=exclude) for fit in fits]
             )
-        return lazily(
-            new, partial(_predict, [fit._predictor(new, new_levels, exclude) for fit in fits])
-        )
+        return lazily(new, partial(_predict, [fit._predictor(new_levels, exclude) for fit in fits]))
 
     def plot(self) -> "Figure":
         """Draw each term's importance at each level.

@@ -16,19 +16,23 @@ from qam._data.partitions import is_dask_frame
 from qam._data.per_row import per_row
 from qam._data.table import Table
 from qam._data.variables import Encoded
-from qam._engine.settings import read_seed, read_taus
 from qam._errors import QAMError
+from qam._options import refuse
+from qam._pipeline.options import check_seed, read_taus
 from qam._results.distribution import Distributions
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
 from qam._results.scoring import score_table
-from qam._terms.model_matrix import response_of
+
+_DRAWS_AT_ONCE = 50_000
 
 
 class WholeDistribution(Fitted):
     """The methods of `Fits` that join its levels into one law for each row."""
 
-    def cdf(self, new: Any = None, y: Any = None, **options: Any) -> pd.Series:
+    def cdf(
+        self, new: Any = None, y: Any = None, *, new_levels: str = "error", exclude: Any = ()
+    ) -> pd.Series:
         """Give each row's chance of a response of at most y.
 
         Parameters
@@ -38,8 +42,8 @@ class WholeDistribution(Fitted):
             is lazy.
         y : float, str or array-like, optional
             A number, a column's name or a value for each row; by default, the row's own response.
-        **options
-            The `new_levels` and `exclude` of `Fit.predict`.
+        new_levels, exclude : optional
+            As in `Fit.predict`.
 
         Returns
         -------
@@ -56,9 +60,11 @@ class WholeDistribution(Fitted):
         >>> fits.cdf({"x": [0.25]}, y=1).round(1).tolist()
         [0.5]
         """
-        return self._at_responses("cdf", _cdf, new, y, options)
+        return self._at_responses("cdf", _cdf, new, y, self._predictor(new_levels, exclude))
 
-    def zscore(self, new: Any = None, y: Any = None, **options: Any) -> pd.Series:
+    def zscore(
+        self, new: Any = None, y: Any = None, *, new_levels: str = "error", exclude: Any = ()
+    ) -> pd.Series:
         """Give the normal score of `cdf`, as growth charts do.
 
         Parameters
@@ -68,17 +74,21 @@ class WholeDistribution(Fitted):
             is lazy.
         y : float, str or array-like, optional
             A number, a column's name or a value for each row; by default, the row's own response.
-        **options
-            The `new_levels` and `exclude` of `Fit.predict`.
+        new_levels, exclude : optional
+            As in `Fit.predict`.
 
         Returns
         -------
         pandas.Series
             For a count, or a response on a bound, it is that of the middle of the step in `cdf`.
         """
-        return self._at_responses("zscore", Distributions.zscores, new, y, options)
+        return self._at_responses(
+            "zscore", Distributions.zscores, new, y, self._predictor(new_levels, exclude)
+        )
 
-    def quantile(self, new: Any = None, tau: Any = 0.5, **options: Any) -> Any:
+    def quantile(
+        self, new: Any = None, tau: Any = 0.5, *, new_levels: str = "error", exclude: Any = ()
+    ) -> Any:
         """Predict at any level, fitted or not.
 
         Parameters
@@ -88,8 +98,8 @@ class WholeDistribution(Fitted):
             is lazy.
         tau : float, list of float or pandas.Series, default 0.5
             A level, or several. A Series gives each row a level of its own, so that this undoes `cdf`.
-        **options
-            The `new_levels` and `exclude` of `Fit.predict`.
+        new_levels, exclude : optional
+            As in `Fit.predict`.
 
         Returns
         -------
@@ -98,13 +108,21 @@ class WholeDistribution(Fitted):
         """
         if not isinstance(tau, pd.Series):
             table = partial(_at_levels, read_taus(tau), np.iterable(tau))
-            return self._on_rows(new, self._predictor(new, **options), "quantile()", table)
+            return self._on_rows(new, self._predictor(new_levels, exclude), "quantile()", table)
         _refuse_dask(new, "A level for each row")
         return self._on_rows(
-            new, self._predictor(new, **options), "quantile()", partial(_at_own_levels, tau)
+            new, self._predictor(new_levels, exclude), "quantile()", partial(_at_own_levels, tau)
         )
 
-    def sample(self, new: Any = None, size: int = 1, seed: int = 0, **options: Any) -> pd.DataFrame:
+    def sample(
+        self,
+        new: Any = None,
+        size: int = 1,
+        seed: int = 0,
+        *,
+        new_levels: str = "error",
+        exclude: Any = (),
+    ) -> pd.DataFrame:
         """Draw responses for each row, independently. The fit is taken as exact.
 
         Parameters
@@ -115,8 +133,8 @@ class WholeDistribution(Fitted):
             The number of draws for each row.
         seed : int, default 0
             For the random numbers.
-        **options
-            The `new_levels` and `exclude` of `Fit.predict`.
+        new_levels, exclude : optional
+            As in `Fit.predict`.
 
         Returns
         -------
@@ -126,20 +144,24 @@ class WholeDistribution(Fitted):
         if isinstance(size, bool) or not isinstance(size, Integral) or size < 1:
             raise QAMError(f"size must be a whole number from 1, not {size!r}.")
         _refuse_dask(new, "sample()")
-        draws = partial(_draws, int(size), read_seed(seed))
-        return self._on_rows(new, self._predictor(new, **options), "sample()", draws)
+        check_seed(seed)
+        draws = partial(_draws, int(size), seed)
+        return self._on_rows(new, self._predictor(new_levels, exclude), "sample()", draws)
 
-    def score(self, new: Any, *, weights: Any = None, **options: Any) -> pd.DataFrame:
+    def score(
+        self, new: Any, *, weights: Any = None, new_levels: str = "error", exclude: Any = ()
+    ) -> pd.DataFrame:
         """Score the predictions against observed responses.
 
         Parameters
         ----------
         new : table
             Rows with the response, best held out.
-        weights : str or array-like, optional
-            A column's name, or a weight for each row.
-        **options
-            The `new_levels` and `exclude` of `Fit.predict`.
+        weights : str, float or array-like, optional
+            A column's name, or a weight for each row; by default, the column that the fit used. Pass 1
+            to count the rows equally.
+        new_levels, exclude : optional
+            As in `Fit.predict`.
 
         Returns
         -------
@@ -149,9 +171,9 @@ class WholeDistribution(Fitted):
             "crps" is there if the levels give a whole distribution.
         """
         _refuse_dask(new, "score()")
-        predictor = self._predictor(new, **options)
-        seen = Observed.in_table(self._model, new, weights, predictor)
-        return score_table(self._design, Distributions.of(predictor, seen.rows), seen)
+        predictor = self._predictor(new_levels, exclude)
+        seen = Observed.held_out(predictor, new, weights)
+        return score_table(Distributions.of(predictor, seen.rows), seen)
 
     def _at_responses(
         self,
@@ -159,12 +181,11 @@ class WholeDistribution(Fitted):
         function: Callable[..., np.ndarray],
         new: Any,
         y: Any,
-        options: dict[str, Any],
+        predictor: Predictor,
     ) -> pd.Series:
-        predictor = self._predictor(new, **options)
         if new is None:
             rows = self._encode(None, f"{name}()")
-            own = rows.spread(response_of(self._design, rows.values)) if y is None else None
+            own = rows.spread(self._design.response.recorded(rows.values)) if y is None else None
             values = _numbers(y, Table({}), rows.index) if own is None else own
             return _at_values(name, function, predictor, rows, values)
         if np.ndim(y):
@@ -174,7 +195,7 @@ class WholeDistribution(Fitted):
 
 def _refuse_dask(new: Any, what: str) -> None:
     if is_dask_frame(new):
-        raise QAMError(f"{what} cannot run on the partitions of a Dask frame; pass rows in memory.")
+        refuse({"rows in memory": what, "dask": ""})
 
 
 def _cdf(laws: Distributions, y: np.ndarray) -> np.ndarray:
@@ -187,12 +208,12 @@ def _in_table(
     rows, design = predictor.encode(new), predictor.model.design
     if y is not None:
         return _at_values(name, function, predictor, rows, _numbers(y, Table(new), rows.index))
-    if absent := set(design.schema.columns_of([design.response])) - set(Table(new).names):
+    if absent := set(design.schema.columns_of([design.response.name])) - set(Table(new).names):
         raise QAMError(
             f"{name}() needs the response's column {absent.pop()!r} in the table, or y=."
         )
-    own = design.schema.encode(new, [design.response])
-    values = response_of(design, own.values)
+    own = design.schema.encode(new, [design.response.name])
+    values = design.response.recorded(own.values)
     return _at_values(name, function, predictor, rows, own.spread(values))
 
 
@@ -239,5 +260,9 @@ def _draws(size: int, seed: int, predictor: Predictor, rows: Encoded) -> pd.Data
         )
     laws = Distributions.of(predictor, rows)
     laws.require("sample()")
-    z = np.random.default_rng(seed).normal(size=(len(rows.index), size))
-    return pd.DataFrame(laws.quantiles(z), rows.index)
+    draws = np.random.default_rng(seed).normal(size=(len(rows.index), size))
+    for start in range(0, len(draws), step := max(_DRAWS_AT_ONCE // size, 1)):
+        some, part = slice(start, start + step), laws.take(slice(start, start + step))
+        for at in (slice(j, j + _DRAWS_AT_ONCE) for j in range(0, size, _DRAWS_AT_ONCE)):
+            draws[some, at] = part.quantiles(draws[some, at])
+    return pd.DataFrame(draws, rows.index, copy=False)

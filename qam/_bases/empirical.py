@@ -109,3 +109,11 @@ def spread_out(points: np.ndarray, count: int) -> np.ndarray:
         to_new = ((coordinates - coordinates[:, chosen[j], None]) ** 2).sum(axis=0)
         distance = to_new if j == 0 else np.minimum(distance, to_new)
     return np.sort(chosen)
+
+
+def rank_bins(x: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Bins with equal shares of the rows, but that ties stay together."""
+    _, position = np.unique(x, return_inverse=True)
+    mass = np.bincount(position, weights)
+    middles = (np.cumsum(mass) - mass / 2) / mass.sum()
+    return (middles * count * (1 - 1e-9)).astype(int)[position]

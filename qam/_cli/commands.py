@@ -17,10 +17,10 @@ from qam._cli.read_flags import from_arguments
 from qam._cli.reading.files import read_table
 from qam._cli.reading.folder import read_folder
 from qam._cli.reading.options import ReadOptions, Wanted
-from qam._engine.settings import read_taus
 from qam._errors import QAMError
 from qam._formula.formula import parse_formula, read_formula
 from qam._formula.syntax import Dot, Name, walk
+from qam._pipeline.options import read_taus
 
 _PER_ROW = ("weights", "cluster", "time")
 _CONNECT_SECONDS = 10

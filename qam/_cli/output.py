@@ -44,7 +44,7 @@ class Output:
         kinds = dict.fromkeys(self.keep, "factor") | self.model._column_kinds(**self.options)
         if self.centiles or self.zscores:
             design = self.model._design
-            kinds |= design.schema.narrowed([design.response]).column_kinds
+            kinds |= design.schema.narrowed([design.response.name]).column_kinds
         return kinds
 
     def table(self, rows: pd.DataFrame) -> pd.DataFrame:

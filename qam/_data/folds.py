@@ -3,15 +3,14 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from qam._data.rows import Training
-from qam._data.variables import Values
+from qam._data.rows import TableRows
 from qam._errors import QAMError
 from qam._threads import thread_count
 
@@ -26,28 +25,84 @@ class Fold(NamedTuple):
     train: np.ndarray
     test: np.ndarray
 
+    def among(self, ids: np.ndarray) -> "Fold":
+        """From a fold of ids to one of positions among these rows. All copies of a row go together."""
+        counts = (np.bincount(part, minlength=ids.max() + 1)[ids] for part in self)
+        return Fold(*(np.repeat(np.arange(len(ids)), count) for count in counts))
+
 
 @dataclass(frozen=True)
-class Listed:
-    """A splitter's own folds, where it names its rows whatever table it is shown."""
+class Splitter:
+    """The caller's `folds` and `seed`, ready to split any of a table's rows."""
 
-    folds: list[Fold]
+    folds: Any
+    seed: int
+    listed: list[Fold] | None = None  # by id, if `folds` names its rows whatever it is shown
 
+    @classmethod
+    def of(cls, folds: Any, seed: int, rows: TableRows) -> "Splitter":
+        count, ids = len(rows.index), np.sort(rows.ids)
+        if not _is_splitter(folds) or not _names_its_rows(folds, count):
+            return cls(folds, seed)
+        listed = make_folds(count, folds, None, 0)
+        named = np.unique(np.hstack([part for fold in listed for part in fold]))
+        if named[0] < 0 or named[-1] >= count:
+            raise QAMError(
+                f"The splitter given as folds names row {named[-1]}, but the table has {count}."
+            )
+        if len(named) == len(ids) == named[-1] + 1:  # it was made for the complete rows
+            listed = [Fold(ids[fold.train], ids[fold.test]) for fold in listed]
+        return cls(folds, seed, listed)
 
-def placed(training: Training, folds: Any) -> tuple[Training, Any]:
-    """Such a splitter counts the table's rows, so the rows that are kept carry their numbers."""
-    rows, kept = len(training.kept), len(training.weights)
-    if not hasattr(folds, "split") or isinstance(folds, str) or not _names_its_rows(folds, rows):
-        return training, folds
-    listed = make_folds(rows, folds, None, 0)
-    named = np.unique(np.hstack([part for fold in listed for part in fold]))
-    if named[0] < 0 or named[-1] >= rows:
+    def by_position(self, rows: TableRows) -> list[Fold]:
+        return [fold.among(rows.ids) for fold in self.by_id(rows)]
+
+    def by_id(self, rows: TableRows) -> list[Fold]:
+        """Folds that keep each cluster whole; or, in one series, stretches of time."""
+        rows = rows.take(np.flatnonzero(~pd.Index(rows.ids).duplicated()))
+        groups, clusters, times = (rows.carried.get(role) for role in ("groups", "cluster", "time"))
+        if clusters is not None and clusters.min() == clusters.max():
+            clusters = None
+        moments = None if times is None else np.unique(times, return_inverse=True)[1]
+        for made in self._ways(rows.ids, clusters if groups is None else groups, moments):
+            if (clusters is None and times is None) or all(
+                _parts_clusters(fold, clusters) or _parts_stretches(fold, moments) for fold in made
+            ):
+                return [Fold(rows.ids[fold.train], rows.ids[fold.test]) for fold in made]
         raise QAMError(
-            f"The splitter given as folds names row {named[-1]}, but the table has {rows}."
+            f"The {'groups' if groups is not None else 'folds'} given put rows of one cluster, or "
+            "neighbours in time, on both sides of a split. Leave them out, or use GroupKFold with "
+            "cluster= and TimeSeriesSplit with time=."
         )
-    covers_kept = len(named) == kept == named[-1] + 1  # it was made for the complete rows
-    numbers = np.arange(kept) if covers_kept else np.flatnonzero(training.kept)
-    return replace(training, carried={**training.carried, "row": numbers}), Listed(listed)
+
+    def _ways(
+        self, ids: np.ndarray, labels: Any, moments: np.ndarray | None
+    ) -> Iterator[list[Fold]]:
+        folds, count = self.folds, len(ids)
+        if self.listed is not None:
+            made = [fold.among(ids) for fold in self.listed]
+            if not (made := [fold for fold in made if len(fold.train) and len(fold.test)]):
+                raise QAMError("The splitter given as folds left a training or test set empty.")
+            yield made
+            return
+        if labels is None and moments is not None and isinstance(folds, int | np.integer):
+            labels = np.searchsorted(np.sort(moments), moments) * folds // count
+        # A splitter knows the rows by their place in the table, or else it may assume the order of time.
+        orders = [
+            np.argsort(ids),
+            *([] if moments is None else [np.argsort(moments, kind="stable")]),
+        ]
+        for order in orders if _is_splitter(folds) else [np.arange(count)]:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The groups parameter is ignored")
+                made = make_folds(
+                    count, folds, None if labels is None else labels[order], self.seed
+                )
+            yield [Fold(order[fold.train], order[fold.test]) for fold in made]
+
+
+def _is_splitter(folds: Any) -> bool:
+    return hasattr(folds, "split") and not isinstance(folds, str)
 
 
 def _names_its_rows(splitter: Any, rows: int) -> bool:
@@ -63,18 +118,9 @@ def _names_its_rows(splitter: Any, rows: int) -> bool:
     return bool(own := first_folds(rows)) and first_folds(2 * rows + 1) in (own, None)
 
 
-def _of_rows(listed: Listed, numbers: np.ndarray) -> list[Fold]:
-    made = (
-        Fold(*(np.flatnonzero(np.isin(numbers, part)) for part in fold)) for fold in listed.folds
-    )
-    if not (usable := [fold for fold in made if len(fold.train) and len(fold.test)]):
-        raise QAMError("The splitter given as folds left a training or test set empty.")
-    return usable
-
-
 def make_folds(rows: int, folds: Any, groups: np.ndarray | None, seed: int) -> list[Fold]:
     """`folds` is a count, or a scikit-learn splitter. A group is never split between folds."""
-    if hasattr(folds, "split") and not isinstance(folds, str):
+    if _is_splitter(folds):
         try:
             made = [Fold(*pair) for pair in folds.split(np.zeros((rows, 1)), None, groups)]
         except (ValueError, TypeError) as error:
@@ -92,43 +138,6 @@ def make_folds(rows: int, folds: Any, groups: np.ndarray | None, seed: int) -> l
     count = min(folds, units)
     fold = (np.random.default_rng(seed).permutation(units) % count)[unit]
     return [Fold(np.flatnonzero(fold != j), np.flatnonzero(fold == j)) for j in range(count)]
-
-
-def folds_for(carried: Values, rows: int, folds: Any, seed: int) -> list[Fold]:
-    """Folds that keep each cluster whole; or, in one series, stretches of time."""
-    groups, clusters, times = (carried.get(role) for role in ("groups", "cluster", "time"))
-    if clusters is not None and clusters.min() == clusters.max():
-        clusters = None
-    moments = None if times is None else np.unique(times, return_inverse=True)[1]
-    labels = clusters if groups is None else groups
-    for made in _ways_to_split(carried, rows, folds, labels, moments, seed):
-        if (clusters is None and times is None) or all(
-            _parts_clusters(fold, clusters) or _parts_stretches(fold, moments) for fold in made
-        ):
-            return made
-    raise QAMError(
-        f"The {'groups' if groups is not None else 'folds'} given put rows of one cluster, or "
-        "neighbours in time, on both sides of a split. Leave them out, or use GroupKFold with "
-        "cluster= and TimeSeriesSplit with time=."
-    )
-
-
-def _ways_to_split(
-    carried: Values, rows: int, folds: Any, labels: Any, moments: np.ndarray | None, seed: int
-) -> Iterator[list[Fold]]:
-    if isinstance(folds, Listed):
-        yield _of_rows(folds, carried["row"])
-        return
-    if labels is None and moments is not None and isinstance(folds, int | np.integer):
-        labels = np.searchsorted(np.sort(moments), moments) * folds // rows
-    # A splitter knows the rows by their place in the table, or else it may assume the order of time.
-    orders = [np.argsort(carried.get("position", np.arange(rows)))]
-    orders += [] if moments is None else [np.argsort(moments, kind="stable")]
-    for order in orders if hasattr(folds, "split") else [np.arange(rows)]:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The groups parameter is ignored")
-            made = make_folds(rows, folds, None if labels is None else labels[order], seed)
-        yield [Fold(np.sort(order[fold.train]), np.sort(order[fold.test])) for fold in made]
 
 
 def _parts_clusters(fold: Fold, clusters: np.ndarray | None) -> bool:

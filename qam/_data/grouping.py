@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qam._data.rows import Training
+from qam._data.rows import TableRows
 from qam._data.variables import Values
 from qam._errors import QAMError, unknown
 
@@ -23,7 +23,7 @@ _FEW_TIES = 0.98  # distinct times, over rows
 
 @dataclass(frozen=True)
 class Grouping:
-    """`cluster` and `time` name their columns; either is "" if it was given as values.
+    """`cluster`, `time` and `weights` name their columns; each is "" if it was given as values.
 
     Time is counted in ticks of `step` from `origin`. Depth 0 is the rows, and at depth k a block is
     the rows of a cluster that share `tick >> shifts[k - 1]`. The last blocks are whole clusters.
@@ -32,6 +32,7 @@ class Grouping:
     cluster: str | None = None
     time: str | None = None
     sampling: bool = False
+    weights: str | None = None
     origin: float = 0.0
     step: float = 1.0
     shifts: tuple[int, ...] = ()
@@ -43,28 +44,30 @@ class Grouping:
     def declared(cls, cluster: Any, time: Any, weights: Any, weight_type: str) -> "Grouping":
         if not isinstance(weight_type, str) or weight_type not in WEIGHT_TYPES:
             raise unknown("weight_type", weight_type, WEIGHT_TYPES)
-        if weight_type == "sampling" and weights is None:
-            raise QAMError("weight_type='sampling' needs weights.")
-        names = (s if s is None or isinstance(s, str) else "" for s in (cluster, time))
-        return cls(next(names), next(names), weight_type == "sampling")
+        names = [s if s is None or isinstance(s, str) else "" for s in (cluster, time, weights)]
+        return cls(names[0], names[1], weight_type == "sampling", names[2])
 
     @property
     def has_blocks(self) -> bool:
         return self.cluster is not None or self.time is not None
 
     @property
-    def arguments(self) -> list[str]:
-        """As the caller wrote them. Empty, if the rows are independent."""
+    def arguments(self) -> dict[str, str]:
+        """What makes the rows dependent, by option, as the caller wrote it. Empty if nothing does."""
         given = {"cluster": self.cluster, "time": self.time}
-        named = [f"{k}={repr(v) if v else '...'}" for k, v in given.items() if v is not None]
-        return named + ["weight_type='sampling'"] * self.sampling
+        named = {k: f"{k}={repr(v) if v else '...'}" for k, v in given.items() if v is not None}
+        return named | ({"sampling": "weight_type='sampling'"} if self.sampling else {})
+
+    @property
+    def in_words(self) -> str:
+        return " and ".join(self.arguments.values())
 
     def on(self, carried: Values) -> "Grouping":
         """As declared, for other rows, which may lack its columns."""
         cluster, time = (
             getattr(self, role) if role in carried else None for role in ("cluster", "time")
         )
-        return Grouping(cluster, time, self.sampling)
+        return Grouping(cluster, time, self.sampling, self.weights)
 
     def counted(self, weights: np.ndarray) -> np.ndarray:
         """Weights that count rows: sampling weights go on Kish's scale."""
@@ -97,7 +100,7 @@ class Grouping:
         clusters = spacing.series if self.cluster is not None else 1
         if clusters < 2 and not len(gaps):
             raise QAMError(
-                f"With {' and '.join(self.arguments)} all rows fall together, so their errors "
+                f"With {self.in_words} all rows fall together, so their errors "
                 "cannot be measured. There must be at least two clusters, or two times."
             )
         counted = replace(self, rows=spacing.rows, clusters=clusters, shifts=(WHOLE,))
@@ -171,23 +174,22 @@ def order_of(carried: Values) -> np.ndarray | slice:
     return order if (np.diff(order) < 0).any() else slice(None)
 
 
-def in_order(training: Training) -> Training:
-    """Rows that move carry their `position` in the table."""
-    if isinstance(order := order_of(training.carried), slice):
-        return training
-    carried = {**training.carried, "position": np.arange(len(order))}
-    return replace(training, carried=carried).reordered(order)
-
-
 def kish_factor(total: float, squares: float) -> float:
     """Σw / Σw². Times this, sampling weights add up to their effective number of rows (11.7)."""
     return total / squares
 
 
-def arranged(training: Training, grouping: Grouping) -> tuple[Training, Grouping]:
-    """The rows in order, with weights that count rows, and the blocks that they form."""
-    if not grouping.arguments:
-        return training, grouping
-    training = in_order(training)
-    spacing = Spacing.of(training.carried, grouping.copies(training.weights))
-    return replace(training, weights=grouping.counted(training.weights)), grouping.spaced(spacing)
+@dataclass(frozen=True, kw_only=True)
+class OrderedRows(TableRows):
+    """Rows in the order of the blocks that they form, with weights that count rows."""
+
+    grouping: Grouping
+
+    @classmethod
+    def arranged(cls, rows: TableRows, declared: Grouping) -> "OrderedRows":
+        if declared.arguments:
+            rows = rows.take(order_of(rows.carried))
+            spacing = Spacing.of(rows.carried, declared.copies(rows.weights))
+            rows = replace(rows, weights=declared.counted(rows.weights))
+            declared = declared.spaced(spacing)
+        return cls(**vars(rows), grouping=declared)

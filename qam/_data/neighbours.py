@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qam._bases.registry import Borders
-from qam._data.rows import Training
+from qam._data.rows import AnyRows
 from qam._data.table import Table
 from qam._errors import QAMError
 from qam._formula.expressions import evaluate
@@ -18,20 +18,20 @@ from qam._formula.syntax import Call, Name, display
 _HOW = "a table with a pair of neighbours in each row, or a dict from each region to its neighbours"
 
 
-def with_neighbours(training: Training, given: Any) -> Training:
+def with_neighbours(rows: AnyRows, given: Any) -> AnyRows:
     """A region with no rows becomes a level too, if no other kind of term has its factor."""
-    formula, variables = training.formula, dict(training.schema.variables)
+    formula, variables = rows.formula, dict(rows.schema.variables)
     borders: dict[str, Borders] = {}
     margins = [margin for spec in formula.smooths for margin in spec.margins]
     elsewhere = {n for m in margins if not m.basis.needs_neighbours for n in m.variables}
     elsewhere |= {*sum(formula.parametric, ()), *(spec.by for spec in formula.smooths if spec.by)}
     for margin in (margin for margin in margins if margin.basis.needs_neighbours):
-        variable = training.variable(node := margin.variables[0])
+        variable = rows.variable(node := margin.variables[0])
         if len(margin.variables) > 1 or not variable.is_factor:
             raise QAMError(
                 f"bs='mrf' needs one factor. If {node} labels regions, write factor({node})."
             )
-        names = [*training.schema.columns_of([variable.name]), variable.name]
+        names = [*rows.schema.columns_of([variable.name]), variable.name]
         source = _source(margin, names, given)
         pairs = [(_plain(a), _plain(b)) for a, b in _pairs(source)]
         regions = {str(region): region for pair in pairs for region in pair}
@@ -57,7 +57,7 @@ def with_neighbours(training: Training, given: Any) -> Training:
         m.basis.needs_neighbours and not isinstance(m.neighbours, Call) for m in margins
     ):
         raise QAMError("neighbours applies to a term with bs='mrf' that does not list its own.")
-    return replace(training, schema=replace(training.schema, variables=variables), borders=borders)
+    return replace(rows, schema=replace(rows.schema, variables=variables), borders=borders)
 
 
 def _source(margin: MarginSpec, names: list[str], given: Any) -> Any:

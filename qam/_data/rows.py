@@ -1,8 +1,8 @@
-"""A formula and a table to the rows that a model learns from."""
+"""The rows of a table that a formula can use, each known by its position in the table."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,14 +20,13 @@ from qam._data.variables import (
     example,
     learn_schema,
     restrict,
+    sliced,
 )
 from qam._errors import QAMError, unknown, warn
 from qam._formula.formula import Formula, read_formula
 from qam._formula.functions import Functions
 from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import Chain, Node, display
-from qam._response.kinds import censored_sides, events_in
-from qam._response.transform import IDENTITY_SCALE, ResponseScale
 
 SAMPLE_ROWS = 100_000  # that lead the search, if there are very many
 
@@ -35,54 +34,54 @@ _ROWS_PER_LEVEL = 10
 
 _PROBE = 1000  # rows that usually show enough values, with no need to look at the rest
 
+AnyRows = TypeVar("AnyRows", bound="TableRows")
 
-@dataclass(frozen=True)
-class Training:
-    """The complete rows of positive weight; `kept` marks them on `index`."""
+
+@dataclass(frozen=True, kw_only=True)
+class TableRows:
+    """The complete rows of positive weight.
+
+    `ids` are their positions in the table. A row keeps its id when it is sorted, sampled or split
+    into copies, so that folds and messages always find it.
+    """
 
     formula: Formula
     schema: Schema
     values: Values
     weights: np.ndarray
-    kept: np.ndarray
-    index: pd.Index
+    ids: np.ndarray
+    index: pd.Index  # of the whole table
     dropped: int  # rows with a missing value
     carried: Values  # further columns by role
     notes: tuple[str, ...] = ()
-    response_scale: ResponseScale = IDENTITY_SCALE
-    held: bool = False  # whether covariates are held within their range at prediction
     borders: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)  # by factor
 
-    def narrowed(self, formula: Formula) -> "Training":
+    @property
+    def kept(self) -> np.ndarray:
+        """Whether each row of the table is among these."""
+        return np.bincount(self.ids, minlength=len(self.index)) > 0
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.index[self.ids]
+
+    def narrowed(self, formula: Formula) -> Self:
         """The same rows, for a formula in some of the same variables."""
         names = [display(node) for node in (*formula.outcomes, *formula.covariates)]
         values = {name: self.values[name] for name in names}
         return replace(self, formula=formula, schema=self.schema.narrowed(names), values=values)
 
-    def with_smooths(self, smooths: tuple[SmoothSpec, ...]) -> "Training":
+    def with_smooths(self, smooths: tuple[SmoothSpec, ...]) -> Self:
         return replace(self, formula=replace(self.formula, smooths=smooths))
 
-    def take(self, rows: np.ndarray | slice) -> "Training":
-        """Some of the rows, in order. Every level stays in the schema."""
-        if isinstance(rows, slice):
-            return self
-        counts = np.bincount(rows, minlength=len(self.weights))
-        rows, kept = np.flatnonzero(counts), self.kept.copy()
-        kept[kept] = counts > 0
-        return replace(self._rows(rows), weights=(self.weights * counts)[rows], kept=kept)
-
-    def reordered(self, order: np.ndarray) -> "Training":
-        """These rows in this order, as a table of their own."""
-        kept, index = np.ones(len(order), dtype=bool), self.index[self.kept][order]
-        return replace(self._rows(order), kept=kept, index=index)
-
-    def _rows(self, rows: np.ndarray) -> "Training":
-        values, carried = (
-            {n: x[rows] for n, x in part.items()} for part in (self.values, self.carried)
+    def take(self, rows: np.ndarray | slice) -> Self:
+        """The rows at these positions. Every level stays in the schema."""
+        values, carried = sliced(self.values, rows), sliced(self.carried, rows)
+        return replace(
+            self, values=values, weights=self.weights[rows], ids=self.ids[rows], carried=carried
         )
-        return replace(self, values=values, weights=self.weights[rows], carried=carried)
 
-    def miniature(self, most: int) -> "Training":
+    def subsample(self, most: int) -> Self:
         """About so many rows, to refit on. A factor with many levels keeps a few of them whole."""
         largest = max(self.schema.variables.values(), key=lambda variable: len(variable.levels))
         if len(self.weights) <= most or len(largest.levels) <= most / _ROWS_PER_LEVEL:
@@ -127,34 +126,6 @@ class Training:
             raise _not_numeric(variable, where)
         return variable.as_numbers(self.values[variable.name])
 
-    @property
-    def response(self) -> np.ndarray:
-        """In its own units."""
-        return self.numbers(self.formula.response, "The response")
-
-    @property
-    def seen(self) -> np.ndarray | None:
-        """Whether each row's event was seen, if the response has one."""
-        if (event := self.formula.event) is None:
-            return None
-        return events_in(self.variable(event), self.values[display(event)])
-
-    @property
-    def sides(self) -> np.ndarray | None:
-        """Where each row's response lies, if the fit takes any as censored."""
-        scale = self.response_scale
-        return (
-            censored_sides(self.response, self.seen, self.formula.side, scale)
-            if scale.censored
-            else None
-        )
-
-    @property
-    def modelled(self) -> np.ndarray:
-        """The response on the model's scale, less any offsets."""
-        offsets = (self.values[display(node)] for node in self.formula.offsets)
-        return self.response_scale.forward(self.response) - sum(offsets, start=0.0)
-
 
 def _not_numeric(variable: Variable, where: object) -> QAMError:
     return QAMError(
@@ -172,19 +143,21 @@ def formula_for(text: str | Chain, table: Table, *reserved: Any) -> tuple[Formul
     return formula, sorted(names, key=lambda name: order.get(name, -1))
 
 
-def prepare(
+def read_rows(
     text: str | Chain,
     data: Any,
     weights: Any,
     missing: str,
     functions: Functions | None,
     carried: Sources | None = None,
-) -> Training:
+    keep: np.ndarray | bool = True,
+) -> TableRows:
+    """Read a formula's variables from a table. AnyRows outside `keep` count as having no weight."""
     table = Table(data)
     formula, names = formula_for(text, table, weights, *(carried or {}).values())
     series, index = table.columns(names)
     columns = {name: read_column(name, series[name]) for name in names}
-    frequency = read_weights(weights, table, index)
+    frequency = read_weights(weights, table, index) * keep
     further = read_carried(carried or {}, table, index)
     needed = columns | by_name(further, carried or {})
     complete = usable_rows(needed, frequency, index, missing)
@@ -196,24 +169,33 @@ def prepare(
         raise QAMError(f"No usable rows: {reason if len(index) else 'the table is empty'}.")
     nodes = [*formula.outcomes, *formula.covariates]
     used = frequency if kept.all() else frequency[kept]
-    schema, values = learn_schema(nodes, columns, kept, used, index, functions or {})
-    dropped = int((~complete & (frequency != 0)).sum())
-    training = Training(
-        formula, schema, values, used, kept, index, dropped, restrict(further, kept)
+    schema, values = learn_schema(
+        nodes, columns, kept, used, index, functions or {}, formula.outcomes
     )
-    return training if formula.smooth_dot is None else _with_smooth_dot(training)
+    dropped = int((~complete & (frequency != 0)).sum())
+    rows = TableRows(
+        formula=formula,
+        schema=schema,
+        values=values,
+        weights=used,
+        ids=np.flatnonzero(kept),
+        index=index,
+        dropped=dropped,
+        carried=restrict(further, kept),
+    )
+    return rows if formula.smooth_dot is None else _with_smooth_dot(rows)
 
 
-def without_identifiers(training: Training) -> Training:
+def without_identifiers(rows: AnyRows) -> AnyRows:
     """A dot does not mean a factor with nearly a level for each row, which would take minutes to fit."""
-    formula, rows = training.formula, training.weights.sum()
-    if not (aside := [n for n in formula.dotted if training.variable(n).is_identifier(rows)]):
-        return training
+    formula, count = rows.formula, rows.weights.sum()
+    if not (aside := [n for n in formula.dotted if rows.variable(n).is_identifier(count)]):
+        return rows
     notes = [f"{name} looks like an identifier, and was set aside." for name in aside]
     for note in notes:
         warn(note)
     formula = formula.spelled_out(without=[p for p in formula.parametric if set(p) & set(aside)])
-    return replace(training.narrowed(formula), notes=(*training.notes, *notes))
+    return replace(rows.narrowed(formula), notes=(*rows.notes, *notes))
 
 
 def by_name(carried: Mapping[str, Column], sources: Sources) -> dict[str, Column]:
@@ -236,7 +218,7 @@ def usable_rows(
     return complete_rows(columns, len(index))
 
 
-def _with_smooth_dot(rows: Training) -> Training:
+def _with_smooth_dot(rows: TableRows) -> TableRows:
     """Spell out s(.): smooths of the numeric columns with enough values, and plain terms of the rest."""
     assert rows.formula.smooth_dot is not None
     template, names = rows.formula.smooth_dot

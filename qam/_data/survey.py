@@ -1,5 +1,6 @@
 """One pass that finds what a design is learned from: a random sample, every level, every extreme."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
@@ -11,10 +12,10 @@ import pandas as pd
 
 from qam import _limits
 from qam._data.columns import read_column
-from qam._data.grouping import Grouping, Spacing, in_order, kish_factor, order_of
+from qam._data.grouping import Grouping, OrderedRows, Spacing, kish_factor, order_of
 from qam._data.partitions import as_stored, each, merged, stacked
 from qam._data.per_row import Sources, read_carried, read_weights
-from qam._data.rows import SAMPLE_ROWS, Training, by_name, formula_for, prepare, usable_rows
+from qam._data.rows import SAMPLE_ROWS, TableRows, by_name, formula_for, read_rows, usable_rows
 from qam._data.table import Table
 from qam._data.variables import restrict, sliced
 from qam._errors import QAMError
@@ -25,17 +26,18 @@ from qam._formula.syntax import Chain
 @dataclass(frozen=True)
 class Request:
     formula: str | Chain
-    columns: list[str]  # those that the formula reads
+
     weights: str | None
     missing: str
     functions: Functions | None
     seed: int
     carried: Sources
     grouping: Grouping
+    columns: Sequence[str] = ()  # those that the formula reads
     weight_factor: float = 1.0
 
-    def prepare(self, frame: pd.DataFrame) -> Training:
-        return prepare(
+    def read(self, frame: pd.DataFrame) -> TableRows:
+        return read_rows(
             self.formula, frame, self.weights, self.missing, self.functions, self.carried
         )
 
@@ -56,34 +58,25 @@ class Survey:
 @dataclass(frozen=True)
 class Surveyed:
     request: Request
-    sample: Training  # in the order of its blocks
-    grouping: Grouping  # of all the rows
+    sample: OrderedRows  # with the grouping of all the rows
     frame: pd.DataFrame  # from which the sample was read
     partitions: list[Any]  # with only the columns in use
     rows: int  # that are usable
 
 
-def survey(
-    formula: str | Chain,
-    data: Any,
-    weights: Any,
-    missing: str,
-    functions: Functions | None,
-    seed: int,
-    carried: Sources,
-    grouping: Grouping,
-) -> Surveyed:
-    named = {role: s for role, s in {"weights": weights, **carried}.items() if s is not None}
+def survey(request: Request, data: Any) -> Surveyed:
+    given, grouping = {"weights": request.weights, **request.carried}, request.grouping
+    named = {role: source for role, source in given.items() if source is not None}
     for role in (role for role, source in named.items() if not isinstance(source, str)):
         raise QAMError(f"With a Dask frame, {role} must be the name of a column.")
     table = Table((data := as_stored(data))._meta)
-    _, columns = formula_for(formula, table, *named.values())
+    _, columns = formula_for(request.formula, table, *named.values())
     wanted = table.select([*columns, *named.values()]).columns
     data = data[[label for label in data.columns if str(label) in wanted]]
     if grouping.cluster is not None:  # each cluster then lies in one partition
         (label,) = (label for label in data.columns if str(label) == grouping.cluster)
         data = data.shuffle(on=[label], shuffle_method="tasks").persist()
-    request = Request(formula, columns, weights, missing, functions, seed, carried, grouping)
+    request = replace(request, columns=columns)
     partitions = data.to_delayed()
     parts = each(partial(_of_partition, request), partitions, range(len(partitions)))
     found = merged(partial(_merge, request), parts)
@@ -93,11 +86,11 @@ def survey(
         _check_sorted(found.periods, grouping.time)
     if grouping.sampling:
         request = replace(request, weight_factor=kish_factor(*found.weights))
-    sample = in_order(request.prepare(found.frame))
+    sample = request.read(found.frame)
     sample = replace(sample, weights=sample.weights * request.weight_factor, dropped=found.dropped)
-    return Surveyed(
-        request, sample, grouping.spaced(found.spacing), found.frame, partitions, found.rows
-    )
+    sample = sample.take(order_of(sample.carried))
+    ordered = OrderedRows(**vars(sample), grouping=grouping.spaced(found.spacing))
+    return Surveyed(request, ordered, found.frame, partitions, found.rows)
 
 
 def _check_sorted(periods: list[tuple[float, float]], name: str) -> None:
@@ -140,7 +133,7 @@ def _thinned(request: Request, found: Survey) -> Survey:
     if len(found.keys) <= SAMPLE_ROWS:
         return found
     drawn = np.argpartition(found.keys, SAMPLE_ROWS)[:SAMPLE_ROWS]
-    landmarks = request.prepare(found.frame).landmarks()
+    landmarks = request.read(found.frame).landmarks()
     if len(landmarks) > 2 * _limits.LEVELS:  # the client must not be sent a row for each
         raise QAMError(f"A factor has more levels than the limit of {_limits.LEVELS:,}.")
     rows = np.union1d(drawn, landmarks)

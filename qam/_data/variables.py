@@ -266,6 +266,7 @@ def learn_schema(
     weights: np.ndarray,
     index: pd.Index,
     functions: Functions,
+    outcomes: Collection[Node] = (),
 ) -> tuple[Schema, Values]:
     """Learn from the `kept` rows, whose `weights` are given, and encode them."""
     raw, zones = operands(columns, kept), {name: c.zone for name, c in columns.items()}
@@ -281,7 +282,9 @@ def learn_schema(
             factor = pd.Categorical(result)
             used = np.bincount(factor.codes, minlength=len(factor.categories)) > 0
             kind = "boolean" if factor.categories.dtype == bool else "factor"
-            levels = _plain(factor.categories[used])
+            # An event that always happened in training may still fail to in a later table.
+            is_event = kind == "boolean" and node in outcomes
+            levels = (False, True) if is_event else _plain(factor.categories[used])
             variable = replace(variable, kind=kind, levels=levels, ordered=bool(factor.ordered))
         elif isinstance(node, Name):
             variable = replace(variable, kind=columns[node.name].kind)

@@ -18,7 +18,7 @@ ROW_ORDER = "(row order)"
 _MOST_COLUMNS, _MOST_NEIGHBOURS = 40, 10
 _FEWEST_ROWS, _WIDEST_WINDOW = 40, 30
 
-Witnesses = Mapping[str, Column]  # the columns along or within which rows might be alike
+DependenceColumns = Mapping[str, Column]  # the columns along or within which rows might be alike
 
 
 class Finding(NamedTuple):
@@ -43,11 +43,11 @@ class Finding(NamedTuple):
         )
 
 
-def witnesses_in(
-    table: Table, kept: np.ndarray, used: Collection[str], skipped: Collection[str]
-) -> Witnesses:
+def columns_to_test(
+    table: Table, ids: np.ndarray, used: Collection[str], skipped: Collection[str]
+) -> DependenceColumns:
     """Dates, labels and whole numbers, on the first rows in use; those that the formula `used` first."""
-    rows, found = np.flatnonzero(kept)[:MOST_ROWS], {}
+    rows, found = ids[:MOST_ROWS], {}
     names = sorted((n for n in table.names if n not in skipped), key=lambda name: name not in used)
     for name in names[:_MOST_COLUMNS]:
         with suppress(ValueError, TypeError, LookupError):  # the model does not need this column
@@ -67,7 +67,7 @@ def _is_whole(values: np.ndarray) -> bool:
 def findings(
     signs_of: Callable[[np.ndarray | None], np.ndarray],
     response: np.ndarray,
-    witnesses: Witnesses,
+    suspects: DependenceColumns,
     smoothed: Collection[str],
     numbers: Sequence[np.ndarray],
 ) -> list[Finding]:
@@ -80,7 +80,7 @@ def findings(
         return []
     within: dict[Finding, np.ndarray] = {}
     signs, orders = _standardised(signs_of(None)), {ROW_ORDER: np.arange(len(response))}
-    for name, column in sorted(witnesses.items(), key=lambda item: "date" not in item[1].kind):
+    for name, column in sorted(suspects.items(), key=lambda item: "date" not in item[1].kind):
         codes, distinct = pd.factorize(column.values, sort=True)
         is_label = column.kind == "factor" or (column.kind == "number" and name not in smoothed)
         if "date" in column.kind or (column.kind == "number" and len(distinct) == len(codes)):

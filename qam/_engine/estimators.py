@@ -105,7 +105,7 @@ class Plain(Estimator):
     """The smoothed loss with penalties about zero, calibrated by a constant."""
 
     def finished(self, objective: Objective, trial: Extended, edf: float) -> Extended:
-        return calibrated(objective, trial, np.ones(1), edf, self.settings.predictive)
+        return calibrated(objective, trial, np.ones(1), edf)
 
 
 class Exact(Estimator):
@@ -148,9 +148,7 @@ class PilotCentred(Estimator):
         """A move along b would undo a shape constraint, or a λ that the user fixed."""
         free = objective.borrowed.all() and not objective.inequalities.shape[0]
         direction = self.pilot.scale if free else np.ones(1)
-        return calibrated(
-            objective, trial, direction, self.pilot.centre.edf, self.settings.predictive
-        )
+        return calibrated(objective, trial, direction, self.pilot.centre.edf)
 
     def fit(self, tau: float, neighbour: QuantileFit | None = None) -> QuantileFit:
         """Smoothing assumes a density. At an atom, the exact fit or the atom can be far better."""
@@ -240,21 +238,19 @@ def calibrated(
     coefficients: Extended,
     leading: np.ndarray,
     edf: float,
-    predictive: bool = False,
 ) -> Extended:
     """Move a fit until a share τ of the rows lies below it, since smoothing biases its height.
 
     That is β + t d (5.2), where d starts with the coefficients `leading`, and x'd is positive.
     With q the smoothed τ quantile of (y - x'β) / x'd and m its median, t = m + (q - m) / √(1 - edf/n):
-    residuals are smaller than errors, because the fit has moved towards them. New rows lie as much
-    further out again, so a `predictive` fit drops the root.
+    residuals are smaller than errors, because the fit has moved towards them.
     """
     problem = objective.unwinsorised
     direction = np.pad(leading, (0, len(coefficients) - len(leading)))
     raws = problem.to_raw @ coefficients, problem.to_raw @ direction
     ratios = BinnedDistribution.from_histogram(problem.rows.sum(_ratios, *raws, objective.spread))
     quantile, median = smoothed_quantile(ratios, objective.tau), ratios.quantile(0.5)
-    shrinkage = (1 - ratios.share_used(edf)) ** (1.0 if predictive else 0.5)
+    shrinkage = np.sqrt(1 - ratios.share_used(edf))
     return coefficients + (median + (quantile - median) / shrinkage) * direction
 
 

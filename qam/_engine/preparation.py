@@ -6,7 +6,6 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
-from qam._data.rows import Training
 from qam._dependence.strata import strata_of
 from qam._engine.continuation import continued_pilot
 from qam._engine.estimators import Estimator, Exact, Nychka, PilotCentred, Plain
@@ -17,18 +16,18 @@ from qam._engine.solver.problem import Problem
 from qam._engine.tuning.criteria import Graduated
 from qam._errors import QAMError
 from qam._linalg.maps import reduced
+from qam._options import refuse
+from qam._response.training import Training
 from qam._terms.chunks import Chunk, LocalRows
 from qam._terms.coordinates import Coordinates
-from qam._terms.model_matrix import Built
+from qam._terms.model_matrix import ModelMatrix
 
 
-def estimator_for(training: Training, built: Built, settings: Settings) -> Estimator:
-    return estimator_on(
-        whole_problem(built), built.coordinates, settings, marginal_of(training), built.sample
-    )
+def estimator_for(training: Training, built: ModelMatrix, settings: Settings) -> Estimator:
+    return estimator_on(whole_problem(built), built.coordinates, settings, training, built.sample)
 
 
-def marginal_of(training: Training) -> EmpiricalDistribution:
+def _marginal(training: Training) -> EmpiricalDistribution:
     """Of the modelled response, on the rows where it is seen. Censored rows make no atom."""
     seen = slice(None) if (sides := training.sides) is None or sides.all() else sides == 0
     return EmpiricalDistribution.of(training.modelled[seen], training.weights[seen])
@@ -38,50 +37,47 @@ def estimator_on(
     problem: Problem,
     coordinates: Coordinates,
     settings: Settings,
-    marginal: EmpiricalDistribution,
+    training: Training,
     sample: LocalRows | None = None,
 ) -> Estimator:
-    """The response's `marginal` may be a sample's. It gives an origin, a unit and any atom."""
-    kind = _kind(settings, coordinates)
+    """`training` may be a sample of the problem's rows. It gives an origin, a unit and any atom."""
+    if not coordinates.has_constant and not isinstance(problem.rows, LocalRows):
+        refuse({"no constant": "A model with no intercept", "dask": ""})
+    kind, marginal = _kind(settings, coordinates), _marginal(training)
     tied = marginal.is_heavily_tied(problem.count)
     median, spread = location_and_spread(marginal, problem.count)
     shift = median if coordinates.has_constant else 0.0
     spread += abs(median - shift)
     floor = spread * (constants.FINEST_TIED_NOISE if tied else constants.FINEST_NOISE)
     problem = replace(problem, rows=problem.rows.map(_shifted, shift))
-    strata = strata_of(problem, settings.grouping, coordinates.of_levels)
+    strata = strata_of(problem, training.grouping, coordinates.of_levels)
     atom = float(marginal.points[marginal.mass.argmax()]) if tied else None
     if (
         sample is not None
         and kind in (PilotCentred, Plain)
-        and _can_lead(sample, coordinates, settings)
+        and _can_lead(sample, coordinates, settings, training)
     ):
-        first = estimator_on(problem.on(sample), coordinates, settings, marginal)
+        first = estimator_on(problem.on(sample), coordinates, settings, training)
         pilot = continued_pilot(first.pilot, problem, strata, coordinates)
         return kind(coordinates, settings, pilot, shift, atom, first)
     pilot = fit_pilot(problem, strata, coordinates, settings.loss_family, spread, floor)
     return kind(coordinates, settings, pilot, shift, atom)
 
 
-def _can_lead(sample: LocalRows, coordinates: Coordinates, settings: Settings) -> bool:
+def _can_lead(
+    sample: LocalRows, coordinates: Coordinates, settings: Settings, training: Training
+) -> bool:
     """A sample shows neither how rows depend on one another, nor enough of a censored tail."""
-    rows, is_censored = sum(len(c.y) for c in sample.chunks), "side" in sample.chunks[0].carried
+    rows = sum(len(chunk.y) for chunk in sample.chunks)
     is_simple = isinstance(settings.rule, Graduated) and not (
-        settings.grouping.arguments or is_censored
+        training.grouping.arguments or training.response.fits_censored_rows
     )
     return is_simple and 1 < coordinates.size <= rows / constants.SAMPLE_ROWS_PER_COLUMN
 
 
 def _kind(settings: Settings, coordinates: Coordinates) -> type[Estimator]:
     """Total variation is only fitted exactly; so is a model with no constant to calibrate."""
-    if settings.rule.needs_hat_matrix and coordinates.variations:
-        raise QAMError(
-            f"criterion={settings.criterion!r} needs a hat matrix, and a qss term has none. "
-            "Use 'gacv'."
-        )
     if settings.loss == "nychka":
-        if coordinates.variations or coordinates.inequalities.shape[0]:
-            raise QAMError("loss='nychka' cannot fit qss terms or constraints.")
         return Nychka
     if settings.exact or coordinates.always_exact or not coordinates.has_constant:
         return Exact
@@ -100,7 +96,7 @@ def location_and_spread(response: EmpiricalDistribution, count: float) -> tuple[
     return median, spread
 
 
-def whole_problem(built: Built) -> Problem:
+def whole_problem(built: ModelMatrix) -> Problem:
     to_raw, raw_gram = built.coordinates.to_raw, built.raw_gram
     return Problem(built.rows, to_raw, reduced(raw_gram, to_raw), float(raw_gram.diagonal()[0]))
 

@@ -1,6 +1,6 @@
 """Candidate formulas, scored on the same folds (Jung and MacEachern)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,20 +8,25 @@ import numpy as np
 import pandas as pd
 
 from qam._data.folds import Fold, over_folds
-from qam._data.rows import Training
+from qam._data.grouping import OrderedRows
+from qam._data.table import Table
 from qam._data.variables import Encoded, sliced
 from qam._engine.estimators import Plain
-from qam._engine.preparation import estimator_on, marginal_of, whole_problem
-from qam._engine.settings import Settings
+from qam._engine.preparation import estimator_on, whole_problem
 from qam._engine.solver.interior_point import minimise_exactly
 from qam._engine.solver.problem import Penalty
 from qam._engine.tuning.refits import validation_loss
 from qam._errors import QAMError, warn
-from qam._response.weighting import uncensored
+from qam._formula.formula import read_formula
+from qam._formula.syntax import Chain
+from qam._pipeline.options import GivenRows, Options
+from qam._pipeline.responses import with_response
+from qam._pipeline.stages import Reading, read, search_terms
+from qam._response.outcomes import Outcomes
+from qam._response.transform import Transform
 from qam._results.predictions import quantiles
-from qam._search.automatic import specified, with_scale
 from qam._search.growth import grown
-from qam._search.piloting import Piloted
+from qam._search.terms import ModelWithPilot
 from qam._terms.coordinates import Params
 from qam._terms.design import Design
 from qam._terms.model_matrix import build
@@ -30,78 +35,95 @@ _FoldFit = tuple[Design, Params, bool]  # the last: whether it converged
 
 
 def compare_formulas(
-    trainings: Sequence[Training],
-    tau: float,
-    folds: Sequence[Fold],
-    modified: bool,
-    settings: Settings,
+    formulas: Sequence[str | Chain], given: GivenRows, tau: float, modified: bool, options: Options
 ) -> pd.DataFrame:
-    """`settings` are those of the fit on each fold. `modified` scores by the modified check loss."""
-    if len({training.formula.left for training in trainings}) > 1:
+    """`options` are those of the fit on each fold. `modified` scores by the modified check loss."""
+    readings = _on_shared_rows(formulas, given, options)
+    if len({reading.ordered.formula.left for reading in readings}) > 1:
         raise QAMError("Formulas can be compared only if they have the same response.")
-    candidates = [_Candidate(training, tau, settings) for training in trainings]
+    folds = readings[0].splitter().by_id(ordered := readings[0].ordered)
+    candidates = [_Candidate(reading.ordered, tau, options) for reading in readings]
     # One window for all, from the candidate that fits best, or their losses would not be comparable.
     sigma = min(candidate.sigma() for candidate in candidates) if modified else None
+    tests = [fold.among(ordered.ids).test for fold in folds]
     weights = candidates[0].known.weights
-    counts = np.array([trainings[0].weights[fold.test].sum() for fold in folds])
+    counts = np.array([ordered.weights[test].sum() for test in tests])
     rows: list[dict[str, Any]] = []
-    for training, candidate in zip(trainings, candidates, strict=True):
+    for candidate in candidates:
         residuals, converged = zip(*over_folds(candidate.held_out, folds), strict=True)
+        text = candidate.rows.formula.text
         if not all(converged):
             warn(
-                f"{training.formula.text} did not converge in {converged.count(False)} of "
-                f"{len(folds)} folds, so its loss may be inaccurate."
+                f"{text} did not converge in {converged.count(False)} of {len(folds)} folds, so its "
+                "loss may be inaccurate."
             )
-        losses = [
-            validation_loss(r, weights[f.test], tau, sigma)
-            for r, f in zip(residuals, folds, strict=True)
-        ]
+        pairs = zip(residuals, tests, strict=True)
+        losses = [validation_loss(own, weights[test], tau, sigma) for own, test in pairs]
         error = np.std(losses / counts, ddof=1) / np.sqrt(len(folds)) if len(folds) > 1 else np.nan
-        rows.append(
-            {"formula": training.formula.text, "loss": sum(losses) / counts.sum(), "se": error}
-        )
+        rows.append({"formula": text, "loss": sum(losses) / counts.sum(), "se": error})
     return pd.DataFrame(rows).sort_values("loss", kind="stable")
+
+
+def _on_shared_rows(
+    formulas: Sequence[str | Chain], given: GivenRows, options: Options
+) -> list[Reading]:
+    """Each formula on the rows that are complete for all. Neighbours go to those that have regions."""
+    parsed = (read_formula(formula, Table(given.data).names) for formula in formulas)
+    regional = [any(m.basis.needs_neighbours for s in f.smooths for m in s.margins) for f in parsed]
+
+    def readings(keep: np.ndarray | bool) -> Iterator[Reading]:
+        for formula, has_regions in zip(formulas, regional, strict=True):
+            neighbours = given.neighbours if has_regions or not any(regional) else None
+            yield read(formula, replace(given, keep=keep, neighbours=neighbours), options)
+
+    found = list(readings(True))
+    kept = np.array([reading.in_table.kept for reading in found])
+    return found if (kept == kept[0]).all() else list(readings(np.logical_and.reduce(kept)))
 
 
 class _Candidate:
     """Bases come from all the covariates, unless a fold chooses its own. All else is the fold's."""
 
-    def __init__(self, training: Training, tau: float, settings: Settings) -> None:
-        self.given, self.tau, self.settings = training, tau, settings
-        named = replace(settings, transform=None) if settings.transform == "auto" else settings
-        self.training = with_scale(training, named)  # which checks every row
-        y = np.floor(training.response) if settings.discrete else training.response
-        self.known = uncensored(y, training.seen, training.formula.side, training.weights)
+    def __init__(self, rows: OrderedRows, tau: float, options: Options) -> None:
+        self.rows, self.tau, self.options = rows, tau, options
+        named = replace(options, transform=None) if options.transform == "auto" else options
+        self.training = with_response(rows, named)  # which checks every row
+        self.known = Outcomes.of(self.training.response, rows.values, rows.weights).uncensored()
         self.built = build(self.training)
         self.problem = whole_problem(self.built)
 
     def sigma(self) -> float:
         """In the response's units."""
-        estimator = Piloted.of(self.given, self.settings).estimator
+        response = replace(self.training.response, transform=Transform())
+        estimator = ModelWithPilot.of(
+            replace(self.training, response=response), self.options.settings
+        ).estimator
         return estimator.recast(Plain).objective(self.tau).spread
 
     def held_out(self, fold: Fold) -> tuple[np.ndarray, bool]:
-        """The residuals of the fold's test rows, and whether its fit converged."""
-        own = self.training.take(fold.train)
-        found = None if self.settings.is_automatic else self._on_shared_bases(own, fold)
-        design, params, converged = found or self._on_its_own(own)
-        index = pd.Index(fold.test)
-        test = Encoded.complete(sliced(self.training.values, fold.test), index)
-        predicted = quantiles(design, [params], test)[:, 0]
-        return self.known.y[fold.test] - self.known.stopped(predicted), converged
+        """For a fold of ids: the residuals of its test rows, and whether its fit converged."""
+        train, test = fold.among(self.rows.ids)
+        found = None if self.options.is_automatic else self._on_shared_bases(fold)
+        design, params, converged = found or self._on_its_own(self.rows.take(train))
+        rows = Encoded.complete(sliced(self.rows.values, test), len(test))
+        predicted = quantiles(design, [params], rows)[:, 0]
+        return self.known.y[test] - self.known.stopped(predicted), converged
 
-    def _on_shared_bases(self, own: Training, fold: Fold) -> _FoldFit | None:
+    def _on_shared_bases(self, fold: Fold) -> _FoldFit | None:
         """None if the fold's residuals ask for other bases."""
         coordinates, design = self.built.coordinates, self.built.design
-        problem = self.problem.on_fold(fold.train, coordinates.unpenalised)
+        train = fold.among(self.training.ids).train
+        copies = np.bincount(train, minlength=len(self.training.ids))  # a splitter may repeat a row
+        own = replace(self.training, weights=self.training.weights * copies).take(np.unique(train))
+        problem = self.problem.on_fold(train, coordinates.unpenalised)
         plain = not (len(coordinates.penalties) or coordinates.inequalities.shape[0])
-        if plain and self.settings.exact:  # no λ to choose, so no pilot is needed
+        if plain and self.options.settings.exact:  # no λ to choose, so no pilot is needed
             start = np.zeros(coordinates.size)
             start[0] = np.median(own.modelled) * coordinates.has_constant
             exact = minimise_exactly(problem, self.tau, Penalty(coordinates.pins, 0 * start), start)
             beta, converged = exact.coefficients, exact.converged
         else:
-            estimator = estimator_on(problem, coordinates, self.settings, marginal_of(own))
+            estimator = estimator_on(problem, coordinates, self.options.settings, own)
             if grown(own, self.built, estimator.pilot) != own.formula.smooths:
                 return None
             found = estimator.fit(self.tau)
@@ -109,8 +131,8 @@ class _Candidate:
         identified = problem.gram.diagonal() > 0
         return design, coordinates.to_params @ (beta * identified), converged
 
-    def _on_its_own(self, own: Training) -> _FoldFit:
-        piloted = specified(with_scale(own, self.settings), self.settings)
+    def _on_its_own(self, own: OrderedRows) -> _FoldFit:
+        piloted = search_terms(with_response(own, self.options), self.options)
         estimator = piloted.estimator
         found = estimator.fit(self.tau)
         params = estimator.coordinates.to_params @ estimator.unshifted(found.beta)

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qam._data.rows import Training
 from qam._engine.estimators import PilotCentred
 from qam._engine.settings import Settings
 from qam._errors import QAMError, unknown
-from qam._pipeline.fit_model import SearchEnd
+from qam._pipeline.stages import SearchEnd
+from qam._response.training import Training
 from qam._results.effects import find_term
-from qam._search.piloting import Piloted
+from qam._search.terms import ModelWithPilot
 
 _POINTS = 41
 
@@ -20,7 +20,7 @@ def criterion_curve(
     training: Training, settings: Settings, end: SearchEnd, name: str | None, lambdas: Any
 ) -> tuple[str, float, pd.DataFrame]:
     """What the λ belongs to, its chosen value, and the table. α = 0 marks exact fits."""
-    piloted = Piloted.of(training, settings)
+    piloted = ModelWithPilot.of(training, settings)
     built, estimator = piloted.built, piloted.estimator.recast(end.estimator)
     objective = estimator.objective(end.tau).with_bound(end.winsorising_bound)
     tuner, rho, names = estimator.tuner(objective), end.rho, objective.names

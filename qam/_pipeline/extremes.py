@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from qam import _constants as constants
-from qam._data.rows import Training
+from qam._bases.empirical import rank_bins
 from qam._data.variables import Encoded
-from qam._response.weighting import shares_below
+from qam._response.outcomes import CensoredOutcomes
+from qam._response.training import Training
 from qam._results.grids import decode
 from qam._results.model import Estimate
 from qam._results.predictions import linear_predictors
 from qam._results.tails import Tail, fitted_tail, has_tail, normal_factor, outward, threshold_of
-from qam._search.residuals import rank_bins
 from qam._terms.design import Design
 
 _MOST_ROWS, _MOST_BINS = 20_000, 20
@@ -30,7 +30,7 @@ def fitted_tails(
         at = threshold_of(beyond, some.weights.sum())
         levels = [estimates[::side][j] for j in (middle, at, -1)]
         centre, threshold, outer = np.sort(side * _fitted(design, levels, some), axis=1).T
-        excess, span = side * some.response_scale.forward(some.response) - threshold, outer - centre
+        excess, span = side * some.response.transform.forward(some.y) - threshold, outer - centre
         sides = np.zeros(len(span)) if some.sides is None else side * some.sides
         used = (excess > 0) & (span > 1e-3 * span.mean()) & (sides >= 0)
         found = excess[used] / span[used], sides[used] == 0, some.weights[used]
@@ -42,21 +42,19 @@ def fitted_tails(
 
 def with_hidden_ranges(design: Design, estimate: Estimate, training: Training) -> Estimate:
     """With the ranges of each covariate in which hardly any row was followed as far as the quantile."""
-    if training.seen is None:
-        return estimate
-    some = training.take(training.sample(_MOST_ROWS))
-    if (seen := some.seen) is None or seen.all():
+    some = training.take(training.sample(_MOST_ROWS)) if training.response.censoring else None
+    if some is None or not isinstance(outcomes := some.outcomes, CensoredOutcomes):
         return estimate
     fitted, weights = _fitted(design, [estimate], some)[:, 0], some.weights
-    residuals = design.side * (some.response_scale.forward(some.response) - fitted)
-    beyond = 1 - estimate.tau if design.side > 0 else estimate.tau
+    residuals = outcomes.side * (some.response.transform.forward(some.y) - fitted)
+    beyond = 1 - estimate.tau if outcomes.side > 0 else estimate.tau
     count = int(np.clip(weights.sum() * beyond // constants.ROWS_TO_PASS, 1, _MOST_BINS))
 
     def hidden(x: np.ndarray, is_factor: bool = False) -> list[tuple[float, float]]:
         bins = x if is_factor else rank_bins(x, weights, count)
         rows, reached = (np.bincount(bins, weights * r) for r in (1, residuals >= 0))
         # Few may also get so far by chance, but then their events were seen.
-        surviving = 1 - shares_below(residuals, seen, 1, weights, bins).share
+        surviving = 1 - replace(outcomes, side=1).share_negative(residuals, bins)[0]
         is_hidden = (reached < constants.LEAST_FOLLOWED * beyond * rows) & (surviving > beyond / 2)
         is_hidden &= beyond * rows >= min(constants.ROWS_TO_PASS, beyond * weights.sum()) / 2
         # Neighbouring bins of a number join into one range.

@@ -1,75 +1,145 @@
-"""The quantile for a row of a new group: the model without that group's terms, clustered by it.
+"""The quantile for a row of a new group, found from the fit within groups with no further fit (14.2).
 
-Adding the effects' variance to a fit within groups would need their law and the noise's. The refit
-needs neither, so it holds for skewed effects too.
+It lies t · w(x) beyond the quantile within a typical group. The shape w is right if effects and noise
+are normal. The step t is a quantile of the rows' own residuals, so it holds for skewed effects too.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtri
 
-from qam._data.grouping import arranged
-from qam._data.rows import Training
-from qam._engine.settings import Settings
-from qam._formula.syntax import display
-from qam._progress import progress_bar
-from qam._results.model import Estimate, Marginal, Model
-from qam._threads import single_threaded_blas
+from qam._data.variables import Encoded
+from qam._engine.estimators import smoothed_quantile
+from qam._engine.solver.distribution import BinnedDistribution, residual_histogram
+from qam._linalg.cholesky import Cholesky
+from qam._pipeline.estimate import params_of
+from qam._response.training import Training
+from qam._results.contributions import values_on
+from qam._results.model import Estimate, Widening
+from qam._results.new_rows import Submodel
+from qam._search.terms import ModelWithPilot
+from qam._terms.design import Design
+from qam._terms.model_matrix import encode_chunk
+from qam._terms.term import Term
 
-_ALL_SUBSETS_UP_TO = 3  # grouping factors; with more, a saved model has each alone and all together
+_MOST_ROWS = 20_000
+_ALL_SUBSETS_UP_TO = 5  # grouping factors; of more, each alone and all together
+_MOST_SHUFFLES = 32
+_WIDEST_TERM = 300  # in columns, of those that carry w
+_RIDGES = {"smooth": 1e-3}  # over a column's sum of squares: w is itself smooth
+_LEAST_WIDTH = 0.1  # of w, over its mean
 
-Refit = Callable[[Training, Sequence[float], Settings], tuple[Model, list[Estimate]]]
 
-
-@dataclass(frozen=True, eq=False)
-class Marginals(Mapping[tuple[str, ...], Marginal]):
-    """By the factors whose level is new. Each is fitted when it is first asked for."""
-
-    factors: list[str]
-    training: Training
-    taus: Sequence[float]
-    settings: Settings
-    refit: Refit
-    _fitted: dict[tuple[str, ...], Marginal] = field(default_factory=dict)
-
-    def __iter__(self) -> Iterator[tuple[str, ...]]:
-        count = len(self.factors)
-        sizes = range(1, count + 1) if count <= _ALL_SUBSETS_UP_TO else (1, count)
-        return (new for size in sizes for new in combinations(self.factors, size))
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-    def __getitem__(self, new: tuple[str, ...]) -> Marginal:
-        if new not in self._fitted:
-            training, settings = self._without(new)
-            with progress_bar(False, 0), single_threaded_blas():
-                model, estimates = self.refit(training, self.taus, settings)
-            self._fitted[new] = Marginal(model.design, {e.tau: e for e in estimates})
-        return self._fitted[new]
-
-    def _without(self, new: tuple[str, ...]) -> tuple[Training, Settings]:
-        training, settings = self.training, self.settings
-        formula, grouping = training.formula, settings.grouping
-        stay = (
-            s
-            for s in formula.smooths
-            if not {*new} & {*(display(n) for n in (*s.variables, s.by) if n)}
+def new_groups_of(
+    fitted: ModelWithPilot, estimates: Sequence[Estimate]
+) -> dict[tuple[str, ...], Widening]:
+    """By the factors whose level is new."""
+    design, estimator = fitted.built.design, fitted.estimator
+    if not (factors := design.grouping_factors):
+        return {}
+    some = fitted.training.take(fitted.training.sample(_MOST_ROWS))
+    median = params_of(estimator, estimator.pilot.quantile(0.5))
+    variances = {
+        term.label: _variance_between_groups(term, median[at], some, factors)
+        for term, at in zip(design.terms, design.slices, strict=True)
+        if set(factors) & set(term.variables)
+    }
+    spread = estimator.coordinates.to_params @ estimator.pilot.scale * estimator.pilot.centre.spread
+    sigma = np.abs(design.rows(some.values, len(some.ids)) @ design.to_raw(spread))
+    whole = Submodel(design, list(estimates)).with_intercept()
+    is_shaped = fitted.built.coordinates.inequalities.shape[0] > 0  # only a constant keeps a shape
+    wide = (t.label for t in design.terms if len(t.columns) > _WIDEST_TERM or t.is_far_off)
+    carrier = whole.design.without(
+        design.terms_of(design.covariates) if is_shaped else {*variances, *wide}
+    )[0]
+    sizes = range(1, len(factors) + 1) if len(factors) <= _ALL_SUBSETS_UP_TO else (1, len(factors))
+    found = {}
+    for new in (new for size in sizes for new in combinations(factors, size)):
+        v = (
+            sum(variances[label] for label in sorted(design.terms_of(new)))
+            + 1e-9 * sigma**2
+            + 1e-200
         )
-        formula = replace(formula, smooths=tuple(stay))
-        # The groups' effects may have stood in for the constant.
-        formula = replace(formula, intercept=True).spelled_out()
-        sizes = {name: len(training.schema.variables[name].levels) for name in new}
-        coarsest = min(
-            (name for name in new if sizes[name] > 1), key=sizes.__getitem__, default=None
+        direction, width = _projected(v / (np.sqrt(sigma**2 + v) + sigma), carrier, some)
+        steps = _steps(whole.without(design.terms_of(new)), width, some, new)
+        found[new] = Widening(direction, dict(steps))
+    return found
+
+
+def _variance_between_groups(
+    term: Term, params: np.ndarray, training: Training, factors: Sequence[str]
+) -> np.ndarray | float:
+    """The mean square of a term at each row's covariates, over the groups of other rows."""
+    count = len(training.ids)
+    if set(term.variables) <= set(factors):
+        effects = values_on(term, params, Encoded.complete(training.values, count))
+        return float(np.average(effects**2, weights=training.weights))
+    shuffles = int(np.clip(2 * _MOST_ROWS // count, 1, _MOST_SHUFFLES))
+    # Rows are paired in the order of their values, so that their order in the table does not matter.
+    order = np.lexsort([training.values[name] for name in term.variables])
+    own = np.tile(order, shuffles)
+    others = order[np.random.default_rng(0).permutation(len(own)) % count]
+    values = {n: training.values[n][others if n in factors else own] for n in term.variables}
+    effects = values_on(term, params, Encoded.complete(values, len(own)))
+    return np.bincount(own, effects**2) / shuffles
+
+
+def _projected(
+    width: np.ndarray, design: Design, training: Training
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Least squares for w on these terms: the params by term, and the positive values on the rows."""
+    weights, to_raw = training.weights, design.unshifted_transform
+    matrix = design.rows(training.values, len(weights))
+    gram = to_raw.T @ matrix.gram(weights) @ to_raw
+    ridge = np.repeat([_RIDGES.get(term.kind, 1e-10) for term in design.terms], design.widths)
+    excess = width / np.average(width, weights=weights) - 1
+    d = Cholesky(gram, ridge * gram.diagonal() + 1e-200).solve(
+        matrix.transposed_product(weights * excess) @ to_raw
+    )
+    values = matrix @ (to_raw @ d)
+    constant = max(1.0, _LEAST_WIDTH - values.min())
+    d[0] += constant - design.shifts @ d
+    return {
+        t.label: d[at] for t, at in zip(design.terms, design.slices, strict=True)
+    }, values + constant
+
+
+def _steps(
+    typical: Submodel, width: np.ndarray, training: Training, new: Sequence[str]
+) -> Iterator[tuple[float, tuple[float, ...]]]:
+    """For each τ: the step t, the error that it has beyond the fit's own, and their degrees of freedom."""
+    design, weights, total = typical.design, training.weights, training.weights.sum()
+    chunk = encode_chunk(design, training.values, weights, {}, slice(None))
+    mean_row = chunk.matrix.transposed_product(weights / total) @ design.transform
+
+    labels = [training.values[name] for name in new]
+    labels += [training.carried["cluster"]] if training.grouping.clusters > 1 else []
+    clusters = [pd.factorize(codes)[0] for codes in labels]
+    fewest = min((codes.max() for codes in clusters if codes.any()), default=np.inf)
+
+    def design_effect(below: np.ndarray) -> float:
+        """Of a share of the rows, by the groups on which it varies most."""
+        signs = weights * (below - (share := weights @ below / total))
+        squares = (np.sum(np.bincount(c, signs) ** 2) * (1 + 1 / max(c.max(), 1)) for c in clusters)
+        return max(float(max(squares) / (total * share * (1 - share) + 1e-300)), 1.0)
+
+    for estimate in typical.estimates:
+        tau, ratios = estimate.tau, chunk.residuals(design.to_raw(estimate.params)) / width
+        unit = float(
+            np.average(np.abs(ratios).clip(max=np.quantile(np.abs(ratios), 0.9)), weights=weights)
         )
-        if coarsest is not None and not 1 < grouping.clusters <= sizes[coarsest]:
-            carried = {**training.carried, "cluster": training.values[coarsest].astype(np.uint64)}
-            training = replace(training, carried=carried)
-            grouping = replace(grouping, cluster=coarsest)
-        training, grouping = arranged(training.narrowed(formula), grouping.on(training.carried))
-        if settings.rule.needs_folds or settings.rule.leaves_a_row_out:
-            settings = replace(settings, criterion="qgacv", folds=())
-        return training, replace(settings, grouping=grouping, interactions=None, predictive=True)
+        law = BinnedDistribution.from_histogram(residual_histogram(ratios, chunk, unit + 1e-200))
+        quantile, median = smoothed_quantile(law, tau), law.quantile(0.5)
+        # Residuals are smaller than errors, and a new row lies as much further out again.
+        used = np.nansum(estimate.edf) + design_effect(ratios < median) - 1
+        step = median + (quantile - median) / (1 - law.share_used(used))
+        slope = law.local_spread(tau) * np.sqrt(2 * np.pi) * np.exp(ndtri(tau) ** 2 / 2)
+        variance = tau * (1 - tau) * design_effect(ratios < quantile) / total * slope**2
+        own = estimate.root.mapped(mean_row[None]).errors()[0] / np.average(width, weights=weights)
+        yield (
+            tau,
+            (step, np.sqrt(max(variance - own**2, 0)), float(min(estimate.residual_df, fewest))),
+        )

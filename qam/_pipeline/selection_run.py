@@ -1,6 +1,6 @@
 """Run a selection, and express what it found in the user's terms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,21 +8,21 @@ import pandas as pd
 
 from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
-from qam._data.folds import Fold
-from qam._data.rows import Training
-from qam._dependence.undeclared import Witnesses
+from qam._data.folds import Fold, Splitter
+from qam._dependence.undeclared import DependenceColumns
 from qam._engine.preparation import location_and_spread
-from qam._engine.settings import Settings
 from qam._errors import unknown, warn
 from qam._formula.formula import Formula
-from qam._pipeline.fit_model import fit_model
+from qam._pipeline.options import Options
+from qam._pipeline.responses import with_response
+from qam._pipeline.stages import Reading, fit_quantiles
 from qam._pipeline.warnings import beyond_the_data, unconverged
 from qam._progress import progress_bar, step
+from qam._response.training import Training
 from qam._results.model import Estimate, Model, Outcome, Selected
-from qam._search.automatic import with_scale
 from qam._selection.candidates import Candidate, candidates, near_copies, refuse_smooth_options
 from qam._selection.components import centred_sample, component_terms
-from qam._selection.selector import Options, Selector
+from qam._selection.selector import SelectionOptions, Selector
 from qam._selection.snqr import Choice
 from qam._terms.design import Design
 from qam._terms.model_matrix import design_of
@@ -30,53 +30,60 @@ from qam._terms.parametric import intercept
 from qam._terms.term import Term
 
 
-def with_selected_scale(training: Training, settings: Settings) -> Training:
-    """An automatic scale is chosen for the terms that stay at the median, not for every candidate."""
-    if settings.transform != "auto":
-        return with_scale(training, settings)
-    training = with_scale(training, replace(settings, transform=None))
-    run = SelectionRun(training, Options("evidence"), settings, [], False, lambda rows: [])
-    formula = run.formula_of(run.selector.choose(0.5).selected)
-    scaled = with_scale(training.narrowed(formula), settings)
-    return replace(training, response_scale=scaled.response_scale, held=scaled.held)
+def select_terms(
+    reading: Reading, taus: Sequence[float], selection: SelectionOptions, options: Options
+) -> tuple[Training, list[Selected]]:
+    """An automatic transform is chosen for the terms that stay at the median, not for all candidates."""
+    rows, splitter = reading.ordered, reading.splitter()
+    if options.transform == "auto":
+        plain = with_response(rows, replace(options, transform=None))
+        first = SelectionRun(plain, SelectionOptions("evidence"), options, splitter)
+        chosen = with_response(
+            rows.narrowed(first.formula_of(first.selector.choose(0.5).selected)), options
+        )
+        training = replace(Training.of(rows, chosen.response), flat_beyond_range=True)
+    else:
+        training = with_response(rows, options)
+    run = SelectionRun(training, selection, options, splitter)
+    columns = reading.columns_to_test(training)  # one quantile's warning is enough
+    return training, [run.at(tau, columns if tau == taus[0] else None) for tau in taus]
 
 
 class SelectionRun:
     def __init__(
-        self,
-        training: Training,
-        options: Options,
-        settings: Settings,
-        keep: Sequence[str],
-        all_pairs: bool,
-        folds: Callable[[np.ndarray], Sequence[Fold]],
+        self, training: Training, selection: SelectionOptions, options: Options, splitter: Splitter
     ) -> None:
-        self.training, self.options, self.settings = training, options, settings
-        if options.criterion != "evidence":
+        self.training, self.selection, self.options = training, selection, options
+        if selection.criterion != "evidence":
             refuse_smooth_options(training)
-        self.candidates, self.remarks = candidates(training, all_pairs)
+        self.candidates, self.remarks = candidates(training, selection.all_pairs)
         self.terms = component_terms(training, self.candidates)
-        design_of(training, [])  # which checks the response and the offsets
+        design_of(training, [])  # which checks the offsets
         y = training.modelled
         self.shift, spread = location_and_spread(
             EmpiricalDistribution.of(y, training.weights), training.weights.sum()
         )
         bound = constants.PRECISION_BOUND * spread
         y = np.clip(y - self.shift, -bound, bound)
-        sample, self.means = centred_sample(training, self.terms, y, settings.grouping)
-        self.selector = Selector(sample, spread, self._forced(keep), options, settings, folds)
+        sample, self.means = centred_sample(training, self.terms, y)
 
-    def at(self, tau: float, witnesses: Witnesses | None = None) -> Selected:
+        def folds(rows: np.ndarray) -> list[Fold]:
+            return splitter.by_position(training.take(rows))
+
+        forced = self._forced(selection.keep)
+        self.selector = Selector(sample, spread, forced, selection, options.settings, folds)
+
+    def at(self, tau: float, suspects: DependenceColumns | None = None) -> Selected:
         with step(f"tau = {tau:g}"):
             choice = self.selector.choose(tau)
             if choice.fit is None:
-                choice, model, estimate = self._refit(tau, choice, witnesses)
+                choice, model, estimate = self._refit(tau, choice, suspects)
             else:
                 model, estimate = self._as_found(self.formula_of(choice.selected), tau, choice)
         formula = model.formula
         names = [name for j in np.flatnonzero(choice.selected) for name in self.terms[j].variables]
         outcome = Outcome(
-            method=self.options.method,
+            method=self.selection.method,
             formula=formula,
             variables=tuple(self.training.schema.narrowed(names).column_kinds),
             table=self._table(tau, choice),
@@ -93,9 +100,9 @@ class SelectionRun:
             {"term": [term.label for term in self.terms], "selected": choice.selected}
         )
         table["importance"], table["entry"] = choice.importance, _entry_order(choice.path)
-        if self.options.criterion == "evidence":
+        if self.selection.criterion == "evidence":
             table["evidence"] = choice.evidence
-        if self.options.subsamples:
+        if self.selection.subsamples:
             table["frequency"] = self.selector.frequencies(tau)
         return table.sort_values(
             ["importance", "entry"], ascending=[False, True], ignore_index=True
@@ -126,7 +133,7 @@ class SelectionRun:
         return self.training.formula.with_terms(terms)
 
     def _refit(
-        self, tau: float, choice: Choice, witnesses: Witnesses | None
+        self, tau: float, choice: Choice, suspects: DependenceColumns | None
     ) -> tuple[Choice, Model, Estimate]:
         """Importance is the refit's, and a term that the refit shrinks away does not stay.
 
@@ -134,13 +141,13 @@ class SelectionRun:
         """
         training = self.training.narrowed(self.formula_of(choice.selected))
         with progress_bar(False, 0):
-            model, (estimate,), *_ = fit_model(training, [tau], self.settings, None, witnesses)
+            model, (estimate,), *_ = fit_quantiles(training, [tau], self.options, None, suspects)
         importance, edf = np.zeros((2, len(self.terms)))
         for j in np.flatnonzero(choice.selected):
             importance[j], edf[j] = _size(training, model.design, estimate, self.terms[j].variables)
         idle = edf < constants.NO_EFFECT
         if (gone := choice.selected & idle & ~self.selector.forced).any():
-            return self._refit(tau, choice._replace(selected=choice.selected & ~gone), witnesses)
+            return self._refit(tau, choice._replace(selected=choice.selected & ~gone), suspects)
         if not choice.converged:
             warn(message := f"The search for terms at tau = {tau:g} did not converge.")
             estimate = replace(estimate, converged=False, warnings=(*estimate.warnings, message))
@@ -152,10 +159,10 @@ class SelectionRun:
         training = self.training.narrowed(formula)
         chosen = [self.terms[j] for j in np.flatnonzero(choice.selected)]
         design = design_of(training, [intercept(), *chosen])
-        design = design.within(design.ranges) if training.held else design
+        design = design.within(design.ranges) if training.flat_beyond_range else design
         columns, coefficients = choice.selected[self.selector.sample.owner], choice.fit.coefficients
         constant = self.shift + choice.fit.intercept - self.means[columns] @ coefficients[columns]
-        rows, grouping = self.selector.sample.count, self.settings.grouping
+        rows, grouping = self.selector.sample.count, self.training.grouping
         messages = beyond_the_data(tau, rows) + (() if choice.converged else unconverged(tau))
         for message in messages:
             warn(message)
@@ -165,7 +172,7 @@ class SelectionRun:
             design,
             grouping.nobs(rows),
             training.dropped,
-            self.options.criterion,
+            self.selection.criterion,
             (),
             grouping,
         )

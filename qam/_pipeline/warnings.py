@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 
 from qam import _constants as constants
-from qam._data.grouping import Grouping
-from qam._data.rows import Training
 from qam._dependence.strata import BlockStrata
 from qam._engine.estimators import PilotCentred, QuantileFit
 from qam._engine.pilot import Pilot
 from qam._formula.formula import covariate_of
 from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import Node, display
-from qam._terms.model_matrix import Built
+from qam._response.training import Training
+from qam._terms.model_matrix import ModelMatrix
 
 _USUAL_WEIGHT = 0.25
 _FEW_ROWS = 5  # beyond τ
@@ -23,7 +22,7 @@ _FEW_LEVELS = 12
 _LONGEST_CYCLE = 2000  # steps; in a longer one, the step that is lost does not show
 
 
-def likely_mistakes(training: Training, built: Built, grouping: Grouping) -> list[str]:
+def likely_mistakes(training: Training, built: ModelMatrix) -> list[str]:
     """Each is a warning, and a note in the summary."""
     said, weights = traps(training), training.weights
     for term in (term for term in built.design.terms if term.kind == "parametric"):
@@ -39,7 +38,7 @@ def likely_mistakes(training: Training, built: Built, grouping: Grouping) -> lis
             "products of large numbers, use poly() or center()."
         )
     usual = _USUAL_WEIGHT < weights.mean() < 1 / _USUAL_WEIGHT
-    if not grouping.sampling and (weights % 1).any() and not usual:
+    if not training.grouping.sampling and (weights % 1).any() and not usual:
         said.append(
             f"Weights count rows, so each row here stands for {weights.mean():.3g} on average. If "
             "they are survey weights, pass weight_type='sampling'."
@@ -54,7 +53,7 @@ def declared_rows(pilot: Pilot) -> list[str]:
     grouping, worth = strata.grouping, pilot.plain.count / pilot.centre.correlation.design_effect()
     clusters = f" in {grouping.clusters:,} clusters" * (grouping.cluster is not None)
     return [
-        f"Smoothing, bands and tests allow for {' and '.join(grouping.arguments)}. On the overall "
+        f"Smoothing, bands and tests allow for {grouping.in_words}. On the overall "
         f"level, the {grouping.rows:,.0f} rows{clusters} tell as much as {worth:,.0f} independent ones."
     ]
 
@@ -78,7 +77,10 @@ def too_few_blocks(pilot: Pilot) -> list[str]:
         return [f"There are too few clusters ({grouping.clusters}{uneven}), {unsure}"]
     worth = pilot.plain.count / pilot.centre.correlation.design_effect()
     if grouping.time is not None and min(worth, strata.blocks[1]) < constants.FEW_STRETCHES:
-        return [f"There are too few times for so lasting a noise, {unsure}"]
+        return [
+            f"The series is too short for its autocorrelation: it is worth about {worth:.0f} "
+            f"independent rows, {unsure}"
+        ]
     return []
 
 
@@ -188,3 +190,18 @@ def _numbers_as_text(training: Training) -> Iterator[str]:
                 f"{name} is text that spells numbers, such as {first[0]!r}, so it is a factor. For a "
                 f"number, write as.numeric({name})."
             )
+
+
+def suggestion_to_count(training: Training) -> list[str]:
+    """For a response that is a few whole numbers. Rows on a bound are provided for."""
+    y, sides, rows = training.y, training.sides, len(training.weights)
+    if np.any(y[:100] % 1) or np.any(y % 1):
+        return []
+    counts = np.unique(y if sides is None else y[sides == 0], return_counts=True)[1]
+    second = np.sort(counts)[-2] if len(counts) > 1 else 0
+    if second < max(constants.FEW_WHOLE_NUMBERS * rows, constants.PILE_ROWS):
+        return []
+    return [
+        f"{training.formula.response} takes only {len(np.unique(y))} whole values, so its quantiles "
+        "move in steps, which these bands do not allow for. For counts, pass discrete=True."
+    ]

@@ -1,4 +1,6 @@
-"""The law of residuals of which some are only known to lie beyond a value (12.1)."""
+"""Kaplan and Meier's estimate (12.1), for values of which some are only known to lie beyond a limit."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -7,6 +9,36 @@ from qam import _constants as constants
 
 _ROUNDS = 30  # of self-consistency, if rows are censored on both sides
 _TAIL_POINTS = 12
+
+
+class KaplanMeier(NamedTuple):
+    """At each of some rising values: the rows still at risk, and the share of those that end there."""
+
+    at_risk: np.ndarray
+    hazards: np.ndarray
+    bins: np.ndarray
+
+    @classmethod
+    def of(
+        cls, ended: np.ndarray, lost: np.ndarray, bins: np.ndarray | None = None
+    ) -> "KaplanMeier":
+        """At a tie, rows end before others are lost. Each of the sorted `bins` has its own estimate."""
+        bins = np.zeros(len(ended), int) if bins is None else bins
+        onwards = np.append(np.cumsum((ended + lost)[::-1])[::-1], 0)
+        at_risk = onwards[:-1] - onwards[np.cumsum(np.bincount(bins))[bins]]
+        at_risk = np.maximum(at_risk, ended + 1e-300)
+        return cls(at_risk, ended / at_risk, bins)
+
+    def survival(self) -> np.ndarray:
+        """The share that outlasts each value, if there is one bin."""
+        return np.cumprod(1 - self.hazards)
+
+    def by_bin(self) -> tuple[np.ndarray, np.ndarray]:
+        """The share that outlasts every value, and Greenwood's variance of its logarithm."""
+        hazards = self.hazards.clip(max=1 - 1e-12)
+        terms = np.log1p(-hazards), hazards / (self.at_risk * (1 - hazards))
+        logs, variances = (np.bincount(self.bins, term) for term in terms)
+        return np.exp(logs), variances
 
 
 def product_limit(
@@ -24,8 +56,7 @@ def product_limit(
         return mass[::-1], -tail[::-1], tail_mass[::-1]
     total, events = below.sum() + observed.sum() + above.sum(), observed + below
     for _ in range(_ROUNDS if below.any() else 1):
-        at_risk = np.cumsum((events + above)[::-1])[::-1]
-        survival = np.cumprod(1 - events / np.maximum(at_risk, 1e-300)).clip(0)
+        survival = KaplanMeier.of(events, above).survival()
         mass = -np.diff(survival, prepend=1) * total
         shares = below / np.maximum(np.cumsum(mass), 1e-300)
         events = observed + mass * np.cumsum(shares[::-1])[::-1]

@@ -1,40 +1,203 @@
-"""Responses that are not plain numbers: censored ones, and whole numbers."""
+"""The kinds of response. Each turns recorded values into what is fitted, and a fit back into values.
 
-from typing import Any
+A new kind is a subclass of `Response` with an entry in `KINDS`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 
-from qam._data.variables import Values, Variable, example
+from qam._data.grouping import Grouping
+from qam._data.variables import Values, Variable, example, sliced
 from qam._errors import QAMError
-from qam._response.transform import ResponseScale
+from qam._response.bounds import Bounds
+from qam._response.transform import Transform
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _MOST_COPIES = 16
 
 
-def events_in(variable: Variable, values: np.ndarray) -> np.ndarray:
-    """Whether each row's response was seen."""
-    numbers = variable.as_numbers(values)
-    if variable.kind == "factor" or (wrong := (numbers != 0) & (numbers != 1)).any():
-        shown = example(variable.levels) if variable.kind == "factor" else float(numbers[wrong][0])
-        raise QAMError(
-            f"The event {variable.name} must be binary: 1 or true if the response was seen, and 0 or "
-            f"false if it was censored. It holds {shown!r}; write a comparison, such as "
-            f"{variable.name} == {shown!r}."
+@dataclass(frozen=True)
+class Censoring:
+    """The event of Surv(y, event), and the side on which a censored row's response lies."""
+
+    event: Variable
+    side: int
+
+    def seen(self, values: Values) -> np.ndarray:
+        """Whether each row's response was seen."""
+        event = self.event
+        numbers = event.as_numbers(values[event.name])
+        if event.kind == "factor" or (wrong := (numbers != 0) & (numbers != 1)).any():
+            shown = example(event.levels) if event.kind == "factor" else float(numbers[wrong][0])
+            raise QAMError(
+                f"The event {event.name} must be binary: 1 or true if the response was seen, and 0 or "
+                f"false if it was censored. It holds {shown!r}; write a comparison, such as "
+                f"{event.name} == {shown!r}."
+            )
+        return numbers == 1
+
+
+@dataclass(frozen=True)
+class Response:
+    """A continuous response. The model is of `transform` of it, and predicts within `bounds`."""
+
+    variable: Variable
+    censoring: Censoring | None = None
+    transform: Transform = field(default_factory=Transform)
+    bounds: Bounds = field(default_factory=Bounds)
+    fits_censored_rows: bool = False  # those with no event, and those that lie on a bound
+
+    step: ClassVar[int] = 0  # between the values that it can take
+
+    @property
+    def name(self) -> str:
+        return self.variable.name
+
+    @property
+    def names(self) -> list[str]:
+        """Of the variables that record it."""
+        return [self.name, *([self.censoring.event.name] if self.censoring else [])]
+
+    @property
+    def label(self) -> str:
+        """What the terms add up to, such as log(price)."""
+        return self.transform.label(self.name)
+
+    @property
+    def continuous(self) -> "Response":
+        """The response that `to_fit` makes of this one."""
+        return self
+
+    def recorded(self, values: Values) -> np.ndarray:
+        return self.variable.as_numbers(values[self.name])
+
+    def seen(self, values: Values) -> np.ndarray:
+        """Whether each row's value is the response itself, and not a limit that it lies beyond."""
+        return (
+            self.censoring.seen(values) if self.censoring else np.ones(len(values[self.name]), bool)
         )
-    return numbers == 1
+
+    def sides(self, values: Values) -> np.ndarray | None:
+        """1 where the fit takes a response to lie above its value, and -1 where below."""
+        if not self.fits_censored_rows:
+            return None
+        y, (low, high) = self.recorded(values), self.continuous.bounds.limits
+        sides = (y >= high).astype(np.int8) - (y <= low)
+        if self.censoring:
+            sides[~self.seen(values)] = self.censoring.side
+        return sides
+
+    def to_fit(
+        self, values: Values, weights: np.ndarray, carried: Values, grouping: Grouping
+    ) -> tuple[np.ndarray | slice, Values, np.ndarray]:
+        """The positions of the rows to fit, with their values and weights.
+
+        The pilot fills in each censored response, so each copy of such a row needs a row of its own.
+        """
+        sides = self.sides(values)
+        return _split(values, weights, sides is not None and not grouping.sampling and sides != 0)
+
+    def decode(self, modelled: np.ndarray) -> np.ndarray:
+        """From the model's scale to a prediction."""
+        return self.bounds.clip(self.transform.inverse(modelled))
+
+    def interval_of(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On the model's scale: the ends of the range that is recorded as y."""
+        return (modelled := self.transform.forward(y)), modelled
+
+    def gaps(self, y: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """How far each y lies above its prediction, on a scale on which rows are alike."""
+        return self.transform.forward(y) - self.transform.forward(predicted)
+
+    def check(self, y: np.ndarray, labels: pd.Index) -> None:
+        """Name the first row that lies outside the stated bounds."""
+        low, high = self.bounds.stated
+        if (outside := (y < low) | (y > high)).any():
+            found = f"{self.name} is {y[(row := int(outside.argmax()))]:g} in row {labels[row]}"
+            raise QAMError(f"{found}, outside its bounds ({low:g}, {high:g}).")
+
+    def notes(self) -> Iterator[str]:
+        """What a summary says of the response."""
+        if self.transform.name:
+            ratio = ", so exp(effect) is a ratio" * (self.transform.name == "log")
+            yield (
+                f"Coefficients and effects are on the scale of {self.label}{ratio}. Predictions and "
+                f"their bands are in the units of {self.name}."
+            )
+        if self.censoring:
+            kind = "right" if self.censoring.side > 0 else "left"
+            yield f"{self.name} is {kind}-censored where {self.censoring.event.name} is false or 0."
+        ends = zip(("at least", "at most"), self.bounds.limits, strict=True)
+        if limits := [f"{side} {end:.12g}" for side, end in ends if np.isfinite(end)]:
+            yield f"Predictions are {' and '.join(limits)}."
+        if np.isfinite(self.bounds.reach).any():
+            yield "Beyond a covariate's range in training, its effects stay flat."
 
 
-def censored_sides(
-    y: np.ndarray, seen: np.ndarray | None, side: int, scale: ResponseScale
-) -> np.ndarray:
-    """1 where the latent response lies above y, and -1 where below. A row on a bound lies beyond it."""
-    sides = np.zeros(len(y), dtype=np.int8)
-    if not scale.discrete:
-        sides[y <= scale.bounds[0]], sides[y >= scale.bounds[1]] = -1, 1
-    if seen is not None:
-        sides[~seen] = side
-    return sides
+class Count(Response):
+    """Whole numbers. The model is of y + U, for a uniform U, and predictions are rounded down (12.5)."""
+
+    step = 1
+
+    @property
+    def label(self) -> str:
+        return self.transform.label(f"{self.name} + U")
+
+    @property
+    def continuous(self) -> Response:
+        low, high = self.bounds.limits
+        bounds = Bounds((low, high + 1), reach=self.bounds.reach)
+        return Response(**{**vars(self), "bounds": bounds})
+
+    def to_fit(
+        self, values: Values, weights: np.ndarray, carried: Values, grouping: Grouping
+    ) -> tuple[np.ndarray | slice, Values, np.ndarray]:
+        """U runs evenly through the copies of each y, in the order of all else that is known of them.
+
+        A censored y is above, or at most, its limit c, so y + U is censored at c + 1.
+        """
+        rows, values, weights = _split(values, weights, not grouping.sampling)
+        y = values[self.name].astype(float)
+        keys = [x for name, x in values.items() if name != self.name]
+        keys += [weights, *(carried[role][rows] for role in ("cluster", "time") if role in carried)]
+        keys = keys[:1] if pd.Index(keys[0]).is_unique else keys
+        y[np.lexsort((*keys[::-1], y))] += spread_evenly(len(y)).clip(1e-3, 1 - 1e-3)
+        y = np.where(self.seen(values), y, np.floor(y) + 1 - 5e-4)
+        return rows, {**values, self.name: y}, weights
+
+    def decode(self, modelled: np.ndarray) -> np.ndarray:
+        return np.floor(super().decode(modelled))
+
+    def interval_of(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.transform.forward(np.ceil(y)), self.transform.forward(np.floor(y) + 1)
+
+    def gaps(self, y: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        return y - predicted
+
+    def check(self, y: np.ndarray, labels: pd.Index) -> None:
+        if self.variable.kind != "number":
+            raise QAMError(
+                f"discrete=True needs whole numbers, and {self.name} does not hold numbers."
+            )
+        if any(np.isfinite(end) and end % 1 for end in self.bounds.stated):
+            raise QAMError(
+                f"With discrete=True, bounds must be whole numbers, not {self.bounds.stated}."
+            )
+        if (broken := (y != np.floor(y)) | (np.abs(y) > 2.0**40)).any():
+            found = f"{self.name} is {y[(row := int(broken.argmax()))]:g} in row {labels[row]}"
+            raise QAMError(f"discrete=True needs whole numbers below 2^40, but {found}.")
+        super().check(y, labels)
+
+    def notes(self) -> Iterator[str]:
+        yield from super().notes()
+        yield "U is uniform between 0 and 1. Predictions and their bands are rounded down."
+
+
+KINDS = {"continuous": Response, "count": Count}  # by their names in a saved file
 
 
 def spread_evenly(count: int) -> np.ndarray:
@@ -42,28 +205,12 @@ def spread_evenly(count: int) -> np.ndarray:
     return (0.5 + _GOLDEN * np.arange(count)) % 1
 
 
-def check_whole(y: np.ndarray, name: str, index: Any) -> None:
-    if (broken := (y != np.floor(y)) | (np.abs(y) > 2.0**40)).any():
-        raise QAMError(
-            f"discrete=True needs whole numbers below 2^40, but {name} is {y[broken.argmax()]:g} in "
-            f"row {index[broken.argmax()]}."
-        )
-
-
-def jittered(
-    values: Values, response: str, seen: np.ndarray | None, weights: np.ndarray, are_counts: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows to fit, by position, with their y + U and their weights (12.5).
-
-    U runs evenly through the rows of each y, in the order of a covariate. If weights `are_counts`, a
-    heavy row is split, so that its copies do not all share one U. A censored y is above, or at most,
-    its limit c, so y + U is censored at c + 1.
-    """
-    copies = np.ceil(weights).clip(1, _MOST_COPIES if are_counts else 1).astype(int)
+def _split(
+    values: Values, weights: np.ndarray, which: np.ndarray | bool
+) -> tuple[np.ndarray | slice, Values, np.ndarray]:
+    """Split these rows into the copies that their weights stand for, up to a limit."""
+    if not np.any(heavy := which & (weights > 1)):
+        return slice(None), values, weights
+    copies = np.where(heavy, np.ceil(weights).clip(max=_MOST_COPIES), 1).astype(int)
     rows = np.repeat(np.arange(len(weights)), copies)
-    covariate = next((x for name, x in values.items() if name != response), values[response])
-    y = values[response][rows].astype(float)
-    y[np.lexsort((covariate[rows], y))] += spread_evenly(len(y)).clip(1e-3, 1 - 1e-3)
-    if seen is not None:
-        y = np.where(seen[rows], y, np.floor(y) + 1 - 5e-4)
-    return rows, y, (weights / copies)[rows]
+    return rows, sliced(values, rows), (weights / copies)[rows]

@@ -1,20 +1,16 @@
-"""The monotone scale on which a model is additive, and the bounds of its response.
+"""The rising map g of the response on whose scale a model is additive.
 
 A quantile passes through any rising map, so a fit on g(y) gives the quantiles of y by g⁻¹.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
 
-from qam._errors import QAMError
-
-Bounds = tuple[float, float]
-UNBOUNDED = (-np.inf, np.inf)
+from qam._response.bounds import Limits
 
 
 class _Map(NamedTuple):
@@ -31,103 +27,70 @@ TRANSFORMS = {
 
 
 @dataclass(frozen=True)
-class ResponseScale:
-    """The model is of g((y - origin) / unit), where g is named by `transform`."""
+class Transform:
+    """g((y - origin) / unit), where g is one of `TRANSFORMS`. With no name, it is the identity."""
 
-    transform: str | None = None
+    name: str | None = None
     origin: float = 0.0
     unit: float = 1.0
-    bounds: Bounds = UNBOUNDED
-    reach: Bounds = UNBOUNDED  # predictions stop here too, though a response may lie beyond
-    discrete: bool = False  # then the model is of y + U, and predictions are rounded down
-    censored: bool = False  # whether the fit takes rows with no event, or on a bound, as censored
+
+    @classmethod
+    def named(
+        cls, name: str | None, limits: Limits, y: np.ndarray, weights: np.ndarray
+    ) -> "Transform":
+        """A logit spans the `limits`, and a little more on a side where rows lie on the limit."""
+        if isinstance(name, TransformName):
+            return name.transform
+        if name != "logit":
+            return cls(name)
+        low, high = limits
+        origin, end = low - _margin(y - low, weights), high + _margin(high - y, weights)
+        return cls(name, origin, end - origin)
 
     def forward(self, y: np.ndarray) -> np.ndarray:
-        if self.transform is None:
+        """A value that the transform cannot take becomes infinite, on its side of those that it can."""
+        if self.name is None:
             return y
-        return TRANSFORMS[self.transform].forward((y - self.origin) / self.unit)
-
-    def modelled(self, y: np.ndarray) -> np.ndarray:
-        """`forward`, for new rows: a value that the transform cannot take lies beyond all that it can."""
         with np.errstate(all="ignore"):
-            values = self.forward(y)
-        beyond = np.where(y > self.origin, np.inf, -np.inf)
-        return np.where(np.isnan(values) & ~np.isnan(y), beyond, values)
+            values = TRANSFORMS[self.name].forward((y - self.origin) / self.unit)
+        if (undefined := np.isnan(values) & ~np.isnan(y)).any():
+            values = np.where(undefined, np.where(y > self.origin, np.inf, -np.inf), values)
+        return values
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
-        """In the response's units, and within its bounds."""
-        if self.transform is not None:
-            with np.errstate(over="ignore"):
-                values = self.origin + self.unit * TRANSFORMS[self.transform].inverse(values)
-        for ends in (self.reach, self.bounds):
-            values = values if ends == UNBOUNDED else values.clip(*ends)
-        return np.floor(values) if self.discrete else values
+        if self.name is None:
+            return values
+        with np.errstate(over="ignore"):
+            return self.origin + self.unit * TRANSFORMS[self.name].inverse(values)
 
     def standard_error(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """In the response's units: half the width of ± one standard error, whatever the bounds."""
-        if self.transform is None:
+        """In the response's units: half the width of ± one standard error."""
+        if self.name is None:
             return errors
-        free = replace(self, bounds=UNBOUNDED, reach=UNBOUNDED, discrete=False)
         with np.errstate(invalid="ignore"):
-            return (free.inverse(values + errors) - free.inverse(values - errors)) / 2
+            return (self.inverse(values + errors) - self.inverse(values - errors)) / 2
 
-    def label(self, response: str) -> str:
-        """The modelled quantity, as a formula would write it."""
-        response += " + U" * self.discrete
+    def label(self, argument: str) -> str:
+        """The transform of `argument`, as a formula would write it."""
         if self.origin:
-            response = f"({response} {'+' if self.origin < 0 else '-'} {abs(self.origin):.6g})"
-        response += f" / {self.unit:.6g}" if self.unit != 1 else ""
-        return f"{self.transform}({response})" if self.transform else response
-
-
-IDENTITY_SCALE = ResponseScale()
+            argument = f"({argument} {'+' if self.origin < 0 else '-'} {abs(self.origin):.6g})"
+        argument += f" / {self.unit:.6g}" if self.unit != 1 else ""
+        return f"{self.name}({argument})" if self.name else argument
 
 
 class TransformName(str):
-    """A transform's name. It remembers the origin and unit that were used, so that a refit can too."""
+    """A transform's name. It remembers the origin, unit and bounds, so that a refit can use them."""
 
-    scale: ResponseScale
+    transform: Transform
+    limits: Limits
 
     @classmethod
-    def of(cls, scale: ResponseScale) -> "TransformName | None":
-        if scale.transform is None:
+    def of(cls, transform: Transform, limits: Limits) -> "TransformName | None":
+        if transform.name is None:
             return None
-        name = cls(scale.transform)
-        name.scale = scale
+        name = cls(transform.name)
+        name.transform, name.limits = transform, limits
         return name
-
-
-def read_bounds(bounds: Any) -> Bounds:
-    if bounds is None:
-        return UNBOUNDED
-    ends = list(bounds) if np.iterable(bounds) and not isinstance(bounds, str) else []
-    if len(ends) != 2 or not all(end is None or isinstance(end, Real) for end in ends):
-        raise QAMError(f"bounds must be (lower, upper), each a number or None, not {bounds!r}.")
-    low, high = (
-        float(far if end is None else end) for end, far in zip(ends, UNBOUNDED, strict=True)
-    )
-    if not low < high:
-        raise QAMError(f"The lower of the bounds must be below the upper, but they are {bounds!r}.")
-    return low, high
-
-
-def named_scale(
-    transform: str | None, bounds: Bounds, y: np.ndarray, weights: np.ndarray
-) -> ResponseScale:
-    """A logit spans the bounds, by default 0 and 1, and a little more on a side that rows lie on."""
-    if isinstance(transform, TransformName):
-        used = transform.scale
-        inherits = bounds == UNBOUNDED and used.transform == "logit"
-        return ResponseScale(
-            used.transform, used.origin, used.unit, used.bounds if inherits else bounds
-        )
-    if transform != "logit":
-        return ResponseScale(transform, bounds=bounds)
-    low, high = (
-        end if np.isfinite(end) else usual for end, usual in zip(bounds, (0.0, 1.0), strict=True)
-    )
-    origin, end = low - _margin(y - low, weights), high + _margin(high - y, weights)
-    return ResponseScale(transform, origin, end - origin, (low, high))
 
 
 def _margin(distances: np.ndarray, weights: np.ndarray) -> float:
@@ -139,23 +102,3 @@ def _margin(distances: np.ndarray, weights: np.ndarray) -> float:
         distances[inside], share - 1e-9 * share, method="inverted_cdf", weights=weights[inside]
     )
     return float(reach / 2)
-
-
-def check_response(scale: ResponseScale, y: np.ndarray, name: str, index: Any) -> None:
-    """Name the first row that lies outside the bounds, or that the transform cannot take."""
-    low, high = scale.bounds
-    with np.errstate(all="ignore"):
-        outside, undefined = (y < low) | (y > high), ~np.isfinite(scale.forward(y))
-    if not (wrong := outside | undefined).any():
-        return
-    row = int(wrong.argmax())
-    found = f"{name} is {y[row]:g} in row {index[row]}"
-    if outside[row]:
-        needs = " transform='logit' needs both, and takes 0 and 1 unless told." * (
-            scale.transform == "logit"
-        )
-        raise QAMError(f"{found}, outside its bounds ({low:g}, {high:g}).{needs}")
-    raise QAMError(
-        f"{found}, which transform={str(scale.transform)!r} cannot take. 'sqrt' takes zeros, 'asinh' "
-        "takes any number, and 'auto' chooses."
-    )

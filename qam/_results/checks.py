@@ -1,6 +1,6 @@
 """Whether a share τ of the rows lies below the fit, overall and along each covariate."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,15 +9,16 @@ from scipy.special import chdtrc
 
 from qam import _limits
 from qam._bases.elementary import Indicators
+from qam._bases.empirical import EmpiricalDistribution
 from qam._data.grouping import INDEPENDENT_ROWS, Spacing, order_of
-from qam._data.variables import sliced
+from qam._data.variables import UNSEEN, sliced
 from qam._dependence.columns import Columns, correlation_of
 from qam._errors import QAMError
-from qam._response.weighting import Shares, shares_below
 from qam._results.grids import axes_of, decode
 from qam._results.model import Estimate, Model
+from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
-from qam._results.predictions import check_probability, quantiles
+from qam._results.predictions import check_probability
 from qam._terms.design import Design
 from qam._terms.matrix import SplitMatrix
 from qam._terms.term import Term
@@ -43,24 +44,15 @@ def run_checks(
 
 
 class Signs:
-    """Each row's weight below the fit, and on it. Rows on the fit may count to either side."""
+    """Which side of the fit each row lies on. Rows on the fit may count to either side."""
 
     def __init__(self, model: Model, estimate: Estimate, observed: Observed) -> None:
-        fitted = quantiles(model.design, [estimate.params], observed.rows)[:, 0]
-        residuals = observed.response - fitted
-        tolerance = 1e-7 * np.quantile(np.abs(residuals), 0.9) + 1e-13 * np.abs(fitted)
+        predictor = Predictor.of(model, [estimate], observed.new_levels, ())
+        fitted = predictor.quantiles(observed.rows)[:, 0]
         grouping = model.grouping.on(observed.carried)
         self.tau, self.weights = estimate.tau, grouping.counted(observed.weights)
-        self.below = self.weights * (residuals < -tolerance)
-        self.on = self.weights * (np.abs(residuals) <= tolerance)
-        # With censoring: the shares below the fit, and those at or below it.
-        self._censored: list[Callable[[np.ndarray], Shares]] = []
-        if (seen := model.design.seen(observed.rows.values)) is not None and not seen.all():
-            scale, side = model.design.response_scale, model.design.side
-            apart = [residuals + 0.5, residuals - 0.5]
-            if not scale.discrete:
-                apart = [scale.modelled(observed.response) - scale.modelled(fitted)]
-            self._censored = [partial(shares_below, r, seen, side, self.weights) for r in apart]
+        outcomes = replace(observed.outcomes, weights=self.weights)
+        self._shares = partial(outcomes.shares, fitted)
         self._order = order = order_of(observed.carried)
         ordered = self.weights[order], sliced(observed.carried, order)
         try:
@@ -70,11 +62,11 @@ class Signs:
             )
         except QAMError:  # one cluster, or one time
             self._rows = *ordered, INDEPENDENT_ROWS
-        self._correlation = correlation_of((residuals < -tolerance)[order] * 1.0, *self._rows)
+        self._correlation = correlation_of((outcomes.y < fitted)[order] * 1.0, *self._rows)
 
     def design_effects(self, bins: np.ndarray) -> np.ndarray:
         """Per bin: how many of its rows tell as much as one independent row."""
-        effects = self._censored[0](bins).inflation if self._censored else np.ones(bins.max() + 1)
+        effects = self._shares(bins).inflation
         if not self._rows[2].arguments:
             return effects
         matrix = SplitMatrix.of([Indicators(int(bins.max()) + 1)([bins[self._order]])])
@@ -82,15 +74,19 @@ class Signs:
 
     def counts(self, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Per bin: rows, rows below, and rows below if ties fall as near to τ as they can."""
-        rows, below, on = (np.bincount(bins, w) for w in (self.weights, self.below, self.on))
-        if self._censored:
-            least, most = self._censored[0](bins), self._censored[-1](bins)
-            below, on = rows * least.share, rows * (most.share + most.unknown - least.share)
-        return rows, below, np.clip(self.tau * rows, below, below + on)
+        rows, found = np.bincount(bins, self.weights), self._shares(bins)
+        nearest = np.clip(self.tau, found.below, found.through + found.unknown)
+        return rows, rows * found.below, rows * nearest
 
     def bins_that_fit(self, most: int) -> int:
         beyond = self.weights.sum() * min(self.tau, 1 - self.tau)
         return int(np.clip(beyond // _FEWEST_BEYOND, 2, max(most, 2)))
+
+    def rank_bins(self, x: np.ndarray, count: int) -> np.ndarray:
+        """Bins with equal shares of the rows, or one for each value if those are few."""
+        values = EmpiricalDistribution.of(x, self.weights)
+        edges = values.of_rows(np.arange(1, count) / count, max(self.weights.sum(), len(values)))
+        return np.searchsorted(values.points[:-1] if len(values) <= count else edges, x)
 
 
 def shares(design: Design, signs: Signs, observed: Observed, confidence: float) -> pd.DataFrame:
@@ -99,14 +95,14 @@ def shares(design: Design, signs: Signs, observed: Observed, confidence: float) 
     tables = [_share_table(signs, everything, confidence).assign(variable="(all)", bin="all")]
     for name in design.covariates:
         x, variable = observed.rows.values[name], design.schema.variables[name]
-        is_many = (
-            len(variable.levels) > _limits.COEFFICIENTS
-        )  # such levels are binned by their size
-        by_level, x = variable.is_factor and not is_many, np.bincount(x)[x] if is_many else x
-        bins = x if by_level else _rank_bins(x, signs.bins_that_fit(_MOST_BINS))
+        x = np.where(x == UNSEEN, len(variable.levels), x) if variable.is_factor else x
+        is_many = len(variable.levels) > _limits.COEFFICIENTS  # they are then binned by their size
+        by_level = variable.is_factor and not is_many
+        x = np.bincount(x, signs.weights)[x] if is_many else x
+        bins = x if by_level else signs.rank_bins(x, signs.bins_that_fit(_MOST_BINS))
         table = _share_table(signs, bins, confidence)
         if by_level:
-            labels = [str(variable.levels[j]) for j in table.index]
+            labels = [str((*variable.levels, "(new)")[j]) for j in table.index]
         else:
             spans = pd.Series(x).groupby(bins).agg(["min", "max"]).loc[table.index].to_numpy().T
             low, high = (_shown(end if is_many else decode(design, name, end)) for end in spans)
@@ -143,19 +139,13 @@ def _pattern(term: Term, columns: list[np.ndarray], signs: Signs) -> tuple[float
     def cells(count: int) -> np.ndarray:
         per_axis = max(round(count ** (1 / len(columns))), 2)
         return np.ravel_multi_index(
-            [_rank_bins(x, per_axis) for x in columns], [per_axis] * len(columns)
+            [signs.rank_bins(x, per_axis) for x in columns], [per_axis] * len(columns)
         )
 
     rows, _, below = np.array(signs.counts(bins := cells(wanted))) / signs.design_effects(bins)
     rows, below, tau = rows[rows > 0], below[rows > 0], signs.tau
     statistic = np.sum((below - tau * rows) ** 2 / (rows * tau * (1 - tau)))
     return float(chdtrc(max(len(rows) - 1, 1), statistic)), len(np.unique(cells(8 * per_part + 8)))
-
-
-def _rank_bins(x: np.ndarray, count: int) -> np.ndarray:
-    distinct = np.unique(x)
-    edges = distinct[:-1] if len(distinct) <= count else np.quantile(x, np.arange(1, count) / count)
-    return np.searchsorted(edges, x)
 
 
 def _share_table(signs: Signs, bins: np.ndarray, confidence: float) -> pd.DataFrame:

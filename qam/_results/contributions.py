@@ -19,7 +19,7 @@ def contributions(predictor: Predictor, rows: Encoded, position: int = 0) -> pd.
         *(term.label for term in design.terms),
         *(f"offset({name})" for name in design.offsets),
     ]
-    if predictor.new_levels == "marginal" and "Intercept" not in labels:  # the refit has one
+    if predictor.new_levels == "marginal" and "Intercept" not in labels:  # a widening needs one
         labels.insert(0, "Intercept")
 
     def of_part(part: Part) -> np.ndarray:
@@ -29,7 +29,7 @@ def contributions(predictor: Predictor, rows: Encoded, position: int = 0) -> pd.
         return part.rows.spread(table.to_numpy(float, copy=True))
 
     table = pd.DataFrame(predictor.evaluate(rows, of_part), rows.index, labels)
-    table.attrs["scale"] = design.modelled
+    table.attrs["scale"] = design.response.label
     return table
 
 
@@ -49,9 +49,10 @@ def values_on(term: Term, params: np.ndarray, rows: Encoded) -> np.ndarray:
 
 def partial_residuals(design: Design, estimate: Estimate, observed: Observed) -> pd.DataFrame:
     """A column per term: its value plus the residual, on the model's scale. NaN on a censored row."""
-    values, scale = observed.rows.values, design.response_scale
+    outcomes, response = observed.outcomes, design.response
     parts = pd.DataFrame(term_values(design, estimate.params, observed.rows))
-    with np.errstate(all="ignore"):  # another table's response may lie outside the scale
-        y = scale.forward(observed.response + 0.5 * scale.discrete) - design.offset(values)
-    seen = np.isfinite(y) if (events := design.seen(values)) is None else np.isfinite(y) & events
+    y = response.transform.forward(outcomes.y + response.step / 2) - design.offset(
+        observed.rows.values
+    )
+    seen = np.isfinite(y) & outcomes.seen
     return parts.add(np.where(seen, y - parts.sum(axis=1), np.nan), axis=0)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from qam._data.table import Table
 from qam._data.variables import Values
 from qam._errors import QAMError
 from qam._linalg.root import Root
@@ -15,6 +16,7 @@ from qam._results.grids import axes_of, covered, grid
 from qam._results.model import Estimate
 from qam._terms.design import Design
 from qam._terms.term import Term
+from qam._text import listed
 
 _WIDEST = 2000  # columns of a term whose covariance is decomposed
 
@@ -34,13 +36,22 @@ def between_levels(
     if not all(pd.api.types.is_scalar(level) and pd.notna(level) for level in levels):
         raise QAMError(f"first and second must each be one level of {factor}, not {levels!r}.")
     codes = design.schema.variables[factor].encode(np.array(levels, dtype=object), pd.RangeIndex(2))
+    rest = replace(term, margins=tuple(m for m in term.margins if m.variables != (factor,)))
     means = [
-        i for i, t in enumerate(design.terms) if group_means and t.variables == [factor] and i != j
+        i for i, t in enumerate(design.terms) if group_means and factor in t.variables and i != j
     ]
     if group_means and not means:
         raise QAMError(f"group_means needs another term that holds {factor} alone.")
-    chosen = [j, *(means if not options.derivative else [])]
-    parts = [columns_of(design, design.terms[i], options) for i in chosen]
+    further = {n for i in means for n in design.terms[i].variables} - {factor, *rest.variables}
+    if absent := further if data is None else _not_in(design, further, data):
+        labels = [design.terms[i].label for i in means if absent & set(design.terms[i].variables)]
+        raise QAMError(
+            f"The gap between these levels also depends on {listed(labels, 'and')}. For group_means, "
+            f"pass data that holds {listed(sorted(absent), 'and')} too."
+        )
+    along = axes_of(design, term)[0][:1] if options.derivative else []
+    chosen = [j, *(i for i in means if set(along) <= set(design.terms[i].variables))]
+    parts = [columns_of(design, design.terms[i], options, *along) for i in chosen]
 
     def columns(values: Values, count: int) -> Any:
         a, b = ({**values, factor: np.full(count, code)} for code in codes)
@@ -48,14 +59,18 @@ def between_levels(
         return sparse.hstack(blocks, format="csr")
 
     at = np.r_[tuple(design.slices[i] for i in chosen)]
-    rest = replace(term, margins=tuple(m for m in term.margins if m.variables != (factor,)))
     if data is None:
         rows = grid(_where_both_lie(design, rest, factor, codes), rest, options.points)
         shown = [name for names in axes_of(design, rest) for name in names]
     else:
-        rows, shown = rows_for(design, rest, data, None)
+        shown = [*rest.variables, *sorted(further)]
+        rows = design.schema.encode(data, shown)
     linear = Linear(columns, estimate.params[at], estimate.root[at])
     return tabulated(design, linear, rows, shown, options, estimate.residual_df)
+
+
+def _not_in(design: Design, names: set[str], data: Any) -> set[str]:
+    return {n for n in names if not set(design.schema.columns_of([n])) <= set(Table(data).names)}
 
 
 def _factor_of(design: Design, term: Term) -> str:

@@ -9,7 +9,8 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 from qam import _constants as constants
 from qam._data.variables import Encoded
 from qam._errors import QAMError
-from qam._response.transform import UNBOUNDED, ResponseScale
+from qam._response.bounds import UNBOUNDED
+from qam._response.kinds import Response
 from qam._results.new_rows import Part, Predictor
 from qam._results.predictions import rearranged
 from qam._results.tails import Tail, has_tail, normal_factor, outward
@@ -27,20 +28,20 @@ class Distributions:
     taus: Sequence[float]
     knots: np.ndarray
     tails: Mapping[int, Tail]  # by side, where they were fitted
-    scale: ResponseScale
+    response: Response
 
     @classmethod
     def of(cls, predictor: Predictor, rows: Encoded) -> "Distributions":
-        def knots(part: Part) -> np.ndarray:
-            return part.linear_predictors()
-
-        scale, values = predictor.model.design.response_scale, predictor.evaluate(rows, knots)
-        # The levels stop where predictions do, but the tails go on.
-        reach, (low, high) = np.array(scale.reach), scale.bounds
-        ends = scale.modelled(np.where((low < reach) & (reach < high), reach, UNBOUNDED))
-        values = rearranged(values.clip(*ends))
-        taus = [estimate.tau for estimate in predictor.estimates]
-        return cls(taus, values, predictor.model.tails, replace(scale, reach=UNBOUNDED))
+        response = predictor.model.design.response
+        values, bounds = predictor.evaluate(rows, Part.linear_predictors), response.bounds
+        # The quantiles stop where predictions do, but the tails go on.
+        reach, (low, high) = np.array(bounds.reach), bounds.limits
+        ends = response.transform.forward(
+            np.where((low < reach) & (reach < high), reach, UNBOUNDED)
+        )
+        taus, values = [e.tau for e in predictor.estimates], rearranged(values.clip(*ends))
+        response = replace(response, bounds=replace(bounds, reach=UNBOUNDED))
+        return cls(taus, values, predictor.model.tails, response)
 
     def take(self, rows: slice) -> "Distributions":
         return replace(self, knots=self.knots[rows])
@@ -72,15 +73,17 @@ class Distributions:
                 with np.errstate(invalid="ignore"):
                     excess = np.where(np.isinf(log_odds), np.inf, tail.excess(log_odds))
                 values += side * span[:, None] * excess
-        return self.scale.inverse(np.where(np.isnan(z), np.nan, values))
+        return self.response.decode(np.where(np.isnan(z), np.nan, values))
 
     def probits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Φ⁻¹ of P(Y < y) and of P(Y ≤ y). They differ on a bound, and for a count."""
-        low, high = self.scale.bounds
-        lower, upper = (np.ceil(y), np.floor(y) + 1) if self.scale.discrete else (y, y)
+        (low, high), limits = self.response.bounds.support, self.response.bounds.limits
+        lower, upper = self.response.interval_of(y)
         before, through = self._probit(lower, np.less), self._probit(upper, np.less_equal)
-        before = np.where(y <= low, -np.inf, np.where(y > high, np.inf, before))
-        through = np.where(y < low, -np.inf, np.where(y >= high, np.inf, through))
+        before = np.where((y < low) | (y == limits[0]), -np.inf, np.where(y > high, np.inf, before))
+        through = np.where(
+            (y > high) | (y == limits[1]), np.inf, np.where(y < low, -np.inf, through)
+        )
         is_missing = np.isnan(y) | np.isnan(self.knots[:, 0])
         return np.where(is_missing, np.nan, before), np.where(is_missing, np.nan, through)
 
@@ -91,8 +94,8 @@ class Distributions:
         middle = side * ndtri((ndtr(side * before) + ndtr(side * through)) / 2)
         return np.where(before == through, through, middle)
 
-    def _probit(self, y: np.ndarray, compare: np.ufunc) -> np.ndarray:
-        probits, knots, v = ndtri(self.taus), self.knots, self.scale.modelled(y)
+    def _probit(self, v: np.ndarray, compare: np.ufunc) -> np.ndarray:
+        probits, knots = ndtri(self.taus), self.knots
         # A level that sits on an atom of the response is there only to within rounding.
         slack = _ROUNDING * np.ptp(knots, axis=1)[:, None]
         knots = np.where(np.abs(knots - v[:, None]) <= slack, v[:, None], knots)

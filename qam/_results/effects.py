@@ -92,9 +92,15 @@ def rows_for(
     return design.schema.encode(data, term.variables), term.variables
 
 
-def columns_of(design: Design, term: Term, options: BandOptions) -> Columns:
+def columns_of(
+    design: Design, term: Term, options: BandOptions, along: str | None = None
+) -> Columns:
     columns = term.sparse_matrix if len(term.columns) > _WIDE else term.matrix
-    return _derivative(design, term, columns, options.derivative) if options.derivative else columns
+    return (
+        _derivative(design, term, columns, options.derivative, along)
+        if options.derivative
+        else columns
+    )
 
 
 def tabulated(
@@ -113,7 +119,7 @@ def tabulated(
     found = pd.DataFrame(
         table | band(rows.spread(centre), rows.spread(errors), multiplier), rows.index
     )
-    found.attrs["scale"] = design.modelled
+    found.attrs["scale"] = design.response.label
     return found
 
 
@@ -135,9 +141,11 @@ def _pieces(rows: int, columns: int) -> Iterator[slice]:
     return (slice(start, min(start + length, rows)) for start in range(0, rows, length))
 
 
-def _derivative(design: Design, term: Term, columns: Columns, order: int) -> Columns:
-    """In the term's first numeric covariate, by central differences, so that it serves any basis."""
-    numeric, _ = axes_of(design, term)
+def _derivative(
+    design: Design, term: Term, columns: Columns, order: int, along: str | None
+) -> Columns:
+    """By central differences, which serve any basis; by default in the first numeric covariate."""
+    numeric = [along] if along else axes_of(design, term)[0]
     if order not in _STENCILS:
         raise QAMError(f"derivative must be 0, 1 or 2, not {order!r}.")
     if not numeric:

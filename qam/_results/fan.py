@@ -39,8 +39,8 @@ def fan(
         return table, None
     some = observed.thinned(_MOST_ROWS)
     values, own = some.rows.values, rearranged(quantiles(design, params, some.rows))
-    moved = _transported(some.response, own, curves(values[along]))
-    return table, pd.Series(moved, decode(design, along, values[along]), name=design.response)
+    moved = _transported(some.outcomes.y, own, curves(values[along]))
+    return table, pd.Series(moved, decode(design, along, values[along]), name=design.response.name)
 
 
 def _transported(y: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:

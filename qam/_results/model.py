@@ -1,13 +1,14 @@
-"""The records that a result consists of."""
+"""The records that a result consists of. They are only data: reading or saving them fits nothing."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qam._data.grouping import INDEPENDENT_ROWS, Grouping
+from qam._errors import warn
 from qam._linalg.root import Root
 from qam._results.tails import Tail
 from qam._terms.design import Design
@@ -26,9 +27,10 @@ class Model:
     criterion: str
     notes: tuple[str, ...]
     grouping: Grouping = INDEPENDENT_ROWS
-    marginals: Mapping[tuple[str, ...], "Marginal"] = field(default_factory=dict)  # by new factors
+    new_groups: Mapping[tuple[str, ...], "Widening | Refit"] = field(default_factory=dict)
     tails: Mapping[int, Tail] = field(default_factory=dict)  # by side
     spread: np.ndarray | None = None  # b (2.7), as params, if a level may move along it
+    fingerprint: np.ndarray | None = None  # hashes of a few training rows, to know them again
 
 
 @dataclass(frozen=True)
@@ -66,11 +68,40 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Marginal:
-    """The model for a row whose group is new, by τ."""
+class Widening:
+    """How far the quantile for a row of a new group lies from that within a typical group (14.2)."""
+
+    direction: Mapping[str, np.ndarray]  # d, as params by term
+    steps: Mapping[float, tuple[float, ...]]  # by τ: t, the error that it adds, and their df
+
+    def applied(
+        self, design: Design, estimates: Sequence[Estimate]
+    ) -> tuple[Design, list[Estimate]]:
+        """To a model that has an intercept, and none of the new groups' terms."""
+        d = np.hstack([self.direction.get(t.label, np.zeros(len(t.columns))) for t in design.terms])
+
+        def moved(estimate: Estimate) -> Estimate:
+            step, error, df = self.steps[estimate.tau]
+            root = replace(estimate.root, shared=np.column_stack([estimate.root.shared, error * d]))
+            return replace(estimate, params=estimate.params + step * d, root=root, residual_df=df)
+
+        return design, list(map(moved, estimates))
+
+
+@dataclass(frozen=True)
+class Refit:
+    """In a file of format 2: the model for a row of a new group, which was fitted on its own."""
 
     design: Design
-    estimates: dict[float, Estimate]
+    estimates: Mapping[float, Estimate]
+
+    def applied(
+        self, design: Design, estimates: Sequence[Estimate]
+    ) -> tuple[Design, list[Estimate]]:
+        own = [self.estimates[estimate.tau] for estimate in estimates]
+        for message in (message for estimate in own for message in estimate.warnings):
+            warn(f"For new groups: {message}")
+        return self.design, own
 
 
 @dataclass(frozen=True)

@@ -3,26 +3,55 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from qam._data.variables import UNSEEN, Encoded, UnseenLevel, sliced
-from qam._errors import QAMError, unknown, warn
+from qam._errors import QAMError, unknown
 from qam._results import predictions
 from qam._results.effects import find_term
 from qam._results.model import Estimate, Model
 from qam._terms.design import Design
+from qam._terms.parametric import intercept
 
 NEW_LEVELS = ("error", "typical", "marginal")
 
 
 class Submodel(NamedTuple):
+    """The terms that predict some rows, with their coefficients."""
+
     design: Design
     estimates: list[Estimate]
-    raws: np.ndarray  # a column for each
+
+    def without(self, labels: Collection[str]) -> "Submodel":
+        if not labels:
+            return self
+        design, stay = self.design.without(labels)
+        if not design.terms:
+            raise QAMError("Without those terms, nothing is left to predict with.")
+        fewer = (
+            replace(e, params=e.params[stay], root=e.root[stay], edf=e.edf[stay])
+            for e in self.estimates
+        )
+        return Submodel(design, list(fewer))
+
+    def with_intercept(self) -> "Submodel":
+        """The groups' effects may have stood in for the constant. It then starts at zero."""
+        if self.design.terms[0].kind == "intercept":
+            return self
+        pad = sparse.eye_array((size := sum(self.design.widths)) + 1, size, k=-1, format="csr")
+        padded = (
+            replace(e, params=pad @ e.params, root=e.root.mapped(pad), edf=pad @ e.edf)
+            for e in self.estimates
+        )
+        return Submodel(replace(self.design, terms=(intercept(), *self.design.terms)), list(padded))
+
+    def with_raws(self) -> tuple[Design, list[Estimate], np.ndarray]:
+        params = np.column_stack([estimate.params for estimate in self.estimates])
+        return self.design, self.estimates, self.design.to_raw(params)
 
 
 class Part(NamedTuple):
@@ -30,7 +59,7 @@ class Part(NamedTuple):
 
     design: Design
     estimates: list[Estimate]
-    raws: np.ndarray
+    raws: np.ndarray  # a column for each estimate
     rows: Encoded
 
     def linear_predictors(self) -> np.ndarray:
@@ -59,19 +88,14 @@ class Predictor:
             raise QAMError("exclude names every term, so nothing is left to predict with.")
         return cls(model, estimates, new_levels, excluded)
 
-    def for_workers(self) -> "Predictor":
-        """With any refit done here, where the training rows are."""
-        wanted = self.model.marginals if self.new_levels == "marginal" else {}
-        return replace(self, model=replace(self.model, marginals=dict(wanted)))
-
     @cached_property
-    def _for_known(self) -> Submodel:
-        return _without(self.model.design, self.estimates, self.excluded)
+    def _for_known(self) -> tuple[Design, list[Estimate], np.ndarray]:
+        return self._for_new(()).with_raws()
 
     @cached_property
     def variables(self) -> list[str]:
         """Those that a table must supply."""
-        needed = self._for_known.design.covariates
+        needed = self._for_known[0].covariates
         groups = self.model.design.grouping_factors if self.new_levels == "marginal" else []
         return list(dict.fromkeys([*needed, *groups]))
 
@@ -109,32 +133,35 @@ class Predictor:
             new = tuple(name for name, flag in zip(groups, pattern, strict=True) if flag)
             some, kept = which.ravel() == j, rows.kept.copy()
             kept[kept] = some
-            yield Part(*self._for_new(new), Encoded(sliced(rows.values, some), kept, rows.index))
+            yield Part(
+                *self._for_new(new).with_raws(),
+                Encoded(sliced(rows.values, some), kept, rows.index),
+            )
 
     def _for_new(self, new: tuple[str, ...]) -> Submodel:
-        design = self.model.design
+        """For rows on which the levels of just these factors are new."""
+        design, known = self.model.design, self.model.new_groups
+        whole, theirs = Submodel(design, list(self.estimates)), design.terms_of(new)
         if not new or self.new_levels == "typical":
-            theirs = {term.label for term in design.terms if set(new) & set(term.variables)}
-            return _without(design, self.estimates, self.excluded | theirs)
-        if new not in self.model.marginals:
+            return whole.without(self.excluded | theirs)
+        # Of many factors, only a few sets are kept. The others get the wider range of all being new.
+        if (key := new if new in known else tuple(design.grouping_factors)) not in known:
             raise QAMError(
                 f"This model, as saved or conformalized, holds no marginal fit for new levels of "
-                f"{' and '.join(new)}. Fit it again, or pass new_levels='typical'."
+                f"{' and '.join(new)}. Fit it again, conformalize it with new_levels='marginal', or "
+                "pass new_levels='typical'."
             )
-        marginal = self.model.marginals[new]
-        estimates = [marginal.estimates[estimate.tau] for estimate in self.estimates]
-        for message in (message for estimate in estimates for message in estimate.warnings):
-            warn(f"For new groups: {message}")
-        return _without(marginal.design, estimates, self.excluded)
+        typical = whole.with_intercept().without(design.terms_of(key))
+        return Submodel(*known[key].applied(*typical)).without(self.excluded)
 
-
-def _quantiles(part: Part) -> np.ndarray:
-    return part.design.response_scale.inverse(part.linear_predictors())
+    def quantiles(self, rows: Encoded) -> np.ndarray:
+        """In the response's units: a column for each estimate, which is not sorted."""
+        return self.model.design.response.decode(self.evaluate(rows, Part.linear_predictors))
 
 
 def quantile_table(predictor: Predictor, rows: Encoded) -> pd.DataFrame:
     """A column per level, with each row sorted."""
-    values = predictions.rearranged(predictor.evaluate(rows, _quantiles))
+    values = predictions.rearranged(predictor.quantiles(rows))
     return pd.DataFrame(
         values, rows.index, _labels(*(e.tau for e in predictor.estimates)).view(), copy=False
     )
@@ -147,9 +174,7 @@ def _labels(*taus: float) -> pd.Index:
 
 def quantile_series(predictor: Predictor, rows: Encoded) -> pd.Series:
     (estimate,) = predictor.estimates
-    return pd.Series(
-        predictor.evaluate(rows, _quantiles)[:, 0], rows.index, name=estimate.tau, copy=False
-    )
+    return pd.Series(predictor.quantiles(rows)[:, 0], rows.index, name=estimate.tau, copy=False)
 
 
 def band_table(predictor: Predictor, rows: Encoded, confidence: float) -> pd.DataFrame:
@@ -168,24 +193,3 @@ def band_table(predictor: Predictor, rows: Encoded, confidence: float) -> pd.Dat
         else rows.index.take(np.tile(np.arange(len(found)), found.shape[1]))
     )
     return pd.DataFrame(np.vstack(list(found.swapaxes(0, 1))), index, list(predictions.BAND))
-
-
-def _without(design: Design, estimates: Sequence[Estimate], labels: Collection[str]) -> Submodel:
-    """With these terms at zero. A covariate's far-off values go with its last term."""
-    if not labels:
-        return Submodel(
-            design, list(estimates), design.to_raw(np.column_stack([e.params for e in estimates]))
-        )
-    stays = [term.label not in labels for term in design.terms]
-    bulk = (t for t, stay in zip(design.terms, stays, strict=True) if stay and not t.is_far_off)
-    used = {name for term in bulk for name in term.variables}
-    stays = [
-        stay and used.issuperset(t.variables) for t, stay in zip(design.terms, stays, strict=True)
-    ]
-    if not any(stays):
-        raise QAMError("Without those terms, nothing is left to predict with.")
-    columns = np.repeat(stays, design.widths)
-    fewer = replace(design, terms=tuple(compress(design.terms, stays)))
-    return _without(
-        fewer, [replace(e, params=e.params[columns], root=e.root[columns]) for e in estimates], ()
-    )

@@ -5,62 +5,90 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_number
 
 from qam._data.grouping import Grouping
 from qam._data.per_row import Sources, read_carried, read_weights
-from qam._data.rows import Training
+from qam._data.rows import TableRows
 from qam._data.table import Table
 from qam._data.variables import Encoded, Values, restrict, sliced
-from qam._errors import QAMError
+from qam._errors import QAMError, warn
+from qam._response.outcomes import Outcomes
 from qam._results.grids import column_name, decode
 from qam._results.model import Model
 from qam._results.new_rows import Predictor
 from qam._terms.design import Design
-from qam._terms.model_matrix import response_of
 
 
 @dataclass(frozen=True)
 class Observed:
     rows: Encoded  # complete rows only
-    response: np.ndarray
-    weights: np.ndarray
+    outcomes: Outcomes
     carried: Values
+    new_levels: str = "error"  # how its rows of new groups are to be predicted
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.outcomes.weights
 
     def __post_init__(self) -> None:
         if not self.weights.any():
             raise QAMError("No usable rows: every row has a weight of zero.")
 
     @classmethod
-    def in_training(cls, model: Model, training: Training, weights: Any = None) -> "Observed":
+    def in_training(cls, model: Model, training: TableRows, weights: Any = None) -> "Observed":
         """`weights` replace the fit's own."""
         frequency = training.weights if weights is None else _other_weights(training, weights)
-        rows = Encoded.complete(training.values, training.index[training.kept])
-        return cls(rows, response_of(model.design, training.values), frequency, training.carried)
+        rows = Encoded.complete(training.values, training.labels)
+        return cls(
+            rows, Outcomes.of(model.design.response, training.values, frequency), training.carried
+        )
 
     @classmethod
     def in_table(
         cls, model: Model, data: Any, weights: Any = None, predictor: Predictor | None = None
     ) -> "Observed":
-        design = model.design
+        """The weights, the cluster and the time are found by the names that the fit was given."""
+        design, table = model.design, Table(data)
         if predictor is None:
-            rows = design.schema.encode(data, [*design.outcomes, *design.covariates])
+            rows = design.schema.encode(data, [*design.response.names, *design.covariates])
         else:
-            rows = predictor.encode(data, design.outcomes)
+            rows = predictor.encode(data, design.response.names)
         if not rows.rows:
             raise QAMError("No usable rows: every row has a missing value, or the table is empty.")
-        frequency = read_weights(weights, Table(data), rows.index)[rows.kept]
+        if is_number(weights := weights_named(model.grouping, data, weights)):
+            weights = np.full(len(rows.index), weights)
+        frequency = read_weights(weights, table, rows.index)[rows.kept]
         complete = Encoded.complete(rows.values, rows.index[rows.kept])
-        further = read_carried(columns_named(model.grouping, data), Table(data), rows.index)
+        further = read_carried(columns_named(model.grouping, data), table, rows.index)
         known = {role: c for role, c in further.items() if not c.missing[rows.kept].any()}
         return cls(
-            complete, response_of(design, rows.values), frequency, restrict(known, rows.kept)
+            complete,
+            Outcomes.of(design.response, rows.values, frequency),
+            restrict(known, rows.kept),
+            predictor.new_levels if predictor else "error",
         )
+
+    @classmethod
+    def held_out(cls, predictor: Predictor, data: Any, weights: Any) -> "Observed":
+        """Rows by which a model is to be judged, which must count as its own rows did."""
+        grouping = predictor.model.grouping
+        if grouping.weights is not None and weights_named(grouping, data, weights) is None:
+            column = (
+                f" has no column {grouping.weights!r}" if grouping.weights else " was given none"
+            )
+            warn(
+                f"The model was fitted with weights, but this table{column}, so its rows count equally. "
+                "Pass weights=, or weights=1 if they should."
+            )
+        return cls.in_table(predictor.model, data, weights, predictor)
 
     def thinned(self, most: int) -> "Observed":
         """At most so many rows, drawn at random, in their order."""
-        some = np.sort(np.random.default_rng(0).permutation(len(self.response))[:most])
+        some = np.sort(np.random.default_rng(0).permutation(self.rows.rows)[:most])
         rows = Encoded.complete(sliced(self.rows.values, some), self.rows.index[some])
-        return Observed(rows, self.response[some], np.ones(len(some)), sliced(self.carried, some))
+        outcomes = Outcomes.of(self.outcomes.response, rows.values, np.ones(len(some)))
+        return Observed(rows, outcomes, sliced(self.carried, some))
 
     def table(self, design: Design) -> pd.DataFrame:
         """The covariates, named as in an effect's table."""
@@ -76,14 +104,22 @@ def columns_named(grouping: Grouping, data: Any) -> Sources:
     return {role: name for role, name in names.items() if name and name in Table(data).names}
 
 
-def _other_weights(training: Training, weights: Any) -> np.ndarray:
+def weights_named(grouping: Grouping, data: Any, weights: Any) -> Any:
+    """Those that were given, or else the fit's column if this table has it."""
+    is_found = weights is None and grouping.weights and grouping.weights in Table(data).names
+    return grouping.weights if is_found else weights
+
+
+def _other_weights(training: TableRows, weights: Any) -> np.ndarray:
     """A value for each row of the training table, or for each of those that were used."""
+    if is_number(weights):
+        weights = np.full(len(training.ids), weights)
     if isinstance(weights, str):
         raise QAMError(
             f"A fit keeps only its formula's columns, so weights={weights!r} needs the table too."
         )
     if np.shape(weights) == np.shape(training.weights):
-        return read_weights(weights, Table({}), training.index[training.kept])
+        return read_weights(weights, Table({}), training.labels)
     frequency = read_weights(weights, Table({}), training.index)
     if np.count_nonzero(frequency[~training.kept]) > training.dropped:
         raise QAMError(

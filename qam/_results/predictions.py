@@ -29,7 +29,7 @@ def encode(design: Design, data: Any) -> Encoded:
 
 def quantiles(design: Design, params: Sequence[np.ndarray], rows: Encoded) -> np.ndarray:
     """In the response's units: a column for each set of `params`; NaN where a covariate is missing."""
-    return design.response_scale.inverse(linear_predictors(design, params, rows))
+    return design.response.decode(linear_predictors(design, params, rows))
 
 
 def linear_predictors(design: Design, params: Sequence[np.ndarray], rows: Encoded) -> np.ndarray:
@@ -77,9 +77,9 @@ def interval(design: Design, estimate: Estimate, rows: Encoded, confidence: floa
     with single_threaded_blas():
         errors = design.per_row(rows.values, rows.rows, standard_errors)
     centre, errors = linear_predictors(design, [estimate.params], rows)[:, 0], rows.spread(errors)
-    scale = design.response_scale
-    table = {name: scale.inverse(part) for name, part in band(centre, errors, multiplier).items()}
-    table["se"] = scale.standard_error(centre, errors)
+    response = design.response
+    table = {name: response.decode(part) for name, part in band(centre, errors, multiplier).items()}
+    table["se"] = response.transform.standard_error(centre, errors)
     return pd.DataFrame(table, index=rows.index)
 
 

@@ -1,17 +1,19 @@
 """How well the levels describe some rows: losses, intervals, and the histogram of centiles."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from qam._bases.empirical import EmpiricalDistribution
 from qam._engine.solver.loss import check_loss
-from qam._response.weighting import shares_below, uncensored
 from qam._results.distribution import Distributions
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
+from qam._results.predictions import quantiles
 from qam._results.tails import has_tail
 from qam._terms.design import Design
 
@@ -20,36 +22,24 @@ _ROWS_AT_ONCE = 20_000
 _CENTILE_BINS = 10
 
 
-def score_table(design: Design, laws: Distributions, observed: Observed) -> pd.DataFrame:
+def score_table(laws: Distributions, observed: Observed) -> pd.DataFrame:
     """A row for each measure at each level. An interval's level is the share that it should hold."""
-    y, seen, taus = observed.response, design.seen(observed.rows.values), np.array(laws.taus)
-    known, weights = uncensored(y, seen, design.side, observed.weights), observed.weights
-    fitted, share = laws.scale.inverse(laws.knots), known.weights / known.weights.sum()
+    outcomes, weights, taus = observed.outcomes, observed.weights, np.array(laws.taus)
+    known, fitted = outcomes.uncensored(), laws.response.decode(laws.knots)
+    share, everything = known.weights / known.weights.sum(), np.zeros(len(weights), int)
+    shares = [outcomes.shares(column, everything) for column in fitted.T]
 
     def losses(rows: slice, quantiles: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return share[rows] @ check_loss(known.y[rows, None] - known.stopped(quantiles), levels)
 
-    def below(j: int, strictly: bool = False) -> float:
-        if seen is None or seen.all():
-            return float(
-                np.average(y < fitted[:, j] if strictly else y <= fitted[:, j], weights=weights)
-            )
-        if laws.scale.discrete:  # ties must stay ties, for events to come before censoring
-            residuals = y - fitted[:, j] + strictly - 0.5
-        else:
-            residuals = laws.scale.modelled(y) - laws.knots[:, j]
-        return float(
-            shares_below(residuals, seen, design.side, weights, np.zeros(len(y), int)).share[0]
-        )
-
     rows = [
         ("pinball", *pair) for pair in zip(taus, losses(slice(None), fitted, taus), strict=True)
     ]
-    rows += [("below", tau, below(j)) for j, tau in enumerate(taus)]
+    rows += [("below", tau, shares[j].through[0]) for j, tau in enumerate(taus)]
     pairs = [(i, j) for i, j in np.argwhere(np.abs(taus[:, None] + taus - 1) < 1e-9)[::-1] if i < j]
     levels = [round(taus[j] - taus[i], 12) for i, j in pairs]
     rows += [
-        ("coverage", level, below(j) - below(i, True))
+        ("coverage", level, shares[j].through[0] - shares[i].below[0])
         for level, (i, j) in zip(levels, pairs, strict=True)
     ]
     rows += [
@@ -58,7 +48,9 @@ def score_table(design: Design, laws: Distributions, observed: Observed) -> pd.D
     ]
     if has_tail(laws.taus, -1) and has_tail(laws.taus, 1):
         # CRPS is twice the integral of the check loss over τ (Laio and Tamea 2007).
-        parts = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(y), _ROWS_AT_ONCE))
+        parts = (
+            slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(weights), _ROWS_AT_ONCE)
+        )
         curve = sum(
             losses(part, laws.take(part).quantiles(_NODES[None]), ndtr(_NODES)) for part in parts
         )
@@ -74,17 +66,11 @@ def centiles_of(
     A row whose centile is only known to lie in a range, as a count's or a censored one's, is spread
     evenly over it (Czado, Gneiting and Held 2009).
     """
-    taus, design = [estimate.tau for estimate in estimates], model.design
+    taus = [estimate.tau for estimate in estimates]
     if not (has_tail(taus, -1) and has_tail(taus, 1)):
         return None
-    laws = Distributions.of(Predictor.of(model, estimates, "error", ()), observed.rows)
-    low, high = map(ndtr, laws.probits(observed.response))
-    if (seen := design.seen(observed.rows.values)) is not None:
-        low, high = (
-            (np.where(seen, low, high), np.where(seen, high, 1))
-            if design.side > 0
-            else (low * seen, high)
-        )
+    laws = Distributions.of(Predictor.of(model, estimates, observed.new_levels, ()), observed.rows)
+    low, high = observed.outcomes.centiles(*map(ndtr, laws.probits(observed.outcomes.y)))
     edges = np.linspace(0, 1, _CENTILE_BINS + 1)
     widths = np.maximum(high - low, 1e-12)
     inner = [
@@ -92,3 +78,19 @@ def centiles_of(
         for edge in edges[1:-1]
     ]
     return pd.DataFrame({"from": edges[:-1], "to": edges[1:], "share": np.diff([0, *inner, 1])})
+
+
+def with_prsquared(
+    design: Design, estimates: Sequence[Estimate], observed: Observed
+) -> list[Estimate]:
+    """R¹ (7.6), in the response's units. It stays NaN if some responses are censored."""
+    if not observed.outcomes.seen.all():
+        return list(estimates)
+    y, weights, found = observed.outcomes.y, observed.weights, []
+    fitted = quantiles(design, [estimate.params for estimate in estimates], observed.rows)
+    marginal = EmpiricalDistribution.of(y, weights)
+    for estimate, column in zip(estimates, fitted.T, strict=True):
+        tau = estimate.tau
+        own, plain = (weights @ check_loss(y - q, tau) for q in (column, marginal.quantile(tau)))
+        found.append(replace(estimate, prsquared=float(1 - own / plain) if plain else np.nan))
+    return found

@@ -7,41 +7,33 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._data.variables import Values, sliced
-from qam._dependence.undeclared import MOST_ROWS, Finding, Witnesses, findings
+from qam._dependence.undeclared import MOST_ROWS, DependenceColumns, Finding, findings
+from qam._response.outcomes import Outcomes
 from qam._terms.coordinates import Params
 from qam._terms.design import Design
-from qam._terms.model_matrix import response_of
-
-_ROUNDING = 1e-6  # over the response's standard deviation
 
 
 def undeclared_dependence(
-    design: Design, params: Params, values: Values, witnesses: Witnesses
+    design: Design, params: Params, values: Values, suspects: DependenceColumns
 ) -> list[Finding]:
-    """On the first rows of `values`, to which `witnesses` belong."""
+    """On the first rows of `values`, to which `suspects` belong."""
     values = sliced(values, slice(MOST_ROWS))
-    tested = ~_is_copy(values, response_of(design, values))
+    tested = ~_is_copy(values, design.response.recorded(values))
     values = sliced(values, tested)
-    witnesses = {name: replace(c, values=c.values[tested]) for name, c in witnesses.items()}
-    y = response_of(design, values)
-    matrix, seen = design.rows(values, len(y)), design.seen(values)
-    scale = replace(design.response_scale, discrete=False)
+    suspects = {name: replace(c, values=c.values[tested]) for name, c in suspects.items()}
+    outcomes = Outcomes.of(response := design.response.continuous, values, np.ones(tested.sum()))
+    y, matrix = outcomes.y, design.rows(values, len(outcomes.y))
 
     @cache
     def signs_without(columns: tuple[int, ...]) -> np.ndarray:
         kept = np.where(np.isin(np.arange(len(params)), columns), 0, params)
-        fitted = matrix @ design.to_raw(kept) + design.offset(values)
-        residuals = y - scale.inverse(fitted)
-        is_known = np.abs(residuals) > _ROUNDING * np.std(y)
-        if seen is not None:
-            is_known &= seen | (design.side * residuals > 0)
-        return np.sign(residuals) * is_known
+        return outcomes.signs(response.decode(matrix @ design.to_raw(kept) + design.offset(values)))
 
     def signs_of(codes: np.ndarray | None) -> np.ndarray:
         return signs_without(() if codes is None else _too_fine(design, values, codes))
 
     numbers = [values[n] for n in design.covariates if design.schema.variables[n].kind == "number"]
-    return findings(signs_of, y, witnesses, design.schema.columns_of(design.covariates), numbers)
+    return findings(signs_of, y, suspects, design.schema.columns_of(design.covariates), numbers)
 
 
 def _is_copy(values: Values, y: np.ndarray) -> np.ndarray:

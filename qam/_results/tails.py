@@ -60,8 +60,15 @@ def fitted_tail(
     The prior is about an exponential tail with the factor `guess`. A tail that seems to end is
     continued as an exponential, so that no response is impossible.
     """
-    step = max(len(excesses) // _MOST_EXCESSES, 1)
-    some = np.argsort(excesses)[step // 2 :: step]
+    some = np.argsort(excesses)
+    weights = weights[some]
+    if (step := weights.sum() // _MOST_EXCESSES) > 1:  # every so many rows, counting copies
+        some = some[
+            np.searchsorted(
+                np.cumsum(weights), np.arange(step // 2, weights.sum() - 0.5, step) + 0.5
+            )
+        ]
+        weights = np.ones(len(some))
     ratios = _SHAPES * excesses[some] / (guess * np.exp(_LOG_SCALES))
     logs = np.log1p(ratios.clip(-1 + 1e-9))
     costs = np.where(ratios > -1, logs / _SHAPES + is_seen[some] * (logs + _LOG_SCALES), 30.0)
@@ -69,7 +76,7 @@ def fitted_tail(
     prior = (shapes / constants.TAIL_SHAPE_PRIOR) ** 2 + (
         log_scales / constants.TAIL_SCALE_PRIOR
     ) ** 2
-    cost = costs @ weights[some] + prior / 2
+    cost = costs @ weights + prior / 2
     posterior = np.exp(cost.min() - cost) / np.exp(cost.min() - cost).sum()
     factor = guess * np.exp(np.sum(posterior * (log_scales + shapes * log_odds)))
     return Tail(max(float(np.sum(posterior * shapes)), 0.0), float(factor))

@@ -8,16 +8,18 @@ from scipy.linalg import block_diag
 
 from qam import _constants as constants
 from qam import _limits
-from qam._data.rows import Training
+from qam._bases.empirical import rank_bins
 from qam._engine.pilot import Pilot
 from qam._formula.smooths import MarginSpec, SmoothSpec
 from qam._formula.syntax import display
 from qam._linalg.arrowhead import head_of
 from qam._linalg.cholesky import Cholesky
-from qam._search.residuals import Residuals, rank_bins
+from qam._response.bounds import Limits
+from qam._response.training import Training
+from qam._search.residuals import Residuals
 from qam._terms.matrix import SplitMatrix, constant_block
-from qam._terms.model_matrix import Built
-from qam._terms.term import Limits, Term
+from qam._terms.model_matrix import ModelMatrix
+from qam._terms.term import Term
 from qam._threads import in_parallel
 
 _MOST_ROWS = 30_000
@@ -36,7 +38,7 @@ def _is_open(margin: MarginSpec) -> bool:
     )
 
 
-def grown(training: Training, built: Built, pilot: Pilot) -> tuple[SmoothSpec, ...]:
+def grown(training: Training, built: ModelMatrix, pilot: Pilot) -> tuple[SmoothSpec, ...]:
     """The formula's smooths, each with any larger basis whose evidence passes the threshold."""
     specs, design = training.formula.smooths, built.design
     open_ones = sum(map(can_grow, specs))

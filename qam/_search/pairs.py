@@ -12,20 +12,21 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from qam import _constants as constants
-from qam._data.rows import Training
+from qam._bases.empirical import rank_bins
 from qam._engine.m_estimation import efficient_psi
 from qam._engine.pilot import Pilot
 from qam._engine.solver.loss import LossFamily
 from qam._formula.formula import covariate_of
 from qam._formula.smooths import MarginSpec
 from qam._formula.syntax import Call, Literal, Node, display, vector
+from qam._response.training import Training
 from qam._search.growth import excess_evidence
-from qam._search.residuals import Residuals, rank_bins
+from qam._search.residuals import Residuals
 from qam._selection.candidates import Candidate, candidate_for
 from qam._selection.components import Sample, centred_sample, component_terms
 from qam._selection.stepwise import Stepwise, threshold_among
 from qam._terms.design import consecutive
-from qam._terms.model_matrix import Built
+from qam._terms.model_matrix import ModelMatrix
 
 _MOST_ROWS = 12_000
 _DEGREE = 4  # of the polynomials that screen a covariate
@@ -38,7 +39,7 @@ class Pair(NamedTuple):
 
 
 def supported_pairs(
-    training: Training, built: Built, pilot: Pilot, family: LossFamily
+    training: Training, built: ModelMatrix, pilot: Pilot, family: LossFamily
 ) -> list[Pair]:
     """The strongest first. docs/method.md, section 10, gives the steps."""
     pairs = list(_open_pairs(training))
@@ -138,12 +139,16 @@ def _contrasts(training: Training, node: Node, residuals: Residuals) -> np.ndarr
 
 
 def _given_the_model(
-    training: Training, offered: list[Candidate], built: Built, pilot: Pilot, residuals: Residuals
+    training: Training,
+    offered: list[Candidate],
+    built: ModelMatrix,
+    pilot: Pilot,
+    residuals: Residuals,
 ) -> Sample:
     """The components less what the model would fit of them, over σ, against its residuals."""
     bound = constants.WINSORISING_BOUND * pilot.centre.spread
     y = residuals.standardised.clip(-bound, bound)
-    sample, _ = centred_sample(training, component_terms(training, offered), y, residuals.grouping)
+    sample, _ = centred_sample(training, component_terms(training, offered), y)
     design, to_params = built.design, built.coordinates.to_params
     X = (
         design.rows(training.values, len(y)).to_sparse()

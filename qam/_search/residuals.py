@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qam._data.grouping import Grouping
-from qam._data.rows import Training
 from qam._data.variables import Values, sliced
 from qam._dependence.columns import Columns
 from qam._dependence.correlation import Correlation
 from qam._engine.pilot import Pilot
 from qam._engine.solver.censoring import psi_at
+from qam._response.training import Training
 from qam._terms.chunks import in_memory
 from qam._terms.matrix import SplitMatrix
 
@@ -41,7 +41,7 @@ class Residuals:
         own = sliced(training.values, some), training.weights[some], scale, standardised, psi
         dependence = (
             sliced(training.carried, some),
-            pilot.plain_strata.grouping,
+            training.grouping,
             pilot.centre.correlation,
         )
         return cls(*own, *dependence, len(psi) / len(training.weights))
@@ -57,11 +57,3 @@ class Residuals:
         matrix = SplitMatrix.of_array(features / self.scale[:, None])
         columns = Columns(matrix, self.weights, self.carried, self.grouping)
         return columns.design_effects(self.correlation.shares)
-
-
-def rank_bins(x: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """Bins with equal shares of the rows, but that ties stay together."""
-    _, position = np.unique(x, return_inverse=True)
-    mass = np.bincount(position, weights)
-    middles = (np.cumsum(mass) - mass / 2) / mass.sum()
-    return (middles * count * (1 - 1e-9)).astype(int)[position]

@@ -1,24 +1,30 @@
-"""The scale on which a response is most nearly additive, and the bounds that its values suggest."""
+"""The transform under which a response is most nearly additive."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
-from qam._data.grouping import Grouping
-from qam._data.rows import Training
 from qam._dependence.columns import correlation_of
 from qam._engine.pilot import Pilot
-from qam._response.transform import Bounds, ResponseScale, named_scale
-from qam._response.weighting import uncensored
+from qam._engine.preparation import estimator_on, whole_problem
+from qam._engine.settings import Settings
+from qam._response.bounds import closed
+from qam._response.kinds import Response
+from qam._response.outcomes import CensoredOutcomes
+from qam._response.training import Training
+from qam._response.transform import Transform
 from qam._terms.chunks import in_memory
 from qam._terms.coordinates import Beta
+from qam._terms.model_matrix import build
 
 _TAUS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _OUTER = 0.002
+
+_MOST_ROWS = 3000
 
 
 class Gain(NamedTuple):
@@ -33,59 +39,51 @@ class Gain(NamedTuple):
         )
 
 
-def noticed_bounds(response: EmpiricalDistribution, rows: float, stated: Bounds) -> Bounds:
-    """Where none is stated: an end at which rows pile up, or else zero if the response never passes it."""
+def best_transform(training: Training, settings: Settings) -> tuple[Response, float]:
+    """The identity, unless another is clearly better (10.1); and the log of the loss that it saves."""
+    if not (candidates := list(_candidates(training))):
+        return training.response, 0.0
+    some = training.subsample(_MOST_ROWS)
+    built = build(some)
+    problem = whole_problem(built)
 
-    def floor(points: np.ndarray, counts: np.ndarray) -> float:
-        if len(points) > 1 and counts[0] >= max(
-            constants.PILE_ROWS, constants.PILE_SHARE * counts[1]
-        ):
-            return float(points[0]) + 0.0
-        return 0.0 if points[0] >= 0 else -np.inf
+    def risk(response: Response) -> Risk:
+        rows = replace(some, response=response)
+        on_scale = replace(problem, rows=in_memory(problem.rows).with_response(rows.modelled))
+        return Risk.of(rows, estimator_on(on_scale, built.coordinates, settings, rows).pilot)
 
-    counts = response.mass * rows + 1e-9
-    low = stated[0] if np.isfinite(stated[0]) else floor(response.points, counts)
-    high = (
-        stated[1] if np.isfinite(stated[1]) else 0.0 - floor(-response.points[::-1], counts[::-1])
-    )
-    return (low, high) if low < high else stated
-
-
-def reach_of(y: np.ndarray, scale: ResponseScale) -> Bounds:
-    """Where automatic predictions stop: some way beyond the response, or at a sharp edge of it.
-
-    In a tail, the last 10 values span about as much as the 90 before them. At an edge, a tenth.
-    """
-    y = np.unique(y)
-    values, beyond = scale.forward(y), constants.REACH * np.ptp(y)
-
-    def is_sharp(v: np.ndarray) -> bool:
-        return len(v) > 200 and v[10] - v[0] < constants.SHARP_EDGE * (v[100] - v[10])
-
-    low = y[0] - beyond * (not is_sharp(values))
-    high = y[-1] + beyond * (not is_sharp(-values[::-1]))
-    return float(low), float(high)
+    usual = risk(training.response)
+    gains = [risk(response).gain_over(usual) for response in candidates]
+    if not any(gain.is_clear for gain in gains):
+        return training.response, 0.0
+    best = int(np.argmax([gain.score for gain in gains]))
+    return candidates[best], gains[best].in_loss
 
 
-def candidate_scales(response: EmpiricalDistribution, bounds: Bounds) -> Iterator[ResponseScale]:
-    """Those that can take every value."""
-    y = response.points
+def _candidates(training: Training) -> Iterator[Response]:
+    """The transforms that can take every value, and leave room beyond each censored one."""
+    response, values = training.response, EmpiricalDistribution.of(training.y, training.weights)
+    y, mass, limits = values.points, values.mass, response.continuous.bounds.limits
     if len(y) < constants.FEWEST_TO_SMOOTH:
         return
+    outcomes = training.outcomes
+    side = outcomes.side if isinstance(outcomes, CensoredOutcomes) else 0
     if y[0] > 0:
-        yield ResponseScale("log", bounds=bounds)
-    if y[0] >= 0:
-        yield ResponseScale("sqrt", bounds=bounds)
-    if y[0] == 0 == bounds[0] and response.mass[0] > constants.HEAVY_TIES:
+        yield replace(response, transform=Transform("log"))
+    if y[0] > 0 or (y[0] == 0 and side >= 0):
+        yield replace(response, transform=Transform("sqrt"))
+    if y[0] == 0 == limits[0] and mass[0] > constants.HEAVY_TIES:
         # A root is infinitely steep at zero, and would tear a pile there from the rows beside it.
-        beside = EmpiricalDistribution.of(y[1:], response.mass[1:]).quantile(constants.ROOT_SHIFT)
-        yield ResponseScale("sqrt", origin=-beside, bounds=bounds)
+        beside = EmpiricalDistribution.of(y[1:], mass[1:]).quantile(constants.ROOT_SHIFT)
+        yield replace(response, transform=Transform("sqrt", origin=-beside))
     if y[0] <= 0:  # straight over as many rows beside zero as lie at it or on its rarer side
-        share = np.clip(min(response.mass[y <= 0].sum(), response.mass[y >= 0].sum()), 0.01, 0.5)
-        sizes = EmpiricalDistribution.of(np.abs(y[y != 0]), response.mass[y != 0])
-        yield ResponseScale("asinh", unit=sizes.quantile(share), bounds=bounds)
-    if np.isfinite(bounds).all() or (y[0] >= 0 and 0.5 < y[-1] <= 1):
-        yield named_scale("logit", bounds, y, response.mass)
+        share = np.clip(min(mass[y <= 0].sum(), mass[y >= 0].sum()), 0.01, 0.5)
+        unit = EmpiricalDistribution.of(np.abs(y[y != 0]), mass[y != 0]).quantile(share)
+        yield replace(response, transform=Transform("asinh", unit=unit))
+    if np.isfinite(limits).all() or (y[0] >= 0 and 0.5 < y[-1] <= 1 and not side):
+        bounds = replace(response.bounds, piles=closed(response.bounds.limits))
+        logit = Transform.named("logit", closed(limits), y, mass)
+        yield replace(response, transform=logit, bounds=bounds)
 
 
 @dataclass(frozen=True)
@@ -98,36 +96,31 @@ class Risk:
 
     losses: np.ndarray
     training: Training
-    grouping: Grouping
 
     @classmethod
-    def of(cls, scale: ResponseScale, training: Training, pilot: Pilot) -> "Risk":
+    def of(cls, training: Training, pilot: Pilot) -> "Risk":
         """Each loss is raised by its model's optimism, edf / n."""
         rows, to_raw = in_memory(pilot.plain.rows), pilot.plain.to_raw
-        centre, y, weights = pilot.centre, training.response, training.weights
+        centre, y, weights = pilot.centre, training.y, training.weights
+        response = training.response.continuous
 
         def fitted(beta: Beta) -> np.ndarray:
-            return scale.forward(y) - rows.gather(lambda chunk: chunk.residuals(to_raw @ beta))
+            residuals = rows.gather(lambda chunk: chunk.residuals(to_raw @ beta))
+            return response.transform.forward(y) - residuals
 
         unscaled = pilot.plain.residuals(centre.coefficients, centre.spread).quantiles(_TAUS)
         quantiles = [
             [fitted(pilot.quantile(tau)) for tau in _TAUS],
             fitted(centre.coefficients) + unscaled[:, None],
         ]
-        response = EmpiricalDistribution.of(y, weights)
-        ends = response.quantile(_OUTER), response.quantile(1 - _OUTER)  # or outliers would decide
-        known = uncensored(y, training.seen, training.formula.side, weights)
-        residuals = known.y.clip(*ends) - known.stopped(scale.inverse(np.array(quantiles))).clip(
-            *ends
-        )
+        marginal, known = EmpiricalDistribution.of(y, weights), training.outcomes.uncensored()
+        ends = marginal.quantile(_OUTER), marginal.quantile(1 - _OUTER)  # or outliers would decide
+        predicted = known.stopped(response.decode(np.array(quantiles)))
+        residuals = known.y.clip(*ends) - predicted.clip(*ends)
         residuals *= known.weights / weights
         edf = centre.edf + np.array([pilot.log_scale.edf if pilot.log_scale else 1, 1])
         optimism = np.exp(edf / pilot.plain.count)[:, None, None]
-        return cls(
-            residuals * (_TAUS[:, None] - (residuals < 0)) * optimism,
-            training,
-            pilot.plain_strata.grouping,
-        )
+        return cls(residuals * (_TAUS[:, None] - (residuals < 0)) * optimism, training)
 
     def gain_over(self, other: "Risk") -> Gain:
         """(10.1), with the standard error of the rows' paired differences."""
@@ -138,7 +131,7 @@ class Risk:
         by_row = other.losses / theirs[..., None] - self.losses / ours[..., None]
         differences = mixture @ by_row.mean(axis=1)
         effect = correlation_of(
-            differences, weights, self.training.carried, self.grouping
+            differences, weights, self.training.carried, self.training.grouping
         ).design_effect()
         error = np.sqrt(share @ differences**2 * effect / weights.sum())
         gains = np.log(theirs / ours).mean(axis=1)

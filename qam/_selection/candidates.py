@@ -10,11 +10,11 @@ import pandas as pd
 
 from qam import _constants as constants
 from qam import _limits
-from qam._data.rows import Training
 from qam._errors import QAMError
 from qam._formula.formula import as_term, is_expansion
 from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import Call, Literal, Node, display, vector
+from qam._response.training import Training
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,7 @@ class Candidate:
 
 def candidates(training: Training, all_pairs: bool) -> tuple[list[Candidate], dict[str, str]]:
     """The candidates, and a remark on each covariate that is set aside or suspicious."""
-    if not training.formula.intercept:
-        raise QAMError("Selection needs an intercept; remove the '- 1' or '0' from the formula.")
+
     found: dict[frozenset[Node], Candidate] = {}
     for candidate in _in_formula(training):
         found.setdefault(frozenset(candidate.variables), candidate)

@@ -15,13 +15,14 @@ from qam import _limits
 from qam._bases.empirical import EmpiricalDistribution
 from qam._bases.sobolev import factor_kernel, sobolev_spline
 from qam._data.grouping import INDEPENDENT_ROWS, Grouping
-from qam._data.rows import Training
 from qam._data.variables import Values, sliced
 from qam._errors import QAMError
+from qam._response.bounds import Limits
+from qam._response.training import Training
 from qam._selection.candidates import Candidate
 from qam._terms.design import consecutive
 from qam._terms.far_off import bulk_of
-from qam._terms.term import Limits, Margin, Term, check_size
+from qam._terms.term import Margin, Term, check_size
 
 _SIZES = {1: 15, 2: 6}  # per margin, by the number of margins
 
@@ -101,7 +102,7 @@ def component_terms(training: Training, candidates: Sequence[Candidate]) -> list
 
 
 def centred_sample(
-    training: Training, terms: Sequence[Term], y: np.ndarray, grouping: Grouping
+    training: Training, terms: Sequence[Term], y: np.ndarray
 ) -> tuple[Sample, np.ndarray]:
     """The sample, and the means that were taken from its features."""
     slices = consecutive([len(term.columns) for term in terms])
@@ -115,7 +116,7 @@ def centred_sample(
         if (sides := training.sides) is None
         else {**training.carried, "side": sides}
     )
-    return Sample(features, y, training.weights, slices, carried, grouping), means
+    return Sample(features, y, training.weights, slices, carried, training.grouping), means
 
 
 def _check_cells(rows: int, columns: int) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 from qam._data.folds import Fold
 from qam._engine.settings import Settings
 from qam._errors import QAMError, unknown
+from qam._options import InUse
 from qam._progress import step
 from qam._selection.components import Sample
 from qam._selection.evidence import ridge_and_sigma, select_by_evidence
@@ -21,7 +22,7 @@ _STRETCHES = 10
 
 
 @dataclass(frozen=True)
-class Options:
+class SelectionOptions:
     criterion: str
     adaptive: bool = True
     one_step: bool = True
@@ -29,6 +30,8 @@ class Options:
     budget: float | None = None
     subsamples: int = 0
     seed: int = 0
+    keep: Sequence[str] = ()
+    all_pairs: bool = False
     garrote: bool = True  # without it, the fit is a KQR
 
     def __post_init__(self) -> None:
@@ -51,6 +54,19 @@ class Options:
         if not isinstance(self.subsamples, Integral) or self.subsamples < 0:
             raise QAMError(f"subsamples must be a whole number from 0, not {self.subsamples!r}.")
 
+    def in_use(self) -> InUse:
+        """Its rows in the table of options."""
+        found, words = (
+            {"select": "select" if self.garrote else "kqr"},
+            f"criterion={self.criterion!r}",
+        )
+        if self.criterion != "evidence":
+            found |= {
+                "published": words,
+                "select by sic" if self.criterion == "sic" else "cv": words,
+            }
+        return found
+
     @property
     def method(self) -> str:
         name = (
@@ -66,7 +82,7 @@ class Selector:
     sample: Sample
     spread: float
     forced: np.ndarray
-    options: Options
+    options: SelectionOptions
     settings: Settings
     folds: Callable[[np.ndarray], Sequence[Fold]]
 

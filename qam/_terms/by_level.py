@@ -11,10 +11,10 @@ from scipy.linalg import helmert
 from qam import _limits
 from qam._bases import elementary
 from qam._bases.basis import Basis
-from qam._data.rows import Training
 from qam._errors import QAMError
 from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import display
+from qam._response.training import Training
 from qam._terms.margins import learn_margin, new_draft
 from qam._terms.term import Draft, Margin, check_size
 

@@ -6,7 +6,6 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from qam._errors import QAMError
 from qam._progress import tick
 from qam._terms.grouped_matrix import GramPart, GroupedMatrix
 from qam._terms.matrix import SplitMatrix
@@ -98,10 +97,8 @@ class LocalRows:
 
 
 def in_memory(rows: Rows) -> LocalRows:
-    if not isinstance(rows, LocalRows):
-        raise QAMError(
-            "A model with no intercept is fitted exactly, which cannot run on partitions."
-        )
+    """For a step that the table of options keeps away from Dask."""
+    assert isinstance(rows, LocalRows)
     return rows
 
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from qam import _limits
-from qam._data.rows import Training
 from qam._data.variables import sliced
 from qam._errors import QAMError, TooLarge
 from qam._limits import memory_limit
+from qam._response.training import Training
 from qam._terms.design import Design
 from qam._terms.many_levels import factors_of, level_count
 from qam._terms.term import Draft, Term, check_size

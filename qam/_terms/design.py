@@ -1,20 +1,20 @@
 """The frozen design: all that is needed to turn any table into rows of X."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, compress
 
 import numpy as np
 from scipy import sparse
 
 from qam._data.variables import Schema, Values, sliced
-from qam._response.kinds import events_in
-from qam._response.transform import ResponseScale
+from qam._response.bounds import Limits
+from qam._response.kinds import Response
 from qam._terms.chunks import RowMatrix, chunk_slices
 from qam._terms.many_levels import grouped_rows
 from qam._terms.matrix import SplitMatrix, constant_block
-from qam._terms.term import Limits, Term
+from qam._terms.term import Term
 from qam._threads import in_parallel
 
 
@@ -23,26 +23,14 @@ class Design:
     """X is `rows(values) @ transform`. Raw column 0 is the constant, intercept or not."""
 
     schema: Schema
-    response: str
+    response: Response
     terms: tuple[Term, ...]
     offsets: tuple[str, ...]
     ranges: dict[str, tuple[float, float]]
-    response_scale: ResponseScale
-    event: str | None = None  # of Surv(response, event)
-    side: int = 1  # on which a censored row's response lies
+
     # By a factor and a covariate that has a curve for each of its levels: their lows and highs.
     level_ranges: Mapping[tuple[str, str], np.ndarray] = field(default_factory=dict)
     eliminated: tuple[int, ...] = ()  # while it is fitted: terms whose raw columns go by level
-
-    @property
-    def outcomes(self) -> list[str]:
-        return [self.response] if self.event is None else [self.response, self.event]
-
-    def seen(self, values: Values) -> np.ndarray | None:
-        """Whether each row's event was seen, if the response has one."""
-        if self.event is None:
-            return None
-        return events_in(self.schema.variables[self.event], values[self.event])
 
     @cached_property
     def covariates(self) -> list[str]:
@@ -121,14 +109,25 @@ class Design:
         first = sparse.eye_array(transform.shape[0], 1, format="csr")
         return transform + first @ sparse.csr_array(self.shifts[None])
 
-    @property
-    def modelled(self) -> str:
-        """What the terms add up to, such as log(price)."""
-        return self.response_scale.label(self.response)
-
     def within(self, ranges: dict[str, Limits]) -> "Design":
         """Flat beyond these ranges, but for cycles and offsets."""
         return replace(self, terms=tuple(term.within(ranges, lines=True) for term in self.terms))
+
+    def without(self, labels: Collection[str]) -> tuple["Design", np.ndarray]:
+        """The design with these terms at zero, and which of its columns stay.
+
+        A covariate's far-off values go with its last term.
+        """
+        others = [term for term in self.terms if term.label not in labels]
+        used = {name for term in others if not term.is_far_off for name in term.variables}
+        stays = [t.label not in labels and used.issuperset(t.variables) for t in self.terms]
+        return replace(self, terms=tuple(compress(self.terms, stays))), np.repeat(
+            stays, self.widths
+        )
+
+    def terms_of(self, names: Collection[str]) -> set[str]:
+        """The labels of the terms that hold any of these variables."""
+        return {term.label for term in self.terms if set(names) & set(term.variables)}
 
     def to_raw(self, coefficients: np.ndarray) -> np.ndarray:
         return self.transform @ coefficients

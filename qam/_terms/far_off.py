@@ -13,9 +13,10 @@ from scipy import sparse
 from qam import _constants as constants
 from qam._bases.elementary import Beyond
 from qam._data.columns import restore
-from qam._data.rows import Training
 from qam._formula.syntax import Name, display
-from qam._terms.term import Draft, Limits, Margin, Term
+from qam._response.bounds import Limits
+from qam._response.training import Training
+from qam._terms.term import Draft, Margin, Term
 
 _PROBE = 2000  # rows; if these leave no wide gap, neither do all
 
@@ -93,6 +94,6 @@ def _note(training: Training, name: str, bulk: Bulk, constants_added: int) -> st
     others = f" (and {len(far) - 1} more)" if len(far) > 1 else ""
     own = ", and such rows have a constant of their own" if constants_added else ""
     return (
-        f"{name} is {value} in row {training.index[training.kept][far[0]]}{others}, far from its "
+        f"{name} is {value} in row {training.labels[far[0]]}{others}, far from its "
         f"other values ({low} to {high}). Its smooths stop at their edge{own}."
     )

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from qam._bases.registry import Learned, learn_basis
 from qam._bases.total_variation import learn_variation
-from qam._data.rows import Training
 from qam._errors import QAMError
 from qam._formula.smooths import MarginSpec, SmoothSpec
+from qam._response.training import Training
 from qam._terms.term import Draft, Margin, Term, check_size, compressed
 
 

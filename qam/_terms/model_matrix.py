@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from qam import _constants as constants
-from qam._data.rows import SAMPLE_ROWS, Training
+from qam._data.rows import SAMPLE_ROWS
 from qam._data.variables import Values, sliced
 from qam._errors import QAMError
 from qam._formula.syntax import display
 from qam._linalg.arrowhead import Symmetric, head_of
-from qam._response.kinds import censored_sides
+from qam._response.bounds import Limits
+from qam._response.training import Training
 from qam._terms.aliasing import independent_in
 from qam._terms.chunks import Chunk, LocalRows, Rows, Sums, chunk_slices
 from qam._terms.coordinates import Coordinates, coordinates_for, unpenalised, without_levels
@@ -25,7 +26,7 @@ from qam._terms.level_coordinates import with_levels
 from qam._terms.many_levels import eliminated_terms, level_codes
 from qam._terms.parametric import parametric_drafts
 from qam._terms.smooths import smooth_drafts
-from qam._terms.term import Draft, Limits, Term
+from qam._terms.term import Draft, Term
 from qam._text import counted
 from qam._threads import in_parallel
 
@@ -35,7 +36,7 @@ RowSource = Callable[[Design], Rows]
 
 
 @dataclass(frozen=True)
-class Built:
+class ModelMatrix:
     design: Design
     rows: Rows
     coordinates: Coordinates
@@ -46,7 +47,7 @@ class Built:
     sample: LocalRows | None  # of the rows, if they are so many that a search should start there
 
 
-def build(training: Training, source: RowSource | None = None) -> Built:
+def build(training: Training, source: RowSource | None = None) -> ModelMatrix:
     """Bases are learned from `training`. `source` supplies the rows, if they are not those."""
     bulks = smoothed_bulks(training)
     limits = {name: bulk.limits for name, bulk in bulks.items()}
@@ -80,11 +81,11 @@ def build(training: Training, source: RowSource | None = None) -> Built:
         design = replace(design, terms=tuple(draft.term for draft in drafts))
     systems = (with_levels if design.eliminated else without_levels)(design, gram)
     coordinates, design = coordinates_for(design, drafts, systems), replace(design, eliminated=())
-    if training.held:
+    if training.flat_beyond_range:
         design = design.within(
             design.ranges | {name: _range(training.values[name]) for name in bulks}
         )
-    return Built(design, rows, coordinates, gram, notes, aliased, cost, sample)
+    return ModelMatrix(design, rows, coordinates, gram, notes, aliased, cost, sample)
 
 
 def _centred(design: Design, drafts: Sequence[Draft], gram: np.ndarray) -> list[Draft]:
@@ -105,29 +106,18 @@ def _gram(chunk: Chunk) -> Sums:
 
 def design_of(training: Training, terms: Sequence[Term]) -> Design:
     formula = training.formula
-    training.numbers(formula.response, "The response")
+
     for node in formula.offsets:
         if training.variable(node).is_factor:
             raise QAMError(f"offset({node}) needs numbers, but holds levels.")
     offsets = tuple(map(display, formula.offsets))
-    response, scale = display(formula.response), training.response_scale
-    event = None if formula.event is None else display(formula.event)
+
     ranges = {name: _range(x) for name, x in training.values.items()}
     by_level = {
         (factor, name): _level_ranges(training, factor, name)
         for factor, name in _curves_by_level(training)
     }
-    return Design(
-        training.schema,
-        response,
-        tuple(terms),
-        offsets,
-        ranges,
-        scale,
-        event,
-        formula.side,
-        by_level,
-    )
+    return Design(training.schema, training.response, tuple(terms), offsets, ranges, by_level)
 
 
 def _curves_by_level(training: Training) -> Iterator[tuple[str, str]]:
@@ -187,18 +177,10 @@ def encode_chunk(
     design: Design, values: Values, weights: np.ndarray, carried: Values, rows: slice | np.ndarray
 ) -> Chunk:
     values, carried = sliced(values, rows), sliced(carried, rows)
-    response, scale = response_of(design, values), design.response_scale
-    if scale.censored:
-        carried = {
-            **carried,
-            "side": censored_sides(response, design.seen(values), design.side, scale),
-        }
-    y = scale.forward(response) - design.offset(values)
+    if (sides := design.response.sides(values)) is not None:
+        carried = {**carried, "side": sides}
+    y = design.response.transform.forward(design.response.recorded(values)) - design.offset(values)
     return Chunk(design.rows_to_fit(values, len(y)), y, weights[rows], np.ones(len(y)), carried)
-
-
-def response_of(design: Design, values: Values) -> np.ndarray:
-    return design.schema.variables[design.response].as_numbers(values[design.response])
 
 
 def encoded_sample(

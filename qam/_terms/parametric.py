@@ -13,12 +13,12 @@ from qam import _limits
 from qam._bases import elementary
 from qam._bases.bspline import clamped
 from qam._bases.empirical import EmpiricalDistribution
-from qam._data.rows import Training
 from qam._errors import QAMError, unknown
 from qam._formula.algebra import Coding, Product, codings
 from qam._formula.expressions import evaluate
 from qam._formula.formula import as_term, covariate_of, is_expansion
 from qam._formula.syntax import Call, Literal, Node, display
+from qam._response.training import Training
 from qam._terms.term import Draft, Margin, Term, check_size, compressed
 
 _HIGHEST_DEGREE = 25

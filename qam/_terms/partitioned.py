@@ -14,7 +14,6 @@ from qam._data.survey import Request, Surveyed
 from qam._data.table import Table
 from qam._data.variables import complete_rows, restrict, sliced
 from qam._progress import tick
-from qam._response.kinds import check_whole, jittered
 from qam._terms.chunks import Chunk, Sums, add_up, chunk_slices
 from qam._terms.design import Design
 from qam._terms.model_matrix import encode_chunk
@@ -80,18 +79,17 @@ def _encode(design: Design, request: Request, frame: pd.DataFrame) -> Iterator[C
     weights = read_weights(request.weights, table, frame.index)
     further = read_carried(request.carried, table, frame.index)
     usable = (weights > 0) & complete_rows(further, len(frame))
-    encoded = design.schema.encode(frame, [*design.outcomes, *design.covariates], usable)
+    encoded = design.schema.encode(frame, [*design.response.names, *design.covariates], usable)
     order = order_of(labels := restrict(further, encoded.kept))
     values, carried = sliced(encoded.values, order), sliced(labels, order)
     weights = weights[encoded.kept][order] * request.weight_factor
-    if design.response_scale.discrete and encoded.rows:
-        name = design.response
-        check_whole(values[name], name, encoded.index[encoded.kept][order])
-        split, y, weights = jittered(
-            values, name, design.seen(values), weights, not request.grouping.sampling
-        )
-        values, carried = {**sliced(values, split), name: y}, sliced(carried, split)
-    for rows in chunk_slices(len(weights)) if encoded.rows else ():
+    if not encoded.rows:
+        return
+    response = design.response
+    response.check(response.recorded(values), encoded.index[encoded.kept][order])
+    copies, values, weights = response.to_fit(values, weights, carried, request.grouping)
+    carried = sliced(carried, copies)
+    for rows in chunk_slices(len(weights)):
         yield encode_chunk(design, values, weights, carried, rows)
 
 

@@ -13,10 +13,10 @@ from scipy.linalg import block_diag
 from qam import _limits
 from qam._bases import elementary
 from qam._bases.basis import Basis
-from qam._data.rows import Training
 from qam._errors import QAMError, TooLarge
 from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import display
+from qam._response.training import Training
 from qam._terms.by_level import by_level
 from qam._terms.many_levels import factors_of
 from qam._terms.margins import learn_margin, new_draft

@@ -14,9 +14,8 @@ from qam._bases.elementary import Beyond, Indicators, Line
 from qam._data.variables import Values
 from qam._errors import QAMError, TooLarge
 from qam._formula.syntax import Call, Node
+from qam._response.bounds import Limits
 from qam._terms.matrix import constant_block, row_kronecker
-
-Limits = tuple[float, float]
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,7 @@ from qam._engine.tuning.refits import Refits, Scores, approximate_cv, k_fold, le
 
 @dataclass(frozen=True, kw_only=True)
 class _Needs:
-    on_dask: bool = True  # not if it refits on some of the rows
-    needs_folds: bool = False
-    needs_hat_matrix: bool = False
-    leaves_a_row_out: bool = False  # which says little if its neighbours stay in
-    takes_k: bool = False
+    option: str = "gacv"  # its row in the table of options, which says what it combines with
     allows_pilot: bool = False  # a pilot has seen every row, and would leak into most criteria
     on_exact_fits: bool = False  # with exact=True, a grid of exact fits is scored
     modified_loss: bool = False  # held-out rows are scored by the modified check loss
@@ -41,19 +37,22 @@ Criterion = Graduated | Grid
 
 CRITERIA: dict[str, Criterion] = {
     "qgacv": Graduated(
-        lambda n, tau, k: closed_forms.qgacv(n, tau), allows_pilot=True, running_mean=True
+        lambda n, tau, k: closed_forms.qgacv(n, tau),
+        option="",
+        allows_pilot=True,
+        running_mean=True,
     ),
     "gacv": Graduated(lambda n, tau, k: closed_forms.gacv(n)),
-    "acv": Grid(approximate_cv, needs_hat_matrix=True, leaves_a_row_out=True),
+    "acv": Grid(approximate_cv, option="acv"),
     "sic": Graduated(lambda n, tau, k: closed_forms.sic(n)),
-    "rcv": Grid(leave_one_out, on_dask=False, leaves_a_row_out=True),
+    "rcv": Grid(leave_one_out, option="rcv"),
     "aic": Graduated(
         lambda n, tau, k: closed_forms.aic(n, 2.0 if k is None else k),
-        takes_k=True,
+        option="aic",
         on_exact_fits=True,
     ),
     "bic": Graduated(lambda n, tau, k: closed_forms.aic(n, -1), on_exact_fits=True),
-    "cv": Grid(k_fold, on_dask=False, needs_folds=True, on_exact_fits=True),
-    "cvm": Grid(k_fold, on_dask=False, needs_folds=True, on_exact_fits=True, modified_loss=True),
+    "cv": Grid(k_fold, option="cv", on_exact_fits=True),
+    "cvm": Grid(k_fold, option="cv", on_exact_fits=True, modified_loss=True),
 }
-WITH_FOLDS = tuple(name for name, criterion in CRITERIA.items() if criterion.needs_folds)
+WITH_FOLDS = tuple(name for name, criterion in CRITERIA.items() if criterion.option == "cv")

@@ -60,10 +60,12 @@ def plot_panels(
     drawn: Sequence[Panel],
     residuals: bool = False,
 ) -> Figure:
-    ratios = design.response_scale.transform == "log"
-    title = f"Effects on {literal(design.response if ratios else design.modelled)}"
+    ratios = design.response.transform.name == "log"
+    title = f"Effects on {literal(design.response.name if ratios else design.response.label)}"
     title += f" at τ = {estimates[0].tau:g}" * (len(estimates) == 1)
-    title += "; only the uncensored rows are drawn" * (residuals and design.event is not None)
+    title += "; only the uncensored rows are drawn" * (
+        residuals and bool(design.response.censoring)
+    )
     some = None if observed is None else observed.thinned(_MOST_ROWS)
     rows = None if some is None else some.table(design)
     points = partial_residuals(design, estimates[0], some) if residuals and some else {}

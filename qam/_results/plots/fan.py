@@ -30,7 +30,7 @@ def plot_fan(
     design: Design, estimates: Sequence[Estimate], observed: Observed | None, along: str | None
 ) -> Figure:
     curves, rows = fan(zoomed(design, observed), estimates, observed, along)
-    response, held = design.response, len(design.covariates) > 1
+    response, held = design.response.name, len(design.covariates) > 1
     taus = list(curves.columns)
     discrete = isinstance(curves.index, pd.CategoricalIndex)
     x = np.arange(len(curves)) if discrete else drawable(curves.index)

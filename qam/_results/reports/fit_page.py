@@ -31,7 +31,7 @@ def fit_page(
 ) -> str:
     with off_screen():
         return page(
-            f"Quantiles of {model.design.response}", _body(model, estimates, observed, advice)
+            f"Quantiles of {model.design.response.name}", _body(model, estimates, observed, advice)
         )
 
 
@@ -56,8 +56,8 @@ def _body(
         figure = plot_fan(design, estimates, observed, None)
         yield html_figure(figure, "The fitted quantiles over the data")
     yield element("h2", "Effects")
-    does = f"adds to the quantile of {design.modelled}"
-    if design.response_scale.transform == "log":
+    does = f"adds to the quantile of {design.response.label}"
+    if design.response.transform.name == "log":
         does = "multiplies the quantile by"
     yield element("p", f"What each term {does}. Shading and bars are 95% pointwise bands.", "hint")
     yield effects_figure(design, estimates, observed, drawn)

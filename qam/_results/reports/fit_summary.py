@@ -9,7 +9,6 @@ from scipy.special import stdtr
 from qam._results.model import Estimate, Model
 from qam._results.predictions import band_multiplier
 from qam._results.reports.digest import Digest
-from qam._terms.design import Design
 from qam._terms.term import Term
 from qam._text import counted
 
@@ -102,7 +101,7 @@ def _coefficients(model: Model, estimate: Estimate) -> pd.DataFrame:
         f"P>|{name}|": _pvalues(2 * stdtr(df, -np.abs(ratio))),
     }
     limits = {"[0.025": params - reach, "0.975]": params + reach}
-    if model.design.response_scale.transform == "log":
+    if model.design.response.transform.name == "log":
         limits["ratio"] = np.exp(params.clip(max=700))
     return pd.DataFrame(table | limits, index=_names(model, shown))
 
@@ -111,29 +110,8 @@ def _pvalues(values: np.ndarray) -> list[str]:
     return ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in values]
 
 
-def scale_notes(design: Design) -> list[str]:
-    scale, said = design.response_scale, []
-    if scale.transform:
-        ratio = ", so exp(effect) is a ratio" if scale.transform == "log" else ""
-        said.append(
-            f"Coefficients and effects are on the scale of {design.modelled}{ratio}. Predictions and "
-            f"their bands are in the units of {design.response}."
-        )
-    if design.event is not None:
-        kind = "right" if design.side > 0 else "left"
-        said.append(f"{design.response} is {kind}-censored where {design.event} is false or 0.")
-    if scale.discrete:
-        said.append("U is uniform between 0 and 1. Predictions and their bands are rounded down.")
-    ends = zip(("at least", "at most"), scale.bounds, strict=True)
-    if limits := [f"{side} {end:.12g}" for side, end in ends if np.isfinite(end)]:
-        said.append(f"Predictions are {' and '.join(limits)}.")
-    if np.isfinite(scale.reach).any():
-        said.append("Beyond a covariate's range in training, its effects stay flat.")
-    return said
-
-
 def _notes(model: Model, estimates: Sequence[Estimate]) -> list[str]:
-    notes = [*scale_notes(model.design), *model.notes]
+    notes = [*model.design.response.notes(), *model.notes]
     for term in filter(_is_long, model.design.terms):
         notes.append(
             f"Of the {len(term.columns):,} coefficients of {term.label}, {_FIRST_FEW} are shown; "

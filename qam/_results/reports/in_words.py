@@ -119,7 +119,9 @@ def failed_checks(shares: dict[float, pd.DataFrame]) -> Iterator[str]:
 def _overall(model: Model, estimates: Sequence[Estimate]) -> str:
     taus = [f"{estimate.tau:g}" for estimate in estimates]
     levels = listed(taus) if len(taus) < 6 else f"{taus[0]} to {taus[-1]}"
-    said = f"{model.design.response} was fitted at τ = {levels}, on {counted(model.nobs, 'row')}."
+    said = (
+        f"{model.design.response.name} was fitted at τ = {levels}, on {counted(model.nobs, 'row')}."
+    )
     if not np.isfinite(shares := [estimate.prsquared for estimate in estimates]).all():
         return said
     ends = " to ".join(dict.fromkeys(f"{max(end(shares), 0):.0%}" for end in (min, max)))
@@ -187,9 +189,11 @@ def _curve(design: Design, estimate: Estimate, panel: Panel) -> str:
 
 
 def _amount(design: Design, change: float) -> str:
-    if design.response_scale.transform == "log":
+    if design.response.transform.name == "log":
         return f"a factor of {rounded(np.exp(min(change, 700)))}"
-    return rounded(change) + f" in {design.modelled}" * (design.modelled != design.response)
+    return rounded(change) + f" in {design.response.label}" * (
+        design.response.label != design.response.name
+    )
 
 
 def _across_levels(design: Design, estimates: Sequence[Estimate], topics: Sequence[Topic]) -> str:

@@ -11,7 +11,6 @@ from qam._results.plots.selection import plot_importance, plot_search
 from qam._results.reports.digest import Digest
 from qam._results.reports.findings import by_tau, findings, remarks
 from qam._results.reports.fit_page import effects_figure
-from qam._results.reports.fit_summary import scale_notes
 from qam._results.reports.page import element, folded, html_figure, html_table, page
 from qam._text import counted, listed
 
@@ -43,7 +42,7 @@ def selection_summary(found: Sequence[Selected]) -> Digest:
 
 def selection_page(found: Sequence[Selected], observed: Sequence[Observed | None]) -> str:
     with off_screen():
-        return page(f"What matters for {found[0][1].design.response}", _body(found, observed))
+        return page(f"What matters for {found[0][1].design.response.name}", _body(found, observed))
 
 
 def _heading(found: Sequence[Selected]) -> str:
@@ -59,7 +58,7 @@ def _notes(found: Sequence[Selected]) -> list[str]:
     model = found[0][1]
     dropped = [f"{counted(model.dropped, 'row')} dropped for missing values."] * bool(model.dropped)
     return [
-        *scale_notes(model.design),
+        *model.design.response.notes(),
         *remarks(found),
         *dropped,
         *(f"Warning: {m}" for _, _, e in found for m in e.warnings),
@@ -67,7 +66,7 @@ def _notes(found: Sequence[Selected]) -> list[str]:
 
 
 def _body(found: Sequence[Selected], observed: Sequence[Observed | None]) -> Iterator[str]:
-    stays, response = by_tau(found, "selected"), found[0][1].design.modelled
+    stays, response = by_tau(found, "selected"), found[0][1].design.response.label
     yield element("p", _heading(found), "hint")
     if always := list(stays.index[stays.all(axis=1)]):
         where = "at every level" if len(found) > 1 else f"at τ = {found[0][2].tau:g}"

@@ -4,62 +4,54 @@ from dataclasses import fields
 from math import prod
 from typing import Any
 
+import numpy as np
+
 from qam._bases.basis import SAVED_FUNCTIONS, RawFunctions
 from qam._bases.elementary import Indicators
 from qam._data.variables import Schema, Variable
 from qam._errors import QAMError
 from qam._formula.functions import Functions
-from qam._formula.syntax import Name, parse
-from qam._response.transform import TRANSFORMS, ResponseScale
+from qam._formula.syntax import parse
+from qam._response.bounds import Bounds
+from qam._response.kinds import KINDS, Censoring, Response
+from qam._response.transform import TRANSFORMS, Transform
 from qam._terms.design import Design
 from qam._terms.term import Margin, Term
 
 Saved = dict[str, Any]
 
+_TERM = "label kind transform columns parts shift multiplier"
+_VARIABLE = "name kind levels ordered"
+_TRANSFORM, _BOUNDS = "name origin unit", "stated piles sign reach"
+
+
+def fields_of(record: Any, names: str) -> Saved:
+    """Fields are named one by one, so that renaming one in the code cannot change the format."""
+    return {name: getattr(record, name) for name in names.split()}
+
+
+def picked(saved: Saved, names: str) -> Saved:
+    return {name: saved[name] for name in names.split()}
+
 
 def write_design(design: Design) -> Saved:
-    scale = design.response_scale
     return {
         "schema": _write_schema(design.schema),
-        "response": design.response,
+        "response": _write_response(design.response),
         "terms": list(map(_write_term, design.terms)),
         "offsets": design.offsets,
         "ranges": list(design.ranges.items()),
-        "response_scale": {
-            "transform": scale.transform,
-            "origin": scale.origin,
-            "unit": scale.unit,
-            "bounds": scale.bounds,
-            "reach": scale.reach,
-            "discrete": scale.discrete,
-            "censored": scale.censored,
-        },
-        "event": design.event,
-        "side": design.side,
         "level_ranges": list(design.level_ranges.items()),
     }
 
 
 def read_design(saved: Saved, functions: Functions) -> Design:
-    scale = saved["response_scale"]
-    require(scale["transform"] in (None, *TRANSFORMS), "response scale")
     design = Design(
-        schema=_read_schema(saved["schema"], functions),
-        response=saved["response"],
+        schema=(schema := _read_schema(saved["schema"], functions)),
+        response=_read_response(saved["response"], schema),
         terms=tuple(map(_read_term, saved["terms"])),
         offsets=saved["offsets"],
         ranges=dict(saved["ranges"]),
-        response_scale=ResponseScale(
-            scale["transform"],
-            scale["origin"],
-            scale["unit"],
-            scale["bounds"],
-            scale["reach"],
-            scale["discrete"],
-            scale["censored"],
-        ),
-        event=saved["event"],
-        side=saved["side"],
         level_ranges=dict(saved["level_ranges"]),
     )
     for (factor, _), ends in design.level_ranges.items():
@@ -79,16 +71,36 @@ def require(sound: object, record: str) -> None:
         raise ValueError(f"its {record} record is inconsistent")
 
 
+def _write_response(response: Response) -> Saved:
+    (kind,) = (name for name, kind in KINDS.items() if type(response) is kind)
+    censoring = response.censoring
+    return fields_of(response, "name fits_censored_rows") | {
+        "kind": kind,
+        "censoring": censoring and (censoring.event.name, censoring.side),
+        "transform": fields_of(response.transform, _TRANSFORM),
+        "bounds": fields_of(response.bounds, _BOUNDS),
+    }
+
+
+def _read_response(saved: Saved, schema: Schema) -> Response:
+    bounds, transform = picked(saved["bounds"], _BOUNDS), picked(saved["transform"], _TRANSFORM)
+    require(transform["name"] in (None, *TRANSFORMS), "transform")
+    require(np.array(list(bounds.values())).dtype.kind in "if", "bounds")
+    require(all(len(ends) == 2 for ends in bounds.values()), "bounds")
+    event, side = saved["censoring"] or (None, 1)
+    return KINDS[saved["kind"]](
+        schema.variables[saved["name"]],
+        event and Censoring(schema.variables[event], side),
+        Transform(**transform),
+        Bounds(**bounds),
+        saved["fits_censored_rows"],
+    )
+
+
 def _write_schema(schema: Schema) -> Saved:
     return {
         "variables": [
-            {
-                "name": variable.name,
-                "expression": str(variable.node),
-                "kind": variable.kind,
-                "levels": variable.levels,
-                "ordered": variable.ordered,
-            }
+            fields_of(variable, _VARIABLE) | {"expression": str(variable.node)}
             for variable in schema.variables.values()
         ],
         "column_kinds": list(schema.column_kinds.items()),
@@ -105,9 +117,7 @@ def _read_schema(saved: Saved, functions: Functions) -> Schema:
         )
     return Schema(
         variables={
-            v["name"]: Variable(
-                v["name"], parse(v["expression"]), v["kind"], v["levels"], v["ordered"]
-            )
+            v["name"]: Variable(node=parse(v["expression"]), **picked(v, _VARIABLE))
             for v in saved["variables"]
         },
         column_kinds=dict(saved["column_kinds"]),
@@ -117,38 +127,13 @@ def _read_schema(saved: Saved, functions: Functions) -> Schema:
 
 
 def _write_term(term: Term) -> Saved:
-    return {
-        "label": term.label,
-        "source": str(term.source),
-        "kind": term.kind,
-        "margins": [
-            {"raw": _write_raw(m.raw), "variables": m.variables, "limits": m.limits}
-            for m in term.margins
-        ],
-        "transform": term.transform,
-        "columns": term.columns,
-        "parts": term.parts,
-        "shift": term.shift,
-        "multiplier": term.multiplier,
-    }
+    margins = [fields_of(m, "variables limits") | {"raw": _write_raw(m.raw)} for m in term.margins]
+    return fields_of(term, _TERM) | {"source": str(term.source), "margins": margins}
 
 
 def _read_term(saved: Saved) -> Term:
-    term = Term(
-        label=saved["label"],
-        source=Name(saved["label"])
-        if saved["source"].startswith("far-off ")
-        else parse(saved["source"]),
-        kind=saved["kind"],
-        margins=tuple(
-            Margin(_read_raw(m["raw"]), m["variables"], m["limits"]) for m in saved["margins"]
-        ),
-        transform=saved["transform"],
-        columns=saved["columns"],
-        parts=saved["parts"],
-        shift=saved["shift"],
-        multiplier=saved["multiplier"],
-    )
+    margins = (Margin(_read_raw(m["raw"]), m["variables"], m["limits"]) for m in saved["margins"])
+    term = Term(source=parse(saved["source"]), margins=tuple(margins), **picked(saved, _TERM))
     raw_size = prod(margin.raw.size for margin in term.margins)
     require(term.transform.shape == (raw_size, len(term.columns)), "term")
     return term

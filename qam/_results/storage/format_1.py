@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-UNBOUNDED = (-np.inf, np.inf)
+from qam._response.bounds import UNBOUNDED
+
 # It kept the time of day. The first group skips quoted text.
 _AS_DATE = re.compile(r"""((['`])(?:\\.|(?!\2).)*\2)|(?<![\w.])(?:np\.)?as\.Date\(""", re.DOTALL)
 Arrays = Callable[[int], np.ndarray]

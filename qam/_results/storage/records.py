@@ -10,19 +10,29 @@ from qam._data.grouping import Grouping
 from qam._data.variables import Encoded
 from qam._formula.functions import Functions
 from qam._linalg.root import Root
-from qam._results.model import TEST_COLUMNS, Estimate, Marginal, Model, Outcome, Selected
+from qam._results.model import TEST_COLUMNS, Estimate, Model, Outcome, Refit, Selected, Widening
 from qam._results.predictions import linear_predictors
-from qam._results.storage.designs import Saved, read_design, require, write_design
+from qam._results.storage.designs import (
+    Saved,
+    fields_of,
+    picked,
+    read_design,
+    require,
+    write_design,
+)
 from qam._results.tails import Tail
 from qam._terms.design import Design
 
-_DECLARED = ("cluster", "time", "sampling")
+_MODEL = "formula nobs dropped criterion notes spread fingerprint"
+_GROUPING = "cluster time sampling weights"
+_ESTIMATE = "tau params edf penalty exact converged warnings residual_df pilot_root prsquared"
+_OUTCOME = "method formula variables table path tuning notes"
 _KINDS = ("number", "boolean", "factor", "date", "zoned date", "duration", "time", "empty")
 
 
 def write_fits(model: Model, estimates: Sequence[Estimate]) -> Saved:
     return {
-        "model": _write_model(model, estimates),
+        "model": _write_model(model),
         "estimates": list(map(_write_estimate, estimates)),
     }
 
@@ -39,7 +49,7 @@ def write_selections(found: Sequence[Selected]) -> Saved:
         "selections": [
             {
                 "outcome": _write_outcome(outcome),
-                "model": _write_model(model, [estimate]),
+                "model": _write_model(model),
                 "estimate": _write_estimate(estimate),
             }
             for outcome, model, estimate in found
@@ -55,67 +65,48 @@ def read_selections(saved: Saved, functions: Functions) -> list[Selected]:
     return found
 
 
-def _write_model(model: Model, estimates: Sequence[Estimate]) -> Saved:
-    return {
-        "formula": model.formula,
+def _write_model(model: Model) -> Saved:
+    return fields_of(model, _MODEL) | {
         "design": write_design(model.design),
-        "nobs": model.nobs,
-        "dropped": model.dropped,
-        "criterion": model.criterion,
-        "notes": model.notes,
-        "grouping": {name: getattr(model.grouping, name) for name in _DECLARED},
+        "grouping": fields_of(model.grouping, _GROUPING),
         "tails": [(side, tail.shape, tail.factor) for side, tail in model.tails.items()],
-        "spread": model.spread,
-        "marginals": [
-            {
-                "new": new,
-                "design": write_design(marginal.design),
-                "estimates": [_write_estimate(marginal.estimates[e.tau]) for e in estimates],
-            }
-            for new, marginal in model.marginals.items()
-        ],
+        "new_groups": [(new, _write_new_group(one)) for new, one in model.new_groups.items()],
     }
 
 
 def _read_model(saved: Saved, functions: Functions) -> Model:
     return Model(
-        formula=saved["formula"],
         design=read_design(saved["design"], functions),
-        nobs=saved["nobs"],
-        dropped=saved["dropped"],
-        criterion=saved["criterion"],
-        notes=saved["notes"],
-        grouping=Grouping(**{name: saved["grouping"][name] for name in _DECLARED}),
+        grouping=Grouping(**picked(saved["grouping"], _GROUPING)),
         tails={side: Tail(*values) for side, *values in saved["tails"]},
-        spread=saved["spread"],
-        marginals={tuple(one["new"]): _read_marginal(one, functions) for one in saved["marginals"]},
+        new_groups={new: _read_new_group(one, functions) for new, one in saved["new_groups"]},
+        **picked(saved, _MODEL),
     )
 
 
-def _read_marginal(saved: Saved, functions: Functions) -> Marginal:
+def _write_new_group(one: Widening | Refit) -> Saved:
+    if isinstance(one, Widening):
+        return {"direction": list(one.direction.items()), "steps": list(one.steps.items())}
+    estimates = list(map(_write_estimate, one.estimates.values()))
+    return {"design": write_design(one.design), "estimates": estimates}
+
+
+def _read_new_group(saved: Saved, functions: Functions) -> Widening | Refit:
+    if "steps" in saved:
+        return Widening(dict(saved["direction"]), dict(saved["steps"]))
     design = read_design(saved["design"], functions)
     estimates = (_read_estimate(estimate, design) for estimate in saved["estimates"])
-    return Marginal(design, {estimate.tau: estimate for estimate in estimates})
+    return Refit(design, {estimate.tau: estimate for estimate in estimates})
 
 
 def _write_estimate(estimate: Estimate) -> Saved:
-    return {
-        "tau": estimate.tau,
-        "params": estimate.params,
+    return fields_of(estimate, _ESTIMATE) | {
         "root": estimate.root.shared,
         "level_root": estimate.root.own,
-        "edf": estimate.edf,
-        "penalty": estimate.penalty,
         "smoothing": list(estimate.smoothing.items()),
         "tests": estimate.term_tests().reset_index(),
         "trace": pd.DataFrame(estimate.trace),
-        "exact": estimate.exact,
-        "converged": estimate.converged,
-        "warnings": estimate.warnings,
-        "residual_df": estimate.residual_df,
         "hidden": list(estimate.hidden.items()),
-        "pilot_root": estimate.pilot_root,
-        "prsquared": estimate.prsquared,
     }
 
 
@@ -126,50 +117,23 @@ def _read_estimate(saved: Saved, design: Design) -> Estimate:
     }
     require(sizes == {sum(design.widths)}, "estimate")
     return Estimate(
-        tau=saved["tau"],
-        params=saved["params"],
         root=Root(saved["root"], saved["level_root"]),
-        edf=saved["edf"],
-        penalty=saved["penalty"],
         smoothing=dict(saved["smoothing"]),
         tests=list(saved["tests"][TEST_COLUMNS].itertuples(index=False, name=None)),
         trace=saved["trace"].to_dict("list"),
-        exact=saved["exact"],
-        converged=saved["converged"],
-        warnings=saved["warnings"],
-        residual_df=saved["residual_df"],
         hidden={name: list(ranges) for name, ranges in saved["hidden"]},
-        pilot_root=saved["pilot_root"],
-        prsquared=float(saved["prsquared"]),
+        **picked(saved, _ESTIMATE),
     )
 
 
 def _write_outcome(outcome: Outcome) -> Saved:
-    return {
-        "method": outcome.method,
-        "formula": outcome.formula,
-        "variables": outcome.variables,
-        "table": outcome.table,
-        "path": outcome.path,
-        "tuning": outcome.tuning,
-        "parameters": list(outcome.parameters.items()),
-        "notes": outcome.notes,
-        "near_copies": list(outcome.near_copies.items()),
-    }
+    pairs = {name: list(getattr(outcome, name).items()) for name in ("parameters", "near_copies")}
+    return fields_of(outcome, _OUTCOME) | pairs
 
 
 def _read_outcome(saved: Saved) -> Outcome:
-    return Outcome(
-        method=saved["method"],
-        formula=saved["formula"],
-        variables=saved["variables"],
-        table=saved["table"],
-        path=saved["path"],
-        tuning=saved["tuning"],
-        parameters=dict(saved["parameters"]),
-        notes=saved["notes"],
-        near_copies=dict(saved["near_copies"]),
-    )
+    pairs: Saved = {name: dict(saved[name]) for name in ("parameters", "near_copies")}
+    return Outcome(**picked(saved, _OUTCOME), **pairs)
 
 
 def try_out(model: Model, estimates: Sequence[Estimate]) -> None:
@@ -182,18 +146,21 @@ def try_out(model: Model, estimates: Sequence[Estimate]) -> None:
     ]
     texts += [text for term in design.terms for text in (term.label, term.kind)]
     numbers = [model.nobs, model.dropped, *(term.shift for term in design.terms)]
-    numbers += [*design.response_scale.bounds, *design.response_scale.reach]
-    require(len(design.response_scale.bounds) == len(design.response_scale.reach) == 2, "scale")
+
     for estimate in estimates:
         texts += [*estimate.warnings, *(row[0] for row in estimate.tests)]
-        numbers += [*estimate.smoothing.values(), *(x for row in estimate.tests for x in row[1:])]
+        numbers += [estimate.prsquared, estimate.exact, estimate.converged]
+        numbers += [
+            *estimate.smoothing.values(),
+            *(x for row in estimate.tests for x in row[1:]),
+        ]
         require(0 < estimate.tau < 1 and estimate.residual_df > 0, "estimate")
         require(estimate.params.ndim == 1 and estimate.root.shared.ndim == 2, "estimate")
     require(estimates and all(isinstance(text, str) for text in texts), "model")
     require(all(isinstance(number, Real) for number in numbers), "model")
     kinds = [*schema.column_kinds.values(), *(v.kind for v in schema.variables.values())]
     require(set(kinds) <= set(_KINDS), "schema")
-    for name in (*design.outcomes, *design.covariates):
+    for name in (*design.response.names, *design.covariates):
         levels = schema.variables[name].levels
         require(schema.columns_of([name]) and len(set(levels)) == len(levels), "schema")
     low = {
@@ -203,4 +170,4 @@ def try_out(model: Model, estimates: Sequence[Estimate]) -> None:
         for n in design.covariates
     }
     row = Encoded.complete(low, 1)
-    design.response_scale.inverse(linear_predictors(design, [e.params for e in estimates], row))
+    design.response.decode(linear_predictors(design, [e.params for e in estimates], row))

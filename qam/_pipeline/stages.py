@@ -1,0 +1,210 @@
+"""The one pipeline, which `fit`, `compare`, `select` and every refit run.
+
+read             a table         to  TableRows, and OrderedRows in the order of their blocks
+with_response    OrderedRows     to  Training
+search_terms     Training        to  ModelWithPilot
+fit_quantiles    Training        to  FittedModel, through the last; its `model` is only data
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qam._bases.empirical import EmpiricalDistribution
+from qam._data.folds import Splitter
+from qam._data.grouping import OrderedRows
+from qam._data.neighbours import with_neighbours
+from qam._data.partitions import is_dask_frame
+from qam._data.rows import TableRows, read_rows, without_identifiers
+from qam._data.survey import Request, survey
+from qam._data.table import Table
+from qam._dependence.undeclared import DependenceColumns, Finding, advice_on, columns_to_test
+from qam._engine.estimators import Estimator, QuantileFit, outwards
+from qam._engine.inference.pilot_errors import PilotErrors
+from qam._errors import warn
+from qam._formula.syntax import Chain
+from qam._options import refuse
+from qam._pipeline.estimate import estimate_of, params_of, pilot_estimate, with_pilot_root
+from qam._pipeline.extremes import fitted_tails, with_hidden_ranges
+from qam._pipeline.new_groups import new_groups_of
+from qam._pipeline.options import GivenRows, Options, all_taus, read_taus
+from qam._pipeline.responses import with_response
+from qam._pipeline.warnings import (
+    declared_rows,
+    likely_mistakes,
+    suggestion_to_count,
+    too_few_blocks,
+)
+from qam._progress import progress_bar, step
+from qam._response.training import Training
+from qam._results.conformal import fingerprint_of
+from qam._results.model import Estimate, Model
+from qam._results.sign_tests import undeclared_dependence
+from qam._search.terms import ModelWithPilot, with_grown_bases, with_interactions
+from qam._terms.coordinates import Extended
+from qam._terms.model_matrix import RowSource
+from qam._terms.partitioned import partitioned_rows
+from qam._threads import single_threaded_blas
+
+_SHARED_STEPS = 1  # the design and the pilot
+_ROWS_FOR_TIES = 20_000
+
+
+class Reading(NamedTuple):
+    """A table, read for one formula. Of a Dask frame, the rows are a sample and `source` has all."""
+
+    in_table: TableRows
+    ordered: OrderedRows
+    given: GivenRows
+    source: RowSource | None = None
+
+    def splitter(self) -> Splitter:
+        return Splitter.of(self.given.folds, self.given.seed, self.in_table)
+
+    def columns_to_test(self, training: Training) -> DependenceColumns | None:
+        """None if dependence is declared, or if the rows that are fitted are no longer the table's."""
+        rows, weights = self.in_table, self.given.weights
+        if training.grouping.has_blocks or len(training.ids) != len(rows.ids):
+            return None
+        skipped = rows.schema.columns_of(training.response.names)
+        skipped += [weights] if isinstance(weights, str) else []
+        return columns_to_test(Table(self.given.data), rows.ids, rows.schema.column_kinds, skipped)
+
+
+class SearchEnd(NamedTuple):
+    """Where the search for λ ended. It depends on the other τ, so a refit might not find it again."""
+
+    tau: float
+    estimator: type[Estimator]
+    winsorising_bound: float
+    rho: np.ndarray
+    coefficients: Extended
+
+    @classmethod
+    def of(cls, found: QuantileFit) -> "SearchEnd":
+        objective, tuned, kind = found.objective, found.tuned, type(found.estimator)
+        return cls(
+            objective.tau, kind, objective.winsorising_bound, tuned.rho, tuned.trial.coefficients
+        )
+
+
+class FittedModel(NamedTuple):
+    model: Model
+    estimates: list[Estimate]
+    training: Training  # with the terms and bases that were chosen
+    options: Options
+    ends: dict[float, SearchEnd]  # for each τ that did not fail
+    findings: list[Finding]  # on dependence that was not declared
+
+
+def read(formula: str | Chain, given: GivenRows, options: Options) -> Reading:
+    """Find the rows that a formula can use, and refuse options that do not combine with it."""
+    how = given.weights, given.missing, given.functions
+    if is_dask_frame(given.data):
+        request = Request(formula, *how, given.seed, given.carried, given.grouping)
+        found = survey(request, given.data)
+        sample = with_neighbours(without_identifiers(found.sample), given.neighbours)
+        given = replace(given, data=found.frame)
+        reading = Reading(sample, sample, given, partial(partitioned_rows, found))
+    else:
+        rows = read_rows(formula, given.data, *how, given.carried, given.keep)
+        if "select" not in options.context:  # it screens its candidates itself
+            rows = with_neighbours(without_identifiers(rows), given.neighbours)
+        reading = Reading(rows, OrderedRows.arranged(rows, given.grouping), given)
+    refuse(options.in_use(reading.in_table.formula))
+    return reading
+
+
+def search_terms(
+    training: Training, options: Options, source: RowSource | None = None
+) -> ModelWithPilot:
+    """Grow the bases and add any pairs. Every choice is made on the rows in memory."""
+    search = with_interactions if options.interactions else with_grown_bases
+    return search(training, options.settings, source)
+
+
+def fit_table(
+    formula: str | Chain, given: GivenRows, tau: Any, options: Options, progress: bool | str
+) -> tuple[Reading, FittedModel]:
+    """Run every stage."""
+    is_all = isinstance(tau, str) and tau == "all"
+    taus = all_taus(np.inf) if is_all else read_taus(tau)
+    with progress_bar(progress, _SHARED_STEPS + len(taus)), single_threaded_blas():
+        reading = read(formula, given, options)
+        training = with_response(reading.ordered, options)
+        if is_all:
+            taus = all_taus(training.weights.sum(), _is_lumpy(training))
+        if options.settings.rule.option == "cv":
+            folds = tuple(reading.splitter().by_position(training))
+            options = replace(options, settings=replace(options.settings, folds=folds))
+        columns = reading.columns_to_test(training)
+        return reading, fit_quantiles(training, taus, options, reading.source, columns)
+
+
+def _is_lumpy(training: Training) -> bool:
+    """Whether the response has steps in its distribution, which only close quantiles can place."""
+    some = training.take(training.sample(_ROWS_FOR_TIES))
+    marginal = EmpiricalDistribution.of(some.y, some.weights)
+    return bool(training.response.step) or marginal.is_heavily_tied(len(some.weights))
+
+
+def fit_quantiles(
+    training: Training,
+    taus: Sequence[float],
+    options: Options,
+    source: RowSource | None = None,
+    suspects: DependenceColumns | None = None,
+) -> FittedModel:
+    """Search for the terms, and fit each τ. With `suspects`, it also looks for dependence."""
+    settings = options.settings
+    with step("pilot"):
+        piloted = search_terms(training, options, source)
+    training, built, estimator = piloted.training, piloted.built, piloted.estimator
+    errors = PilotErrors(estimator.pilot, settings.score_covariance)
+    findings: list[Finding] = []
+    if suspects is not None:
+        median = params_of(estimator, estimator.pilot.quantile(0.5))
+        findings = undeclared_dependence(built.design, median, training.values, suspects)
+    mistakes = likely_mistakes(training, built)
+    mistakes += advice_on([finding for finding in findings if finding.is_overwhelming])
+    if not (settings.exact or training.response.step):
+        mistakes += suggestion_to_count(training)
+    mistakes += too_few_blocks(estimator.pilot)
+    for message in mistakes:
+        warn(message)
+    found: dict[float | None, QuantileFit] = {}
+    estimates, ends = {}, {}
+    for tau, neighbour in outwards(taus):
+        with step(f"tau = {tau:g}"):
+            try:
+                found[tau] = estimator.fit(tau, found.get(neighbour))
+                estimates[tau] = estimate_of(built.design, errors, found[tau])
+                estimates[tau] = with_hidden_ranges(built.design, estimates[tau], training)
+                if len(taus) > 1:
+                    estimates[tau] = with_pilot_root(estimates[tau], errors, found[tau])
+                ends[tau] = SearchEnd.of(found[tau])
+            except (np.linalg.LinAlgError, ArithmeticError, RuntimeError) as error:
+                estimates[tau] = pilot_estimate(estimator, tau, error)
+        if neighbour != next(iter(found), None):  # let go of rows that no τ will start from
+            found.pop(neighbour, None)
+        for message in estimates[tau].warnings:
+            warn(message)
+    coordinates = built.coordinates
+    may_move = coordinates.has_constant and not coordinates.inequalities.shape[0]
+    model = Model(
+        formula=training.formula.text,
+        design=built.design,
+        nobs=training.grouping.nobs(estimator.pilot.plain.count),
+        dropped=training.dropped,
+        criterion=settings.criterion,
+        notes=(*declared_rows(estimator.pilot), *built.notes, *mistakes),
+        grouping=training.grouping,
+        new_groups=new_groups_of(piloted, list(map(estimates.__getitem__, taus))),
+        tails=fitted_tails(built.design, [estimates[tau] for tau in taus], training),
+        spread=coordinates.to_params @ estimator.pilot.scale if may_move else None,
+        fingerprint=fingerprint_of(built.design, training),
+    )
+    return FittedModel(model, [estimates[tau] for tau in taus], training, options, ends, findings)

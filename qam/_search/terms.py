@@ -1,0 +1,74 @@
+"""The terms that the data ask for: larger bases, and pairs of covariates."""
+
+from dataclasses import dataclass, replace
+
+from qam import _constants as constants
+from qam._engine.estimators import Estimator
+from qam._engine.preparation import estimator_for
+from qam._engine.settings import Settings
+from qam._errors import TooLarge
+from qam._response.training import Training
+from qam._search.growth import can_grow, grown
+from qam._search.pairs import Pair, supported_pairs
+from qam._terms.model_matrix import ModelMatrix, RowSource, build
+
+
+@dataclass(frozen=True)
+class ModelWithPilot:
+    training: Training
+    built: ModelMatrix
+    estimator: Estimator
+
+    @classmethod
+    def of(
+        cls, training: Training, settings: Settings, source: RowSource | None = None
+    ) -> "ModelWithPilot":
+        """With its bases as they stand."""
+        built = build(training, source)
+        return cls(training, built, estimator_for(training, built, settings))
+
+    def missing_pairs(self) -> list[Pair]:
+        family = self.estimator.settings.loss_family
+        return supported_pairs(self.training, self.built, self.estimator.pilot, family)
+
+
+def with_grown_bases(
+    training: Training, settings: Settings, source: RowSource | None = None
+) -> ModelWithPilot:
+    """Bases grow on the rows in memory, and without any `sp`, which must not change them."""
+    given = training.formula.smooths
+    if not any(map(can_grow, given)):
+        return ModelWithPilot.of(training, settings, source)
+    freed = tuple(replace(spec, sp=()) if spec.kind != "qss" else spec for spec in given)
+    found = ModelWithPilot.of(training.with_smooths(freed), settings)
+    for _ in range(constants.GROWTH_ROUNDS):
+        larger = grown(found.training, found.built, found.estimator.pilot)
+        if larger == found.training.formula.smooths:
+            break
+        try:
+            found = ModelWithPilot.of(training.with_smooths(larger), settings)
+        except TooLarge:  # the user asked for no more than it has
+            break
+    if source is None and freed == given:
+        return found
+    pairs = zip(found.training.formula.smooths, given, strict=True)
+    smooths = tuple(replace(spec, sp=before.sp) for spec, before in pairs)
+    return ModelWithPilot.of(training.with_smooths(smooths), settings, source)
+
+
+def with_interactions(
+    training: Training, settings: Settings, source: RowSource | None = None
+) -> ModelWithPilot:
+    """Add the pairs that the data support, and fit the pilot of the resulting model."""
+    added = 0
+    for _ in range(constants.PAIR_ROUNDS):
+        so_far = with_grown_bases(training, settings)
+        pairs = [pair.source for pair in so_far.missing_pairs()][: constants.MOST_PAIRS - added]
+        if not pairs and source is None:
+            return so_far
+        if not pairs:
+            break
+        # Bases grow anew from the formula, so that fitting that formula again gives the same model.
+        training = replace(training, formula=training.formula.spelled_out(pairs))
+        added += len(pairs)
+    return with_grown_bases(training, settings, source)
