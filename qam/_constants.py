@@ -29,21 +29,21 @@ FINEST_TIED_NOISE = 0.05  # over the response's spread: an atom must not shrink 
 PSI_WIDTHS = (2.0, 1.0, 4.0)  # in spreads: from near the median to near least squares
 CENTRE_KINKS = (0.5, 0.05, 0.2, 0.8, 0.95)  # off the median is far more efficient under skew
 OFF_CENTRE_COST = 0.1  # in log variance: such a kink is biased where the noise changes its form
-SCALE_KINKS = (0.8, 0.5, 0.95)  # log |residual| has a long left tail, which says little
+SIGMA_KINKS = (0.8, 0.5, 0.95)  # log |residual| has a long left tail, which says little
 
-# The pilot's scale (2.6), (2.7).
-SCALE_GAMMA = 1.5  # shrinks log σ harder than its likelihood would: its errors reach every tail
+# The pilot's spread (2.6), (2.7).
+SIGMA_GAMMA = 1.5  # shrinks log σ harder than its likelihood would: its errors reach every tail
 SMALLEST_RESIDUAL = 0.02  # in spreads, so that a zero has a logarithm
 SMALLEST_PER_USED = 2.0  # times edf / n, added to that: a few residuals are small by overfitting
-SCALE_ROUNDS = 4  # of scale, then centre: a strong change in spread spoils the first centre
-SETTLED_LOG_SCALE = 0.35  # root mean square change that makes another round needless
-LOG_SCALE_DEPTH = 13.0  # below the top of log σ: deeper, and the top's weights drown in rounding
+SIGMA_ROUNDS = 4  # of spread, then centre: a strong change in spread spoils the first centre
+SETTLED_LOG_SIGMA = 0.35  # root mean square change that makes another round needless
+LOG_SIGMA_DEPTH = 13.0  # below the top of log σ: deeper, and the top's weights drown in rounding
 
 # The departure (3.2), (3.3).
 BANDWIDTH = 3.0  # α over s (edf / n)^⅓: wide for low variance, as calibration removes the bias
 SPARSE_TAIL = 3.0  # α follows the local spread once that is this many times the overall one
 SCHEDULE = (4, 2, 1)  # α at each stage, over its goal
-NEGLIGIBLE_SCALE_EFFECT = 1e-2  # a sum of squares below which a term gets no multiplier
+NEGLIGIBLE_SPREAD_EFFECT = 1e-2  # a sum of squares below which a term gets no multiplier
 NEAR_TAU = 0.051  # so close a τ shares the criterion's basin, and skips the wide stages
 NYCHKA_DELTA = 1e-5  # in spreads: the half-width of Nychka's parabola
 
@@ -98,6 +98,10 @@ SETTLED_IF_CENSORED = 0.3  # times the usual tolerances: the noise's law and the
 ROWS_TO_PASS = 10  # expected beyond the quantile in a bin, so that none passing is no chance
 FEW_WHOLE_NUMBERS = 0.1  # the share of rows at the second commonest, from which bands suffer
 
+TELLING_EXPOSURE = (
+    0.1  # its own share of η's variance: with less, a line in η repeats the other terms
+)
+
 # The whole distribution (13.1), (13.2).
 # Each level in a tail, and the rows that it needs.
 LEVELS = {0.4: 1000, 0.25: 0, 0.1: 0, 0.05: 60, 0.025: 200, 0.01: 500, 0.001: 10_000}
@@ -123,9 +127,9 @@ STEEP_SHARE = 0.5  # of a covariate's values, over which the penalty fades towar
 STEEP_POWER = 3  # the penalty on a root or a logarithm is then about even along x
 
 # Choosing a transform (10.1).
-ONE_SPREAD_WEIGHT = 0.1  # enough to choose between scales that σ(x) makes equally good
-SCALE_ERRORS = 1.5  # standard errors by which a scale must beat the identity
-LEAST_SCALE_GAIN = 0.005  # a scale must be worth explaining
+ONE_SPREAD_WEIGHT = 0.1  # enough to choose between transforms that σ(x) makes equally good
+TRANSFORM_ERRORS = 1.5  # standard errors by which a transform must beat the identity
+LEAST_TRANSFORM_GAIN = 0.005  # a transform must be worth explaining
 ROOT_SHIFT = 0.25  # the quantile of the positive responses that a shifted root starts from
 PILE_ROWS = 5  # at the smallest or largest value, to make it a bound
 PILE_SHARE = 0.5  # over the rows at the next value: with fewer, the response merely tails off

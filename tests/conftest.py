@@ -10,7 +10,7 @@ from qam._engine.preparation import estimator_for
 from qam._engine.settings import Settings
 from qam._pipeline.options import Options
 from qam._pipeline.responses import with_response
-from qam._terms.model_matrix import build
+from qam._terms.model_matrix import build_model_matrix
 
 matplotlib.use("Agg")
 
@@ -44,7 +44,7 @@ def training_of(formula, data, carried=None, weights=None, grouping=INDEPENDENT_
 
 def estimator_of(formula, data, carried=None, **settings):
     training = training_of(formula, data, carried)
-    return estimator_for(training, build(training), Settings(**settings))
+    return estimator_for(training, build_model_matrix(training), Settings(**settings))
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
 from qam._terms.chunks import LocalRows
 from qam._terms.matrix import SplitMatrix
-from qam._terms.model_matrix import build
+from qam._terms.model_matrix import build_model_matrix
 
 
 def in_blocks(table, formula, weights=None, sampling=False, **carried):
@@ -43,8 +43,8 @@ def test_block_sums_match_dense_algebra_wherever_chunks_are_cut(carried, seed, m
     training, grouping = in_blocks(
         ragged(seed), "y ~ s(x, k=5) + s(z, bs='tp', k=4)", "w", True, **carried
     )
-    built = build(training)
-    problem, (chunk,) = whole_problem(built), built.rows.chunks
+    model_matrix = build_model_matrix(training)
+    problem, (chunk,) = whole_problem(model_matrix), model_matrix.rows.chunks
     cuts = np.sort(np.random.default_rng(seed).integers(150, size=12))
     rows = LocalRows(tuple(chunk.take(part) for part in np.split(np.arange(150), cuts)))
     strata = BlockStrata.of(problem.on(rows), grouping, np.zeros(0, int))

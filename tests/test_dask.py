@@ -17,7 +17,7 @@ from qam._data.grouping import Grouping
 from qam._pipeline.options import Options
 from qam._pipeline.responses import with_response
 from qam._terms import partitioned
-from qam._terms.model_matrix import build
+from qam._terms.model_matrix import build_model_matrix
 
 FORMULA = "y ~ s(x, k=12) + s(z, k=6) + g"
 
@@ -162,12 +162,12 @@ def test_carried_columns_stay_beside_their_rows(where, monkeypatch):
 
     carried = {"site": "site", "time": "z"}
     if where == "memory":
-        built = build(training_of("y ~ x", d, carried, "n"))
+        model_matrix = build_model_matrix(training_of("y ~ x", d, carried, "n"))
     else:
         surveyed = survey.survey(
             survey.Request("y ~ x", "n", "drop", None, 0, carried, Grouping()), frame
         )
-        built = build(
+        model_matrix = build_model_matrix(
             with_response(surveyed.sample, Options()),
             partial(partitioned.partitioned_rows, surveyed),
         )
@@ -179,7 +179,7 @@ def test_carried_columns_stay_beside_their_rows(where, monkeypatch):
         return ((chunk.y * chunk.carried["time"]) @ (chunk.carried["site"] == "B"),)
 
     used = d.dropna().query("n > 0 and site == 'B'")
-    assert built.rows.map(later).sum(total)[0] == pytest.approx(used.y @ (used.z + 1))
+    assert model_matrix.rows.map(later).sum(total)[0] == pytest.approx(used.y @ (used.z + 1))
 
 
 def test_bands_and_checks_take_a_dask_frame(data):

@@ -88,7 +88,9 @@ def departure(found):
 def calibration(pilot):
     """I - b x̄'."""
     mean = scaled_design(pilot).mean(axis=0)
-    return np.eye(len(mean)) - np.outer(pilot.scale, mean / (mean @ pilot.scale))
+    return np.eye(len(mean)) - np.outer(
+        pilot.projected_sigma, mean / (mean @ pilot.projected_sigma)
+    )
 
 
 def skewed(rows):
@@ -143,7 +145,7 @@ def test_the_centres_covariance_caps_the_lambda_of_an_idle_term(errors):
 
 def test_the_pilots_covariance_adds_the_scales_through_its_lever(errors):
     """(6.4). J has a light penalty, a hundredth of the middle λ, for what the rows leave open."""
-    pilot, fit = errors.pilot, errors.pilot.log_scale
+    pilot, fit = errors.pilot, errors.pilot.log_sigma_fit
     X, Z = dense(pilot.plain)[0], scaled_design(pilot)
     light = 0.01 * np.exp(fit.penalties.bounds(np.sum(Z**2, axis=0)).middle) @ fit.penalties.weights
     J = np.linalg.solve(Z.T @ Z + np.diag(light), Z.T @ X)
@@ -188,7 +190,7 @@ def test_calibration_swaps_the_mean_error_for_that_of_a_sample_quantile(errors, 
     """(6.8)."""
     pilot, T = errors.pilot, departure(found)[0]
     parts = [*around_pilot(errors, found), *remaining_bias(errors, found, UNCORRELATED, IDENTITY)]
-    moved, b = calibration(pilot) @ T, pilot.scale
+    moved, b = calibration(pilot) @ T, pilot.projected_sigma
     of_quantile = TAU * (1 - TAU) * sparsity(pilot, TAU) ** 2 / 600
     wanted = moved @ sum(parts) @ moved.T + of_quantile * np.outer(b, b)
     assert_same_covariance(covariance(errors, found).covariance(), wanted)
@@ -210,7 +212,7 @@ def test_two_levels_share_what_each_leaves_of_the_pilots_errors(errors, found):
     """(6.10), through G₁G₂', which is the same whatever the roots."""
     pilot, other = errors.pilot, found.estimator.fit(0.2)
     low, high = (
-        calibration(pilot) @ (np.eye(len(pilot.scale)) - departure(one)[3])
+        calibration(pilot) @ (np.eye(len(pilot.projected_sigma)) - departure(one)[3])
         for one in (other, found)
     )
     shared = errors.of_centre + lever(pilot, 0.2) * lever(pilot, TAU) * errors.of_scale
@@ -245,10 +247,13 @@ def test_a_difference_of_levels_has_shared_and_correlated_errors(criterion):
 def pilots_edf(pilot, tau):
     """e₀."""
     e = []
-    for fit, X in ((pilot.centre, scaled_design(pilot)), (pilot.log_scale, dense(pilot.plain)[0])):
+    for fit, X in (
+        (pilot.centre, scaled_design(pilot)),
+        (pilot.log_sigma_fit, dense(pilot.plain)[0]),
+    ):
         H = fit.psi.curvature * X.T @ X
         e.append(np.linalg.solve(H + np.diag(fit.solution.penalty.diagonal), H).diagonal())
-    of_scale = lever(pilot, tau) ** 2 * pilot.log_scale.psi.variance
+    of_scale = lever(pilot, tau) ** 2 * pilot.log_sigma_fit.psi.variance
     return 1 - (1 - e[0]) * (1 - of_scale / (of_scale + pilot.centre.psi.variance) * e[1])
 
 

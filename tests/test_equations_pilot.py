@@ -36,7 +36,7 @@ def dense(problem):
     """The design matrix, the response and σ."""
     (chunk,) = problem.rows.chunks
     columns = [chunk.matrix @ (problem.to_raw @ unit) for unit in np.eye(len(problem.gram))]
-    return np.column_stack(columns), chunk.y, chunk.scale
+    return np.column_stack(columns), chunk.y, chunk.sigma
 
 
 def biweight(alpha, kink=0.0):
@@ -119,7 +119,7 @@ def test_outliers_are_pulled_in_to_thirty_spreads_beyond_the_start_and_the_media
 def test_log_sigma_is_the_scales_fit_without_its_constant(estimator):
     """(2.1)."""
     X, _, sigma = dense(estimator.pilot.scaled)
-    assert_allclose(np.log(sigma), X[:, 1:] @ estimator.pilot.log_scale.coefficients[1:])
+    assert_allclose(np.log(sigma), X[:, 1:] @ estimator.pilot.log_sigma_fit.coefficients[1:])
     assert np.ptp(np.log(sigma)) > 0.5
 
 
@@ -214,14 +214,14 @@ def test_the_scale_is_fitted_to_the_log_sizes_of_studentised_residuals(estimator
 
 def test_b_is_a_penalised_projection_of_sigma_in_relative_error(estimator):
     """(2.7): the normal equations hold for some positive λ, which are far fewer than the columns."""
-    pilot, weights = estimator.pilot, estimator.pilot.log_scale.penalties.weights
+    pilot, weights = estimator.pilot, estimator.pilot.log_sigma_fit.penalties.weights
     X, _, sigma = dense(pilot.scaled)
     Z = X / sigma[:, None]
-    pulls, shapes = Z.T @ (1 - Z @ pilot.scale), weights * pilot.scale
+    pulls, shapes = Z.T @ (1 - Z @ pilot.projected_sigma), weights * pilot.projected_sigma
     lambdas = shapes @ pulls / (shapes**2).sum(axis=1)
     assert (lambdas > 0).all()
     wanted = np.linalg.solve(Z.T @ Z + np.diag(lambdas @ weights), Z.sum(axis=0))
-    assert_allclose(pilot.scale, wanted, atol=1e-8)
+    assert_allclose(pilot.projected_sigma, wanted, atol=1e-8)
 
 
 @pytest.mark.parametrize("tau", [0.2, 0.5, 0.9])
@@ -230,7 +230,7 @@ def test_the_pilots_guess_adds_a_quantile_of_the_noise_times_b(estimator, tau):
     pilot, centre = estimator.pilot, estimator.pilot.centre.coefficients
     X, y, sigma = dense(pilot.scaled)
     Q = hazen((y - X @ centre) / sigma, tau)
-    assert_allclose(pilot.quantile(tau) - centre, Q * pilot.scale, rtol=0.02, atol=1e-12)
+    assert_allclose(pilot.quantile(tau) - centre, Q * pilot.projected_sigma, rtol=0.02, atol=1e-12)
 
 
 def test_the_departure_balances_its_scores_against_penalties_about_the_pilot():
@@ -239,10 +239,10 @@ def test_the_departure_balances_its_scores_against_penalties_about_the_pilot():
     d["y"] = np.exp(d.z) * np.where(noise > 0, 0.3 + 3 * d.x**2, 1) * noise
     estimator = estimator_of("y ~ s(x, k=8) + s(z, k=6)", d)
     found, pilot = estimator.fit(0.9), estimator.pilot
-    (X, y, sigma), p = dense(pilot.scaled), len(pilot.scale)
+    (X, y, sigma), p = dense(pilot.scaled), len(pilot.projected_sigma)
     B = np.zeros((p, 2))
     for j, columns in enumerate(estimator.coordinates.terms[1:]):
-        B[columns, j] = pilot.scale[columns]
+        B[columns, j] = pilot.projected_sigma[columns]
     theta, lambdas = found.tuned.trial.coefficients, np.exp(found.tuned.rho)
     delta, a = theta[:p] - pilot.quantile(0.9), theta[p:]
     own = estimator.coordinates.penalties
@@ -282,11 +282,13 @@ def test_calibration_moves_along_b_to_an_inflated_quantile(tau):
     found, pilot = estimator.fit(tau), estimator.pilot
     X, y, _ = dense(pilot.scaled)
     beta = found.objective.to_model @ found.tuned.trial.coefficients
-    ratios = (y - X @ beta) / (X @ pilot.scale)
+    ratios = (y - X @ beta) / (X @ pilot.projected_sigma)
     median, u = np.median(ratios), pilot.centre.edf / 80
     step = median + (smoothed_quantile(unbinned(ratios), tau) - median) / np.sqrt(1 - u)
     assert u > 0.08
-    assert_allclose(X @ (found.beta - beta) / (X @ pilot.scale), step, atol=0.003 * abs(median))
+    assert_allclose(
+        X @ (found.beta - beta) / (X @ pilot.projected_sigma), step, atol=0.003 * abs(median)
+    )
 
 
 @pytest.mark.parametrize("spline", [derivative_spline, natural_spline])
@@ -322,7 +324,7 @@ def test_a_scales_score_is_the_log_ratio_of_losses_with_and_without_sigma():
         even = pilot.plain.residuals(centre.coefficients, centre.spread).quantiles(taus)
         models = [X @ pilot.quantile(tau) for tau in taus], X @ centre.coefficients + even[:, None]
         quantiles = inverse(shift + np.array(models)).clip(y.min(), y.max())
-        edf = centre.edf + np.array([[pilot.log_scale.edf], [1]])
+        edf = centre.edf + np.array([[pilot.log_sigma_fit.edf], [1]])
         return check_loss(y - quantiles, taus[:, None]).mean(axis=2) * np.exp(edf / 300)
 
     ratios = losses(risks[0], np.positive, np.positive) / losses(risks[1], np.log, np.exp)

@@ -123,7 +123,7 @@ def test_a_conformal_level_moves_along_b_to_an_order_statistic(rows):
     """(13.3), whether or not (m + 1)τ is a whole number."""
     d, held_out = draw(300), draw(rows, 1)
     fits, found, *_ = fit_and_workings("y ~ x + z", d, [0.2, 0.5, 0.9])
-    spread = found.estimator.coordinates.to_params @ found.objective.pilot.scale
+    spread = found.estimator.coordinates.to_params @ found.objective.pilot.projected_sigma
     X, moved = fits.design_matrix(held_out), fits.conformalize(held_out)
     for tau, side, percent in [(0.2, -1, 80), (0.5, 1, 50), (0.9, 1, 90)]:
         beta = fits[tau].params.to_numpy()

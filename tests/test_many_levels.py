@@ -10,7 +10,7 @@ import qam
 from qam._engine.tuning import pooling
 from qam._linalg.arrowhead import Arrowhead
 from qam._terms import cost, many_levels
-from qam._terms.model_matrix import build
+from qam._terms.model_matrix import build_model_matrix
 
 RANDOM, FIXED = "y ~ s(x, k=6) + s(z, k=5) + s(g, bs='re')", "y ~ s(x, k=6) + g"
 
@@ -34,7 +34,7 @@ def both_ways(monkeypatch):
         fits = []
         for fewest, form in ((10**9, np.ndarray), (10, Arrowhead)):
             monkeypatch.setattr(many_levels, "FEWEST_COLUMNS", fewest)
-            assert isinstance(build(training_of(formula, data)).raw_gram, form)
+            assert isinstance(build_model_matrix(training_of(formula, data)).raw_gram, form)
             fits.append(qam.fit(formula, data, 0.8, **options))
         return fits
 

@@ -61,8 +61,8 @@ def test_pilot_recovers_a_location_scale_model(law):
     def values(beta):
         return pilot.plain.rows.gather(lambda chunk: chunk.matrix @ (pilot.plain.to_raw @ beta))
 
-    assert np.std(np.log(pilot.scaled.rows.gather(lambda chunk: chunk.scale) / spread)) < 0.06
-    assert np.std(np.log(values(pilot.scale) / spread)) < 0.06  # a constant errs by 0.2
+    assert np.std(np.log(pilot.scaled.rows.gather(lambda chunk: chunk.sigma) / spread)) < 0.06
+    assert np.std(np.log(values(pilot.projected_sigma) / spread)) < 0.06  # a constant errs by 0.2
     for tau in (0.1, 0.5, 0.9):
         truth = np.sin(6 * d.x) + spread * law.ppf(tau)
         error = rmse(values(estimator.unshifted(pilot.quantile(tau))) / spread, truth / spread)
@@ -88,10 +88,10 @@ def test_calibration_restores_the_share_below_at_every_spread():
         return [np.mean(residuals[side] < 0) for side in (d.x < 0.5, d.x > 0.5)]
 
     too_high = np.pad(
-        found.beta + 3 * pilot.scale, (0, len(found.objective.start) - len(found.beta))
+        found.beta + 3 * pilot.projected_sigma, (0, len(found.objective.start) - len(found.beta))
     )
     assert min(shares(too_high[: len(found.beta)])) > 0.97
-    moved = calibrated(found.objective, too_high, pilot.scale, edf=0)
+    moved = calibrated(found.objective, too_high, pilot.projected_sigma, edf=0)
     np.testing.assert_allclose(shares(found.objective.to_model @ moved), 0.9, atol=0.006)
 
 
@@ -125,7 +125,7 @@ class Epanechnikov:
         return 0.75 * (1 - self.scaled(residuals) ** 2) / self.alpha
 
     def on(self, chunk, raw):
-        r, w, s = chunk.residuals(raw), chunk.weight, chunk.scale
+        r, w, s = chunk.residuals(raw), chunk.weight, chunk.sigma
         t = self.scaled(r)
         value = w @ ((r - self.kink) * self.psi(r) + self.alpha * 3 / 16 * (1 - t * t) ** 2)
         third = w * 1.5 * t * (np.abs(t) < 1) / self.alpha**2 / s**3

@@ -18,7 +18,7 @@ from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
 from qam._terms.chunks import Chunk
 from qam._terms.matrix import SplitMatrix, constant_block
-from qam._terms.model_matrix import build
+from qam._terms.model_matrix import build_model_matrix
 
 MIXED = "y ~ s(x, k=8) + s(z, w, k=10) + te(x, w, k=4) + g"
 
@@ -63,7 +63,7 @@ def test_exact_edf_counts_interpolated_rows(data):
 
 def test_split_matrix_products_match_dense_ones(data):
     formula = "y ~ s(x, z, k=9) + s(w, bs='cc', k=4) + poly(z, 3) + te(x, w) + s(z, by=g, k=5)"
-    (chunk,) = build(training_of(formula, data)).rows.chunks
+    (chunk,) = build_model_matrix(training_of(formula, data)).rows.chunks
     matrix, rng = chunk.matrix, np.random.default_rng(0)
     dense = np.column_stack([matrix @ unit for unit in np.eye(matrix.size)])
     weights = rng.uniform(size=len(data)) * (data.g != "a").to_numpy()

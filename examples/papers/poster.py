@@ -18,7 +18,7 @@ from qam._engine.settings import Settings
 from qam._pipeline.options import GivenRows, Options
 from qam._pipeline.responses import with_response
 from qam._pipeline.stages import read
-from qam._terms.model_matrix import build
+from qam._terms.model_matrix import build_model_matrix
 
 ROWS = 1000
 REPEATS = {"criteria": 40, "graduation": 20}
@@ -74,7 +74,7 @@ def gains(formula, data, tau):
     The unit is what one degree of freedom adds to QGACV there.
     """
     training = with_response(read(formula, GivenRows(data), Options()).ordered, Options())
-    estimator = estimator_for(training, build(training), Settings(exact=True))
+    estimator = estimator_for(training, build_model_matrix(training), Settings(exact=True))
     tuner = estimator.tuner(estimator.objective(tau))
     objective, search, bounds = tuner.objective, tuner.search, tuner.objective.bounds
     starts = {"qam's": objective.first_rho}

@@ -190,7 +190,7 @@ class BlockStrata(Strata):
         return float(df)
 
     def projections(self, rows: Rows, values: RowValues) -> tuple[np.ndarray, np.ndarray]:
-        """r'Πr and X'Πr for each stratum's projection Π, on rows that have no scale."""
+        """r'Πr and X'Πr for each stratum's projection Π, on rows that have no σ."""
         grouping, columns = self.grouping, partial(_with_design, values)
         totals = over_blocks(
             rows,
@@ -222,7 +222,7 @@ def _unfitted_depths(of_means: list[Symmetric], blocks: list[float], free: np.nd
 
 
 def _with_squared_weights(chunk: Chunk) -> Sums:
-    return chunk.matrix.gram((chunk.weight / chunk.scale) ** 2), chunk.weight @ chunk.weight
+    return chunk.matrix.gram((chunk.weight / chunk.sigma) ** 2), chunk.weight @ chunk.weight
 
 
 def _own_pairs(chunk: Chunk, sampling: bool) -> np.ndarray:
@@ -234,7 +234,7 @@ def _design_sums(grouping: Grouping, chunk: Chunk, numbers: np.ndarray) -> np.nd
     """m; then Σ m² over the blocks inside, a column for each depth; then s."""
     sizes = np.zeros((len(numbers), len(grouping.shifts) + 2))
     sizes[:, 0], sizes[:, 1] = chunk.weight, _own_pairs(chunk, grouping.sampling)
-    sums = chunk.matrix.block_sums(chunk.weight / chunk.scale, numbers)
+    sums = chunk.matrix.block_sums(chunk.weight / chunk.sigma, numbers)
     return np.hstack([block_totals(sizes, numbers), sums])
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from qam import _constants as constants
 from qam._dependence.strata import Strata
 from qam._engine.m_estimation import RobustFit
-from qam._engine.pilot import Pilot, Scale, assembled, log_sizes, pilot_penalties
+from qam._engine.pilot import Pilot, Sigma, assembled, log_sizes, pilot_penalties
 from qam._engine.solver import irls
 from qam._engine.solver.loss import SmoothLoss
 from qam._engine.solver.problem import Expansion, Problem, expansion_sums
@@ -26,18 +26,18 @@ def continued_pilot(
 ) -> Pilot:
     """`first` was fitted to a sample, in the same coordinates."""
     for_centre, for_scale = pilot_penalties(coordinates, plain.count)
-    centre, log_scale, sample = first.centre, first.log_scale, first.plain
-    assert log_scale is not None
+    centre, log_sigma_fit, sample = first.centre, first.log_sigma_fit, first.plain
+    assert log_sigma_fit is not None
     largest = np.sqrt(centre.coefficients @ sample.gram @ centre.coefficients)
     bound = max(constants.PRECISION_BOUND * first.spread, 10 * largest)
     winsorised = plain.winsorised(np.zeros(coordinates.size), -bound, bound)
-    sigma = Scale.of(sample, log_scale)
-    for _ in range(constants.SCALE_ROUNDS):
+    sigma = Sigma.of(sample, log_sigma_fit)
+    for _ in range(constants.SIGMA_ROUNDS):
         before = replace(plain, rows=winsorised.rows.map(sigma))
         sizes = replace(plain, rows=log_sizes(before, centre, None))
-        expansion = sizes.expand(log_scale.psi.loss, log_scale.coefficients)
-        log_scale, _ = _stepped(log_scale, sizes, for_scale, expansion, sample)
-        rows = winsorised.rows.map(sigma := Scale.of(sample, log_scale))
+        expansion = sizes.expand(log_sigma_fit.psi.loss, log_sigma_fit.coefficients)
+        log_sigma_fit, _ = _stepped(log_sigma_fit, sizes, for_scale, expansion, sample)
+        rows = winsorised.rows.map(sigma := Sigma.of(sample, log_sigma_fit))
         raw = plain.to_raw @ centre.coefficients
         value, gradient, hessian, gram, mixed = rows.sum(_with_grams, centre.psi.loss, raw)
         scaled = replace(plain, rows=rows, gram=plain.reduce(gram))
@@ -50,7 +50,7 @@ def continued_pilot(
         if was_short:
             break
     scaled = replace(scaled, rows=plain.rows.map(sigma))
-    fits, spreads = (centre, log_scale), (first.spread, first.floor)
+    fits, spreads = (centre, log_sigma_fit), (first.spread, first.floor)
     return assembled(
         plain, scaled, strata, strata.on(scaled), mixed, *fits, sigma, coordinates, *spreads
     )
@@ -82,9 +82,9 @@ def _stepped(
 
 
 def _with_grams(chunk: Chunk, loss: SmoothLoss, raw: Raw) -> Sums:
-    grams = (chunk.matrix.gram(chunk.weight / chunk.scale**power) for power in (2, 1))
+    grams = (chunk.matrix.gram(chunk.weight / chunk.sigma**power) for power in (2, 1))
     return *expansion_sums(chunk, loss, raw, True), *grams
 
 
 def _fourth_powers(chunk: Chunk, raw: Raw) -> Sums:
-    return (chunk.weight @ (chunk.matrix @ raw / chunk.scale) ** 4,)
+    return (chunk.weight @ (chunk.matrix @ raw / chunk.sigma) ** 4,)

@@ -147,7 +147,7 @@ class PilotCentred(Estimator):
     def finished(self, objective: Objective, trial: Extended, edf: float) -> Extended:
         """A move along b would undo a shape constraint, or a λ that the user fixed."""
         free = objective.borrowed.all() and not objective.inequalities.shape[0]
-        direction = self.pilot.scale if free else np.ones(1)
+        direction = self.pilot.projected_sigma if free else np.ones(1)
         return calibrated(objective, trial, direction, self.pilot.centre.edf)
 
     def fit(self, tau: float, neighbour: QuantileFit | None = None) -> QuantileFit:
@@ -262,5 +262,5 @@ def smoothed_quantile(distribution: BinnedDistribution, tau: float) -> float:
 
 
 def _ratios(chunk: Chunk, raw: Raw, direction: Raw, unit: float) -> Sums:
-    reach = np.maximum(chunk.matrix @ direction, 1e-6 * chunk.scale)  # an additive b can touch zero
+    reach = np.maximum(chunk.matrix @ direction, 1e-6 * chunk.sigma)  # an additive b can touch zero
     return residual_histogram((chunk.y - chunk.matrix @ raw) / reach, chunk, unit)

@@ -172,7 +172,7 @@ def about_pilot(
 ) -> Objective:
     """Σ loss((y - x'β) / σ) + ½ δ'Sδ + ½ κ a'a, where β = β₀ + δ + Ba (3.2).
 
-    B is p × m: a column for each term's effect on the scale. The coefficients are (β₀ + δ, a), so
+    B is p × m: a column for each term's effect on the spread. The coefficients are (β₀ + δ, a), so
     `to_model` is [I, B], and the penalty's origin is (β₀, 0).
     """
     size, chosen = coordinates.size, coordinates.chosen
@@ -214,7 +214,9 @@ def about_pilot(
         names=list(weights),
         borrowed=borrowed,
         start=start,
-        upwards=np.r_[pilot.scale * borrowed - effects.sum(axis=1), np.ones(effects.shape[1])],
+        upwards=np.r_[
+            pilot.projected_sigma * borrowed - effects.sum(axis=1), np.ones(effects.shape[1])
+        ],
         noise=pilot.centre.residuals,
         winsorising_bound=constants.WINSORISING_BOUND,
     )
@@ -238,9 +240,9 @@ def _scale_effects(pilot: Pilot, coordinates: Coordinates, borrowed: np.ndarray)
     """B: a column per part, holding its share of b, where that is not negligible."""
     effects = np.zeros((coordinates.size, len(coordinates.parts)))
     for j, columns in enumerate(coordinates.parts.values()):
-        effects[columns, j] = pilot.scale[columns] * (columns > 0) * borrowed[columns]
+        effects[columns, j] = pilot.projected_sigma[columns] * (columns > 0) * borrowed[columns]
     squares = np.einsum("ij,ij->j", effects, pilot.scaled.gram @ effects)
-    return effects[:, squares > constants.NEGLIGIBLE_SCALE_EFFECT]
+    return effects[:, squares > constants.NEGLIGIBLE_SPREAD_EFFECT]
 
 
 def _reached(chunk: Chunk, start: Raw, raw: Raw, low: float, high: float, margin: float) -> Sums:

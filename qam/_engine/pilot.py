@@ -32,19 +32,21 @@ class Pilot:
     scaled_strata: Strata
     mixed_gram: Symmetric  # Σ w x x' / σ, between the Gram matrices of the two
     centre: RobustFit
-    log_scale: RobustFit | None
-    scale: Beta  # b (2.7): σ, projected on the design
+    log_sigma_fit: RobustFit | None
+    projected_sigma: Beta  # b (2.7): σ, projected on the design
     mean_row: np.ndarray  # the mean of x / σ
     spread: float  # of the response
     floor: float  # of the residuals' spread
 
     @property
     def converged(self) -> bool:
-        return self.centre.converged and (self.log_scale is None or self.log_scale.converged)
+        return self.centre.converged and (
+            self.log_sigma_fit is None or self.log_sigma_fit.converged
+        )
 
     def quantile(self, tau: float) -> Beta:
         """β₀ (3.1)."""
-        return self.centre.coefficients + self.centre.residuals.quantile(tau) * self.scale
+        return self.centre.coefficients + self.centre.residuals.quantile(tau) * self.projected_sigma
 
 
 def null_space_ridges(
@@ -70,34 +72,34 @@ def fit_pilot(
     floor: float,
 ) -> Pilot:
     """`plain` has its response centred. Null spaces shrink too, so an idle term costs nothing."""
-    for_centre, for_scale = pilot_penalties(coordinates, plain.count)
+    for_centre, for_sigma = pilot_penalties(coordinates, plain.count)
     of_centre = MEstimator(partial(efficient_psi, family), floor)
-    rule = partial(efficient_psi, family, kinks=constants.SCALE_KINKS, off_centre_cost=0.0)
-    of_scale = MEstimator(rule, _FINEST_LOG_SPREAD, constants.SCALE_GAMMA)
+    rule = partial(efficient_psi, family, kinks=constants.SIGMA_KINKS, off_centre_cost=0.0)
+    of_sigma = MEstimator(rule, _FINEST_LOG_SPREAD, constants.SIGMA_GAMMA)
     winsorised, strata, centre = _first_centre(of_centre, plain, strata, for_centre, spread)
-    log_scale, log_sigma, scaled = None, np.zeros(coordinates.size), winsorised
-    sigma, scaled_strata = Scale(plain.to_raw @ log_sigma, 0.0), strata
+    log_sigma_fit, log_sigma, scaled = None, np.zeros(coordinates.size), winsorised
+    sigma, scaled_strata = Sigma(plain.to_raw @ log_sigma, 0.0), strata
     varies = coordinates.has_constant and coordinates.size > 1
     # Censored rows are filled in under the last σ, so each round makes only part of the change.
     tolerance = constants.SETTLED_IF_CENSORED if centre.residuals.is_censored else 1.0
-    for _ in range(constants.SCALE_ROUNDS * varies):
-        guess: Guess = centre if log_scale else _at_median(centre)
+    for _ in range(constants.SIGMA_ROUNDS * varies):
+        guess: Guess = centre if log_sigma_fit else _at_median(centre)
         sizes = replace(plain, rows=log_sizes(scaled, centre, centre.hat()))
-        log_scale = of_scale.fit(
-            sizes, strata, for_scale, log_scale or _flat(plain, for_scale, centre)
+        log_sigma_fit = of_sigma.fit(
+            sizes, strata, for_sigma, log_sigma_fit or _flat(plain, for_sigma, centre)
         )
-        before, log_sigma = log_sigma, np.r_[0.0, log_scale.coefficients[1:]]
-        sigma = Scale.of(plain, log_scale)
+        before, log_sigma = log_sigma, np.r_[0.0, log_sigma_fit.coefficients[1:]]
+        sigma = Sigma.of(plain, log_sigma_fit)
         scaled = plain.on(winsorised.rows.map(sigma))
         scaled_strata = strata.on(scaled)
         centre = of_centre.fit(scaled, scaled_strata, for_centre, guess)
         change = log_sigma - before
         if (
             change @ plain.gram @ change
-            < (tolerance * constants.SETTLED_LOG_SCALE) ** 2 * plain.count
+            < (tolerance * constants.SETTLED_LOG_SIGMA) ** 2 * plain.count
         ):
             break
-    rows = plain.rows.map(sigma) if log_scale else plain.rows
+    rows = plain.rows.map(sigma) if log_sigma_fit else plain.rows
     scaled = replace(scaled, rows=rows)
     (mixed,) = scaled.rows.sum(_mixed_gram)
     return assembled(
@@ -107,7 +109,7 @@ def fit_pilot(
         scaled_strata,
         mixed,
         centre,
-        log_scale,
+        log_sigma_fit,
         sigma,
         coordinates,
         spread,
@@ -122,17 +124,17 @@ def assembled(
     scaled_strata: Strata,
     raw_mixed_gram: Symmetric,
     centre: RobustFit,
-    log_scale: RobustFit | None,
-    sigma: "Scale",
+    log_sigma_fit: RobustFit | None,
+    sigma: "Sigma",
     coordinates: Coordinates,
     spread: float,
     floor: float,
 ) -> Pilot:
     totals = first_row(raw_mixed_gram) @ plain.to_raw
-    _, for_scale = pilot_penalties(coordinates, plain.count)
-    scale = _projected_scale(scaled, totals, for_scale, sigma.top) * coordinates.has_constant
+    _, for_sigma = pilot_penalties(coordinates, plain.count)
+    b = _projected_sigma(scaled, totals, for_sigma, sigma.top) * coordinates.has_constant
     problems = plain, scaled, strata, scaled_strata, plain.reduce(raw_mixed_gram)
-    return Pilot(*problems, centre, log_scale, scale, totals / plain.count, spread, floor)
+    return Pilot(*problems, centre, log_sigma_fit, b, totals / plain.count, spread, floor)
 
 
 def smallest_residual(centre: RobustFit) -> float:
@@ -141,7 +143,7 @@ def smallest_residual(centre: RobustFit) -> float:
     return centre.spread * (constants.SMALLEST_RESIDUAL + constants.SMALLEST_PER_USED * used)
 
 
-def _projected_scale(scaled: Problem, totals: np.ndarray, penalties: Penalties, top: float) -> Beta:
+def _projected_sigma(scaled: Problem, totals: np.ndarray, penalties: Penalties, top: float) -> Beta:
     """Minimise Σ (1 - x'b / σ)² + b'Sb (2.7). What is not additive in σ is smoothed away as noise.
 
     A b that is far too small errs by only 1, so the search for λ must come from the rough side.
@@ -203,33 +205,33 @@ def log_sizes(scaled: Problem, centre: RobustFit, hat: Symmetric | None) -> Rows
 def _log_size(
     chunk: Chunk, raw: Raw, noise: BinnedDistribution, hat: Symmetric | None, smallest: float
 ) -> Chunk:
-    leverage = 0.0 if hat is None else chunk.matrix.row_forms(hat, chunk.weight) / chunk.scale**2
+    leverage = 0.0 if hat is None else chunk.matrix.row_forms(hat, chunk.weight) / chunk.sigma**2
     carried = dict(chunk.carried)
     residuals = completed(chunk.residuals(raw), carried.pop("side", None), noise)
     errors = (residuals - noise.quantile(0.5)) / np.sqrt(
         1 - np.minimum(leverage, constants.MOST_USED)
     )
-    y = np.log((np.abs(errors) + smallest) * chunk.scale)
-    return replace(chunk, y=y, scale=np.ones(len(y)), carried=carried)
+    y = np.log((np.abs(errors) + smallest) * chunk.sigma)
+    return replace(chunk, y=y, sigma=np.ones(len(y)), carried=carried)
 
 
 @dataclass(frozen=True)
-class Scale:
+class Sigma:
     """Gives a chunk its σ. log σ is held about its `top`, where the largest losses are."""
 
     raw: Raw
     top: float
 
     @classmethod
-    def of(cls, plain: Problem, log_scale: RobustFit) -> "Scale":
-        raw = plain.to_raw @ np.r_[0.0, log_scale.coefficients[1:]]
+    def of(cls, plain: Problem, log_sigma_fit: RobustFit) -> "Sigma":
+        raw = plain.to_raw @ np.r_[0.0, log_sigma_fit.coefficients[1:]]
         values = BinnedDistribution.from_histogram(plain.rows.sum(_fitted_values, raw))
         return cls(raw, values.quantile(0.99))
 
     def __call__(self, chunk: Chunk) -> Chunk:
-        depth = constants.LOG_SCALE_DEPTH
-        log_scale = np.clip(chunk.matrix @ self.raw, self.top - depth, self.top + depth / 4)
-        return replace(chunk, scale=np.exp(log_scale))
+        depth = constants.LOG_SIGMA_DEPTH
+        log_sigma = np.clip(chunk.matrix @ self.raw, self.top - depth, self.top + depth / 4)
+        return replace(chunk, sigma=np.exp(log_sigma))
 
 
 def _fitted_values(chunk: Chunk, raw: Raw) -> Sums:
@@ -237,4 +239,4 @@ def _fitted_values(chunk: Chunk, raw: Raw) -> Sums:
 
 
 def _mixed_gram(chunk: Chunk) -> Sums:
-    return (chunk.matrix.gram(chunk.weight / chunk.scale),)
+    return (chunk.matrix.gram(chunk.weight / chunk.sigma),)

@@ -23,8 +23,14 @@ from qam._terms.coordinates import Coordinates
 from qam._terms.model_matrix import ModelMatrix
 
 
-def estimator_for(training: Training, built: ModelMatrix, settings: Settings) -> Estimator:
-    return estimator_on(whole_problem(built), built.coordinates, settings, training, built.sample)
+def estimator_for(training: Training, model_matrix: ModelMatrix, settings: Settings) -> Estimator:
+    return estimator_on(
+        whole_problem(model_matrix),
+        model_matrix.coordinates,
+        settings,
+        training,
+        model_matrix.sample,
+    )
 
 
 def _marginal(training: Training) -> EmpiricalDistribution:
@@ -96,9 +102,11 @@ def location_and_spread(response: EmpiricalDistribution, count: float) -> tuple[
     return median, spread
 
 
-def whole_problem(built: ModelMatrix) -> Problem:
-    to_raw, raw_gram = built.coordinates.to_raw, built.raw_gram
-    return Problem(built.rows, to_raw, reduced(raw_gram, to_raw), float(raw_gram.diagonal()[0]))
+def whole_problem(model_matrix: ModelMatrix) -> Problem:
+    to_raw, raw_gram = model_matrix.coordinates.to_raw, model_matrix.raw_gram
+    return Problem(
+        model_matrix.rows, to_raw, reduced(raw_gram, to_raw), float(raw_gram.diagonal()[0])
+    )
 
 
 def _shifted(chunk: Chunk, shift: float) -> Chunk:

@@ -30,12 +30,12 @@ class Score:
     psi: RowValues
     power: int  # 1 if the fit divides its residuals by σ, and 0 if not
     variance: float  # of ψ with no censoring, allowing for what the fit took from the residuals
-    fit: RobustFit  # whose freedom it shares: the pilot's centre, or its scale
+    fit: RobustFit  # whose freedom it shares: the pilot's centre, or its spread
     correlation: Correlation | None = None  # of ψ, if it has been measured
 
     def on(self, chunk: Chunk) -> np.ndarray:
         """What multiplies each row's x, for one copy of the row."""
-        return self.psi(chunk) / chunk.scale**self.power
+        return self.psi(chunk) / chunk.sigma**self.power
 
 
 # V (6.2): the p × p covariance of a score's sum over the rows, in the coordinates of β.

@@ -15,7 +15,7 @@ from qam._response.bounds import UNBOUNDED
 from qam._response.training import Training
 from qam._search.bounds import guessed_bounds, is_pile
 from qam._search.transform import best_transform
-from qam._terms.model_matrix import build
+from qam._terms.model_matrix import build_model_matrix
 from qam._threads import single_threaded_blas
 
 _MOST_ROWS = 6000
@@ -32,7 +32,7 @@ def _from_refits(training: Training, options: Options) -> list[str]:
     in_use = options.in_use(training.formula)
     try:
         with single_threaded_blas():
-            if build(some).cost.seconds > _MOST_SECONDS:
+            if build_model_matrix(some).cost.seconds > _MOST_SECONDS:
                 return []
             if options.transform is None and combines("auto transform", in_use):
                 response = some.response

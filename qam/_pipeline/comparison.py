@@ -25,11 +25,12 @@ from qam._pipeline.stages import Reading, read, search_terms
 from qam._response.outcomes import Outcomes
 from qam._response.transform import Transform
 from qam._results.predictions import quantiles
+from qam._search.exposure import exposures
 from qam._search.growth import grown
 from qam._search.terms import ModelWithPilot
 from qam._terms.coordinates import Params
 from qam._terms.design import Design
-from qam._terms.model_matrix import build
+from qam._terms.model_matrix import build_model_matrix
 
 _FoldFit = tuple[Design, Params, bool]  # the last: whether it converged
 
@@ -89,8 +90,8 @@ class _Candidate:
         named = replace(options, transform=None) if options.transform == "auto" else options
         self.training = with_response(rows, named)  # which checks every row
         self.known = Outcomes.of(self.training.response, rows.values, rows.weights).uncensored()
-        self.built = build(self.training)
-        self.problem = whole_problem(self.built)
+        self.model_matrix = build_model_matrix(self.training)
+        self.problem = whole_problem(self.model_matrix)
 
     def sigma(self) -> float:
         """In the response's units."""
@@ -103,7 +104,8 @@ class _Candidate:
     def held_out(self, fold: Fold) -> tuple[np.ndarray, bool]:
         """For a fold of ids: the residuals of its test rows, and whether its fit converged."""
         train, test = fold.among(self.rows.ids)
-        found = None if self.options.is_automatic else self._on_shared_bases(fold)
+        is_shared = not (self.options.is_automatic or exposures(self.training))
+        found = self._on_shared_bases(fold) if is_shared else None
         design, params, converged = found or self._on_its_own(self.rows.take(train))
         rows = Encoded.complete(sliced(self.rows.values, test), len(test))
         predicted = quantiles(design, [params], rows)[:, 0]
@@ -111,7 +113,7 @@ class _Candidate:
 
     def _on_shared_bases(self, fold: Fold) -> _FoldFit | None:
         """None if the fold's residuals ask for other bases."""
-        coordinates, design = self.built.coordinates, self.built.design
+        coordinates, design = self.model_matrix.coordinates, self.model_matrix.design
         train = fold.among(self.training.ids).train
         copies = np.bincount(train, minlength=len(self.training.ids))  # a splitter may repeat a row
         own = replace(self.training, weights=self.training.weights * copies).take(np.unique(train))
@@ -124,7 +126,7 @@ class _Candidate:
             beta, converged = exact.coefficients, exact.converged
         else:
             estimator = estimator_on(problem, coordinates, self.options.settings, own)
-            if grown(own, self.built, estimator.pilot) != own.formula.smooths:
+            if grown(own, self.model_matrix, estimator.pilot) != own.formula.smooths:
                 return None
             found = estimator.fit(self.tau)
             beta, converged = estimator.unshifted(found.beta), found.converged
@@ -132,8 +134,8 @@ class _Candidate:
         return design, coordinates.to_params @ (beta * identified), converged
 
     def _on_its_own(self, own: OrderedRows) -> _FoldFit:
-        piloted = search_terms(with_response(own, self.options), self.options)
-        estimator = piloted.estimator
+        with_pilot = search_terms(with_response(own, self.options), self.options)
+        estimator = with_pilot.estimator
         found = estimator.fit(self.tau)
         params = estimator.coordinates.to_params @ estimator.unshifted(found.beta)
-        return piloted.built.design, params, found.converged
+        return with_pilot.model_matrix.design, params, found.converged

@@ -20,14 +20,14 @@ def criterion_curve(
     training: Training, settings: Settings, end: SearchEnd, name: str | None, lambdas: Any
 ) -> tuple[str, float, pd.DataFrame]:
     """What the λ belongs to, its chosen value, and the table. α = 0 marks exact fits."""
-    piloted = ModelWithPilot.of(training, settings)
-    built, estimator = piloted.built, piloted.estimator.recast(end.estimator)
+    with_pilot = ModelWithPilot.of(training, settings)
+    model_matrix, estimator = with_pilot.model_matrix, with_pilot.estimator.recast(end.estimator)
     objective = estimator.objective(end.tau).with_bound(end.winsorising_bound)
     tuner, rho, names = estimator.tuner(objective), end.rho, objective.names
     if not names:
         raise QAMError("This model has no λ to choose, so its criterion has no curve.")
     if name is not None and name not in names:
-        label = built.design.terms[find_term(built.design, name)].label
+        label = model_matrix.design.terms[find_term(model_matrix.design, name)].label
         if label not in names:
             raise unknown("λ", name, names)
         name = label

@@ -37,7 +37,7 @@ def new_groups_of(
     fitted: ModelWithPilot, estimates: Sequence[Estimate]
 ) -> dict[tuple[str, ...], Widening]:
     """By the factors whose level is new."""
-    design, estimator = fitted.built.design, fitted.estimator
+    design, estimator = fitted.model_matrix.design, fitted.estimator
     if not (factors := design.grouping_factors):
         return {}
     some = fitted.training.take(fitted.training.sample(_MOST_ROWS))
@@ -47,10 +47,16 @@ def new_groups_of(
         for term, at in zip(design.terms, design.slices, strict=True)
         if set(factors) & set(term.variables)
     }
-    spread = estimator.coordinates.to_params @ estimator.pilot.scale * estimator.pilot.centre.spread
+    spread = (
+        estimator.coordinates.to_params
+        @ estimator.pilot.projected_sigma
+        * estimator.pilot.centre.spread
+    )
     sigma = np.abs(design.rows(some.values, len(some.ids)) @ design.to_raw(spread))
     whole = Submodel(design, list(estimates)).with_intercept()
-    is_shaped = fitted.built.coordinates.inequalities.shape[0] > 0  # only a constant keeps a shape
+    is_shaped = (
+        fitted.model_matrix.coordinates.inequalities.shape[0] > 0
+    )  # only a constant keeps a shape
     wide = (t.label for t in design.terms if len(t.columns) > _WIDEST_TERM or t.is_far_off)
     carrier = whole.design.without(
         design.terms_of(design.covariates) if is_shaped else {*variances, *wide}

@@ -20,7 +20,14 @@ from qam._pipeline.warnings import beyond_the_data, unconverged
 from qam._progress import progress_bar, step
 from qam._response.training import Training
 from qam._results.model import Estimate, Model, Outcome, Selected
-from qam._selection.candidates import Candidate, candidates, near_copies, refuse_smooth_options
+from qam._search.exposure import exposures
+from qam._selection.candidates import (
+    Candidate,
+    candidate_for,
+    candidates,
+    near_copies,
+    refuse_smooth_options,
+)
 from qam._selection.components import centred_sample, component_terms
 from qam._selection.selector import SelectionOptions, Selector
 from qam._selection.snqr import Choice
@@ -57,6 +64,9 @@ class SelectionRun:
         if selection.criterion != "evidence":
             refuse_smooth_options(training)
         self.candidates, self.remarks = candidates(training, selection.all_pairs)
+        # An exposure's own curve always stays, unseen, or a covariate that follows it would stand in.
+        self.offered = slice(len(self.candidates))
+        self.candidates += [candidate_for(training, (node,)) for node in exposures(training)]
         self.terms = component_terms(training, self.candidates)
         design_of(training, [])  # which checks the offsets
         y = training.modelled
@@ -81,6 +91,7 @@ class SelectionRun:
             else:
                 model, estimate = self._as_found(self.formula_of(choice.selected), tau, choice)
         formula = model.formula
+        choice = choice.of(self.offered)
         names = [name for j in np.flatnonzero(choice.selected) for name in self.terms[j].variables]
         outcome = Outcome(
             method=self.selection.method,
@@ -91,26 +102,26 @@ class SelectionRun:
             tuning=choice.tuning,
             parameters=choice.parameters,
             notes=tuple(self.remarks.values()),
-            near_copies=near_copies(self.training, self.candidates, choice.selected),
+            near_copies=near_copies(self.training, self.candidates[self.offered], choice.selected),
         )
         return outcome, model, estimate
 
     def _table(self, tau: float, choice: Choice) -> pd.DataFrame:
         table = pd.DataFrame(
-            {"term": [term.label for term in self.terms], "selected": choice.selected}
+            {"term": [term.label for term in self.terms[self.offered]], "selected": choice.selected}
         )
         table["importance"], table["entry"] = choice.importance, _entry_order(choice.path)
         if self.selection.criterion == "evidence":
             table["evidence"] = choice.evidence
         if self.selection.subsamples:
-            table["frequency"] = self.selector.frequencies(tau)
+            table["frequency"] = self.selector.frequencies(tau)[self.offered]
         return table.sort_values(
             ["importance", "entry"], ascending=[False, True], ignore_index=True
         )
 
     def _path(self, choice: Choice) -> pd.DataFrame:
-        budgets = np.repeat(choice.budgets, len(self.terms))
-        labels = [term.label for term in self.terms] * len(choice.budgets)
+        budgets = np.repeat(choice.budgets, len(choice.selected))
+        labels = [term.label for term in self.terms[self.offered]] * len(choice.budgets)
         return pd.DataFrame({"M": budgets, "term": labels, "norm": choice.path.ravel()})
 
     def _forced(self, keep: Sequence[str]) -> np.ndarray:
@@ -119,7 +130,7 @@ class SelectionRun:
             return {"".join(name.split()) for name in names}
 
         known = [spellings(*pair) for pair in zip(self.candidates, self.terms, strict=True)]
-        forced = np.zeros(len(known), dtype=bool)
+        forced = np.arange(len(known)) >= self.offered.stop
         for name in keep:
             matches = np.array(["".join(str(name).split()) in names for names in known], dtype=bool)
             if not matches.any():
@@ -129,7 +140,7 @@ class SelectionRun:
         return forced
 
     def formula_of(self, selected: np.ndarray) -> Formula:
-        terms = [self.candidates[j].source for j in np.flatnonzero(selected)]
+        terms = [self.candidates[j].source for j in np.flatnonzero(selected[self.offered])]
         return self.training.formula.with_terms(terms)
 
     def _refit(

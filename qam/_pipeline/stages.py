@@ -161,14 +161,18 @@ def fit_quantiles(
     """Search for the terms, and fit each τ. With `suspects`, it also looks for dependence."""
     settings = options.settings
     with step("pilot"):
-        piloted = search_terms(training, options, source)
-    training, built, estimator = piloted.training, piloted.built, piloted.estimator
+        with_pilot = search_terms(training, options, source)
+    training, model_matrix, estimator = (
+        with_pilot.training,
+        with_pilot.model_matrix,
+        with_pilot.estimator,
+    )
     errors = PilotErrors(estimator.pilot, settings.score_covariance)
     findings: list[Finding] = []
     if suspects is not None:
         median = params_of(estimator, estimator.pilot.quantile(0.5))
-        findings = undeclared_dependence(built.design, median, training.values, suspects)
-    mistakes = likely_mistakes(training, built)
+        findings = undeclared_dependence(model_matrix.design, median, training.values, suspects)
+    mistakes = likely_mistakes(training, model_matrix)
     mistakes += advice_on([finding for finding in findings if finding.is_overwhelming])
     if not (settings.exact or training.response.step):
         mistakes += suggestion_to_count(training)
@@ -181,8 +185,8 @@ def fit_quantiles(
         with step(f"tau = {tau:g}"):
             try:
                 found[tau] = estimator.fit(tau, found.get(neighbour))
-                estimates[tau] = estimate_of(built.design, errors, found[tau])
-                estimates[tau] = with_hidden_ranges(built.design, estimates[tau], training)
+                estimates[tau] = estimate_of(model_matrix.design, errors, found[tau])
+                estimates[tau] = with_hidden_ranges(model_matrix.design, estimates[tau], training)
                 if len(taus) > 1:
                     estimates[tau] = with_pilot_root(estimates[tau], errors, found[tau])
                 ends[tau] = SearchEnd.of(found[tau])
@@ -192,19 +196,19 @@ def fit_quantiles(
             found.pop(neighbour, None)
         for message in estimates[tau].warnings:
             warn(message)
-    coordinates = built.coordinates
+    coordinates = model_matrix.coordinates
     may_move = coordinates.has_constant and not coordinates.inequalities.shape[0]
     model = Model(
         formula=training.formula.text,
-        design=built.design,
+        design=model_matrix.design,
         nobs=training.grouping.nobs(estimator.pilot.plain.count),
         dropped=training.dropped,
         criterion=settings.criterion,
-        notes=(*declared_rows(estimator.pilot), *built.notes, *mistakes),
+        notes=(*declared_rows(estimator.pilot), *model_matrix.notes, *mistakes),
         grouping=training.grouping,
-        new_groups=new_groups_of(piloted, list(map(estimates.__getitem__, taus))),
-        tails=fitted_tails(built.design, [estimates[tau] for tau in taus], training),
-        spread=coordinates.to_params @ estimator.pilot.scale if may_move else None,
-        fingerprint=fingerprint_of(built.design, training),
+        new_groups=new_groups_of(with_pilot, list(map(estimates.__getitem__, taus))),
+        tails=fitted_tails(model_matrix.design, [estimates[tau] for tau in taus], training),
+        spread=coordinates.to_params @ estimator.pilot.projected_sigma if may_move else None,
+        fingerprint=fingerprint_of(model_matrix.design, training),
     )
     return FittedModel(model, [estimates[tau] for tau in taus], training, options, ends, findings)

@@ -11,7 +11,7 @@ from qam._engine.estimators import PilotCentred, QuantileFit
 from qam._engine.pilot import Pilot
 from qam._formula.formula import covariate_of
 from qam._formula.smooths import SmoothSpec
-from qam._formula.syntax import Node, display
+from qam._formula.syntax import Call, Node, display
 from qam._response.training import Training
 from qam._terms.model_matrix import ModelMatrix
 
@@ -22,19 +22,19 @@ _FEW_LEVELS = 12
 _LONGEST_CYCLE = 2000  # steps; in a longer one, the step that is lost does not show
 
 
-def likely_mistakes(training: Training, built: ModelMatrix) -> list[str]:
+def likely_mistakes(training: Training, model_matrix: ModelMatrix) -> list[str]:
     """Each is a warning, and a note in the summary."""
     said, weights = traps(training), training.weights
-    for term in (term for term in built.design.terms if term.kind == "parametric"):
+    for term in (term for term in model_matrix.design.terms if term.kind == "parametric"):
         for variable in (training.schema.variables[name] for name in term.variables):
             if variable.is_identifier(weights.sum()):
                 said.append(
                     f"{variable.name} is a factor with {len(variable.levels)} levels, nearly one for "
                     "each row. If it holds numbers or dates, convert it."
                 )
-    if built.aliased:
+    if model_matrix.aliased:
         said.append(
-            f"Aliased with earlier terms, and left out: {', '.join(built.aliased)}. For powers or "
+            f"Aliased with earlier terms, and left out: {', '.join(model_matrix.aliased)}. For powers or "
             "products of large numbers, use poly() or center()."
         )
     usual = _USUAL_WEIGHT < weights.mean() < 1 / _USUAL_WEIGHT
@@ -126,7 +126,12 @@ def _infeasible(found: QuantileFit) -> tuple[str, ...]:
 
 
 def traps(training: Training) -> list[str]:
-    return [*_closed_cycles(training), *_undone_shapes(training), *_numbers_as_text(training)]
+    return [
+        *_misplaced_exposures(training),
+        *_closed_cycles(training),
+        *_undone_shapes(training),
+        *_numbers_as_text(training),
+    ]
 
 
 def _closed_cycles(training: Training) -> Iterator[str]:
@@ -205,3 +210,13 @@ def suggestion_to_count(training: Training) -> list[str]:
         f"{training.formula.response} takes only {len(np.unique(y))} whole values, so its quantiles "
         "move in steps, which these bands do not allow for. For counts, pass discrete=True."
     ]
+
+
+def _misplaced_exposures(training: Training) -> Iterator[str]:
+    if training.response.step and training.response.transform.name != "log":
+        for node in training.formula.offsets:
+            if isinstance(node, Call) and node.function.removeprefix("np.") == "log":
+                yield (
+                    f"offset({node}) is added to {training.response.label} itself. For an exposure, "
+                    "which multiplies the count, pass transform='log'."
+                )

@@ -19,7 +19,7 @@ from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
 from qam._results.predictions import check_probability
-from qam._terms.design import Design
+from qam._terms.design import EXPECTED, Design
 from qam._terms.matrix import SplitMatrix
 from qam._terms.term import Term
 from qam._text import rounded
@@ -120,7 +120,7 @@ def basis_sizes(
     rows = []
     for term, at in zip(design.terms, design.slices, strict=True):
         numeric, _ = axes_of(design, term)
-        if term.kind != "smooth" or not numeric or not term.columns:
+        if term.kind != "smooth" or not numeric or not term.columns or EXPECTED in numeric:
             continue
         size, edf = len(term.columns), float(estimate.edf[at].sum())
         pvalue, cells = _pattern(term, [observed.rows.values[n] for n in numeric], signs)

@@ -1,5 +1,7 @@
 """A prediction on the model's scale, split into its terms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -35,6 +37,7 @@ def contributions(predictor: Predictor, rows: Encoded, position: int = 0) -> pd.
 
 def term_values(design: Design, params: np.ndarray, rows: Encoded) -> dict[str, np.ndarray]:
     """By label, on the complete rows."""
+    rows = replace(rows, values=design.with_derived(rows.values, rows.rows))
     pairs = zip(design.terms, design.slices, strict=True)
     return {term.label: values_on(term, params[at], rows) for term, at in pairs}
 

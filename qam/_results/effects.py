@@ -19,7 +19,7 @@ from qam._linalg.root import Root
 from qam._results.grids import axes_of, column_name, decode, grid
 from qam._results.model import Estimate
 from qam._results.predictions import band, band_multiplier
-from qam._terms.design import Design
+from qam._terms.design import EXPECTED, Design
 from qam._terms.term import Term
 
 _MOST_SIMULTANEOUS_ROWS = 2_000
@@ -89,7 +89,10 @@ def rows_for(
     """Those of `data`, or a grid; and the covariates to show."""
     if data is None:
         return grid(design, term, points, most_levels), list(chain(*axes_of(design, term)))
-    return design.schema.encode(data, term.variables), term.variables
+    if EXPECTED not in term.variables:
+        return design.schema.encode(data, term.variables), term.variables
+    rows = design.schema.encode(data, design.covariates)
+    return replace(rows, values=design.with_derived(rows.values, rows.rows)), term.variables
 
 
 def columns_of(

@@ -57,6 +57,7 @@ def _covariate(design: Design, along: str | None) -> str:
     if along is not None and along not in design.covariates:
         raise unknown("covariate", along, design.covariates)
     smoothed = [name for term in design.terms if term.kind == "smooth" for name in term.variables]
+    smoothed = [name for name in smoothed if name in design.covariates]
     numeric = (
         n for n in (*smoothed, *design.covariates) if not design.schema.variables[n].is_factor
     )

@@ -92,10 +92,10 @@ class Observed:
 
     def table(self, design: Design) -> pd.DataFrame:
         """The covariates, named as in an effect's table."""
-        values = self.rows.values
-        return pd.DataFrame(
-            {column_name(n): decode(design, n, values[n]) for n in design.covariates}
+        values = design.with_derived(
+            {n: self.rows.values[n] for n in design.covariates}, self.rows.rows
         )
+        return pd.DataFrame({column_name(n): decode(design, n, x) for n, x in values.items()})
 
 
 def columns_named(grouping: Grouping, data: Any) -> Sources:

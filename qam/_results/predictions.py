@@ -106,4 +106,5 @@ def check_probability(value: float, name: str = "level") -> None:
 
 def design_matrix(design: Design, rows: Encoded) -> np.ndarray:
     check_array("design_matrix()", len(rows.kept), sum(design.widths), "pass fewer rows")
-    return rows.spread(np.hstack([term.matrix(rows.values, rows.rows) for term in design.terms]))
+    values = design.with_derived(rows.values, rows.rows)
+    return rows.spread(np.hstack([term.matrix(values, rows.rows) for term in design.terms]))

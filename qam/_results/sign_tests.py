@@ -48,7 +48,7 @@ def _too_fine(design: Design, values: Values, codes: np.ndarray) -> tuple[int, .
     member[codes] = np.arange(len(codes))
     most, columns = max(int(len(member) * constants.FUNCTIONS_PER_LEVEL), 3), list[int]()
     for term, at in zip(design.terms, design.slices, strict=True):
-        is_curve = term.kind == "smooth" and len(term.margins) == 1
+        is_curve = term.kind == "smooth" and len(term.margins) == 1 and term.variables[0] in values
         if is_curve and all(
             np.array_equal(values[n][member][codes], values[n]) for n in term.variables
         ):

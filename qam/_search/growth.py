@@ -38,15 +38,15 @@ def _is_open(margin: MarginSpec) -> bool:
     )
 
 
-def grown(training: Training, built: ModelMatrix, pilot: Pilot) -> tuple[SmoothSpec, ...]:
+def grown(training: Training, model_matrix: ModelMatrix, pilot: Pilot) -> tuple[SmoothSpec, ...]:
     """The formula's smooths, each with any larger basis whose evidence passes the threshold."""
-    specs, design = training.formula.smooths, built.design
+    specs, design = training.formula.smooths, model_matrix.design
     open_ones = sum(map(can_grow, specs))
     if not open_ones or pilot.centre.spread < constants.CLOSE_ENOUGH * pilot.spread:
         return specs
     residuals = Residuals.of(training, pilot, _MOST_ROWS)
     odds = np.log(open_ones)  # against any one of them
-    room = _limits.COEFFICIENTS - len(head_of(built.raw_gram)[0])
+    room = _limits.COEFFICIENTS - len(head_of(model_matrix.raw_gram)[0])
     found, changing, shrinkage = list(specs), set[str](), pilot.centre.solution.shrinkage
 
     def asked(j: int) -> tuple[int, np.ndarray | None]:
@@ -121,7 +121,7 @@ def _doublings(
     for name in (name for name in term.variables if is_factor[name]):
         groups = groups * len(training.schema.variables[name].levels) + residuals.values[name]
     size = prod(m.raw.size for m in term.margins if set(m.variables) <= set(axes))
-    unit = (residuals.values[term.multiplier] if term.multiplier else 1.0) / residuals.scale
+    unit = (residuals.values[term.multiplier] if term.multiplier else 1.0) / residuals.sigma
     pooled = np.average(residuals.psi**2, weights=residuals.weights)
     parts = (
         residuals.weights * unit * np.array([residuals.psi, unit * residuals.psi**2, unit * pooled])
@@ -180,7 +180,7 @@ def _steep_ends(
     x, (low, high) = residuals.values[name], ranges[name]
     matrix = SplitMatrix.of([constant_block(rows), term.block(residuals.values, rows)])
     to_raw = block_diag(1.0, term.transform.toarray())
-    weights = centre.psi.curvature * residuals.weights / residuals.scale**2
+    weights = centre.psi.curvature * residuals.weights / residuals.sigma**2
     penalty = (
         centre.solution.penalty.diagonal[columns] * residuals.weights.sum() / pilot.plain.count
     )
@@ -192,7 +192,7 @@ def _steep_ends(
         f = f * residuals.values[term.multiplier] if term.multiplier else f
         followed = factor.solve(matrix.transposed_product(weights * f) @ to_raw)
         left = f - matrix @ (to_raw @ followed)
-        score = (residuals.weights * residuals.psi / residuals.scale) @ left
+        score = (residuals.weights * residuals.psi / residuals.sigma) @ left
         score += followed[1:] @ (penalty * centre.coefficients[columns])
         if (information := (weights * f) @ left) > 1e-10 * (weights @ f**2):
             evidence[end] = excess_evidence(score**2 / (dispersion * information), 1)

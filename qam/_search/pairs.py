@@ -39,7 +39,7 @@ class Pair(NamedTuple):
 
 
 def supported_pairs(
-    training: Training, built: ModelMatrix, pilot: Pilot, family: LossFamily
+    training: Training, model_matrix: ModelMatrix, pilot: Pilot, family: LossFamily
 ) -> list[Pair]:
     """The strongest first. docs/method.md, section 10, gives the steps."""
     pairs = list(_open_pairs(training))
@@ -58,7 +58,7 @@ def supported_pairs(
         return []
     offered = [candidate_for(training, pairs[j]) for j in best]
     sample = _given_the_model(
-        training.take(training.sample(_MOST_ROWS)), offered, built, pilot, residuals
+        training.take(training.sample(_MOST_ROWS)), offered, model_matrix, pilot, residuals
     )
     search = Stepwise(sample, pilot.centre.spread, partial(efficient_psi, family), pilot.floor)
     first = screened[best] > threshold
@@ -82,6 +82,7 @@ def _open_pairs(training: Training) -> Iterator[tuple[Node, Node]]:
         node
         for node in formula.covariates
         if node not in shaped
+        and training.schema.columns_of([display(node)])
         and any(node in term for term in terms)
         and np.ptp(training.values[display(node)])
     ]
@@ -105,9 +106,9 @@ def _screen(training: Training, pairs: list[tuple[Node, Node]], residuals: Resid
     nodes = list(dict.fromkeys(node for pair in pairs for node in pair))
     blocks = [_contrasts(training, node, residuals) for node in nodes]
     at = dict(zip(nodes, consecutive([block.shape[1] for block in blocks]), strict=True))
-    contrasts, weights = np.hstack(blocks), residuals.weights / residuals.scale
+    contrasts, weights = np.hstack(blocks), residuals.weights / residuals.sigma
     scores = (contrasts.T * (weights * residuals.psi)) @ contrasts
-    squares = contrasts**2 * np.sqrt(weights / residuals.scale)[:, None]
+    squares = contrasts**2 * np.sqrt(weights / residuals.sigma)[:, None]
     variances = np.average(residuals.psi**2, weights=residuals.weights) * squares.T @ squares
     effects = residuals.design_effects(contrasts)  # a product changes as fast as its faster factor
     chi2 = scores**2 / (variances * np.minimum.outer(effects, effects) + 1e-300)
@@ -124,7 +125,7 @@ def _contrasts(training: Training, node: Node, residuals: Residuals) -> np.ndarr
     """Orthonormal over the rows: polynomials in a number's rank, or contrasts of a factor's levels."""
     x, variable = residuals.values[display(node)], training.variable(node)
     codes = x if variable.is_factor else rank_bins(x, residuals.weights, _RANKS)
-    mass = np.bincount(codes, residuals.weights / residuals.scale**2)
+    mass = np.bincount(codes, residuals.weights / residuals.sigma**2)
     used = np.flatnonzero(mass)
     if variable.is_factor:
         raw = np.column_stack(
@@ -141,7 +142,7 @@ def _contrasts(training: Training, node: Node, residuals: Residuals) -> np.ndarr
 def _given_the_model(
     training: Training,
     offered: list[Candidate],
-    built: ModelMatrix,
+    model_matrix: ModelMatrix,
     pilot: Pilot,
     residuals: Residuals,
 ) -> Sample:
@@ -149,13 +150,13 @@ def _given_the_model(
     bound = constants.WINSORISING_BOUND * pilot.centre.spread
     y = residuals.standardised.clip(-bound, bound)
     sample, _ = centred_sample(training, component_terms(training, offered), y)
-    design, to_params = built.design, built.coordinates.to_params
+    design, to_params = model_matrix.design, model_matrix.coordinates.to_params
     X = (
         design.rows(training.values, len(y)).to_sparse()
-        / residuals.scale[:, None]
+        / residuals.sigma[:, None]
         @ design.transform
     )
-    features = sample.features / residuals.scale[:, None]
+    features = sample.features / residuals.sigma[:, None]
     weights = training.weights * pilot.plain.count / sample.count * pilot.centre.psi.curvature
     pulls = ((X.T @ (weights[:, None] * features)).T @ to_params).T
     features -= X @ (to_params @ pilot.centre.solution.factor.solve(pulls))

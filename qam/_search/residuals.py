@@ -21,7 +21,7 @@ class Residuals:
 
     values: Values
     weights: np.ndarray
-    scale: np.ndarray
+    sigma: np.ndarray
     standardised: np.ndarray
     psi: np.ndarray
     carried: Values
@@ -35,10 +35,10 @@ class Residuals:
         rows, raw = in_memory(pilot.scaled.rows), pilot.scaled.to_raw @ pilot.centre.coefficients
         some = training.sample(most)
         standardised = rows.gather(lambda chunk: chunk.residuals(raw))[some]
-        scale = rows.gather(lambda chunk: chunk.scale)[some]
+        sigma = rows.gather(lambda chunk: chunk.sigma)[some]
         sides = None if training.sides is None else training.sides[some]
         psi = psi_at(pilot.centre.psi.loss, standardised, sides)
-        own = sliced(training.values, some), training.weights[some], scale, standardised, psi
+        own = sliced(training.values, some), training.weights[some], sigma, standardised, psi
         dependence = (
             sliced(training.carried, some),
             training.grouping,
@@ -54,6 +54,6 @@ class Residuals:
         """Of further columns."""
         if not self.grouping.arguments:
             return np.ones(features.shape[1])
-        matrix = SplitMatrix.of_array(features / self.scale[:, None])
+        matrix = SplitMatrix.of_array(features / self.sigma[:, None])
         columns = Columns(matrix, self.weights, self.carried, self.grouping)
         return columns.design_effects(self.correlation.shares)

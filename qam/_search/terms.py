@@ -1,6 +1,7 @@
-"""The terms that the data ask for: larger bases, and pairs of covariates."""
+"""The terms that the data ask for: larger bases, pairs of covariates, and a curve for an exposure."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from qam import _constants as constants
 from qam._engine.estimators import Estimator
@@ -8,15 +9,16 @@ from qam._engine.preparation import estimator_for
 from qam._engine.settings import Settings
 from qam._errors import TooLarge
 from qam._response.training import Training
+from qam._search.exposure import exposures, with_expected_count
 from qam._search.growth import can_grow, grown
 from qam._search.pairs import Pair, supported_pairs
-from qam._terms.model_matrix import ModelMatrix, RowSource, build
+from qam._terms.model_matrix import ModelMatrix, RowSource, build_model_matrix
 
 
 @dataclass(frozen=True)
 class ModelWithPilot:
     training: Training
-    built: ModelMatrix
+    model_matrix: ModelMatrix
     estimator: Estimator
 
     @classmethod
@@ -24,17 +26,29 @@ class ModelWithPilot:
         cls, training: Training, settings: Settings, source: RowSource | None = None
     ) -> "ModelWithPilot":
         """With its bases as they stand."""
-        built = build(training, source)
-        return cls(training, built, estimator_for(training, built, settings))
+        model_matrix = build_model_matrix(training, source)
+        return cls(training, model_matrix, estimator_for(training, model_matrix, settings))
 
     def missing_pairs(self) -> list[Pair]:
         family = self.estimator.settings.loss_family
-        return supported_pairs(self.training, self.built, self.estimator.pilot, family)
+        return supported_pairs(self.training, self.model_matrix, self.estimator.pilot, family)
 
 
 def with_grown_bases(
     training: Training, settings: Settings, source: RowSource | None = None
 ) -> ModelWithPilot:
+    """The model with each basis as large as the residuals ask, and with any curve for an exposure."""
+    if not exposures(training):
+        return _grown(training, settings, source)
+    training, expected = with_expected_count(training)
+    derived = partial(replace, expected=expected)
+    found = _grown(training, settings, source and (lambda design: source(derived(design))))
+    return replace(
+        found, model_matrix=replace(found.model_matrix, design=derived(found.model_matrix.design))
+    )
+
+
+def _grown(training: Training, settings: Settings, source: RowSource | None) -> ModelWithPilot:
     """Bases grow on the rows in memory, and without any `sp`, which must not change them."""
     given = training.formula.smooths
     if not any(map(can_grow, given)):
@@ -42,7 +56,7 @@ def with_grown_bases(
     freed = tuple(replace(spec, sp=()) if spec.kind != "qss" else spec for spec in given)
     found = ModelWithPilot.of(training.with_smooths(freed), settings)
     for _ in range(constants.GROWTH_ROUNDS):
-        larger = grown(found.training, found.built, found.estimator.pilot)
+        larger = grown(found.training, found.model_matrix, found.estimator.pilot)
         if larger == found.training.formula.smooths:
             break
         try:

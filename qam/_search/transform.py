@@ -19,7 +19,7 @@ from qam._response.training import Training
 from qam._response.transform import Transform
 from qam._terms.chunks import in_memory
 from qam._terms.coordinates import Beta
-from qam._terms.model_matrix import build
+from qam._terms.model_matrix import build_model_matrix
 
 _TAUS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _OUTER = 0.002
@@ -35,7 +35,7 @@ class Gain(NamedTuple):
     @property
     def is_clear(self) -> bool:
         return self.score > max(
-            constants.SCALE_ERRORS * self.standard_error, constants.LEAST_SCALE_GAIN
+            constants.TRANSFORM_ERRORS * self.standard_error, constants.LEAST_TRANSFORM_GAIN
         )
 
 
@@ -44,13 +44,13 @@ def best_transform(training: Training, settings: Settings) -> tuple[Response, fl
     if not (candidates := list(_candidates(training))):
         return training.response, 0.0
     some = training.subsample(_MOST_ROWS)
-    built = build(some)
-    problem = whole_problem(built)
+    model_matrix = build_model_matrix(some)
+    problem = whole_problem(model_matrix)
 
     def risk(response: Response) -> Risk:
         rows = replace(some, response=response)
         on_scale = replace(problem, rows=in_memory(problem.rows).with_response(rows.modelled))
-        return Risk.of(rows, estimator_on(on_scale, built.coordinates, settings, rows).pilot)
+        return Risk.of(rows, estimator_on(on_scale, model_matrix.coordinates, settings, rows).pilot)
 
     usual = risk(training.response)
     gains = [risk(response).gain_over(usual) for response in candidates]
@@ -118,7 +118,7 @@ class Risk:
         predicted = known.stopped(response.decode(np.array(quantiles)))
         residuals = known.y.clip(*ends) - predicted.clip(*ends)
         residuals *= known.weights / weights
-        edf = centre.edf + np.array([pilot.log_scale.edf if pilot.log_scale else 1, 1])
+        edf = centre.edf + np.array([pilot.log_sigma_fit.edf if pilot.log_sigma_fit else 1, 1])
         optimism = np.exp(edf / pilot.plain.count)[:, None, None]
         return cls(residuals * (_TAUS[:, None] - (residuals < 0)) * optimism, training)
 

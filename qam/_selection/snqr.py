@@ -168,3 +168,8 @@ class Choice(NamedTuple):
     parameters: dict[str, float]
     fit: KernelFit | None  # None: refit the selected terms
     converged: bool
+
+    def of(self, some: slice) -> "Choice":
+        """As it concerns only these components."""
+        own = {name: getattr(self, name)[some] for name in ("selected", "importance", "evidence")}
+        return self._replace(path=self.path[:, some], **own)

@@ -21,7 +21,7 @@ Raw: TypeAlias = np.ndarray  # coefficients of the functions that rows hold; see
 
 @dataclass(frozen=True)
 class Chunk:
-    """A row's residual is (y - x'b) / scale, and it counts `weight` times.
+    """A row's residual is (y - x'b) / sigma, and it counts `weight` times.
 
     `carried` holds further columns by their role, such as a cluster or a time, a value per row.
     """
@@ -29,15 +29,15 @@ class Chunk:
     matrix: RowMatrix
     y: np.ndarray
     weight: np.ndarray
-    scale: np.ndarray
+    sigma: np.ndarray
     carried: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def residuals(self, raw: np.ndarray) -> np.ndarray:
-        return (self.y - self.matrix @ raw) / self.scale
+        return (self.y - self.matrix @ raw) / self.sigma
 
     def take(self, rows: np.ndarray | slice) -> "Chunk":
         carried = {role: column[rows] for role, column in self.carried.items()}
-        own = self.y[rows], self.weight[rows], self.scale[rows]
+        own = self.y[rows], self.weight[rows], self.sigma[rows]
         return Chunk(self.matrix.take(rows), *own, carried)
 
 

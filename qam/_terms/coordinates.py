@@ -24,7 +24,7 @@ _PIN = 1e150  # a penalty that holds a column at zero, in any units
 _DENSE_UP_TO = 300
 
 Beta: TypeAlias = np.ndarray  # the model's own, for the response less its median
-Extended: TypeAlias = np.ndarray  # those, then any multipliers of the pilot's scale (3.2)
+Extended: TypeAlias = np.ndarray  # those, then any multipliers of the pilot's spread (3.2)
 Params: TypeAlias = np.ndarray
 
 

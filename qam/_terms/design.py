@@ -17,6 +17,26 @@ from qam._terms.matrix import SplitMatrix, constant_block
 from qam._terms.term import Term
 from qam._threads import in_parallel
 
+EXPECTED = "log expected count"  # the name of the covariate that `ExpectedCount` derives
+
+
+@dataclass(frozen=True)
+class ExpectedCount:
+    """η (12.6): a covariate that a first model derives from the others. It stops at `limits`."""
+
+    design: "Design"
+    params: np.ndarray
+    limits: Limits
+
+    def __call__(self, values: Values, count: int) -> np.ndarray:
+        raw = self.design.to_raw(self.params)
+        found = self.design.per_row(values, count, lambda matrix: matrix @ raw)
+        return np.clip(found + self.design.offset(values), *self.limits)
+
+    def without(self, labels: Collection[str]) -> "ExpectedCount":
+        design, stay = self.design.without(set(labels) - {"Intercept"})
+        return replace(self, design=design, params=self.params[stay])
+
 
 @dataclass(frozen=True)
 class Design:
@@ -30,12 +50,23 @@ class Design:
 
     # By a factor and a covariate that has a curve for each of its levels: their lows and highs.
     level_ranges: Mapping[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    expected: ExpectedCount | None = None
     eliminated: tuple[int, ...] = ()  # while it is fitted: terms whose raw columns go by level
 
     @cached_property
     def covariates(self) -> list[str]:
+        """The variables that a table must supply."""
         names = [name for term in self.terms for name in term.variables]
+        if self.expected:
+            names = [
+                *(name for name in names if name != EXPECTED),
+                *self.expected.design.covariates,
+            ]
         return list(dict.fromkeys([*names, *self.offsets]))
+
+    def with_derived(self, values: Values, count: int) -> Values:
+        """The covariates' values, and those of any variable that is derived from them."""
+        return {**values, EXPECTED: self.expected(values, count)} if self.expected else values
 
     @cached_property
     def grouping_factors(self) -> list[str]:
@@ -121,9 +152,9 @@ class Design:
         others = [term for term in self.terms if term.label not in labels]
         used = {name for term in others if not term.is_far_off for name in term.variables}
         stays = [t.label not in labels and used.issuperset(t.variables) for t in self.terms]
-        return replace(self, terms=tuple(compress(self.terms, stays))), np.repeat(
-            stays, self.widths
-        )
+        expected = self.expected.without(labels) if self.expected and EXPECTED in used else None
+        fewer = replace(self, terms=tuple(compress(self.terms, stays)), expected=expected)
+        return fewer, np.repeat(stays, self.widths)
 
     def terms_of(self, names: Collection[str]) -> set[str]:
         """The labels of the terms that hold any of these variables."""
@@ -133,6 +164,7 @@ class Design:
         return self.transform @ coefficients
 
     def rows(self, values: Values, count: int) -> SplitMatrix:
+        values = self.with_derived(values, count)
         blocks = [term.block(values, count) for term in self.terms if term.kind != "intercept"]
         return SplitMatrix.of([constant_block(count), *blocks])
 

@@ -47,7 +47,7 @@ class ModelMatrix:
     sample: LocalRows | None  # of the rows, if they are so many that a search should start there
 
 
-def build(training: Training, source: RowSource | None = None) -> ModelMatrix:
+def build_model_matrix(training: Training, source: RowSource | None = None) -> ModelMatrix:
     """Bases are learned from `training`. `source` supplies the rows, if they are not those."""
     bulks = smoothed_bulks(training)
     limits = {name: bulk.limits for name, bulk in bulks.items()}

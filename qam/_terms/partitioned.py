@@ -70,7 +70,7 @@ def partitioned_rows(surveyed: Surveyed, design: Design) -> PartitionedRows:
 
 
 def _bytes(chunk: Chunk) -> int:
-    own = chunk.y, chunk.weight, chunk.scale, *chunk.carried.values()
+    own = chunk.y, chunk.weight, chunk.sigma, *chunk.carried.values()
     return chunk.matrix.nbytes + sum(array.nbytes for array in own)
 
 
@@ -104,7 +104,7 @@ def _mapped_columns(
     *parts: Any,
 ) -> list[tuple[Any, ...]]:
     mapped = (function(chunk, *arguments) for chunk in read(*parts))
-    return [(chunk.y, chunk.weight, chunk.scale, chunk.carried) for chunk in mapped]
+    return [(chunk.y, chunk.weight, chunk.sigma, chunk.carried) for chunk in mapped]
 
 
 def _with_columns(chunks: _Kept, columns: list[tuple[Any, ...]]) -> Iterator[Chunk]:

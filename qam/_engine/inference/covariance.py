@@ -48,7 +48,9 @@ def from_pilot(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
         errors.root(objective.tau), penalty[: len(found.beta)] * objective.borrowed, len(penalty)
     )
     left = objective.to_model @ factored(hessian, penalty).solve(pulls)
-    return left - np.outer(pilot.scale, pilot.mean_row @ left / (pilot.mean_row @ pilot.scale))
+    return left - np.outer(
+        pilot.projected_sigma, pilot.mean_row @ left / (pilot.mean_row @ pilot.projected_sigma)
+    )
 
 
 def _correlation_of_signs(
@@ -120,7 +122,7 @@ def after_calibration(
     Calibration swaps the fit's mean error for that of one sample quantile, whose variance is v. Σm
     needs the entries between levels, which can be told from each part of Σ but not from their sum.
     """
-    pilot, b, to_model = errors.pilot, errors.pilot.scale, objective.to_model
+    pilot, b, to_model = errors.pilot, errors.pilot.projected_sigma, objective.to_model
     mean = pilot.mean_row / (pilot.mean_row @ b)
     total, with_mean = None, np.zeros(len(b))
     for part in parts:

@@ -57,19 +57,21 @@ class PilotErrors:
 
     def covariance(self, tau: float) -> Symmetric:
         """Σ₀ (6.4), p × p: of β₀ = β_μ + z b, whose error is that of μ plus the lever times that of b."""
-        if self.pilot.log_scale is None:
+        if self.pilot.log_sigma_fit is None:
             return self.of_centre
         return self.of_centre + self.lever(tau) ** 2 * self.of_scale
 
     def root(self, tau: float) -> np.ndarray:
         """[R_μ, L R_σ]: the same columns at every τ, and so the part of Σ₀ that all of them share."""
-        centre, *scale = self._roots
-        return np.hstack([centre, *(self.lever(tau) * root for root in scale)])
+        centre, *spread = self._roots
+        return np.hstack([centre, *(self.lever(tau) * root for root in spread)])
 
     @cached_property
     def _roots(self) -> list[np.ndarray]:
         parts = (
-            [self.of_centre] if self.pilot.log_scale is None else [self.of_centre, self.of_scale]
+            [self.of_centre]
+            if self.pilot.log_sigma_fit is None
+            else [self.of_centre, self.of_scale]
         )
         return [Root.of(part).shared for part in parts]
 
@@ -82,7 +84,7 @@ class PilotErrors:
     @cached_property
     def of_scale(self) -> Symmetric:
         """An error e in log σ moves b by Je, with J = (Σ w x x' / σ²)⁻¹ Σ w x x' / σ."""
-        pilot, fit = self.pilot, self.pilot.log_scale
+        pilot, fit = self.pilot, self.pilot.log_sigma_fit
         assert fit is not None
         centre, R = pilot.centre, pilot.centre.information
         psi = partial(

@@ -47,13 +47,13 @@ def total_edf(errors: PilotErrors, found: QuantileFit, step: Step) -> np.ndarray
 
 
 def _pilot_edf(errors: PilotErrors, tau: float) -> np.ndarray:
-    """The scale counts by its share of the variance of β₀."""
+    """The spread counts by its share of the variance of β₀."""
     pilot = errors.pilot
     unused = pilot.centre.solution.shrinkage
-    if pilot.log_scale is not None:
-        from_scale = errors.lever(tau) ** 2 * pilot.log_scale.psi.variance
+    if pilot.log_sigma_fit is not None:
+        from_scale = errors.lever(tau) ** 2 * pilot.log_sigma_fit.psi.variance
         share = from_scale / (from_scale + pilot.centre.psi.variance)
-        unused = unused * (1 - share * (1 - pilot.log_scale.solution.shrinkage))
+        unused = unused * (1 - share * (1 - pilot.log_sigma_fit.solution.shrinkage))
     return 1 - unused
 
 

@@ -79,7 +79,7 @@ class CensoredLoss:
             own, *derivatives = self.tables[side].derivatives(residuals[at])
             value += float(chunk.weight[at] @ own)
             for order, (row, derivative) in enumerate(zip(rows, derivatives, strict=True), 1):
-                row[at] = chunk.weight[at] * derivative * (-1 / chunk.scale[at]) ** order
+                row[at] = chunk.weight[at] * derivative * (-1 / chunk.sigma[at]) ** order
         return Derivatives(value, *rows)
 
 
@@ -138,7 +138,7 @@ def _root_of_what_is_left(gram: np.ndarray, missing: np.ndarray) -> np.ndarray:
 def _missing(chunk: Chunk, loss: CensoredLoss, raw: Raw) -> Sums:
     sides, residuals = chunk.carried["side"], chunk.residuals(raw)
     shares = sum(loss.tables[side].missing(residuals) * (sides == side) for side in (-1, 1))
-    return (chunk.matrix.gram(chunk.weight * shares / chunk.scale**2),)
+    return (chunk.matrix.gram(chunk.weight * shares / chunk.sigma**2),)
 
 
 def completed(

@@ -158,7 +158,7 @@ def minimise_exactly(
 ) -> ExactSolution:
     extras = extras or Extras()
     stack = Stacked(problem, [extras.absolute, extras.inequalities], len(start))
-    weight = stack.rows.gather(lambda chunk: chunk.weight / chunk.scale)
+    weight = stack.rows.gather(lambda chunk: chunk.weight / chunk.sigma)
     kinks, limits = stack.counts
     boxed = stack.data + kinks
     y = np.concatenate([stack.rows.gather(lambda c: c.y), np.zeros(kinks), np.zeros(limits)])

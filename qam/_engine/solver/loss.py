@@ -84,7 +84,7 @@ class SmoothedCheck:
         residuals = chunk.residuals(raw) - self.kink if self.kink else chunk.residuals(raw)
         rows = np.empty((4, len(residuals)))
         _derivatives(
-            residuals, chunk.weight, chunk.scale, self.tau, self.alpha, self._minimum, rows
+            residuals, chunk.weight, chunk.sigma, self.tau, self.alpha, self._minimum, rows
         )
         return Derivatives(float(rows[0].sum()), *rows[1:])
 
@@ -102,7 +102,7 @@ def kernel_density(t: np.ndarray) -> np.ndarray:
 def _derivatives(
     residuals: np.ndarray,
     weight: np.ndarray,
-    scale: np.ndarray,
+    sigma: np.ndarray,
     tau: float,
     alpha: float,
     minimum: float,
@@ -114,7 +114,7 @@ def _derivatives(
         inside = 1 - t * t
         psi = tau - 0.5 + t * (15 / 16 - t * t * (5 / 8 - 3 / 16 * t * t))
         rows[0, i] = weight[i] * (residuals[i] * psi + alpha * 5 / 32 * inside**3 - minimum)
-        unit = 1 / scale[i]
+        unit = 1 / sigma[i]
         rows[1, i] = -weight[i] * unit * psi
         curvature = weight[i] * unit * unit * inverse * inside
         rows[2, i] = 15 / 16 * curvature * inside

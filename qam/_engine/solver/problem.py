@@ -116,7 +116,7 @@ class Problem:
 
 
 def _scaled_gram(chunk: Chunk) -> Sums:
-    return chunk.matrix.gram(chunk.weight / chunk.scale**2), chunk.weight.sum()
+    return chunk.matrix.gram(chunk.weight / chunk.sigma**2), chunk.weight.sum()
 
 
 def expansion_sums(chunk: Chunk, loss: SmoothLoss, raw: Raw, hessian: bool) -> Sums:
@@ -137,5 +137,5 @@ def _residuals(chunk: Chunk, raw: Raw, unit: float) -> Sums:
 def _winsorised(chunk: Chunk, raw: Raw, low: float, high: float) -> Chunk:
     fitted = chunk.matrix @ raw if raw.any() else 0.0
     return replace(
-        chunk, y=np.clip(chunk.y, fitted + low * chunk.scale, fitted + high * chunk.scale)
+        chunk, y=np.clip(chunk.y, fitted + low * chunk.sigma, fitted + high * chunk.sigma)
     )

@@ -1,6 +1,6 @@
 """A design in the current format. Kernels do not check their indices, so sizes are checked here."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from math import prod
 from typing import Any
 
@@ -15,7 +15,7 @@ from qam._formula.syntax import parse
 from qam._response.bounds import Bounds
 from qam._response.kinds import KINDS, Censoring, Response
 from qam._response.transform import TRANSFORMS, Transform
-from qam._terms.design import Design
+from qam._terms.design import Design, ExpectedCount
 from qam._terms.term import Margin, Term
 
 Saved = dict[str, Any]
@@ -35,6 +35,7 @@ def picked(saved: Saved, names: str) -> Saved:
 
 
 def write_design(design: Design) -> Saved:
+    first = design.expected
     return {
         "schema": _write_schema(design.schema),
         "response": _write_response(design.response),
@@ -42,6 +43,7 @@ def write_design(design: Design) -> Saved:
         "offsets": design.offsets,
         "ranges": list(design.ranges.items()),
         "level_ranges": list(design.level_ranges.items()),
+        "expected": first and (write_design(first.design), first.params, first.limits),
     }
 
 
@@ -54,6 +56,10 @@ def read_design(saved: Saved, functions: Functions) -> Design:
         ranges=dict(saved["ranges"]),
         level_ranges=dict(saved["level_ranges"]),
     )
+    if (first := saved["expected"]) is not None:
+        design = replace(
+            design, expected=ExpectedCount(read_design(first[0], functions), *first[1:])
+        )
     for (factor, _), ends in design.level_ranges.items():
         require(ends.shape == (len(design.schema.variables[factor].levels), 2), "range")
     levels_agree = all(

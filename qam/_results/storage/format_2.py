@@ -16,7 +16,7 @@ def upgrade(document: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
         model |= {"new_groups": [[refit["new"], refit] for refit in refits], "fingerprint": None}
         model["grouping"]["weights"] = None
         for design in (one["design"] for one in (model, *refits)):
-            design["response"] = _response(design)
+            design |= {"response": _response(design), "expected": None}
             for term in design["terms"]:
                 if any(margin["raw"]["type"] == "beyond" for margin in term["margins"]):
                     term["source"] = str(Name(term["label"]))
