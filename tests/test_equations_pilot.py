@@ -184,7 +184,7 @@ def test_the_marginal_likelihood_is_a_normal_density():
     assert MarginalLikelihood(solution, 0.3).value == pytest.approx(wanted)
 
 
-@pytest.mark.parametrize(("part", "gamma"), [("centre", 1.0), ("log_scale", 1.5)])
+@pytest.mark.parametrize(("part", "gamma"), [("centre", 1.0), ("log_sigma_fit", 1.5)])
 def test_the_pilots_lambdas_are_the_likeliest_at_its_dispersion(part, gamma):
     """(2.5), with H = c Σ xx'/σ² and φ = γvc. The search stops within 0.01 for each λ."""
     d = draw(2000)

@@ -26,7 +26,7 @@ from qam._terms.design import EXPECTED, ExpectedCount
 from qam._terms.model_matrix import ModelMatrix, build_model_matrix
 
 _CURVE: dict[str, Node] = {"bs": Literal("cs"), "k": Literal(10.0)}
-_CURVE_WITH_NO_LINE = _CURVE | {"bs": Literal("tp"), "m": vector([2.0, 0.0])}
+_CURVE_WITH_NO_LINE: dict[str, Node] = _CURVE | {"bs": Literal("tp"), "m": vector([2.0, 0.0])}
 _MOST_STEPS, _SETTLED = 12, 1e-4  # the mean square of a change in the log of the mean
 _LOG_RANGE = 30.0
 _NOTE = (
