@@ -18,10 +18,10 @@ from qam._errors import QAMError, QAMWarning
 from qam._version import __version__ as __version__
 
 if _TYPE_CHECKING:
-    from qam._api.compare import compare
     from qam._api.diagnostics import Check, CriterionCurve
-    from qam._api.fit import fit
-    from qam._api.load import load
+    from qam._api.fit import compare, fit, load
+
+    pass
     from qam._api.many_quantiles import Fits
     from qam._api.one_quantile import Fit
     from qam._api.regressor import QAMRegressor as QAMRegressor
@@ -50,10 +50,10 @@ __all__ = [
 # Names load on first use, which keeps `qam --help` instant and scikit-learn optional.
 _HOMES = {
     "fit": "_api.fit",
-    "compare": "_api.compare",
+    "compare": "_api.fit",
     "select": "_api.select",
     "kqr": "_api.select",
-    "load": "_api.load",
+    "load": "_api.fit",
     "Check": "_api.diagnostics",
     "CriterionCurve": "_api.diagnostics",
     "Fit": "_api.one_quantile",

@@ -50,7 +50,7 @@ class Conflict(NamedTuple):
 
     these: tuple[str, ...]
     those: tuple[str, ...]
-    reason: str
+
     message: str
 
 
@@ -67,67 +67,52 @@ CONFLICTS = (
     Conflict(
         ("published",),
         ("censored",),
-        "The published procedure fits the check loss, which needs every response.",
         "{0} cannot fit the censored {1}. Use select with its default.",
     ),
     Conflict(
         ("exact", "nychka", "acv", "rcv", "cv", "no intercept", "qss"),
         ("censored",),
-        "These fit or score the check loss itself, which needs every response.",
         "{0} cannot fit the censored {1}.",
     ),
     Conflict(
         ("conformalize",),
         ("censored",),
-        "It ranks the held-out responses, so none of those may be censored.",
         "conformalize needs every held-out response, but some are censored.",
     ),
     Conflict(
         ("qss", "rcv", "cv", "exact", "nychka", "no constant"),
         ("dask",),
-        "These keep a number for each row between passes, or refit for each fold or row.",
         f"{_ON_DASK} Leave it out, or pass a sample that fits in memory.",
     ),
     Conflict(
         ("compare", "select", "rows in memory"),
         ("dask",),
-        "These work on rows in memory.",
         f"{_ON_DASK} Pass a sample that fits in memory.",
     ),
     Conflict(
         ("acv", "rcv"),
         _DEPENDENT,
-        "Leaving out one row says little while the rows that are like it stay in.",
         "{0} leaves out one independent row at a time, so it cannot allow for {1}. Use 'cv'.",
     ),
     Conflict(
         ("select by sic",),
         _DEPENDENT,
-        "It counts every row as independent.",
         "{0} counts every row as independent, so it cannot allow for {1}. Use the default, or 'cv'.",
     ),
     Conflict(
         ("offset", "convex"),
         ("auto transform",),
-        "These mean something else under each transform.",
         "{0} means something else on each scale, so {1} cannot choose one. Name the transform.",
     ),
-    Conflict(
-        ("acv",),
-        ("qss",),
-        "The criterion needs a hat matrix, and total variation has none.",
-        "{0} needs a hat matrix, and a qss term has none. Use 'gacv'.",
-    ),
+    Conflict(("acv",), ("qss",), "{0} needs a hat matrix, and a qss term has none. Use 'gacv'."),
     Conflict(
         ("nychka",),
         ("qss", "monotone", "convex"),
-        "Its reweighted least squares takes only quadratic penalties.",
         "{0} cannot fit qss terms or constraints, such as {1}.",
     ),
     Conflict(
         ("select",),
         ("no intercept",),
-        "Each candidate is centred, so the constant must come from the intercept.",
         "Selection needs an intercept; remove the '- 1' or '0' from the formula.",
     ),
 )

@@ -10,12 +10,12 @@ from scipy.signal import lfilter
 from qam._data.grouping import Grouping
 from qam._dependence import blocks
 from qam._dependence.columns import Columns, correlation_of
-from qam._dependence.spectrum import _exponential
+from qam._dependence.correlation import _exponential
 from qam._dependence.strata import BlockStrata
 from qam._engine.preparation import whole_problem
-from qam._engine.solver.problem import Expansion
 from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
+from qam._linalg.maps import Expansion
 from qam._terms.chunks import LocalRows
 from qam._terms.matrix import SplitMatrix
 from qam._terms.model_matrix import build_model_matrix

@@ -12,8 +12,9 @@ from distributed import Client, LocalCluster
 import qam
 from qam import _constants
 from qam._cli.main import main
-from qam._data import survey
+from qam._data import partitions
 from qam._data.grouping import Grouping
+from qam._data.partitions import survey
 from qam._pipeline.options import Options
 from qam._pipeline.responses import with_response
 from qam._terms import partitioned
@@ -32,7 +33,7 @@ def cluster():
 @pytest.fixture(autouse=True)
 def small_sample(monkeypatch):
     """So that the client sees only part of a table of a size that a test can afford."""
-    monkeypatch.setattr(survey, "SAMPLE_ROWS", 2000)
+    monkeypatch.setattr(partitions, "SAMPLE_ROWS", 2000)
 
 
 def awkward(d):
@@ -63,7 +64,7 @@ def test_partitions_give_the_in_memory_fit(memory, monkeypatch):
 @pytest.mark.parametrize("rare", [False, True])
 def test_a_sample_settles_the_search_and_few_passes_finish_it(rare, monkeypatch):
     monkeypatch.setattr(partitioned, "workers_memory", lambda: 0)
-    monkeypatch.setattr(survey, "SAMPLE_ROWS", 30_000)
+    monkeypatch.setattr(partitions, "SAMPLE_ROWS", 30_000)
     d, reads = draw(150_000), []
     if rare:
         d.loc[:59, "g"], d.loc[:59, "y"] = "rare", 5 * d.y[:60] + 10

@@ -149,9 +149,9 @@ def test_the_pilots_covariance_adds_the_scales_through_its_lever(errors):
     X, Z = dense(pilot.plain)[0], scaled_design(pilot)
     light = 0.01 * np.exp(fit.penalties.bounds(np.sum(Z**2, axis=0)).middle) @ fit.penalties.weights
     J = np.linalg.solve(Z.T @ Z + np.diag(light), Z.T @ X)
-    of_scale = J @ of_pilot_fit(fit, X, 1.5) @ J.T
+    of_spread = J @ of_pilot_fit(fit, X, 1.5) @ J.T
     for tau in (0.05, TAU):
-        wanted = errors.of_centre + lever(pilot, tau) ** 2 * of_scale
+        wanted = errors.of_centre + lever(pilot, tau) ** 2 * of_spread
         assert_same_covariance(errors.covariance(tau), wanted, 1e-3)
 
 
@@ -215,7 +215,7 @@ def test_two_levels_share_what_each_leaves_of_the_pilots_errors(errors, found):
         calibration(pilot) @ (np.eye(len(pilot.projected_sigma)) - departure(one)[3])
         for one in (other, found)
     )
-    shared = errors.of_centre + lever(pilot, 0.2) * lever(pilot, TAU) * errors.of_scale
+    shared = errors.of_centre + lever(pilot, 0.2) * lever(pilot, TAU) * errors.of_spread
     wanted = low @ shared @ high.T
     product = from_pilot(errors, other) @ from_pilot(errors, found).T
     assert_allclose(product, wanted, atol=5e-3 * np.abs(wanted).max())
@@ -253,8 +253,8 @@ def pilots_edf(pilot, tau):
     ):
         H = fit.psi.curvature * X.T @ X
         e.append(np.linalg.solve(H + np.diag(fit.solution.penalty.diagonal), H).diagonal())
-    of_scale = lever(pilot, tau) ** 2 * pilot.log_sigma_fit.psi.variance
-    return 1 - (1 - e[0]) * (1 - of_scale / (of_scale + pilot.centre.psi.variance) * e[1])
+    of_spread = lever(pilot, tau) ** 2 * pilot.log_sigma_fit.psi.variance
+    return 1 - (1 - e[0]) * (1 - of_spread / (of_spread + pilot.centre.psi.variance) * e[1])
 
 
 def last_step(found):

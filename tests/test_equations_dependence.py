@@ -12,7 +12,7 @@ from test_equations_pilot import dense, psi_of
 from qam._dependence.correlation import Correlated
 from qam._dependence.sandwich import excess
 from qam._dependence.undeclared import _serial, _within_levels
-from qam._engine.solver.problem import Expansion
+from qam._linalg.maps import Expansion
 
 
 @pytest.fixture(scope="module")

@@ -22,10 +22,10 @@ from qam._engine.m_estimation import efficient_psi, fisher_scoring
 from qam._engine.pilot import Pilot, log_sizes
 from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.loss import SmoothedCheck
-from qam._engine.solver.problem import Expansion
 from qam._engine.tuning.marginal_likelihood import MarginalLikelihood
 from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
+from qam._linalg.maps import Expansion
 from qam._search import pairs
 from qam._search.transform import Risk
 

@@ -7,7 +7,7 @@ from conftest import training_of
 from numpy.testing import assert_allclose
 
 import qam
-from qam._engine.tuning import pooling
+from qam._engine.tuning import penalised
 from qam._linalg.arrowhead import Arrowhead
 from qam._terms import cost, many_levels
 from qam._terms.model_matrix import build_model_matrix
@@ -104,7 +104,7 @@ def test_the_reference_level_does_not_change_the_fit():
 def test_pooling_levels_for_the_search_changes_little(monkeypatch):
     d = grouped(6000, 1000)
     pooled = qam.fit(RANDOM, d, 0.8)
-    monkeypatch.setattr(pooling, "_FEWEST", 10**9)
+    monkeypatch.setattr(penalised, "_FEWEST", 10**9)
     wanted = qam.fit(RANDOM, d, 0.8).interval()
     assert 0 < np.max(np.abs(pooled.predict() - wanted.estimate) / wanted.se) < 0.1
 

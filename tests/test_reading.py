@@ -10,9 +10,8 @@ import pandas as pd
 import pytest
 
 from qam import QAMError, QAMWarning
-from qam._cli.read_flags import add_arguments, from_arguments
 from qam._cli.reading.files import read_table
-from qam._cli.reading.options import ReadOptions, Wanted
+from qam._cli.reading.options import ReadOptions, Wanted, add_arguments, from_arguments
 
 CLEAN = "y,x,town\n1.5,10,Köln\n-2.25,,Bonn\n3.0,1200,Köln\n"
 EXPECTED = pd.DataFrame(

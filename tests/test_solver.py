@@ -10,12 +10,12 @@ import qam
 from qam._engine.solver import interior_point, irls
 from qam._engine.solver.distribution import BinnedDistribution, histogram
 from qam._engine.solver.loss import SmoothedCheck
-from qam._engine.solver.problem import Expansion
 from qam._engine.tuning import graduated
 from qam._engine.tuning.graduated import LocalModel
 from qam._engine.tuning.marginal_likelihood import MarginalLikelihood, long_step
 from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
+from qam._linalg.maps import Expansion
 from qam._terms.chunks import Chunk
 from qam._terms.matrix import SplitMatrix, constant_block
 from qam._terms.model_matrix import build_model_matrix

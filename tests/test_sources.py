@@ -13,8 +13,7 @@ import pytest
 
 import qam
 from qam._cli.main import main
-from qam._data.columns import read_column
-from qam._data.table import as_pandas, joined
+from qam._data.table import as_pandas, joined, read_column
 
 ROWS, FIRST = 90, 1234567890123456001
 DAY = datetime.datetime(2024, 3, 9, 20, tzinfo=datetime.UTC)

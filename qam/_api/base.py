@@ -1,5 +1,6 @@
-"""What one fit and a set of fits do alike."""
+"""What the results of a fit and of a selection do alike."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -17,8 +18,7 @@ from qam._response.transform import TransformName
 from qam._results import predictions
 from qam._results.concurvity import concurvity
 from qam._results.contributions import contributions
-from qam._results.effects import BandOptions, effect
-from qam._results.grids import column_name
+from qam._results.effects import BandOptions, column_name, effect
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor, band_table
 from qam._results.observed import Observed
@@ -26,7 +26,9 @@ from qam._results.panels import effects_by_tau, stacked_by_tau
 from qam._results.reports.digest import Digest
 from qam._results.scoring import with_prsquared
 from qam._results.storage import archive
+from qam._results.storage.designs import Saved
 from qam._results.storage.records import write_fits
+from qam._terms.design import Design
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,22 +36,12 @@ if TYPE_CHECKING:
     from qam._results.reports.summary import Summary
 
 
-class Fitted:
+class Result(ABC):
+    """What every fit and selection has."""
+
     _KIND: str  # its name in a saved file
-
-    def __init__(self, model: Model, estimates: Sequence[Estimate], origin: Origin | None) -> None:
-        self._model, self._estimates, self._origin = model, list(estimates), origin
-        self._design = model.design
-        self._last_predictor = Predictor(model, self._estimates, "error", frozenset())
-
-    @property
-    def formula(self) -> str:
-        """str: The formula, ready to be refitted: ``s(.)`` is spelled out, and chosen pairs are added.
-
-        Refitted without the "auto" options, its curves continue straight beyond the data, where
-        those of an automatic fit stay flat.
-        """
-        return self._model.formula
+    _design: Design
+    _estimates: list[Estimate]
 
     @property
     def transform(self) -> str | None:
@@ -73,20 +65,47 @@ class Fitted:
         return low, high
 
     @property
-    def nobs(self) -> int | float:
-        """int or float: The number of rows used, each counted by its frequency weight."""
-        count = self._model.nobs
-        return int(count) if count.is_integer() else count
-
-    @property
-    def terms(self) -> list[str]:
-        """list of str: The labels of the terms, which `effect` takes."""
-        return [term.label for term in self._design.terms]
-
-    @property
     def converged(self) -> bool:
         """bool: Whether every search converged. One that did not has also warned."""
         return all(estimate.converged for estimate in self._estimates)
+
+    def summary(self) -> "Summary":
+        """Summarise a fit's size, R¹, coefficients and tests, or the terms that a selection kept.
+
+        Returns
+        -------
+        Summary
+            Print it, or show it in a notebook.
+            Several quantiles stand side by side.
+        """
+        from qam._results.reports.summary import Summary
+
+        return Summary(self._digest())
+
+    def save(self, path: archive.Path) -> None:
+        """Write the model to a file that `qam.load` opens, in this release and every later one.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. It holds no training rows and no code.
+        """
+        archive.write(path, self._KIND, self._saved())
+
+    @abstractmethod
+    def _digest(self) -> Digest: ...
+
+    @abstractmethod
+    def _saved(self) -> Saved: ...
+
+
+class Predicting(Result):
+    """A result that has one model."""
+
+    def __init__(self, model: Model, estimates: Sequence[Estimate], origin: Origin | None) -> None:
+        self._model, self._estimates, self._origin = model, list(estimates), origin
+        self._design = model.design
+        self._last_predictor = Predictor(model, self._estimates, "error", frozenset())
 
     def interval(
         self,
@@ -103,14 +122,11 @@ class Fitted:
         Parameters
         ----------
         new : table, optional
-            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
-            is lazy.
+            Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
         level : float, default 0.95
             The confidence of the bands.
-        new_levels : {"error", "typical", "marginal"}, default "error"
-            What to do with an unseen level of a random effect; see `Fit.predict`.
-        exclude : str or list of str, optional
-            Terms to set to zero.
+        new_levels, exclude : optional
+            As in `Fit.predict`.
 
         Returns
         -------
@@ -190,12 +206,9 @@ class Fitted:
         Parameters
         ----------
         new : table, optional
-            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
-            is lazy.
-        new_levels : {"error", "typical", "marginal"}, default "error"
-            What to do with an unseen level of a random effect; see `Fit.predict`.
-        exclude : str or list of str, optional
-            Terms to set to zero.
+            Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
+        new_levels, exclude : optional
+            As in `Fit.predict`.
 
         Returns
         -------
@@ -216,6 +229,57 @@ class Fitted:
         """
         table = _stacked_contributions if self._KIND == "fits" else contributions
         return self._on_rows(new, self._predictor(new_levels, exclude), "contributions()", table)
+
+    def _column_kinds(self, new_levels: str = "error", exclude: Any = ()) -> dict[str, str]:
+        """Of the columns that `predict` reads."""
+        variables = Predictor.of(self._model, self._estimates, new_levels, exclude).variables
+        return self._design.schema.narrowed(variables).column_kinds
+
+    def _predictor(self, new_levels: str = "error", exclude: Any = ()) -> Predictor:
+        predictor = Predictor.of(self._model, self._estimates, new_levels, exclude)
+        last = self._last_predictor
+        if (predictor.excluded, new_levels) == (last.excluded, last.new_levels):
+            predictor = last  # a service calls with the same options each time
+        self._last_predictor = predictor
+        return predictor
+
+    def _on_rows(
+        self, new: Any, predictor: Predictor, what: str, table: Callable[[Predictor, Encoded], Any]
+    ) -> Any:
+        """On `new`, lazily if it is a Dask frame; or else on the training rows."""
+        if new is None:
+            return table(predictor, self._encode(None, what))
+        return lazily(new, partial(_on_table, predictor, table))
+
+    def _encode(self, data: Any, what: str) -> Encoded:
+        if data is not None:
+            return predictions.encode(self._design, data)
+        training = whole(self._origin, f"{what} with no table").in_table
+        return Encoded(training.values, training.kept, training.index)
+
+
+class Fitted(Predicting):
+    """What `Fit` and `Fits` share."""
+
+    @property
+    def formula(self) -> str:
+        """str: The formula, ready to be refitted: ``s(.)`` is spelled out, and chosen pairs are added.
+
+        Refitted without the "auto" options, its curves continue straight beyond the data, where
+        those of an automatic fit stay flat.
+        """
+        return self._model.formula
+
+    @property
+    def nobs(self) -> int | float:
+        """int or float: The number of rows used, each counted by its frequency weight."""
+        count = self._model.nobs
+        return int(count) if count.is_integer() else count
+
+    @property
+    def terms(self) -> list[str]:
+        """list of str: The labels of the terms, which `effect` takes."""
+        return [term.label for term in self._design.terms]
 
     def concurvity(self, data: Any = None, *, full: bool = True) -> pd.DataFrame:
         """Measure how far other terms can stand in for each term, from 0 to 1.
@@ -276,19 +340,6 @@ class Fitted:
             self._predictor(new_levels), self._origin, data, weights, level, self._KIND == "fits"
         )
 
-    def summary(self) -> "Summary":
-        """Summarise the fit: its size, R¹, parametric coefficients, and each term's edf and test.
-
-        Returns
-        -------
-        Summary
-            Print it, or show it in a notebook.
-            For `Fits`, it sets the quantiles side by side.
-        """
-        from qam._results.reports.summary import Summary
-
-        return Summary(self._digest())
-
     def design_matrix(self, data: Any = None) -> Any:
         """Build the model matrix X, in the basis of `params`.
 
@@ -304,16 +355,6 @@ class Fitted:
             prediction on the model's scale.
         """
         return predictions.design_matrix(self._design, self._encode(data, "design_matrix()"))
-
-    def save(self, path: archive.Path) -> None:
-        """Write the model to a file that `qam.load` opens, in this release and every later one.
-
-        Parameters
-        ----------
-        path : str or path-like
-            The file to write. It holds no training rows and no code.
-        """
-        archive.write(path, self._KIND, write_fits(self._model, self._scored()))
 
     def to_html(self, path: archive.Path | None = None) -> str:
         """Write a report: findings and failed checks in sentences, then plots, summary and checks.
@@ -340,11 +381,12 @@ class Fitted:
         from qam._results.reports.fit_summary import fit_summary, fits_summary
 
         model, estimates = self._model, self._scored()
-        return (
-            fits_summary(model, estimates)
-            if self._KIND == "fits"
-            else fit_summary(model, *estimates)
-        )
+        if self._KIND == "fits":
+            return fits_summary(model, estimates)
+        return fit_summary(model, *estimates)
+
+    def _saved(self) -> Saved:
+        return write_fits(self._model, self._scored())
 
     def _scored(self) -> list[Estimate]:
         """With their R¹, which takes a pass over the rows that a fit need not wait for."""
@@ -352,33 +394,6 @@ class Fitted:
             rows = Observed.in_training(self._model, self._origin.in_table)
             self._estimates = with_prsquared(self._design, self._estimates, rows)
         return self._estimates
-
-    def _column_kinds(self, new_levels: str = "error", exclude: Any = ()) -> dict[str, str]:
-        """Of the columns that `predict` reads."""
-        variables = Predictor.of(self._model, self._estimates, new_levels, exclude).variables
-        return self._design.schema.narrowed(variables).column_kinds
-
-    def _predictor(self, new_levels: str = "error", exclude: Any = ()) -> Predictor:
-        predictor = Predictor.of(self._model, self._estimates, new_levels, exclude)
-        last = self._last_predictor
-        if (predictor.excluded, new_levels) == (last.excluded, last.new_levels):
-            predictor = last  # a service calls with the same options each time
-        self._last_predictor = predictor
-        return predictor
-
-    def _on_rows(
-        self, new: Any, predictor: Predictor, what: str, table: Callable[[Predictor, Encoded], Any]
-    ) -> Any:
-        """On `new`, lazily if it is a Dask frame; or else on the training rows."""
-        if new is None:
-            return table(predictor, self._encode(None, what))
-        return lazily(new, partial(_on_table, predictor, table))
-
-    def _encode(self, data: Any, what: str) -> Encoded:
-        if data is not None:
-            return predictions.encode(self._design, data)
-        training = whole(self._origin, f"{what} with no table").in_table
-        return Encoded(training.values, training.kept, training.index)
 
     def _plot_effects(
         self, terms: Any, data: Any, options: BandOptions, residuals: bool = False

@@ -12,6 +12,7 @@ from qam._errors import warn
 from qam._results.checks import run_checks
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
+from qam._results.panels import stacked_by_tau
 from qam._results.scoring import centiles_of
 
 if TYPE_CHECKING:
@@ -117,12 +118,7 @@ def checked(
     shares, sizes, on_bases = zip(
         *(run_checks(model, e, seen, confidence) for e in estimates), strict=True
     )
-    table, basis = (
-        pd.concat(parts, keys=taus, names=["tau"]).reset_index(0).reset_index(drop=True)
-        if by_tau
-        else parts[0]
-        for parts in (shares, sizes)
-    )
+    table, basis = (stacked_by_tau(p, estimates, True) if by_tau else p[0] for p in (shares, sizes))
     middle = int(np.abs(np.array(taus) - 0.5).argmin())
     findings = findings_for(model, estimates[middle], origin, data)
     advice = [

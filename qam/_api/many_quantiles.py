@@ -105,12 +105,9 @@ class Fits(WholeDistribution, ByTau[Fit]):
         Parameters
         ----------
         new : table, optional
-            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
-            is lazy.
-        new_levels : {"error", "typical", "marginal"}, default "error"
-            What to do with an unseen level of a random effect; see `Fit.predict`.
-        exclude : str or list of str, optional
-            Terms to set to zero.
+            Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
+        new_levels, exclude : optional
+            As in `Fit.predict`.
 
         Returns
         -------
@@ -145,14 +142,8 @@ class Fits(WholeDistribution, ByTau[Fit]):
             Two of `taus`. The result is the first less the second.
         data : table, optional
             The rows at which to evaluate; by default, a grid.
-        level : float, default 0.95
-            The confidence of the bands.
-        simultaneous : bool, default False
-            Whether a band holds at all of its rows at once, and not just at each.
-        derivative : {0, 1, 2}, default 0
-            The order of the derivative in the term's first numeric covariate.
-        points : int, optional
-            The size of the grid for each numeric covariate.
+        level, simultaneous, derivative, points : optional
+            As in `effect`.
 
         Returns
         -------
@@ -253,10 +244,8 @@ class Fits(WholeDistribution, ByTau[Fit]):
             The terms to draw; by default, all but the intercept.
         data : table, optional
             The rows behind the rugs; by default, the training rows.
-        level : float, default 0.95
-            The confidence of the bands.
-        simultaneous : bool, default False
-            Whether a band holds at all of its rows at once, and not just at each.
+        level, simultaneous : optional
+            As in `effect`.
 
         Returns
         -------

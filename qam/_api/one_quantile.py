@@ -10,7 +10,7 @@ from qam._api.base import Fitted
 from qam._api.diagnostics import CriterionCurve
 from qam._api.origin import Origin, whole
 from qam._errors import QAMError
-from qam._pipeline.criterion_curve import criterion_curve
+from qam._pipeline.refits import criterion_curve
 from qam._results import predictions
 from qam._results.differences import between_levels
 from qam._results.effects import BandOptions
@@ -178,8 +178,7 @@ class Fit(Fitted):
         Parameters
         ----------
         new : table, optional
-            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
-            is lazy.
+            Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
         new_levels : {"error", "typical", "marginal"}, default "error"
             What to do with an unseen level of a random effect. "typical" sets its effect to zero, for
             the quantile within an average group. "marginal" gives the quantile for a row of an unknown
@@ -229,14 +228,8 @@ class Fit(Fitted):
             Two levels of that factor. The result is the first less the second.
         data : table, optional
             The rows at which to evaluate; by default, a grid over the range that both levels cover.
-        level : float, default 0.95
-            The confidence of the bands.
-        simultaneous : bool, default False
-            Whether a band holds at all of its rows at once, and not just at each.
-        derivative : {0, 1, 2}, default 0
-            The order of the derivative in the term's first numeric covariate.
-        points : int, optional
-            The size of the grid for each numeric covariate.
+        level, simultaneous, derivative, points : optional
+            As in `effect`.
         group_means : bool, default False
             Whether to add every other term that holds the factor, which gives the whole gap between the
             levels. Curves by level are centred, so without it the result compares only their shapes.
@@ -285,10 +278,8 @@ class Fit(Fitted):
             The terms to draw; by default, all but the intercept.
         data : table, optional
             The rows behind the rugs; by default, the training rows.
-        level : float, default 0.95
-            The confidence of the bands.
-        simultaneous : bool, default False
-            Whether a band holds at all of its rows at once, and not just at each.
+        level, simultaneous : optional
+            As in `effect`.
         residuals : bool, default False
             Whether to add partial residuals: the term's value plus the residual. A share τ of them
             should lie below the curve, unless rows have weights, or are censored and so left out.

@@ -13,15 +13,15 @@ from qam._data.table import Table
 from qam._data.variables import UNSEEN, sliced
 from qam._dependence.undeclared import Finding, columns_to_test
 from qam._errors import QAMError
-from qam._pipeline.advice import advice
 from qam._pipeline.options import GivenRows, Options
+from qam._pipeline.refits import advice
 from qam._pipeline.responses import with_response
 from qam._pipeline.stages import SearchEnd, read
 from qam._response.bounds import Bounds
 from qam._response.training import Training
+from qam._results.checks import undeclared_dependence
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed, columns_named, weights_named
-from qam._results.sign_tests import undeclared_dependence
 
 _CHECKED_ROWS = 1_000_000
 

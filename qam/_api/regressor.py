@@ -14,8 +14,7 @@ except ImportError as error:
     raise ImportError("QAMRegressor needs scikit-learn: install pyqam[sklearn].") from error
 
 from qam._api.fit import fit
-from qam._data.columns import read_column
-from qam._data.table import Table
+from qam._data.table import Table, read_column
 from qam._errors import QAMError, warn
 from qam._formula.formula import read_formula
 from qam._formula.syntax import Name

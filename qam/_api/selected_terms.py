@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qam._api.base import lazily, write_page
+from qam._api.base import Predicting, Result, lazily, write_page
 from qam._api.many_quantiles import ByTau
 from qam._api.one_quantile import Fit
 from qam._api.origin import Origin, observed
@@ -18,19 +18,17 @@ from qam._results.new_rows import Predictor, quantile_series
 from qam._results.reports.digest import Digest
 from qam._results.reports.findings import by_tau, remarks
 from qam._results.storage import archive
+from qam._results.storage.designs import Saved
 from qam._results.storage.records import write_selections
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from qam._results.reports.summary import Summary
 
-
-class _Reported:
-    _KIND: str  # its name in a saved file
-
+class _Reported(Result):
     def __init__(self, found: Sequence[Selected], origin: Origin | None) -> None:
         self._found, self._origin = list(found), origin
+        self._design, self._estimates = found[0][1].design, [one[2] for one in found]
 
     @property
     def variables(self) -> list[str]:
@@ -42,37 +40,13 @@ class _Reported:
         """list of str: Remarks on constant, identifier-like, duplicated and nearly duplicated columns."""
         return remarks(self._found)
 
-    @property
-    def transform(self) -> str | None:
-        """str or None: The model's scale, as `Fit.transform`."""
-        return Fit(*self._found[0][1:]).transform
-
-    @property
-    def bounds(self) -> tuple[float | None, float | None]:
-        """tuple: The limits of predictions, as `Fit.bounds`."""
-        return Fit(*self._found[0][1:]).bounds
-
-    @property
-    def converged(self) -> bool:
-        """bool: Whether every search converged."""
-        return all(estimate.converged for _, _, estimate in self._found)
-
-    def summary(self) -> "Summary":
-        """Summarise which terms stay, and how much each matters.
-
-        Returns
-        -------
-        Summary
-            Print it, or show it in a notebook.
-        """
-        from qam._results.reports.summary import Summary
-
-        return Summary(self._digest())
-
     def _digest(self) -> Digest:
         from qam._results.reports.selection_report import selection_summary
 
         return selection_summary(self._found)
+
+    def _saved(self) -> Saved:
+        return write_selections(self._found)
 
     def to_html(self, path: archive.Path | None = None) -> str:
         """Write a report of what matters at which level, with plots.
@@ -92,35 +66,25 @@ class _Reported:
         rows = [observed(model, self._origin, None) for _, model, _ in self._found]
         return write_page(selection_page(self._found, rows), path)
 
-    def save(self, path: archive.Path) -> None:
-        """Write the model to a file that `qam.load` opens, in this release and every later one.
-
-        Parameters
-        ----------
-        path : str or path-like
-            The file to write. It holds no training rows and no code.
-        """
-        archive.write(path, self._KIND, write_selections(self._found))
-
-    def _column_kinds(self, **options: Any) -> dict[str, str]:
-        fits = (Fit(model, estimate) for _, model, estimate in self._found)
-        return {name: kind for fit in fits for name, kind in fit._column_kinds(**options).items()}
-
     def _plot_importance(self) -> "Figure":
         from qam._results.plots.selection import plot_importance
 
         tables = (by_tau(self._found, column) for column in ("importance", "selected"))
-        return plot_importance(next(tables), next(tables), self._found[0][1].design.response.label)
+        return plot_importance(next(tables), next(tables), self._design.response.label)
 
 
-class Selection(_Reported):
-    """The terms that stay at one level, and their fit. Made by `qam.select`, `qam.kqr` or `qam.load`."""
+class Selection(_Reported, Predicting):
+    """The terms that stay at one τ, and their fit. Made by `qam.select`, `qam.kqr` or `qam.load`.
+
+    Its bands ignore the selection. The published procedure has none, so there they are NaN.
+    """
 
     __module__ = "qam"
     _KIND = "selection"
 
     def __init__(self, found: Selected, origin: Origin | None = None) -> None:
         super().__init__([found], origin)
+        Predicting.__init__(self, found[1], [found[2]], origin)
         self._outcome, self._fit = found[0], Fit(found[1], found[2], origin)
 
     def __repr__(self) -> str:
@@ -173,65 +137,6 @@ class Selection(_Reported):
             As `Fit.predict`.
         """
         return self._fit.predict(new, new_levels=new_levels, exclude=exclude)
-
-    def interval(
-        self, new: Any = None, level: float = 0.95, *, new_levels: str = "error", exclude: Any = ()
-    ) -> pd.DataFrame:
-        """Give the quantile with a confidence band that ignores the selection.
-
-        Parameters
-        ----------
-        new : table, optional
-            Rows with the columns that stay; by default, the training rows.
-        level : float, default 0.95
-            The confidence of the bands.
-        new_levels, exclude : optional
-            As in `Fit.predict`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            As `Fit.interval`. The published procedure has no band, so there it is NaN.
-        """
-        return self._fit.interval(new, level, new_levels=new_levels, exclude=exclude)
-
-    def effect(self, term: str, data: Any = None, **options: Any) -> pd.DataFrame:
-        """Tabulate the effect of a term that stays.
-
-        Parameters
-        ----------
-        term : str
-            Its label.
-        data : table, optional
-            The rows at which to evaluate; by default, a grid.
-        **options
-            The `level`, `simultaneous`, `derivative` and `points` of `Fit.effect`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            As `Fit.effect`.
-        """
-        return self._fit.effect(term, data, **options)
-
-    def contributions(
-        self, new: Any = None, *, new_levels: str = "error", exclude: Any = ()
-    ) -> pd.DataFrame:
-        """Split each row's prediction into the terms that stay.
-
-        Parameters
-        ----------
-        new : table, optional
-            Rows with the columns that stay; by default, the training rows.
-        new_levels, exclude : optional
-            As in `Fit.predict`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            As `Fit.contributions`.
-        """
-        return self._fit.contributions(new, new_levels=new_levels, exclude=exclude)
 
     def plot(self, kind: str = "components") -> "Figure":
         """Draw the selection.
@@ -324,6 +229,11 @@ class Selections(_Reported, ByTau[Selection]):
             A map with a row for each term.
         """
         return self._plot_importance()
+
+    def _column_kinds(self, **options: Any) -> dict[str, str]:
+        return {
+            n: kind for one in self.values() for n, kind in one._column_kinds(**options).items()
+        }
 
     def _stacked(self, name: str) -> pd.DataFrame:
         return pd.concat(

@@ -11,10 +11,9 @@ from scipy.special import ndtr, ndtri
 
 from qam import _limits
 from qam._api.base import Fitted, lazily
-from qam._data.columns import read_column
 from qam._data.partitions import is_dask_frame
 from qam._data.per_row import per_row
-from qam._data.table import Table
+from qam._data.table import Table, read_column
 from qam._data.variables import Encoded
 from qam._errors import QAMError
 from qam._options import refuse
@@ -38,8 +37,7 @@ class WholeDistribution(Fitted):
         Parameters
         ----------
         new : table, optional
-            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
-            is lazy.
+            Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
         y : float, str or array-like, optional
             A number, a column's name or a value for each row; by default, the row's own response.
         new_levels, exclude : optional
@@ -70,8 +68,7 @@ class WholeDistribution(Fitted):
         Parameters
         ----------
         new : table, optional
-            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
-            is lazy.
+            Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
         y : float, str or array-like, optional
             A number, a column's name or a value for each row; by default, the row's own response.
         new_levels, exclude : optional
@@ -94,8 +91,7 @@ class WholeDistribution(Fitted):
         Parameters
         ----------
         new : table, optional
-            Rows with the formula's covariates; by default, the training rows. On a Dask frame the result
-            is lazy.
+            Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
         tau : float, list of float or pandas.Series, default 0.5
             A level, or several. A Series gives each row a level of its own, so that this undoes `cdf`.
         new_levels, exclude : optional

@@ -13,10 +13,9 @@ import pandas as pd
 
 import qam
 from qam._cli.output import Output, write_csv
-from qam._cli.read_flags import from_arguments
 from qam._cli.reading.files import read_table
 from qam._cli.reading.folder import read_folder
-from qam._cli.reading.options import ReadOptions, Wanted
+from qam._cli.reading.options import ReadOptions, Wanted, from_arguments
 from qam._errors import QAMError
 from qam._formula.formula import parse_formula, read_formula
 from qam._formula.syntax import Dot, Name, walk
@@ -27,11 +26,7 @@ _CONNECT_SECONDS = 10
 
 
 def fit(arguments: Namespace) -> None:
-    options = {
-        **_shared_options(arguments),
-        "exact": arguments.exact,
-        "interactions": arguments.interactions,
-    }
+    options = _shared_options(arguments, "exact", "interactions")
     if is_partitioned(arguments):
         with partitioned(arguments) as frame:
             result = qam.fit(arguments.formula, frame, **options)
@@ -43,8 +38,7 @@ def fit(arguments: Namespace) -> None:
 def select(arguments: Namespace) -> None:
     if os.path.isdir(arguments.file):
         raise QAMError("select cannot run on a folder of partitions; give it one file.")
-    options = _shared_options(arguments)
-    options |= {name: getattr(arguments, name) for name in ("interactions", "subsamples")}
+    options = _shared_options(arguments, "interactions", "subsamples")
     table = _training_table(arguments)
     _deliver(qam.select(arguments.formula, table, keep=arguments.keep or (), **options), arguments)
 
@@ -67,14 +61,14 @@ def _counted_from_one(table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
-def _shared_options(arguments: Namespace) -> dict[str, Any]:
+def _shared_options(arguments: Namespace, *own: str) -> dict[str, Any]:
     """Checked before the slow work starts."""
     if arguments.tau != ["all"]:
         read_taus(arguments.tau)
     _check_outputs([arguments.file], [arguments.save, arguments.report])
     tau = arguments.tau if len(arguments.tau) > 1 else arguments.tau[0]
     names = (*_PER_ROW, "weight_type", "criterion", "seed", "transform", "bounds", "discrete")
-    return {"tau": tau} | {name: getattr(arguments, name) for name in names}
+    return {"tau": tau} | {name: getattr(arguments, name) for name in (*names, *own)}
 
 
 def _training_table(arguments: Namespace) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from qam import QAMError, QAMWarning, __version__
-from qam._cli import read_flags
+from qam._cli.reading.options import add_arguments
 
 _FILE = "CSV, TSV, Parquet or xlsx; - for standard input"
 
@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     for each in (fit, predict):
         each.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet")
     for each in (fit, predict, select):
-        read_flags.add_arguments(each)
+        add_arguments(each)
     return parser
 
 

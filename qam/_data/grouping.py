@@ -13,11 +13,7 @@ WEIGHT_TYPES = ("frequency", "sampling")
 WHOLE = 63  # the shift that takes every tick to 0
 
 _OCTAVES = 2200  # of floating point
-_MERGED, _MERGED_IF_MANY, _MANY = (
-    0.75,
-    0.15,
-    4000,
-)  # blocks of a depth, over those of the one before
+_MERGED, _MERGED_IF_MANY, _MANY = 0.75, 0.15, 4000  # a depth's blocks, over those of the one before
 _FEW_TIES = 0.98  # distinct times, over rows
 
 

@@ -1,4 +1,7 @@
-"""The little that qam asks of Dask: map over partitions, and merge the results in a tree."""
+"""A Dask frame: mapping over its partitions, and one pass that finds what a design is learned from.
+
+That pass keeps a random sample, a row of every level, and every extreme.
+"""
 
 import ctypes
 import os
@@ -6,13 +9,24 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from itertools import pairwise
+from operator import add
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qam._data.table import Table, joined
+from qam import _limits
+from qam._data.grouping import Grouping, OrderedRows, Spacing, kish_factor, order_of
+from qam._data.per_row import Sources, read_carried, read_weights
+from qam._data.rows import SAMPLE_ROWS, TableRows, by_name, formula_for, read_rows, usable_rows
+from qam._data.table import Table, joined, read_column
+from qam._data.variables import restrict, sliced
+from qam._errors import QAMError
+from qam._formula.functions import Functions
+from qam._formula.syntax import Chain
 
 _FAN_IN = 8
 _TRIM, _MMAP = -1, -3  # mallopt's numbers for the two thresholds
@@ -130,3 +144,120 @@ def reusing_memory() -> Iterator[None]:
         yield
     finally:
         count(-1)
+
+
+@dataclass(frozen=True)
+class Request:
+    formula: str | Chain
+
+    weights: str | None
+    missing: str
+    functions: Functions | None
+    seed: int
+    carried: Sources
+    grouping: Grouping
+    columns: Sequence[str] = ()  # those that the formula reads
+    weight_factor: float = 1.0
+
+    def read(self, frame: pd.DataFrame) -> TableRows:
+        return read_rows(
+            self.formula, frame, self.weights, self.missing, self.functions, self.carried
+        )
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The rows with the smallest random `keys` are a uniform sample, however partitions differ."""
+
+    frame: pd.DataFrame
+    keys: np.ndarray
+    rows: int
+    dropped: int
+    weights: np.ndarray  # their sum, and that of their squares
+    spacing: Spacing
+    periods: list[tuple[float, float]]  # each partition's first and last time
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    request: Request
+    sample: OrderedRows  # with the grouping of all the rows
+    frame: pd.DataFrame  # from which the sample was read
+    partitions: list[Any]  # with only the columns in use
+    rows: int  # that are usable
+
+
+def survey(request: Request, data: Any) -> Surveyed:
+    given, grouping = {"weights": request.weights, **request.carried}, request.grouping
+    named = {role: source for role, source in given.items() if source is not None}
+    for role in (role for role, source in named.items() if not isinstance(source, str)):
+        raise QAMError(f"With a Dask frame, {role} must be the name of a column.")
+    table = Table((data := as_stored(data))._meta)
+    _, columns = formula_for(request.formula, table, *named.values())
+    wanted = table.select([*columns, *named.values()]).columns
+    data = data[[label for label in data.columns if str(label) in wanted]]
+    if grouping.cluster is not None:  # each cluster then lies in one partition
+        (label,) = (label for label in data.columns if str(label) == grouping.cluster)
+        data = data.shuffle(on=[label], shuffle_method="tasks").persist()
+    request = replace(request, columns=columns)
+    partitions = data.to_delayed()
+    parts = each(partial(_of_partition, request), partitions, range(len(partitions)))
+    found = merged(partial(_merge, request), parts)
+    if not found.rows:
+        raise QAMError("No usable rows: every row has a missing value or a weight of zero.")
+    if grouping.cluster is None and grouping.time is not None:
+        _check_sorted(found.periods, grouping.time)
+    if grouping.sampling:
+        request = replace(request, weight_factor=kish_factor(*found.weights))
+    sample = request.read(found.frame)
+    sample = replace(sample, weights=sample.weights * request.weight_factor, dropped=found.dropped)
+    sample = sample.take(order_of(sample.carried))
+    ordered = OrderedRows(**vars(sample), grouping=grouping.spaced(found.spacing))
+    return Surveyed(request, ordered, found.frame, partitions, found.rows)
+
+
+def _check_sorted(periods: list[tuple[float, float]], name: str) -> None:
+    if any(later[0] < earlier[1] for earlier, later in pairwise(sorted(periods))):
+        raise QAMError(
+            f"With a Dask frame, time={name!r} needs the rows sorted by it, but the times of two "
+            f"partitions overlap. Pass data.sort_values({name!r})."
+        )
+
+
+def _of_partition(request: Request, frame: pd.DataFrame, number: int) -> Survey:
+    table = Table(frame)
+    selected = table.select(request.columns)
+    columns = {name: read_column(name, selected[name]) for name in request.columns}
+    weights = read_weights(request.weights, table, frame.index)
+    further = read_carried(request.carried, table, frame.index)
+    needed = columns | by_name(further, request.carried)
+    complete = usable_rows(needed, weights, frame.index, request.missing)
+    kept, dropped = complete & (weights > 0), int((~complete & (weights > 0)).sum())
+    frame = table.select(table.names)[kept]
+    weights = weights[kept]
+    carried = restrict(further, kept)
+    spacing = Spacing.of(sliced(carried, order_of(carried)), request.grouping.copies(weights))
+    keys = np.random.default_rng([request.seed, number]).random(len(frame))
+    sums, periods = np.array([weights.sum(), weights @ weights]), [(spacing.first, spacing.last)]
+    found = Survey(frame, keys, len(frame), dropped, sums, spacing, periods if len(frame) else [])
+    return _thinned(request, found)
+
+
+def _merge(request: Request, parts: list[Survey]) -> Survey:
+    keys = np.hstack([part.keys for part in parts])
+    each_total = zip(
+        *((p.rows, p.dropped, p.weights, p.spacing, p.periods) for p in parts), strict=True
+    )
+    totals = (reduce(add, column) for column in each_total)
+    return _thinned(request, Survey(stacked([part.frame for part in parts]), keys, *totals))
+
+
+def _thinned(request: Request, found: Survey) -> Survey:
+    if len(found.keys) <= SAMPLE_ROWS:
+        return found
+    drawn = np.argpartition(found.keys, SAMPLE_ROWS)[:SAMPLE_ROWS]
+    landmarks = request.read(found.frame).landmarks()
+    if len(landmarks) > 2 * _limits.LEVELS:  # the client must not be sent a row for each
+        raise QAMError(f"A factor has more levels than the limit of {_limits.LEVELS:,}.")
+    rows = np.union1d(drawn, landmarks)
+    return replace(found, frame=found.frame.iloc[rows], keys=found.keys[rows])

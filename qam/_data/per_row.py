@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qam._data.columns import Column, read_column
-from qam._data.table import Table, as_pandas, shape_of
+from qam._data.table import Column, Table, as_pandas, read_column, shape_of
 from qam._data.variables import example
 from qam._dates import from_iso
 from qam._errors import QAMError

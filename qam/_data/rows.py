@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from qam import _constants as constants
-from qam._data.columns import Column, read_column
 from qam._data.per_row import Sources, read_carried, read_weights
-from qam._data.table import Table
+from qam._data.table import Column, Table, read_column
 from qam._data.variables import (
     Schema,
     Values,
@@ -109,12 +108,10 @@ class TableRows:
         """The positions of a row of each level, and of each number's extremes."""
         found = [np.zeros(0, int)]
         for name, x in self.values.items():
-            is_factor = self.schema.variables[name].is_factor
-            found.append(
-                np.flatnonzero(~pd.Index(x).duplicated())
-                if is_factor
-                else np.array([x.argmin(), x.argmax()])
-            )
+            if self.schema.variables[name].is_factor:
+                found.append(np.flatnonzero(~pd.Index(x).duplicated()))
+            else:
+                found.append(np.array([x.argmin(), x.argmax()]))
         return np.unique(np.hstack(found))
 
     def variable(self, node: Node) -> Variable:

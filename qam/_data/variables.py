@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qam._data.columns import LONG, Column, read_column
-from qam._data.table import Table
+from qam._data.table import Column, Table, read_column
 from qam._dates import from_iso
 from qam._errors import QAMError, unknown
 from qam._formula.expressions import CONSTANTS, WALL_CLOCK, evaluate, freeze
 from qam._formula.functions import Functions
 from qam._formula.syntax import Call, Name, Node, display, walk
+from qam._limits import LONG
 
 Values = Mapping[str, np.ndarray]  # by variable: floats, or the codes of a factor's levels
 UNSEEN = -1  # the code of a new level, where one is allowed
@@ -150,12 +150,8 @@ class Schema:
     def narrowed(self, names: list[str]) -> "Schema":
         """Only these variables, with the columns and functions that they use."""
         variables = {name: self.variables[name] for name in names}
-        called = {
-            call.function
-            for v in variables.values()
-            for call in walk(v.node)
-            if isinstance(call, Call)
-        }
+        parts = (part for variable in variables.values() for part in walk(variable.node))
+        called = {part.function for part in parts if isinstance(part, Call)}
         used = set(self.columns_of(names))
         kinds = {name: kind for name, kind in self.column_kinds.items() if name in used}
         orders = {name: order for name, order in self.orders.items() if name in used}
@@ -175,16 +171,10 @@ class Schema:
         kept = complete_rows(columns, len(whole))
         kept = kept if keep is None else kept & keep
         raw, index = operands(columns, kept), whole if kept.all() else whole[kept]
-        values = {
-            v.name: v.encode(
-                _column_of(v.node, raw, len(index), self.functions),
-                index,
-                v.name in may_be_new,
-            )
-            if len(index)
-            else np.zeros(0, np.int32 if v.is_factor else float)
-            for v in variables
-        }
+        values = {v.name: np.zeros(0, np.int32 if v.is_factor else float) for v in variables}
+        for v in variables if len(index) else ():
+            column = _column_of(v.node, raw, len(index), self.functions)
+            values[v.name] = v.encode(column, index, v.name in may_be_new)
         return Encoded(values, kept, whole)
 
     def _read(

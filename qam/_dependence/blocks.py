@@ -14,7 +14,7 @@ import numpy as np
 from qam._data.grouping import Grouping
 from qam._linalg.arrowhead import Layout
 from qam._terms.chunks import Chunk, Rows, Sums, add_up
-from qam._terms.grouped_matrix import GramPart, GroupedMatrix
+from qam._terms.many_levels import GramPart, GroupedMatrix
 from qam._terms.matrix import block_totals
 
 _MOST_CELLS = 2**22  # in the sums of one slab of a chunk

@@ -11,9 +11,8 @@ from qam._dependence.blocks import matrix_sums, over_blocks
 from qam._dependence.correlation import UNCORRELATED, Correlation
 from qam._dependence.sandwich import pooled_up_to, sandwich_depth
 from qam._dependence.strata import BlockStrata
-from qam._engine.solver.problem import Problem
 from qam._linalg.maps import IDENTITY
-from qam._terms.chunks import Chunk, LocalRows, Sums
+from qam._terms.chunks import Chunk, LocalRows, RowsInCoordinates, Sums
 from qam._terms.matrix import SplitMatrix, constant_block
 
 
@@ -73,7 +72,7 @@ def correlation_of(
     count, constant = float(weights.sum()), SplitMatrix.of([constant_block(len(values))])
     centred = values - weights @ values / count
     rows = LocalRows((Chunk(constant, centred, weights, np.ones(len(values)), carried),))
-    problem = Problem(rows, IDENTITY, np.full((1, 1), count), count)
+    problem = RowsInCoordinates(rows, IDENTITY, np.full((1, 1), count), count)
     strata = BlockStrata.of(problem, grouping, np.zeros(0, dtype=int))
     return strata.correlation(rows, _response, lambda: np.full((1, 1), 1 / count))
 

@@ -10,13 +10,17 @@ import numpy as np
 from qam import _constants as constants
 from qam._data.grouping import Grouping
 from qam._dependence.blocks import RowValues, gram_of, over_blocks
-from qam._dependence.correlation import UNCORRELATED, Correlated, Correlation
-from qam._dependence.spectrum import components, fitted_variances
-from qam._engine.solver.problem import Problem
+from qam._dependence.correlation import (
+    UNCORRELATED,
+    Correlated,
+    Correlation,
+    components,
+    fitted_variances,
+)
 from qam._linalg.arrowhead import Layout, Symmetric, outer, trace_of_product, weighted_sum
 from qam._linalg.elimination import factored
-from qam._terms.chunks import Chunk, Rows, Sums
-from qam._terms.grouped_matrix import GroupedMatrix
+from qam._terms.chunks import Chunk, Rows, RowsInCoordinates, Sums
+from qam._terms.many_levels import GroupedMatrix
 from qam._terms.matrix import block_totals
 
 Hat = Callable[[], Symmetric]  # made only if it is needed
@@ -26,10 +30,10 @@ Hat = Callable[[], Symmetric]  # made only if it is needed
 class Strata:
     """Those of independent rows, on which nothing need be measured."""
 
-    problem: Problem
+    problem: RowsInCoordinates
     grouping: Grouping
 
-    def on(self, problem: Problem) -> "Strata":
+    def on(self, problem: RowsInCoordinates) -> "Strata":
         """For the same rows with other scales."""
         return replace(self, problem=problem)
 
@@ -44,7 +48,7 @@ class Strata:
         return UNCORRELATED
 
 
-def strata_of(problem: Problem, grouping: Grouping, free: np.ndarray) -> Strata:
+def strata_of(problem: RowsInCoordinates, grouping: Grouping, free: np.ndarray) -> Strata:
     """`free` marks the columns that take up whatever they can: random effects and factors."""
     return (
         BlockStrata.of(problem, grouping, free) if grouping.arguments else Strata(problem, grouping)
@@ -68,7 +72,7 @@ class BlockStrata(Strata):
     surplus: np.ndarray | float = 1.0  # per column, by which its variance exceeds that under Γ
 
     @classmethod
-    def of(cls, problem: Problem, grouping: Grouping, free: np.ndarray) -> "BlockStrata":
+    def of(cls, problem: RowsInCoordinates, grouping: Grouping, free: np.ndarray) -> "BlockStrata":
         rows, count, depths = problem.rows, problem.count, len(grouping.shifts) + 1
         sums, means, pairs = [problem.gram], [problem.gram], [count]
         if grouping.sampling:
@@ -85,17 +89,10 @@ class BlockStrata(Strata):
                 pairs.append(squares)
                 expected[k, :k] = finer[:k]
             depths = _unfitted_depths(means, [total[3][-1] for total in totals], free)
-        return cls(
-            problem,
-            grouping,
-            sums,
-            [*(finer - coarser for finer, coarser in pairwise(means)), means[-1]],
-            np.array(pairs),
-            expected,
-            depths,
-        )
+        within = [*(finer - coarser for finer, coarser in pairwise(means)), means[-1]]
+        return cls(problem, grouping, sums, within, np.array(pairs), expected, depths)
 
-    def on(self, problem: Problem) -> "BlockStrata":
+    def on(self, problem: RowsInCoordinates) -> "BlockStrata":
         scaled = self.of(problem, self.grouping, np.zeros(0, dtype=int))
         return replace(scaled, depths=self.depths, surplus=self.surplus)
 
@@ -192,13 +189,8 @@ class BlockStrata(Strata):
     def projections(self, rows: Rows, values: RowValues) -> tuple[np.ndarray, np.ndarray]:
         """r'Πr and X'Πr for each stratum's projection Π, on rows that have no σ."""
         grouping, columns = self.grouping, partial(_with_design, values)
-        totals = over_blocks(
-            rows,
-            grouping,
-            grouping.shifts,
-            columns,
-            partial(_products_of_means, self.problem.raw_layout),
-        )
+        tally = partial(_products_of_means, self.problem.raw_layout)
+        totals = over_blocks(rows, grouping, grouping.shifts, columns, tally)
         squares, products = zip(rows.sum(_row_products, values), *totals, strict=True)
         raw = _within_next(np.array(products))
         return _within_next(np.array(squares)), raw @ self.problem.to_raw

@@ -9,8 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from qam import _constants as constants
-from qam._data.columns import Column, read_column
-from qam._data.table import Table
+from qam._data.table import Column, Table, read_column
 
 MOST_ROWS = 20_000
 ROW_ORDER = "(row order)"
@@ -36,11 +35,8 @@ class Finding(NamedTuple):
     @property
     def is_overwhelming(self) -> bool:
         least_correlation, most_pvalue = constants.OVERWHELMING_DEPENDENCE
-        return (
-            self.correlation > least_correlation
-            and self.pvalue < most_pvalue
-            and not self.is_doubtful
-        )
+        is_strong = self.correlation > least_correlation and self.pvalue < most_pvalue
+        return is_strong and not self.is_doubtful
 
 
 def columns_to_test(
@@ -152,13 +148,8 @@ def _within_levels(name: str, signs: np.ndarray, codes: np.ndarray) -> Finding:
     variance = np.sum(2 - 2 / sizes + 1.5 * sizes * (1 / before[0] + 1 / after[0]))
     df = 2 * len(inner) ** 2 / variance  # of the χ² with the same mean and variance
     pvalue = float(chdtrc(df, df * max(1 + excess / len(inner), 0)))
-    return Finding(
-        "within levels",
-        name,
-        float(min(excess / np.sum(sizes - 1), 1)),
-        pvalue,
-        count < constants.FEW_CLUSTERS,
-    )
+    correlation = float(min(excess / np.sum(sizes - 1), 1))
+    return Finding("within levels", name, correlation, pvalue, count < constants.FEW_CLUSTERS)
 
 
 def clear(found: Sequence[Finding]) -> list[Finding]:

@@ -14,14 +14,14 @@ from qam._engine.solver import irls
 from qam._engine.solver.censoring import for_rows, information_map, psi_on
 from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.loss import LossFamily, SmoothLoss
-from qam._engine.solver.problem import Expansion, Problem
+from qam._engine.solver.problem import Problem
 from qam._engine.tuning.marginal_likelihood import fit_squares, maximise_likelihood
 from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
 from qam._linalg.arrowhead import Symmetric
 from qam._linalg.elimination import factored
-from qam._linalg.maps import LinearMap, lifted, reduced
-from qam._terms.chunks import Chunk, Sums
+from qam._linalg.maps import Expansion, LinearMap, lifted, reduced
+from qam._terms.chunks import Chunk, RowsInCoordinates, Sums
 
 _MOST_ROUNDS, _MOST_STEPS = 12, 6
 _SETTLED_SPREAD, _SETTLED_STEP = 0.15, 0.05
@@ -124,7 +124,7 @@ class RobustFit(Guess):
         """The hat matrix is X `hat` X'."""
         return _hat(self.solution, self.information, self.psi)
 
-    def hat_on(self, problem: Problem) -> Symmetric:
+    def hat_on(self, problem: RowsInCoordinates) -> Symmetric:
         """That of a fit with the same penalty, to rows that may have other scales."""
         return factored(problem.gram, self.solution.penalty.diagonal / self.psi.curvature).inverse
 

@@ -41,7 +41,7 @@ class Objective:
     start: Extended
     upwards: Extended  # lowers every residual by about 1
     noise: BinnedDistribution  # residuals about the pilot's centre, in these rows' unit
-    winsorising_bound: float
+    winsorising_bound: float = constants.WINSORISING_BOUND
     pilot_rho: np.ndarray | float = np.inf  # for a loss of unit curvature
 
     @property
@@ -162,7 +162,6 @@ def about_zero(pilot: Pilot, coordinates: Coordinates, tau: float, family: LossF
         start=start,
         upwards=np.eye(1, len(start))[0] * coordinates.has_constant,
         noise=noise,
-        winsorising_bound=constants.WINSORISING_BOUND,
         pilot_rho=pilot.centre.rho[: len(penalties)],
     )
 
@@ -179,7 +178,7 @@ def about_pilot(
     borrowed = np.ones(size, dtype=bool)
     for columns in coordinates.terms:  # a λ that the user fixed means what it says, about zero
         borrowed[columns] = not coordinates.penalties[~chosen, columns].any()
-    effects = _scale_effects(pilot, coordinates, borrowed)
+    effects = _spread_effects(pilot, coordinates, borrowed)
 
     def extended(values: np.ndarray) -> Extended:
         return np.r_[values, np.zeros(effects.shape[1])]
@@ -218,7 +217,6 @@ def about_pilot(
             pilot.projected_sigma * borrowed - effects.sum(axis=1), np.ones(effects.shape[1])
         ],
         noise=pilot.centre.residuals,
-        winsorising_bound=constants.WINSORISING_BOUND,
     )
 
 
@@ -236,7 +234,7 @@ def _correlation(
     return strata.correlation(problem.rows, psi, hat, is_own=False)
 
 
-def _scale_effects(pilot: Pilot, coordinates: Coordinates, borrowed: np.ndarray) -> np.ndarray:
+def _spread_effects(pilot: Pilot, coordinates: Coordinates, borrowed: np.ndarray) -> np.ndarray:
     """B: a column per part, holding its share of b, where that is not negligible."""
     effects = np.zeros((coordinates.size, len(coordinates.parts)))
     for j, columns in enumerate(coordinates.parts.values()):

@@ -11,11 +11,12 @@ from qam._engine.m_estimation import Guess, MEstimator, RobustFit, efficient_psi
 from qam._engine.solver.censoring import completed
 from qam._engine.solver.distribution import BinnedDistribution, histogram
 from qam._engine.solver.loss import LossFamily
-from qam._engine.solver.problem import Expansion, Problem
+from qam._engine.solver.problem import Problem
 from qam._engine.trend_or_noise import with_correlation
 from qam._engine.tuning.marginal_likelihood import fit_squares
 from qam._engine.tuning.penalties import Penalties
 from qam._linalg.arrowhead import Symmetric, first_row
+from qam._linalg.maps import Expansion
 from qam._terms.chunks import Chunk, Raw, Rows, Sums
 from qam._terms.coordinates import Beta, Coordinates
 
@@ -102,19 +103,8 @@ def fit_pilot(
     rows = plain.rows.map(sigma) if log_sigma_fit else plain.rows
     scaled = replace(scaled, rows=rows)
     (mixed,) = scaled.rows.sum(_mixed_gram)
-    return assembled(
-        plain,
-        scaled,
-        strata,
-        scaled_strata,
-        mixed,
-        centre,
-        log_sigma_fit,
-        sigma,
-        coordinates,
-        spread,
-        floor,
-    )
+    fits, both = (centre, log_sigma_fit), (strata, scaled_strata)
+    return assembled(plain, scaled, *both, mixed, *fits, sigma, coordinates, spread, floor)
 
 
 def assembled(

@@ -15,10 +15,11 @@ from qam import _constants as constants
 from qam._dependence.sandwich import with_surplus
 from qam._dependence.strata import BlockStrata, Strata
 from qam._engine.m_estimation import Guess
-from qam._engine.solver.problem import Expansion, Problem
+from qam._engine.solver.problem import Problem
 from qam._engine.tuning.marginal_likelihood import MarginalLikelihood, maximise_likelihood
 from qam._engine.tuning.penalties import Penalties
 from qam._linalg.arrowhead import weighted_sum
+from qam._linalg.maps import Expansion
 from qam._terms.chunks import Chunk, Raw
 
 _MOST_ROUNDS, _SETTLED = 10, 0.3  # in log likelihood

@@ -126,18 +126,8 @@ def read_formula(source: str | Chain, columns: Sequence[str] = ()) -> Formula:
     dotted = tuple(name for name in algebra.others if name not in named and (name,) in parametric)
     if not (intercept or parametric or smooths or dots):
         raise QAMError(f"The formula {text!r} has nothing to fit.")
-    return Formula(
-        text,
-        response,
-        intercept,
-        tuple(parametric),
-        tuple(smooths),
-        tuple(offsets),
-        smooth_dot,
-        dotted,
-        event,
-        side,
-    )
+    terms = tuple(parametric), tuple(smooths), tuple(offsets)
+    return Formula(text, response, intercept, *terms, smooth_dot, dotted, event, side)
 
 
 def _with_own_term(

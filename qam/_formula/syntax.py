@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from qam import _limits
-from qam._data.columns import LONG
 from qam._errors import QAMError
+from qam._limits import LONG
 
 
 @dataclass(frozen=True)

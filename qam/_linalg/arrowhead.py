@@ -85,16 +85,8 @@ class Arrowhead:
         cross = np.empty(self.cross.shape)
         if not isinstance(other, Arrowhead):
             by_slabs(lambda mine, out: operation(mine, other, out), self.cross, cross)
-            return Arrowhead(
-                self.layout, operation(self.head, other), cross, operation(self.blocks, other)
-            )
-        by_slabs(operation, self.cross, other.cross, cross)
-        return Arrowhead(
-            self.layout,
-            operation(self.head, other.head),
-            cross,
-            operation(self.blocks, other.blocks),
-        )
+            head, blocks = operation(self.head, other.head), operation(self.blocks, other.blocks)
+        return Arrowhead(self.layout, head, cross, blocks)
 
     def __add__(self, other: "Arrowhead") -> "Arrowhead":
         return self._entrywise(np.add, other) if isinstance(other, Arrowhead) else NotImplemented

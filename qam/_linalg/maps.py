@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, overload
+from typing import Any, NamedTuple, Protocol, overload
 
 import numpy as np
 from scipy import sparse
@@ -231,3 +231,26 @@ def roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return block_roots(matrices)
     factor = Cholesky(matrices)
     return factor.lower, factor.inverse_root
+
+
+class Expansion(NamedTuple):
+    """The summed loss to second order about `coefficients`."""
+
+    coefficients: np.ndarray
+    value: float
+    gradient: np.ndarray
+    hessian: Symmetric
+
+    def value_at(self, coefficients: np.ndarray) -> float:
+        step = coefficients - self.coefficients
+        return float(self.value + step @ (self.gradient + self.hessian @ step / 2))
+
+    def pull_from(self, origin: np.ndarray) -> np.ndarray:
+        """Minus the gradient there."""
+        return self.hessian @ (self.coefficients - origin) - self.gradient
+
+    def moved(self, coefficients: np.ndarray) -> "Expansion":
+        step = coefficients - self.coefficients
+        gradient = self.gradient + self.hessian @ step
+        value = float(self.value + step @ (self.gradient + gradient) / 2)
+        return Expansion(coefficients, value, gradient, self.hessian)

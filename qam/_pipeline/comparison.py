@@ -74,8 +74,8 @@ def _on_shared_rows(
 
     def readings(keep: np.ndarray | bool) -> Iterator[Reading]:
         for formula, has_regions in zip(formulas, regional, strict=True):
-            neighbours = given.neighbours if has_regions or not any(regional) else None
-            yield read(formula, replace(given, keep=keep, neighbours=neighbours), options)
+            neighbours = options.neighbours if has_regions or not any(regional) else None
+            yield read(formula, replace(given, keep=keep), replace(options, neighbours=neighbours))
 
     found = list(readings(True))
     kept = np.array([reading.in_table.kept for reading in found])

@@ -11,7 +11,7 @@ from qam._bases.empirical import rank_bins
 from qam._data.variables import Encoded
 from qam._response.outcomes import CensoredOutcomes
 from qam._response.training import Training
-from qam._results.grids import decode
+from qam._results.effects import decode
 from qam._results.model import Estimate
 from qam._results.predictions import linear_predictors
 from qam._results.tails import Tail, fitted_tail, has_tail, normal_factor, outward, threshold_of
@@ -80,13 +80,8 @@ def with_hidden_ranges(design: Design, estimate: Estimate, training: Training) -
 def _in_words(design: Design, name: str, ranges: list[tuple[float, float]]) -> str:
     if (variable := design.schema.variables[name]).is_factor:
         return f"{name} is {' or '.join(str(variable.levels[int(low)]) for low, _ in ranges[:5])}"
-    shown = (
-        [
-            f"{end:.3g}" if isinstance(end, float) else end
-            for end in decode(design, name, np.array(ends))
-        ]
-        for ends in ranges[:3]
-    )
+    decoded = (decode(design, name, np.array(ends)) for ends in ranges[:3])
+    shown = ([f"{end:.3g}" if isinstance(end, float) else end for end in ends] for ends in decoded)
     return f"{name} is {' or '.join(f'{low} to {high}' for low, high in shown)}"
 
 

@@ -41,17 +41,13 @@ def new_groups_of(
     if not (factors := design.grouping_factors):
         return {}
     some = fitted.training.take(fitted.training.sample(_MOST_ROWS))
-    median = params_of(estimator, estimator.pilot.quantile(0.5))
+    median = params_of(estimator, (pilot := estimator.pilot).quantile(0.5))
     variances = {
         term.label: _variance_between_groups(term, median[at], some, factors)
         for term, at in zip(design.terms, design.slices, strict=True)
         if set(factors) & set(term.variables)
     }
-    spread = (
-        estimator.coordinates.to_params
-        @ estimator.pilot.projected_sigma
-        * estimator.pilot.centre.spread
-    )
+    spread = estimator.coordinates.to_params @ pilot.projected_sigma * pilot.centre.spread
     sigma = np.abs(design.rows(some.values, len(some.ids)) @ design.to_raw(spread))
     whole = Submodel(design, list(estimates)).with_intercept()
     is_shaped = (
@@ -64,11 +60,7 @@ def new_groups_of(
     sizes = range(1, len(factors) + 1) if len(factors) <= _ALL_SUBSETS_UP_TO else (1, len(factors))
     found = {}
     for new in (new for size in sizes for new in combinations(factors, size)):
-        v = (
-            sum(variances[label] for label in sorted(design.terms_of(new)))
-            + 1e-9 * sigma**2
-            + 1e-200
-        )
+        v = sum(map(variances.__getitem__, sorted(design.terms_of(new))), 1e-9 * sigma**2 + 1e-200)
         direction, width = _projected(v / (np.sqrt(sigma**2 + v) + sigma), carrier, some)
         steps = _steps(whole.without(design.terms_of(new)), width, some, new)
         found[new] = Widening(direction, dict(steps))

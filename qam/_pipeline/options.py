@@ -35,7 +35,7 @@ class GivenRows:
     seed: int = 0
     missing: str = "drop"
     functions: Functions | None = None
-    neighbours: Any = None
+
     keep: np.ndarray | bool = True  # the rows of the table that may be used
 
     def __post_init__(self) -> None:
@@ -70,6 +70,7 @@ class Options:
     discrete: bool = False
     interactions: str | None = None
     context: InUse = field(default_factory=dict)
+    neighbours: Any = None
 
     def __post_init__(self) -> None:
         if self.transform not in (None, *TRANSFORMS, "auto"):

@@ -178,15 +178,8 @@ class SelectionRun:
         for message in messages:
             warn(message)
         estimate = Estimate.without_inference(tau, np.r_[constant, coefficients[columns]], messages)
-        model = Model(
-            formula.text,
-            design,
-            grouping.nobs(rows),
-            training.dropped,
-            self.selection.criterion,
-            (),
-            grouping,
-        )
+        counts = grouping.nobs(rows), training.dropped
+        model = Model(formula.text, design, *counts, self.selection.criterion, (), grouping)
         return model, replace(estimate, exact=True, converged=choice.converged)
 
 

@@ -16,10 +16,9 @@ import numpy as np
 from qam._bases.empirical import EmpiricalDistribution
 from qam._data.folds import Splitter
 from qam._data.grouping import OrderedRows
-from qam._data.neighbours import with_neighbours
-from qam._data.partitions import is_dask_frame
+from qam._data.knots_and_neighbours import with_neighbours
+from qam._data.partitions import Request, is_dask_frame, survey
 from qam._data.rows import TableRows, read_rows, without_identifiers
-from qam._data.survey import Request, survey
 from qam._data.table import Table
 from qam._dependence.undeclared import DependenceColumns, Finding, advice_on, columns_to_test
 from qam._engine.estimators import Estimator, QuantileFit, outwards
@@ -40,9 +39,9 @@ from qam._pipeline.warnings import (
 )
 from qam._progress import progress_bar, step
 from qam._response.training import Training
+from qam._results.checks import undeclared_dependence
 from qam._results.conformal import fingerprint_of
 from qam._results.model import Estimate, Model
-from qam._results.sign_tests import undeclared_dependence
 from qam._search.terms import ModelWithPilot, with_grown_bases, with_interactions
 from qam._terms.coordinates import Extended
 from qam._terms.model_matrix import RowSource
@@ -106,13 +105,13 @@ def read(formula: str | Chain, given: GivenRows, options: Options) -> Reading:
     if is_dask_frame(given.data):
         request = Request(formula, *how, given.seed, given.carried, given.grouping)
         found = survey(request, given.data)
-        sample = with_neighbours(without_identifiers(found.sample), given.neighbours)
+        sample = with_neighbours(without_identifiers(found.sample), options.neighbours)
         given = replace(given, data=found.frame)
         reading = Reading(sample, sample, given, partial(partitioned_rows, found))
     else:
         rows = read_rows(formula, given.data, *how, given.carried, given.keep)
         if "select" not in options.context:  # it screens its candidates itself
-            rows = with_neighbours(without_identifiers(rows), given.neighbours)
+            rows = with_neighbours(without_identifiers(rows), options.neighbours)
         reading = Reading(rows, OrderedRows.arranged(rows, given.grouping), given)
     refuse(options.in_use(reading.in_table.formula))
     return reading
@@ -162,16 +161,13 @@ def fit_quantiles(
     settings = options.settings
     with step("pilot"):
         with_pilot = search_terms(training, options, source)
-    training, model_matrix, estimator = (
-        with_pilot.training,
-        with_pilot.model_matrix,
-        with_pilot.estimator,
-    )
+    training, estimator = with_pilot.training, with_pilot.estimator
+    model_matrix, design = with_pilot.model_matrix, with_pilot.model_matrix.design
     errors = PilotErrors(estimator.pilot, settings.score_covariance)
     findings: list[Finding] = []
     if suspects is not None:
         median = params_of(estimator, estimator.pilot.quantile(0.5))
-        findings = undeclared_dependence(model_matrix.design, median, training.values, suspects)
+        findings = undeclared_dependence(design, median, training.values, suspects)
     mistakes = likely_mistakes(training, model_matrix)
     mistakes += advice_on([finding for finding in findings if finding.is_overwhelming])
     if not (settings.exact or training.response.step):
@@ -185,8 +181,8 @@ def fit_quantiles(
         with step(f"tau = {tau:g}"):
             try:
                 found[tau] = estimator.fit(tau, found.get(neighbour))
-                estimates[tau] = estimate_of(model_matrix.design, errors, found[tau])
-                estimates[tau] = with_hidden_ranges(model_matrix.design, estimates[tau], training)
+                estimates[tau] = estimate_of(design, errors, found[tau])
+                estimates[tau] = with_hidden_ranges(design, estimates[tau], training)
                 if len(taus) > 1:
                     estimates[tau] = with_pilot_root(estimates[tau], errors, found[tau])
                 ends[tau] = SearchEnd.of(found[tau])
@@ -196,19 +192,19 @@ def fit_quantiles(
             found.pop(neighbour, None)
         for message in estimates[tau].warnings:
             warn(message)
-    coordinates = model_matrix.coordinates
+    coordinates, in_order = model_matrix.coordinates, [estimates[tau] for tau in taus]
     may_move = coordinates.has_constant and not coordinates.inequalities.shape[0]
     model = Model(
         formula=training.formula.text,
-        design=model_matrix.design,
+        design=design,
         nobs=training.grouping.nobs(estimator.pilot.plain.count),
         dropped=training.dropped,
         criterion=settings.criterion,
         notes=(*declared_rows(estimator.pilot), *model_matrix.notes, *mistakes),
         grouping=training.grouping,
-        new_groups=new_groups_of(with_pilot, list(map(estimates.__getitem__, taus))),
-        tails=fitted_tails(model_matrix.design, [estimates[tau] for tau in taus], training),
+        new_groups=new_groups_of(with_pilot, in_order),
+        tails=fitted_tails(design, in_order, training),
         spread=coordinates.to_params @ estimator.pilot.projected_sigma if may_move else None,
-        fingerprint=fingerprint_of(model_matrix.design, training),
+        fingerprint=fingerprint_of(design, training),
     )
-    return FittedModel(model, [estimates[tau] for tau in taus], training, options, ends, findings)
+    return FittedModel(model, in_order, training, options, ends, findings)

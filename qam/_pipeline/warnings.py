@@ -126,12 +126,8 @@ def _infeasible(found: QuantileFit) -> tuple[str, ...]:
 
 
 def traps(training: Training) -> list[str]:
-    return [
-        *_misplaced_exposures(training),
-        *_closed_cycles(training),
-        *_undone_shapes(training),
-        *_numbers_as_text(training),
-    ]
+    finders = _misplaced_exposures, _closed_cycles, _undone_shapes, _numbers_as_text
+    return [message for find in finders for message in find(training)]
 
 
 def _closed_cycles(training: Training) -> Iterator[str]:

@@ -1,24 +1,28 @@
-"""Whether a share τ of the rows lies below the fit, overall and along each covariate."""
+"""Checks on a fit's residual signs: a share τ below it everywhere, and no undeclared dependence."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from qam import _constants as constants
 from qam import _limits
 from qam._bases.elementary import Indicators
 from qam._bases.empirical import EmpiricalDistribution
 from qam._data.grouping import INDEPENDENT_ROWS, Spacing, order_of
-from qam._data.variables import UNSEEN, sliced
+from qam._data.variables import UNSEEN, Values, sliced
 from qam._dependence.columns import Columns, correlation_of
+from qam._dependence.undeclared import MOST_ROWS, DependenceColumns, Finding, findings
 from qam._errors import QAMError
-from qam._results.grids import axes_of, decode
+from qam._response.outcomes import Outcomes
+from qam._results.effects import axes_of, decode
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
 from qam._results.predictions import check_probability
+from qam._terms.coordinates import Params
 from qam._terms.design import EXPECTED, Design
 from qam._terms.matrix import SplitMatrix
 from qam._terms.term import Term
@@ -165,3 +169,46 @@ def _shown(values: np.ndarray) -> list[str]:
     if isinstance(values, np.ndarray):
         return [rounded(value, 4) for value in values]
     return [str(value).removesuffix(" 00:00:00") for value in values.round("s")]
+
+
+def undeclared_dependence(
+    design: Design, params: Params, values: Values, suspects: DependenceColumns
+) -> list[Finding]:
+    """On the first rows of `values`, to which `suspects` belong."""
+    values = sliced(values, slice(MOST_ROWS))
+    tested = ~_is_copy(values, design.response.recorded(values))
+    values = sliced(values, tested)
+    suspects = {name: replace(c, values=c.values[tested]) for name, c in suspects.items()}
+    outcomes = Outcomes.of(response := design.response.continuous, values, np.ones(tested.sum()))
+    y, matrix = outcomes.y, design.rows(values, len(outcomes.y))
+
+    @cache
+    def signs_without(columns: tuple[int, ...]) -> np.ndarray:
+        kept = np.where(np.isin(np.arange(len(params)), columns), 0, params)
+        return outcomes.signs(response.decode(matrix @ design.to_raw(kept) + design.offset(values)))
+
+    def signs_of(codes: np.ndarray | None) -> np.ndarray:
+        return signs_without(() if codes is None else _too_fine(design, values, codes))
+
+    numbers = [values[n] for n in design.covariates if design.schema.variables[n].kind == "number"]
+    return findings(signs_of, y, suspects, design.schema.columns_of(design.covariates), numbers)
+
+
+def _is_copy(values: Values, y: np.ndarray) -> np.ndarray:
+    """A row that repeats the one before is a frequency, written out; unless repeats are common chance."""
+    is_copy = np.r_[False, np.all([x[1:] == x[:-1] for x in values.values()], axis=0)]
+    return is_copy & (is_copy.any() and len(np.unique(y)) > np.sum(~is_copy) / 2)
+
+
+def _too_fine(design: Design, values: Values, codes: np.ndarray) -> tuple[int, ...]:
+    """The rougher columns of each curve whose covariate is constant within these levels."""
+    member = np.zeros(codes.max() + 1, dtype=int)
+    member[codes] = np.arange(len(codes))
+    most, columns = max(int(len(member) * constants.FUNCTIONS_PER_LEVEL), 3), list[int]()
+    for term, at in zip(design.terms, design.slices, strict=True):
+        is_curve = term.kind == "smooth" and len(term.margins) == 1 and term.variables[0] in values
+        if is_curve and all(
+            np.array_equal(values[n][member][codes], values[n]) for n in term.variables
+        ):
+            columns += range(at.start + most, at.stop)
+    return tuple(columns)

@@ -11,8 +11,17 @@ from qam._data.table import Table
 from qam._data.variables import Values
 from qam._errors import QAMError
 from qam._linalg.root import Root
-from qam._results.effects import BandOptions, Linear, columns_of, find_term, rows_for, tabulated
-from qam._results.grids import axes_of, covered, grid
+from qam._results.effects import (
+    BandOptions,
+    Linear,
+    axes_of,
+    columns_of,
+    covered,
+    find_term,
+    grid,
+    rows_for,
+    tabulated,
+)
 from qam._results.model import Estimate
 from qam._terms.design import Design
 from qam._terms.term import Term
@@ -114,11 +123,9 @@ def _of_difference(first: Estimate, second: Estimate, at: slice) -> Root:
     if not len(a) or not np.isfinite(errors := a.errors() + b.errors()).all():
         return Root(np.full((len(a), 1), np.nan))
     if len(a) > _WIDEST:  # triangular roots of similar matrices are themselves similar
-        own = (
-            None
-            if a.own is None or b.own is None
-            else sparse.hstack([a.own - rho * b.own, rest * b.own], format="csr")
-        )
+        own = None
+        if a.own is not None and b.own is not None:
+            own = sparse.hstack([a.own - rho * b.own, rest * b.own], format="csr")
         return Root(np.hstack([a.shared - rho * b.shared, rest * b.shared]), own)
     G1 = G2 = np.zeros((len(a), 0))
     if first.pilot_root is not None and second.pilot_root is not None:

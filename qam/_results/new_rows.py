@@ -187,9 +187,6 @@ def band_table(predictor: Predictor, rows: Encoded, confidence: float) -> pd.Dat
         return np.stack([table.to_numpy() for table in tables], axis=1)
 
     found = predictions.rearranged_bands(predictor.evaluate(rows, bands))
-    index = (
-        rows.index
-        if found.shape[1] == 1
-        else rows.index.take(np.tile(np.arange(len(found)), found.shape[1]))
-    )
+    taus = found.shape[1]
+    index = rows.index if taus == 1 else rows.index.take(np.tile(np.arange(len(found)), taus))
     return pd.DataFrame(np.vstack(list(found.swapaxes(0, 1))), index, list(predictions.BAND))

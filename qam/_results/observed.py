@@ -14,7 +14,7 @@ from qam._data.table import Table
 from qam._data.variables import Encoded, Values, restrict, sliced
 from qam._errors import QAMError, warn
 from qam._response.outcomes import Outcomes
-from qam._results.grids import column_name, decode
+from qam._results.effects import column_name, decode
 from qam._results.model import Model
 from qam._results.new_rows import Predictor
 from qam._terms.design import Design
@@ -62,12 +62,9 @@ class Observed:
         complete = Encoded.complete(rows.values, rows.index[rows.kept])
         further = read_carried(columns_named(model.grouping, data), table, rows.index)
         known = {role: c for role, c in further.items() if not c.missing[rows.kept].any()}
-        return cls(
-            complete,
-            Outcomes.of(design.response, rows.values, frequency),
-            restrict(known, rows.kept),
-            predictor.new_levels if predictor else "error",
-        )
+        outcomes = Outcomes.of(design.response, rows.values, frequency)
+        new_levels = predictor.new_levels if predictor else "error"
+        return cls(complete, outcomes, restrict(known, rows.kept), new_levels)
 
     @classmethod
     def held_out(cls, predictor: Predictor, data: Any, weights: Any) -> "Observed":

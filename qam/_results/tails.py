@@ -63,11 +63,8 @@ def fitted_tail(
     some = np.argsort(excesses)
     weights = weights[some]
     if (step := weights.sum() // _MOST_EXCESSES) > 1:  # every so many rows, counting copies
-        some = some[
-            np.searchsorted(
-                np.cumsum(weights), np.arange(step // 2, weights.sum() - 0.5, step) + 0.5
-            )
-        ]
+        ranks = np.arange(step // 2, weights.sum() - 0.5, step) + 0.5
+        some = some[np.searchsorted(np.cumsum(weights), ranks)]
         weights = np.ones(len(some))
     ratios = _SHAPES * excesses[some] / (guess * np.exp(_LOG_SCALES))
     logs = np.log1p(ratios.clip(-1 + 1e-9))

@@ -13,10 +13,10 @@ from qam import _constants as constants
 from qam._data.variables import Variable
 from qam._engine.pilot import pilot_penalties
 from qam._engine.preparation import whole_problem
-from qam._engine.solver.problem import Expansion
 from qam._engine.tuning.marginal_likelihood import fit_squares
 from qam._formula.smooths import read_smooth
 from qam._formula.syntax import Call, Literal, Name, Node, display, vector
+from qam._linalg.maps import Expansion
 from qam._response.bounds import UNBOUNDED
 from qam._response.training import Training
 from qam._response.transform import Transform

@@ -31,11 +31,8 @@ def can_grow(spec: SmoothSpec) -> bool:
 
 
 def _is_open(margin: MarginSpec) -> bool:
-    return (
-        margin.k is None
-        and not margin.knots
-        and bool(margin.basis.on_numbers or margin.basis.has_inner_basis)
-    )
+    is_numeric = margin.basis.on_numbers or margin.basis.has_inner_basis
+    return margin.k is None and not margin.knots and bool(is_numeric)
 
 
 def grown(training: Training, model_matrix: ModelMatrix, pilot: Pilot) -> tuple[SmoothSpec, ...]:
@@ -55,11 +52,9 @@ def grown(training: Training, model_matrix: ModelMatrix, pilot: Pilot) -> tuple[
         if not can_grow(spec) or not term.columns:
             return 0, None
         edf, effect = float((1 - shrinkage[columns]).sum()), residuals.design_effect(columns)
-        ends = (
-            _steep_ends(term, columns, pilot, residuals, design.ranges)
-            if _may_steepen(spec)
-            else None
-        )
+        ends = None
+        if _may_steepen(spec):
+            ends = _steep_ends(term, columns, pilot, residuals, design.ranges)
         return _doublings(training, spec, term, edf, effect, residuals, odds), ends
 
     # A pattern along one covariate also shows in its surfaces, so those wait their turn.
@@ -161,11 +156,8 @@ def _most_functions(x: np.ndarray) -> float:
 
 def _may_steepen(spec: SmoothSpec) -> bool:
     margin = spec.margins[0]
-    return (
-        len(spec.variables) == 1
-        and margin.basis.can_steepen
-        and not (margin.m or margin.most_knots)
-    )
+    is_usual = not (margin.m or margin.most_knots)
+    return len(spec.variables) == 1 and margin.basis.can_steepen and is_usual
 
 
 def _steep_ends(

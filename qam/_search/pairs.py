@@ -49,11 +49,8 @@ def supported_pairs(
     rows = residuals.weights.sum()
     threshold = max(threshold_among(len(pairs)), constants.LEAST_PAIR_GAIN * rows)
     screened = _screen(training, pairs, residuals)
-    best = [
-        j
-        for j in np.argsort(-screened)[: constants.SCREENED_PAIRS]
-        if screened[j] > constants.SCREEN_SHARE * threshold
-    ]
+    leading = np.argsort(-screened)[: constants.SCREENED_PAIRS]
+    best = [j for j in leading if screened[j] > constants.SCREEN_SHARE * threshold]
     if not best:
         return []
     offered = [candidate_for(training, pairs[j]) for j in best]
@@ -151,11 +148,8 @@ def _given_the_model(
     y = residuals.standardised.clip(-bound, bound)
     sample, _ = centred_sample(training, component_terms(training, offered), y)
     design, to_params = model_matrix.design, model_matrix.coordinates.to_params
-    X = (
-        design.rows(training.values, len(y)).to_sparse()
-        / residuals.sigma[:, None]
-        @ design.transform
-    )
+    raw = design.rows(training.values, len(y)).to_sparse()
+    X = raw / residuals.sigma[:, None] @ design.transform
     features = sample.features / residuals.sigma[:, None]
     weights = training.weights * pilot.plain.count / sample.count * pilot.centre.psi.curvature
     pulls = ((X.T @ (weights[:, None] * features)).T @ to_params).T

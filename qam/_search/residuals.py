@@ -39,11 +39,7 @@ class Residuals:
         sides = None if training.sides is None else training.sides[some]
         psi = psi_at(pilot.centre.psi.loss, standardised, sides)
         own = sliced(training.values, some), training.weights[some], sigma, standardised, psi
-        dependence = (
-            sliced(training.carried, some),
-            training.grouping,
-            pilot.centre.correlation,
-        )
+        dependence = (sliced(training.carried, some), training.grouping, pilot.centre.correlation)
         return cls(*own, *dependence, len(psi) / len(training.weights))
 
     def design_effect(self, columns: slice) -> float:

@@ -111,11 +111,8 @@ def centred_sample(
         features[:, at] = term.matrix(training.values, len(y))
     means = training.weights @ features / training.weights.sum()
     features -= means
-    carried = (
-        training.carried
-        if (sides := training.sides) is None
-        else {**training.carried, "side": sides}
-    )
+    sides = training.sides
+    carried = training.carried if sides is None else {**training.carried, "side": sides}
     return Sample(features, y, training.weights, slices, carried, training.grouping), means
 
 

@@ -52,17 +52,8 @@ def select_by_evidence(
     )
     parameters = {"lambda0": lambda0, "threshold": threshold}
     importance = sample.norms(found.coefficients)
-    return Choice(
-        found.members,
-        importance,
-        found.evidence,
-        budgets,
-        path,
-        tuning,
-        parameters,
-        None,
-        found.fit.converged,
-    )
+    verdicts = found.members, importance, found.evidence
+    return Choice(*verdicts, budgets, path, tuning, parameters, None, found.fit.converged)
 
 
 def ridge_and_sigma(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, float]:

@@ -176,17 +176,9 @@ class Published:
         importance = self.sample.norms(fit.coefficients)
         selected = (fit.theta > 0) & (importance > 1e-7 * self.spread) | self.snqr.forced
         path_norms = norms.reshape(len(path), len(selected))
-        return Choice(
-            selected,
-            importance * selected,
-            self._ones * np.nan,
-            budgets,
-            path_norms,
-            tuning,
-            parameters,
-            fit,
-            self.converged and fit.converged,
-        )
+        verdicts = selected, importance * selected, self._ones * np.nan
+        converged = self.converged and fit.converged
+        return Choice(*verdicts, budgets, path_norms, tuning, parameters, fit, converged)
 
 
 def _over_both(

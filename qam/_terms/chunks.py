@@ -6,8 +6,10 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from qam._linalg.arrowhead import Layout, Symmetric
+from qam._linalg.maps import LevelMap, LinearMap, lifted, reduced
 from qam._progress import tick
-from qam._terms.grouped_matrix import GramPart, GroupedMatrix
+from qam._terms.many_levels import GramPart, GroupedMatrix
 from qam._terms.matrix import SplitMatrix
 from qam._threads import in_parallel
 
@@ -94,6 +96,30 @@ class LocalRows:
     def restricted(self, positions: np.ndarray) -> "LocalRows":
         weights = self.gather(lambda chunk: chunk.weight)
         return self.weighted(weights * np.bincount(positions, minlength=len(weights)))
+
+
+@dataclass(frozen=True)
+class RowsInCoordinates:
+    """Its `coefficients`, θ in formulas, are whatever `to_raw` maps to raw ones: `Beta` or `Extended`.
+
+    `gram` is Σ w x x' / σ² in those coordinates, and `count` is Σ w.
+    """
+
+    rows: Rows
+    to_raw: LinearMap
+    gram: Symmetric
+    count: float
+
+    @property
+    def raw_layout(self) -> Layout | None:
+        """If levels are eliminated."""
+        return self.to_raw.target if isinstance(self.to_raw, LevelMap) else None
+
+    def reduce(self, raw_matrix: Symmetric) -> Symmetric:
+        return reduced(raw_matrix, self.to_raw)
+
+    def lift(self, matrix: Symmetric) -> Symmetric:
+        return lifted(matrix, self.to_raw)
 
 
 def in_memory(rows: Rows) -> LocalRows:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from qam import _constants as constants
 from qam._bases.elementary import Beyond
-from qam._data.columns import restore
+from qam._data.table import restore
 from qam._formula.syntax import Name, display
 from qam._response.bounds import Limits
 from qam._response.training import Training

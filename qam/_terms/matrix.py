@@ -140,11 +140,8 @@ class SplitMatrix:
 
     def row_forms(self, symmetric: Symmetric, wanted: np.ndarray) -> np.ndarray:
         """x'Mx for a symmetric M, in the rows where `wanted` is not zero; zero elsewhere."""
-        matrix, result, active = (
-            as_dense(symmetric),
-            np.zeros(len(self)),
-            np.flatnonzero(wanted != 0),
-        )
+        matrix, result = as_dense(symmetric), np.zeros(len(self))
+        active = np.flatnonzero(wanted != 0)
         kernels.row_forms(*self._sparse, active, np.ascontiguousarray(matrix), result)
         if self.dense.size:
             rows = self if len(active) == len(self) else self.take(active)

@@ -55,11 +55,8 @@ def parametric_drafts(training: Training) -> Iterator[Draft]:
     if formula.intercept:
         yield Draft(intercept(), np.zeros((0, 1)))
     number = {node: j for j, node in enumerate(dict.fromkeys(sum(formula.parametric, ())))}
-    factors = frozenset(
-        j
-        for node, j in number.items()
-        if not is_expansion(node) and training.variable(node).is_factor
-    )
+    plain = (node for node in number if not is_expansion(node))
+    factors = frozenset(number[node] for node in plain if training.variable(node).is_factor)
     products = tuple(tuple(number[node] for node in product) for product in formula.parametric)
     for product, coding in zip(
         formula.parametric, codings(products, factors, formula.intercept), strict=True

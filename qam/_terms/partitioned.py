@@ -8,9 +8,16 @@ from typing import Any
 import pandas as pd
 
 from qam._data.grouping import order_of
-from qam._data.partitions import each, merged, persisted, reusing_memory, workers_memory
+from qam._data.partitions import (
+    Request,
+    Surveyed,
+    each,
+    merged,
+    persisted,
+    reusing_memory,
+    workers_memory,
+)
 from qam._data.per_row import read_carried, read_weights
-from qam._data.survey import Request, Surveyed
 from qam._data.table import Table
 from qam._data.variables import complete_rows, restrict, sliced
 from qam._progress import tick

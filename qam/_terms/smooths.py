@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from math import prod
 
 import numpy as np
@@ -17,9 +17,8 @@ from qam._errors import QAMError, TooLarge
 from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import display
 from qam._response.training import Training
-from qam._terms.by_level import by_level
 from qam._terms.many_levels import factors_of
-from qam._terms.margins import learn_margin, new_draft
+from qam._terms.margins import by_level, learn_margin, new_draft
 from qam._terms.term import Draft, Margin, check_size
 from qam._threads import in_parallel
 
@@ -42,11 +41,8 @@ def smooth_drafts(training: Training) -> Iterator[Draft]:
 
 
 def _draft(training: Training, spec: SmoothSpec, label: str, taken: set[Covariates]) -> Draft:
-    draft = (
-        by_level(training, spec, label)
-        if spec.is_by_level
-        else _tensor(training, spec, label, taken)
-    )
+    make = by_level if spec.is_by_level else partial(_tensor, taken=taken)
+    draft = make(training, spec, label)
     if spec.id is not None:
         draft = replace(draft, shared=tuple((spec.id, j) for j in range(len(draft.penalties))))
     draft = _with_by(training, spec, draft) if spec.by else draft

@@ -15,13 +15,12 @@ from qam._engine.inference.pilot_errors import PilotErrors, posterior
 from qam._engine.objective import Objective
 from qam._engine.settings import Score
 from qam._engine.solver.censoring import information_map, psi_on
-from qam._engine.solver.problem import Expansion
 from qam._engine.tuning.marginal_likelihood import maximise_likelihood
 from qam._engine.tuning.penalties import Penalties
 from qam._linalg.arrowhead import Symmetric, outer
 from qam._linalg.cholesky import scaled
 from qam._linalg.elimination import factored, times_completed
-from qam._linalg.maps import IDENTITY, LinearMap, lifted, reduced
+from qam._linalg.maps import IDENTITY, Expansion, LinearMap, lifted, reduced
 from qam._linalg.root import Root
 from qam._terms.chunks import Chunk, Raw
 

@@ -59,7 +59,7 @@ class PilotErrors:
         """Σ₀ (6.4), p × p: of β₀ = β_μ + z b, whose error is that of μ plus the lever times that of b."""
         if self.pilot.log_sigma_fit is None:
             return self.of_centre
-        return self.of_centre + self.lever(tau) ** 2 * self.of_scale
+        return self.of_centre + self.lever(tau) ** 2 * self.of_spread
 
     def root(self, tau: float) -> np.ndarray:
         """[R_μ, L R_σ]: the same columns at every τ, and so the part of Σ₀ that all of them share."""
@@ -68,11 +68,7 @@ class PilotErrors:
 
     @cached_property
     def _roots(self) -> list[np.ndarray]:
-        parts = (
-            [self.of_centre]
-            if self.pilot.log_sigma_fit is None
-            else [self.of_centre, self.of_scale]
-        )
+        parts = [self.of_centre, *([self.of_spread] if self.pilot.log_sigma_fit else [])]
         return [Root.of(part).shared for part in parts]
 
     @cached_property
@@ -82,24 +78,18 @@ class PilotErrors:
         return self._of_fit(centre, psi, 1, centre.solution.expansion.hessian)
 
     @cached_property
-    def of_scale(self) -> Symmetric:
+    def of_spread(self) -> Symmetric:
         """An error e in log σ moves b by Je, with J = (Σ w x x' / σ²)⁻¹ Σ w x x' / σ."""
         pilot, fit = self.pilot, self.pilot.log_sigma_fit
         assert fit is not None
         centre, R = pilot.centre, pilot.centre.information
-        psi = partial(
-            _size_psi,
-            fit.psi.loss,
-            fit.coefficients[0],
-            self._raw_centre,
-            centre.residuals,
-            smallest_residual(centre),
-        )
+        of_centre = self._raw_centre, centre.residuals, smallest_residual(centre)
+        psi = partial(_size_psi, fit.psi.loss, fit.coefficients[0], *of_centre)
         hessian = reduced(fit.solution.expansion.hessian, R)
         middle = fit.penalties.at(fit.penalties.bounds(pilot.scaled.gram.diagonal()).middle)
         light = constants.JACOBIAN_PENALTY * middle.diagonal
-        of_log_scale = self._of_fit(fit, psi, 0, hessian)
-        return factored(pilot.scaled.gram, light).propagated(of_log_scale, pilot.mixed_gram)
+        of_log_sigma = self._of_fit(fit, psi, 0, hessian)
+        return factored(pilot.scaled.gram, light).propagated(of_log_sigma, pilot.mixed_gram)
 
     @property
     def inflation(self) -> float:

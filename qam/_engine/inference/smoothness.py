@@ -5,15 +5,12 @@ from scipy.linalg import orth
 
 from qam._engine.estimators import PilotCentred, QuantileFit
 from qam._engine.inference.pilot_errors import PilotErrors
-from qam._engine.solver.problem import Expansion
 from qam._engine.tuner import Step
-from qam._engine.tuning.newton import descend
-from qam._engine.tuning.penalised import GradientAndHessian
+from qam._engine.tuning.penalised import GradientAndHessian, descend, pooled
 from qam._engine.tuning.penalties import Penalties
-from qam._engine.tuning.pooling import pooled
 from qam._linalg.arrowhead import Symmetric, first_row, head_of
 from qam._linalg.elimination import factored
-from qam._linalg.maps import lifted
+from qam._linalg.maps import Expansion, lifted
 from qam._terms.coordinates import Beta
 
 _TOLERANCE = 0.01  # for each λ, as a share of the squared error that one coefficient brings

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from qam._engine.solver.loss import SmoothLoss, check_loss
-from qam._engine.solver.problem import Expansion, Penalty, Problem
+from qam._engine.solver.problem import Penalty, Problem
 from qam._linalg.arrowhead import plus_diagonal
 from qam._linalg.elimination import Factor, factored
+from qam._linalg.maps import Expansion
 from qam._terms.chunks import Chunk, Raw, Sums
 
 MOST_ITERATIONS = 200
@@ -62,12 +63,8 @@ def minimise(
             there = Expansion(coefficients, *problem.gradient(loss, coefficients), here.hessian)
         else:
             there = problem.expand(loss, coefficients)
-        gain = (
-            here.value
-            + penalty.value_at(here.coefficients)
-            - there.value
-            - penalty.value_at(coefficients)
-        )
+        start_value = here.value + penalty.value_at(here.coefficients)
+        gain = start_value - there.value - penalty.value_at(coefficients)
         if gain > 0:
             here = there
         if gain > 0.3 * decrement:

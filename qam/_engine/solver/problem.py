@@ -1,4 +1,4 @@
-"""Rows and coordinates together: each method is one pass over the rows."""
+"""A loss on rows in coordinates: its value, its derivatives and its residuals."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,33 +7,10 @@ import numpy as np
 
 from qam._engine.solver.distribution import BinnedDistribution, residual_histogram
 from qam._engine.solver.loss import SmoothLoss
-from qam._linalg.arrowhead import Layout, Symmetric
-from qam._linalg.maps import LevelMap, LinearMap, lifted, reduced
+from qam._linalg.arrowhead import Symmetric
+from qam._linalg.maps import Expansion
 from qam._terms.aliasing import identified
-from qam._terms.chunks import Chunk, Raw, Rows, Sums, in_memory
-
-
-class Expansion(NamedTuple):
-    """The summed loss to second order about `coefficients`."""
-
-    coefficients: np.ndarray
-    value: float
-    gradient: np.ndarray
-    hessian: Symmetric
-
-    def value_at(self, coefficients: np.ndarray) -> float:
-        step = coefficients - self.coefficients
-        return float(self.value + step @ (self.gradient + self.hessian @ step / 2))
-
-    def pull_from(self, origin: np.ndarray) -> np.ndarray:
-        """Minus the gradient there."""
-        return self.hessian @ (self.coefficients - origin) - self.gradient
-
-    def moved(self, coefficients: np.ndarray) -> "Expansion":
-        step = coefficients - self.coefficients
-        gradient = self.gradient + self.hessian @ step
-        value = float(self.value + step @ (self.gradient + gradient) / 2)
-        return Expansion(coefficients, value, gradient, self.hessian)
+from qam._terms.chunks import Chunk, Raw, Rows, RowsInCoordinates, Sums, in_memory
 
 
 class Penalty(NamedTuple):
@@ -50,27 +27,8 @@ class Penalty(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
-    """Its `coefficients`, θ in formulas, are whatever `to_raw` maps to raw ones: `Beta` or `Extended`.
-
-    `gram` is Σ w x x' / σ² in those coordinates, and `count` is Σ w.
-    """
-
-    rows: Rows
-    to_raw: LinearMap
-    gram: Symmetric
-    count: float
-
-    @property
-    def raw_layout(self) -> Layout | None:
-        """If levels are eliminated."""
-        return self.to_raw.target if isinstance(self.to_raw, LevelMap) else None
-
-    def reduce(self, raw_matrix: Symmetric) -> Symmetric:
-        return reduced(raw_matrix, self.to_raw)
-
-    def lift(self, matrix: Symmetric) -> Symmetric:
-        return lifted(matrix, self.to_raw)
+class Problem(RowsInCoordinates):
+    """Each method is one pass over the rows."""
 
     def on(self, rows: Rows) -> "Problem":
         """The same coordinates on rows with other weights or scales."""

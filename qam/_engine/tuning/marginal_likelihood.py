@@ -4,18 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from qam._engine.solver.problem import Expansion
-from qam._engine.tuning.newton import descend
-from qam._engine.tuning.penalised import GradientAndHessian, PenalisedSolution
+from qam._engine.tuning.penalised import GradientAndHessian, PenalisedSolution, descend, pooled
 from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
-from qam._engine.tuning.pooling import pooled
+from qam._linalg.maps import Expansion
 
 _TOLERANCE = 0.01  # in log likelihood, for each λ
-_MOST_LONG_STEPS, _SHORTEST_LONG_STEP, _LEAST_GAIN = (
-    4,
-    0.7,
-    100,
-)  # the last is a gain, in tolerances
+_MOST_LONG_STEPS, _SHORTEST_LONG_STEP = 4, 0.7
+_LEAST_GAIN = 100  # in tolerances
 _MOST_ROUNDS, _SETTLED_VARIANCE = 3, 0.02
 _STEP, _STEPS = 1.0, 8  # of the grid on each side
 

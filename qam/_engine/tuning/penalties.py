@@ -40,11 +40,9 @@ class Penalties:
 
     def scaled(self, design_effects: np.ndarray | float) -> "Penalties":
         """A prior weighs κ times as much against rows that tell 1 / κ as much (11.4)."""
-        return (
-            replace(self, weights=self.weights * design_effects)
-            if np.ndim(design_effects)
-            else self
-        )
+        if not np.ndim(design_effects):
+            return self
+        return replace(self, weights=self.weights * design_effects)
 
     def priced(self, design_effects: np.ndarray | float) -> "Penalties":
         """A column that no λ acts on costs the same at every λ, and must not exhaust the budget."""

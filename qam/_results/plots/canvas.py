@@ -122,16 +122,8 @@ def label_levels(axis: Axis, levels: Sequence[object]) -> None:
 def note_beyond(axes: Axes, rows: int) -> None:
     if rows:
         note = f"{counted(rows, 'point')} beyond the axes"
-        axes.text(
-            0.99,
-            0.99,
-            note,
-            transform=axes.transAxes,
-            ha="right",
-            va="top",
-            color=GREY,
-            size="x-small",
-        )
+        corner: Any = {"transform": axes.transAxes, "ha": "right", "va": "top"}
+        axes.text(0.99, 0.99, note, color=GREY, size="x-small", **corner)
 
 
 def label_as_ratios(axis: Axis) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qam._results.grids import evenly
+from qam._results.effects import evenly
 from qam._results.plots.canvas import (
     ALERT,
     GREY,

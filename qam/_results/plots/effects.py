@@ -14,16 +14,17 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from qam._results.contributions import partial_residuals
-from qam._results.effects import BandOptions
-from qam._results.grids import column_name
+from qam._results.effects import BandOptions, column_name
 from qam._results.model import Estimate
 from qam._results.observed import Observed
-from qam._results.panels import Hidden, Panel, panels, zoomed
+from qam._results.panels import Hidden, Panel, inner_range, panels, zoomed
 from qam._results.plots.canvas import (
     GREY,
     canvas,
     drawable,
+    is_crowded,
     label_as_ratios,
+    label_levels,
     level_colours,
     line_colours,
     literal,
@@ -31,7 +32,6 @@ from qam._results.plots.canvas import (
     note_beyond,
     panel_size,
 )
-from qam._results.plots.levels import plot_levels, scatter_residuals
 from qam._terms.design import Design
 from qam._text import rounded
 
@@ -39,6 +39,7 @@ _MOST_NAMED_CURVES, _MOST_BANDS, _MOST_FACETS = 10, 4, 6
 _MOST_ROWS = 1500
 _LONGEST_NAME, _TITLE_WIDTH = 18, 38  # in characters
 _TOO_FAR = 0.12  # from any row, as a share of the plot, to say anything
+_MOST_NAMED = 10
 
 
 def plot_effects(
@@ -238,3 +239,55 @@ def _surface(
     axes.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]])
     mark_hidden(axes, hidden)
     return axes.figure.colorbar(filled, ax=axes, label="effect").ax.yaxis
+
+
+def plot_levels(panel: Panel, rows: pd.DataFrame | None, is_ordered: bool, axes: Axes) -> Axis:
+    """Many levels lie sideways, sorted by their effect unless they have an order. Returns its axis."""
+    groups = list(panel.table.groupby("tau"))
+    labels, effects = _labels(groups[0][1], panel.factors), panel.table["estimate"].to_numpy()
+    sideways, order = is_crowded(labels) or len(labels) > 12, np.arange(len(labels))
+    if sideways and not (is_ordered or panel.hidden):
+        order = np.argsort(-effects.reshape(len(groups), -1).mean(axis=0), kind="stable")
+    offsets = (np.arange(len(groups)) - (len(groups) - 1) / 2) * 0.6 / len(groups)
+    bars = axes.hlines if sideways else axes.vlines
+    size = 4 if len(labels) * len(groups) < 40 else 2.2
+    for (tau, part), colour, offset in zip(groups, line_colours(len(groups)), offsets, strict=True):
+        at, part = np.arange(len(part)) + offset, part.iloc[order]
+        bars(at, part["lower"], part["upper"], color=colour, lw=0.3 * size)
+        points = (part["estimate"], at) if sideways else (at, part["estimate"])
+        axes.plot(*points, "o", color=colour, ms=size, label=f"τ = {tau:g}")
+    if rows is not None and "estimate" in rows:
+        places = pd.Series(_labels(rows, panel.factors)).map(
+            {labels[j]: i for i, j in enumerate(order)}
+        )
+        at = places.to_numpy(float) + np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))
+        note_beyond(
+            axes, scatter_residuals(axes, at, rows["estimate"].to_numpy(), to_rgba(GREY), sideways)
+        )
+    (axes.axvline if sideways else axes.axhline)(0, color=GREY, lw=0.5, zorder=0)
+    of_levels, of_effects = (axes.yaxis, axes.xaxis) if sideways else (axes.xaxis, axes.yaxis)
+    mark_hidden(axes, panel.hidden, sideways)
+    label_levels(of_levels, [labels[j] for j in order])
+    of_levels.set_label_text("" if sideways else literal(":".join(panel.factors)))
+    of_effects.set_label_text("effect")
+    if 1 < len(groups) <= _MOST_NAMED:
+        axes.legend()
+    return of_effects
+
+
+def _labels(table: pd.DataFrame, factors: list[str]) -> list[str]:
+    return [":".join(map(str, cell)) for cell in table[factors].astype(object).to_numpy()]
+
+
+def scatter_residuals(
+    axes: Axes, at: np.ndarray, residuals: np.ndarray, colours: Any, sideways: bool = False
+) -> int:
+    """Returns how many lie too far off to draw."""
+    if not (known := np.isfinite(residuals)).any():
+        return 0
+    low, high = inner_range(residuals)
+    shown = (low <= residuals) & (residuals <= high)
+    x, y = (residuals[shown], at[shown]) if sideways else (at[shown], residuals[shown])
+    colours = np.broadcast_to(colours, (len(at), 4))[shown]
+    axes.scatter(x, y, s=7 if len(at) < 600 else 3, c=colours, alpha=0.45, linewidths=0, zorder=1)
+    return int((known & ~shown).sum())

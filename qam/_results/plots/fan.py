@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qam._results.fan import fan
 from qam._results.model import Estimate
 from qam._results.observed import Observed
-from qam._results.panels import hidden_ranges, inner_range, zoomed
+from qam._results.panels import fan, hidden_ranges, inner_range, zoomed
 from qam._results.plots.canvas import (
     GREY,
     INK,
@@ -59,16 +58,8 @@ def plot_fan(
         named = np.linspace(0, len(taus) - 1, min(len(taus), _MOST_NAMED)).round()
         for j, colour in reversed(list(enumerate(line_colours(len(taus))))):
             label = f"τ = {taus[j]:g}" if j in named else None
-            axes.plot(
-                x,
-                curves.iloc[:, j],
-                "_" if discrete else "-",
-                color=colour,
-                lw=1.4,
-                ms=22,
-                mew=2,
-                label=label,
-            )
+            style = "_" if discrete else "-"
+            axes.plot(x, curves.iloc[:, j], style, color=colour, lw=1.4, ms=22, mew=2, label=label)
         if discrete:
             label_levels(axes.xaxis, list(curves.index))
         mark_hidden(axes, hidden_ranges(design, estimates, curves.index.name))

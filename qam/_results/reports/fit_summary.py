@@ -38,21 +38,13 @@ def fits_summary(model: Model, estimates: Sequence[Estimate]) -> Digest:
         return pd.DataFrame(dict(zip((f"tau={e.tau:g}" for e in estimates), columns, strict=True)))
 
     tests = [estimate.term_tests() for estimate in estimates]
-    sections = [
-        ("Quantile additive models", _overview(model, estimates)),
-        (
-            "Parametric coefficients",
-            by_tau([pd.Series(e.params[shown], names) for e in estimates]),
-        ),
-        (
-            "Effective degrees of freedom",
-            by_tau([t["edf"].astype(float).round(2) for t in tests]),
-        ),
-        (
-            "P-values of terms",
-            by_tau([pd.Series(_pvalues(t["pvalue"].to_numpy()), t.index) for t in tests]),
-        ),
-    ]
+    columns = {
+        "Parametric coefficients": [pd.Series(e.params[shown], names) for e in estimates],
+        "Effective degrees of freedom": [t["edf"].astype(float).round(2) for t in tests],
+        "P-values of terms": [pd.Series(_pvalues(t["pvalue"].to_numpy()), t.index) for t in tests],
+    }
+    sections = [("Quantile additive models", _overview(model, estimates))]
+    sections += [(title, by_tau(own)) for title, own in columns.items()]
     return Digest(model.formula, sections, _notes(model, estimates))
 
 

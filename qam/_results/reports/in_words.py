@@ -9,8 +9,7 @@ from scipy.special import bdtrc
 
 from qam._results.contributions import term_values, values_on
 from qam._results.differences import between_taus
-from qam._results.effects import BandOptions, find_term
-from qam._results.grids import axes_of, grid
+from qam._results.effects import BandOptions, axes_of, find_term, grid
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._results.panels import Panel

@@ -14,12 +14,12 @@ from scipy import sparse
 from qam import _limits
 from qam._errors import QAMError
 from qam._files import replacing
-from qam._results.storage import format_1, format_2
 from qam._results.storage.designs import Saved, require
+from qam._results.storage.migrations import from_format_1, from_format_2
 from qam._version import __version__
 
 FORMAT = 3
-_UPGRADES = {1: format_1.upgrade, 2: format_2.upgrade}  # each to the next format
+_UPGRADES = {1: from_format_1, 2: from_format_2}  # each to the next format
 _DOCUMENT = "qam.json"
 # What an entry may unpack to: so many bytes, and so many more for each byte of the file.
 _DOCUMENT_BYTES, _ARRAY_BYTES = (4_000_000, 20), (50_000_000, 50)
@@ -30,12 +30,8 @@ Path = str | os.PathLike[str]
 
 def write(path: Path, kind: str, content: Saved) -> None:
     arrays: list[np.ndarray] = []
-    document = {
-        "format": FORMAT,
-        "qam": __version__,
-        "kind": kind,
-        "content": pack(content, arrays),
-    }
+    packed = pack(content, arrays)
+    document = {"format": FORMAT, "qam": __version__, "kind": kind, "content": packed}
     with (
         replacing(path) as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,

@@ -45,16 +45,8 @@ def read_fits(saved: Saved, functions: Functions) -> tuple[Model, list[Estimate]
 
 
 def write_selections(found: Sequence[Selected]) -> Saved:
-    return {
-        "selections": [
-            {
-                "outcome": _write_outcome(outcome),
-                "model": _write_model(model),
-                "estimate": _write_estimate(estimate),
-            }
-            for outcome, model, estimate in found
-        ]
-    }
+    parts = ((_write_outcome(o), _write_model(m), _write_estimate(e)) for o, m, e in found)
+    return {"selections": [{"outcome": o, "model": m, "estimate": e} for o, m, e in parts]}
 
 
 def read_selections(saved: Saved, functions: Functions) -> list[Selected]:
@@ -139,11 +131,7 @@ def _read_outcome(saved: Saved) -> Outcome:
 def try_out(model: Model, estimates: Sequence[Estimate]) -> None:
     """Use a model that was just read, so that damage shows when it is opened and not later."""
     design, schema = model.design, model.design.schema
-    texts = [
-        model.formula,
-        model.criterion,
-        *model.notes,
-    ]
+    texts = [model.formula, model.criterion, *model.notes]
     texts += [text for term in design.terms for text in (term.label, term.kind)]
     numbers = [model.nobs, model.dropped, *(term.shift for term in design.terms)]
 
@@ -163,11 +151,7 @@ def try_out(model: Model, estimates: Sequence[Estimate]) -> None:
     for name in (*design.response.names, *design.covariates):
         levels = schema.variables[name].levels
         require(schema.columns_of([name]) and len(set(levels)) == len(levels), "schema")
-    low = {
-        n: np.zeros(1, np.int32)
-        if schema.variables[n].is_factor
-        else np.array(design.ranges[n][:1], float)
-        for n in design.covariates
-    }
+    low = {name: np.array(design.ranges[name][:1], float) for name in design.covariates}
+    low |= {name: np.zeros(1, np.int32) for name in low if schema.variables[name].is_factor}
     row = Encoded.complete(low, 1)
     design.response.decode(linear_predictors(design, [e.params for e in estimates], row))

@@ -1,4 +1,4 @@
-"""The migration from format 1 to format 2, on the JSON document.
+"""The migrations from each released format to the next, on the JSON document.
 
 A saved design is frozen, so only its variables' expressions are evaluated again. If a function of
 the formula changes its meaning, rewrite the call here to one that keeps the old meaning.
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from qam._formula.syntax import Name
 from qam._response.bounds import UNBOUNDED
 
 # It kept the time of day. The first group skips quoted text.
@@ -17,22 +18,14 @@ _AS_DATE = re.compile(r"""((['`])(?:\\.|(?!\2).)*\2)|(?<![\w.])(?:np\.)?as\.Date
 Arrays = Callable[[int], np.ndarray]
 
 
-def upgrade(document: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+def from_format_1(document: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     content = _untagged(document["content"])
     if document["kind"] in ("fit", "fits"):
         model, estimates = content
         content = {"model": _model(model, arrays), "estimates": list(map(_estimate, estimates))}
     else:
-        content = {
-            "selections": [
-                {
-                    "outcome": _outcome(outcome),
-                    "model": _model(model, arrays),
-                    "estimate": _estimate(estimate),
-                }
-                for outcome, model, estimate in content
-            ]
-        }
+        parts = ((_outcome(o), _model(m, arrays), _estimate(e)) for o, m, e in content)
+        content = {"selections": [{"outcome": o, "model": m, "estimate": e} for o, m, e in parts]}
     return {"format": 2, "qam": "0.1.0", "kind": document["kind"], "content": content}
 
 
@@ -77,3 +70,33 @@ def _estimate(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _outcome(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {"near_copies": saved["stand_ins"]}
+
+
+def from_format_2(document: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    content = document["content"]
+    for model in (one["model"] for one in content.get("selections", [content])):
+        refits = model.pop("marginals")
+        model |= {"new_groups": [[refit["new"], refit] for refit in refits], "fingerprint": None}
+        model["grouping"]["weights"] = None
+        for design in (one["design"] for one in (model, *refits)):
+            design |= {"response": _response(design), "expected": None}
+            for term in design["terms"]:
+                if any(margin["raw"]["type"] == "beyond" for margin in term["margins"]):
+                    term["source"] = str(Name(term["label"]))
+    return document | {"format": 3}
+
+
+def _response(design: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 did not say which bounds were guessed. Those of an automatic fit may have been."""
+    scale, event = design["response_scale"], design["event"]
+    is_automatic = any(isinstance(end, float) and np.isfinite(end) for end in scale["reach"])
+    bounds = dict.fromkeys(("stated", "piles", "sign"), UNBOUNDED)
+    bounds |= {"piles" if is_automatic else "stated": scale["bounds"], "reach": scale["reach"]}
+    return {
+        "kind": "count" if scale["discrete"] else "continuous",
+        "name": design["response"],
+        "censoring": event and [event, design["side"]],
+        "transform": {"name": scale["transform"], "origin": scale["origin"], "unit": scale["unit"]},
+        "bounds": bounds,
+        "fits_censored_rows": scale["censored"],
+    }
