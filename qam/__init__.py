@@ -49,17 +49,12 @@ __all__ = [
 
 # Names load on first use, which keeps `qam --help` instant and scikit-learn optional.
 _HOMES = {
-    "fit": "_api.fit",
-    "compare": "_api.fit",
-    "select": "_api.select",
-    "kqr": "_api.select",
-    "load": "_api.fit",
-    "Check": "_api.diagnostics",
-    "CriterionCurve": "_api.diagnostics",
+    **dict.fromkeys(["fit", "compare", "load"], "_api.fit"),
+    **dict.fromkeys(["select", "kqr"], "_api.select"),
+    **dict.fromkeys(["Check", "CriterionCurve"], "_api.diagnostics"),
+    **dict.fromkeys(["Selection", "Selections"], "_api.selected_terms"),
     "Fit": "_api.one_quantile",
     "Fits": "_api.many_quantiles",
-    "Selection": "_api.selected_terms",
-    "Selections": "_api.selected_terms",
     "Summary": "_results.reports.summary",
     "QAMRegressor": "_api.regressor",
 }

@@ -110,6 +110,12 @@ CONFLICTS = (
         ("qss", "monotone", "convex"),
         "{0} cannot fit qss terms or constraints, such as {1}.",
     ),
+    Conflict(("select",), ("qss",), "{1} cannot be selected. Write it as a smooth, with s()."),
+    Conflict(
+        ("published",),
+        ("monotone", "convex"),
+        "{1} cannot be fitted as a Sobolev component, which has no constraint. Use select's default.",
+    ),
     Conflict(
         ("select",),
         ("no intercept",),

@@ -16,14 +16,13 @@ from qam._dependence.undeclared import advice_on, clear
 from qam._files import replacing
 from qam._response.transform import TransformName
 from qam._results import predictions
-from qam._results.concurvity import concurvity
-from qam._results.contributions import contributions
+from qam._results.contributions import concurvity, contributions
 from qam._results.effects import BandOptions, column_name, effect
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor, band_table
 from qam._results.observed import Observed
 from qam._results.panels import effects_by_tau, stacked_by_tau
-from qam._results.reports.digest import Digest
+from qam._results.reports.page import Digest
 from qam._results.scoring import with_prsquared
 from qam._results.storage import archive
 from qam._results.storage.designs import Saved

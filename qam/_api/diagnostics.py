@@ -65,7 +65,7 @@ class Check:
         matplotlib.figure.Figure
             Each share, beside what it should be.
         """
-        from qam._results.plots.diagnostics import plot_centiles, plot_shares
+        from qam._results.plots.fits import plot_centiles, plot_shares
 
         if self.centiles is not None:
             return plot_centiles(self.centiles)
@@ -81,7 +81,7 @@ class Check:
         return self._report().as_html()
 
     def _report(self) -> "Summary":
-        from qam._results.reports.digest import Digest
+        from qam._results.reports.page import Digest
         from qam._results.reports.summary import Summary
 
         table, basis = self.table, self.basis
@@ -150,7 +150,7 @@ class CriterionCurve:
         matplotlib.figure.Figure
             With the chosen λ marked.
         """
-        from qam._results.plots.diagnostics import plot_criterion
+        from qam._results.plots.fits import plot_criterion
 
         return plot_criterion(self.table, self._criterion, self._name, self._chosen)
 

@@ -222,7 +222,7 @@ class Fits(WholeDistribution, ByTau[Fit]):
         matplotlib.figure.Figure
             With one set of axes.
         """
-        from qam._results.plots.fan import plot_fan
+        from qam._results.plots.fits import plot_fan
 
         return plot_fan(
             self._design, self._estimates, observed(self._model, self._origin, data), along

@@ -139,26 +139,15 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         if y is None:
             raise QAMError("QAMRegressor requires y to be passed, but the target y is None.")
         frame = self._frame(X, reset=True)
-        y = validation.column_or_1d(
-            validation.check_array(y, ensure_2d=False, input_name="y"), warn=True
-        )
+        y = validation.check_array(y, ensure_2d=False, input_name="y")
+        y = validation.column_or_1d(y, warn=True)
         validation.check_consistent_length(frame, y)
         formula, response = self._formula(frame)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         table = frame.assign(**{response: y.astype(float)})
-        self.fit_ = fit(
-            formula,
-            table,
-            self.tau,
-            weights=weights,
-            transform=self._transform,
-            bounds=self.bounds,
-            interactions=self.interactions,
-            discrete=self.discrete,
-            cluster=_by_position(cluster),
-            time=_by_position(time),
-            weight_type=weight_type,
-        )
+        options = {name: x for name, x in self.get_params().items() if name != "formula"}
+        rows = {"cluster": _by_position(cluster), "time": _by_position(time), "weights": weights}
+        self.fit_ = fit(formula, table, weight_type=weight_type, **rows, **options)
         if dropped := self.fit_._model.dropped:
             warn(f"Rows with a missing value in X were left out: {dropped} of {len(frame)}.")
         return self
@@ -221,11 +210,7 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
 
     def _formula(self, frame: pd.DataFrame) -> tuple[str, str]:
         """The whole formula, and the name under which y joins the table."""
-        if (
-            self.formula is not None
-            and self.formula.partition("~")[0].strip()
-            and "~" in self.formula
-        ):
+        if self.formula and "~" in self.formula and self.formula.partition("~")[0].strip():
             response = read_formula(self.formula, list(frame.columns)).response
             if not isinstance(response, Name) or response.name in frame.columns:
                 raise QAMError(
@@ -237,9 +222,7 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
             name += "_"
         if self.formula is not None:
             return f"{name} ~ {self.formula.strip().removeprefix('~')}", name
-        factors = {
-            c for c in frame.columns if read_column(c, frame[c]).kind in ("factor", "boolean")
-        }
+        factors = {c for c in frame if read_column(c, frame[c]).kind in ("factor", "boolean")}
         terms = (str(Name(c)) if c in factors else f"s({Name(c)})" for c in frame.columns)
         return f"{name} ~ {' + '.join(terms) or 1}", name
 

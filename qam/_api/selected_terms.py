@@ -15,8 +15,8 @@ from qam._errors import unknown
 from qam._results import predictions
 from qam._results.model import Selected
 from qam._results.new_rows import Predictor, quantile_series
-from qam._results.reports.digest import Digest
 from qam._results.reports.findings import by_tau, remarks
+from qam._results.reports.page import Digest
 from qam._results.storage import archive
 from qam._results.storage.designs import Saved
 from qam._results.storage.records import write_selections

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from qam import _limits
 from qam._api.base import Fitted, lazily
 from qam._data.partitions import is_dask_frame
-from qam._data.per_row import per_row
+from qam._data.rows import per_row
 from qam._data.table import Table, read_column
 from qam._data.variables import Encoded
 from qam._errors import QAMError

@@ -20,8 +20,17 @@ import pandas as pd
 
 from qam import _limits
 from qam._data.grouping import Grouping, OrderedRows, Spacing, kish_factor, order_of
-from qam._data.per_row import Sources, read_carried, read_weights
-from qam._data.rows import SAMPLE_ROWS, TableRows, by_name, formula_for, read_rows, usable_rows
+from qam._data.rows import (
+    SAMPLE_ROWS,
+    Sources,
+    TableRows,
+    by_name,
+    formula_for,
+    read_carried,
+    read_rows,
+    read_weights,
+    usable_rows,
+)
 from qam._data.table import Table, joined, read_column
 from qam._data.variables import restrict, sliced
 from qam._errors import QAMError

@@ -15,7 +15,7 @@ from qam._engine.settings import Settings
 from qam._engine.solver.distribution import BinnedDistribution, residual_histogram
 from qam._engine.solver.loss import SmoothLoss, check_loss
 from qam._engine.tuner import Step, Tuned, Tuner
-from qam._engine.tuning import closed_forms
+from qam._engine.tuning import criteria
 from qam._engine.tuning.graduated import Stage
 from qam._engine.tuning.refits import ExactFitter, NychkaFitter
 from qam._linalg.elimination import Factor
@@ -170,11 +170,11 @@ class PilotCentred(Estimator):
     def _unsmoothed_qgacv(self, found: QuantileFit) -> float:
         problem, tau = self.pilot.plain, found.objective.tau
         (loss,) = problem.rows.sum(_check_loss, problem.to_raw @ found.beta, tau)
-        edf, criterion = found.tuned.trial.edf.sum(), closed_forms.qgacv(problem.count, tau)
+        edf, criterion = found.tuned.trial.edf.sum(), criteria.qgacv(problem.count, tau)
         if found.estimator is self and not found.is_constant:
             edf = max(edf, self.pilot.centre.edf)
         feasible = min(edf, criterion.budget / criterion.price / 2)
-        return closed_forms.log_value(criterion, max(loss, 1e-300), feasible)
+        return criteria.log_value(criterion, max(loss, 1e-300), feasible)
 
 
 def outwards(taus: Sequence[float]) -> Iterator[tuple[float, float | None]]:

@@ -79,9 +79,8 @@ def efficient_psi(
     psi_variance = residuals.mean(squares)
     variance = huber_variance(residuals, psi_variance, curvatures, edf)
     influence = squares / psi_variance[:, None] - 2 * curvatures / curvature[:, None]
-    standard_error = np.sqrt(
-        residuals.mean((influence - influence[0]) ** 2) * design_effect / residuals.total
-    )
+    spreads = residuals.mean((influence - influence[0]) ** 2)
+    standard_error = np.sqrt(spreads * design_effect / residuals.total)
     moved = np.arange(len(width)) >= len(constants.PSI_WIDTHS)
     j = np.argmin(np.log(variance) + standard_error + off_centre_cost * moved)
     # The τ that makes ψ average zero, so that the fit stays where it is.
@@ -125,7 +124,7 @@ class RobustFit(Guess):
         return _hat(self.solution, self.information, self.psi)
 
     def hat_on(self, problem: RowsInCoordinates) -> Symmetric:
-        """That of a fit with the same penalty, to rows that may have other scales."""
+        """That of a fit with the same penalty, to rows that may have another σ."""
         return factored(problem.gram, self.solution.penalty.diagonal / self.psi.curvature).inverse
 
 
@@ -171,13 +170,10 @@ class MEstimator:
             psi = self.psi_rule(residuals, spread, edf, measured.design_effect())
             psi = replace(psi, loss=for_rows(psi.loss, residuals))
             R = information_map(problem, psi.loss, coefficients)
-            informed, correlation = (
-                replace(problem, gram=reduced(problem.gram, R)),
-                measured.through(R),
-            )
-            if reach := self.winsorising and max(
-                self.winsorising, constants.WINSORISING_BOUND * psi.loss.alpha
-            ):
+            informed = replace(problem, gram=reduced(problem.gram, R))
+            correlation = measured.through(R)
+            if self.winsorising:
+                reach = max(self.winsorising, constants.WINSORISING_BOUND * psi.loss.alpha)
                 informed = informed.winsorised(coefficients, psi.kink - reach, psi.kink + reach)
             coefficients, rho, solution, converged = fisher_scoring(
                 informed, penalties, psi, self.gamma, coefficients, rho, correlation
@@ -192,10 +188,8 @@ class MEstimator:
             is_steady = abs(np.log(spread / before)) < _SETTLED_SPREAD * tolerance
             if not rounds and is_steady and moved < constants.SETTLED_DESIGN_EFFECT:
                 break
-        guessed, priors = (
-            (coefficients, rho, edf, spread, measured),
-            penalties.scaled(correlation.design_effects),
-        )
+        guessed = coefficients, rho, edf, spread, measured
+        priors = penalties.scaled(correlation.design_effects)
         return RobustFit(*guessed, priors, psi, self.gamma, solution, residuals, R, converged)
 
 
@@ -240,10 +234,8 @@ def fisher_scoring(
     for _ in range(_MOST_STEPS):
         expansion = Expansion(coefficients, value, gradient, hessian)
         informed = correlation.discounted(expansion)
-        solution = likeliest = maximise_likelihood(
-            informed, prior, dispersion, rho, bounds, likeliest
-        )
-        rho = solution.rho
+        likeliest = maximise_likelihood(informed, prior, dispersion, rho, bounds, likeliest)
+        solution, rho = likeliest, likeliest.rho
         if informed is not expansion:
             solution = PenalisedSolution(expansion, penalties, rho)
         penalty, stepped = solution.penalty, solution.coefficients

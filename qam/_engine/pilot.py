@@ -95,10 +95,8 @@ def fit_pilot(
         scaled_strata = strata.on(scaled)
         centre = of_centre.fit(scaled, scaled_strata, for_centre, guess)
         change = log_sigma - before
-        if (
-            change @ plain.gram @ change
-            < (tolerance * constants.SETTLED_LOG_SIGMA) ** 2 * plain.count
-        ):
+        settled = (tolerance * constants.SETTLED_LOG_SIGMA) ** 2 * plain.count
+        if change @ plain.gram @ change < settled:
             break
     rows = plain.rows.map(sigma) if log_sigma_fit else plain.rows
     scaled = replace(scaled, rows=rows)
@@ -177,9 +175,8 @@ def _at_median(fit: RobustFit) -> Guess:
 
 def _flat(plain: Problem, penalties: Penalties, centre: RobustFit) -> Guess:
     coefficients = np.r_[np.log(centre.spread), np.zeros(len(plain.gram) - 1)]
-    return Guess(
-        coefficients, penalties.bounds(plain.gram.diagonal()).middle, 1.0, 1.0, centre.correlation
-    )
+    rho = penalties.bounds(plain.gram.diagonal()).middle
+    return Guess(coefficients, rho, 1.0, 1.0, centre.correlation)
 
 
 def log_sizes(scaled: Problem, centre: RobustFit, hat: Symmetric | None) -> Rows:
@@ -198,9 +195,8 @@ def _log_size(
     leverage = 0.0 if hat is None else chunk.matrix.row_forms(hat, chunk.weight) / chunk.sigma**2
     carried = dict(chunk.carried)
     residuals = completed(chunk.residuals(raw), carried.pop("side", None), noise)
-    errors = (residuals - noise.quantile(0.5)) / np.sqrt(
-        1 - np.minimum(leverage, constants.MOST_USED)
-    )
+    free = 1 - np.minimum(leverage, constants.MOST_USED)
+    errors = (residuals - noise.quantile(0.5)) / np.sqrt(free)
     y = np.log((np.abs(errors) + smallest) * chunk.sigma)
     return replace(chunk, y=y, sigma=np.ones(len(y)), carried=carried)
 

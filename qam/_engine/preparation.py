@@ -62,11 +62,8 @@ def estimator_on(
     problem = replace(problem, rows=problem.rows.map(_shifted, shift))
     strata = strata_of(problem, training.grouping, coordinates.of_levels)
     atom = float(marginal.points[marginal.mass.argmax()]) if tied else None
-    if (
-        sample is not None
-        and kind in (PilotCentred, Plain)
-        and _can_lead(sample, coordinates, settings, training)
-    ):
+    can_lead = sample is not None and _can_lead(sample, coordinates, settings, training)
+    if sample is not None and can_lead and kind in (PilotCentred, Plain):
         first = estimator_on(problem.on(sample), coordinates, settings, training)
         pilot = continued_pilot(first.pilot, problem, strata, coordinates)
         return kind(coordinates, settings, pilot, shift, atom, first)

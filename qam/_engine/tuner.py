@@ -10,7 +10,7 @@ from qam._engine.objective import Objective
 from qam._engine.settings import Settings
 from qam._engine.solver.irls import project
 from qam._engine.solver.loss import SmoothLoss
-from qam._engine.tuning import closed_forms
+from qam._engine.tuning import criteria
 from qam._engine.tuning.criteria import Graduated, Grid
 from qam._engine.tuning.graduated import Search, Stage
 from qam._engine.tuning.grid import Axis, grid_search
@@ -60,7 +60,7 @@ class Tuner:
         if isinstance(criterion, Graduated):
             form = criterion.closed_form(objective.count, objective.tau, self.settings.k)
         else:
-            form = closed_forms.qgacv(objective.count, objective.tau)
+            form = criteria.qgacv(objective.count, objective.tau)
         return Search(objective.problem, objective.penalties, form, objective.bounds)
 
     @property
@@ -101,14 +101,12 @@ class Tuner:
     def _stages(
         self, rho: np.ndarray, start: Extended, schedule: list[SmoothLoss]
     ) -> Iterable[Stage]:
-        objective = self.objective
+        bias, upwards = self.objective.bias, self.objective.upwards
         if self.is_finishing:
             return self.search.finish(schedule[-1], rho, start)
         if len(schedule) == 1:  # the start is another search's end, with its bias
             return self.search.run(schedule, rho, start)
-        return self.search.run(
-            schedule, rho, start, lambda loss: objective.bias(loss) * objective.upwards
-        )
+        return self.search.run(schedule, rho, start, lambda loss: bias(loss) * upwards)
 
     def axis(self, j: int, rho: np.ndarray) -> Axis:
         if j in self.objective.variations:
@@ -161,7 +159,7 @@ class Tuner:
         form, loss = self.search.criterion, max(trial.loss, 1e-9 * self.objective.alpha)
         edf = np.sum(self.objective.penalties.prices * trial.edf)
         edf = round(edf) if trial.interpolates else edf
-        return form.reported(closed_forms.log_value(form, loss, edf))
+        return form.reported(criteria.log_value(form, loss, edf))
 
     def _step(self, stage: Stage) -> Step:
         name = "graduated" if self.has_closed_form else "start by QGACV"

@@ -11,7 +11,7 @@ from qam import _constants as constants
 from qam import _limits
 from qam._data.grouping import Grouping
 from qam._data.partitions import is_dask_frame
-from qam._data.per_row import Sources
+from qam._data.rows import Sources
 from qam._engine.settings import Settings
 from qam._errors import QAMError, unknown
 from qam._formula.formula import Formula

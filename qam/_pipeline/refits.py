@@ -18,9 +18,8 @@ from qam._pipeline.stages import SearchEnd, search_terms
 from qam._response.bounds import UNBOUNDED
 from qam._response.training import Training
 from qam._results.effects import find_term
-from qam._search.bounds import guessed_bounds, is_pile
+from qam._search.response import best_transform, guessed_bounds, is_pile
 from qam._search.terms import ModelWithPilot
-from qam._search.transform import best_transform
 from qam._terms.model_matrix import build_model_matrix
 from qam._threads import single_threaded_blas
 
@@ -109,11 +108,9 @@ def criterion_curve(
     schedule = objective.schedule
     for loss in schedule[-1:] if tuner.scores_unsmoothed else schedule:
         values, edf, _ = tuner.scores(loss, rhos, end.coefficients)
-        table = {
-            "alpha": 0.0 if tuner.scores_unsmoothed else loss.alpha,
-            "lambda": np.exp(grid) / unit,
-        }
-        tables.append(pd.DataFrame(table | {"criterion": values, "edf": edf})[::-1])
+        alpha = 0.0 if tuner.scores_unsmoothed else loss.alpha
+        table = {"alpha": alpha, "lambda": np.exp(grid) / unit, "criterion": values, "edf": edf}
+        tables.append(pd.DataFrame(table)[::-1])
     owner = names[j] + ", as a departure from the pilot" * (end.estimator is PilotCentred)
     return owner, float(np.exp(rho[j]) / unit), pd.concat(tables, ignore_index=True)
 
@@ -121,10 +118,7 @@ def criterion_curve(
 def _positive(lambdas: Any) -> np.ndarray:
     """In falling order."""
     values = np.atleast_1d(lambdas)
-    if (
-        values.dtype.kind not in "iuf"
-        or not values.size
-        or not np.all((values > 0) & (values < np.inf))
-    ):
+    is_numeric = values.dtype.kind in "iuf" and values.size
+    if not is_numeric or not np.all((values > 0) & (values < np.inf)):
         raise QAMError(f"lambdas must be positive numbers, not {lambdas!r:.80}.")
     return np.sort(values.ravel())[::-1]

@@ -13,8 +13,7 @@ from qam._response.bounds import UNBOUNDED, Bounds, closed
 from qam._response.kinds import Censoring, Count, Response
 from qam._response.training import Training
 from qam._response.transform import Transform, TransformName
-from qam._search.bounds import guessed_bounds, with_reach
-from qam._search.transform import best_transform
+from qam._search.response import best_transform, guessed_bounds, with_reach
 
 
 def with_response(rows: OrderedRows, options: Options) -> Training:

@@ -26,8 +26,14 @@ from qam._engine.inference.pilot_errors import PilotErrors
 from qam._errors import warn
 from qam._formula.syntax import Chain
 from qam._options import refuse
-from qam._pipeline.estimate import estimate_of, params_of, pilot_estimate, with_pilot_root
-from qam._pipeline.extremes import fitted_tails, with_hidden_ranges
+from qam._pipeline.estimate import (
+    estimate_of,
+    fitted_tails,
+    params_of,
+    pilot_estimate,
+    with_hidden_ranges,
+    with_pilot_root,
+)
 from qam._pipeline.new_groups import new_groups_of
 from qam._pipeline.options import GivenRows, Options, all_taus, read_taus
 from qam._pipeline.responses import with_response

@@ -63,17 +63,14 @@ def too_few_blocks(pilot: Pilot) -> list[str]:
         return []
     grouping, even = strata.grouping, strata.blocks[-1]
     unsure = "so the bands and tests are uncertain, and may be too narrow."
-    if grouping.sampling and pilot.plain.count < min(
-        constants.FEW_EFFECTIVE_ROWS, grouping.rows / 2
-    ):
-        worth = pilot.plain.count
+    rows = pilot.plain.count
+    if grouping.sampling and rows < min(constants.FEW_EFFECTIVE_ROWS, grouping.rows / 2):
         return [
-            f"The weights are so uneven that the rows are worth {worth:.1f} equal ones, {unsure}"
+            f"The weights are so uneven that the rows are worth {rows:.1f} equal ones, {unsure}"
         ]
     if strata.compares_clusters and even < constants.FEW_CLUSTERS - 0.5:
-        uneven = f", which in size count as {even:.1f} equal ones" * bool(
-            even < 0.8 * grouping.clusters
-        )
+        is_uneven = bool(even < 0.8 * grouping.clusters)
+        uneven = f", which in size count as {even:.1f} equal ones" * is_uneven
         return [f"There are too few clusters ({grouping.clusters}{uneven}), {unsure}"]
     worth = pilot.plain.count / pilot.centre.correlation.design_effect()
     if grouping.time is not None and min(worth, strata.blocks[1]) < constants.FEW_STRETCHES:
@@ -138,10 +135,8 @@ def _closed_cycles(training: Training) -> Iterator[str]:
                 continue
             node = next(n for n in margin.variables if not training.variable(n).is_factor)
             x = training.values[display(node)]
-            if not (x % 1).any() and 0 < np.ptp(x) < _LONGEST_CYCLE * np.diff(np.unique(x)).min(
-                initial=np.inf
-            ):
-                step = np.diff(np.unique(x)).min()
+            step = np.diff(np.unique(x)).min(initial=np.inf)
+            if not (x % 1).any() and 0 < np.ptp(x) < _LONGEST_CYCLE * step:
                 yield (
                     f"{spec.label} is cyclic with no period, so {display(node)} = {x.min():g} and "
                     f"{x.max():g} are forced to be equal. If they are neighbours, pass "
@@ -183,10 +178,8 @@ def _numbers_as_text(training: Training) -> Iterator[str]:
         first = pd.Series(variable.levels[:1000], dtype=object)
         if training.schema.column_kinds.get(name) != "factor" or len(first) <= _FEW_LEVELS:
             continue
-        if (
-            all(isinstance(level, str) for level in first)
-            and first.str.fullmatch(r"-?\d+\.\d+").all()
-        ):
+        is_text = all(isinstance(level, str) for level in first)
+        if is_text and first.str.fullmatch(r"-?\d+\.\d+").all():
             yield (
                 f"{name} is text that spells numbers, such as {first[0]!r}, so it is a factor. For a "
                 f"number, write as.numeric({name})."

@@ -84,11 +84,8 @@ def grid(design: Design, term: Term, points: int | None, most_levels: int | None
     if points is None:
         affordable = int((_MOST_GRID_ROWS / cells) ** (1 / max(len(numeric), 1)))
         points = max(min(_POINTS.get(len(numeric), 8), affordable), 2)
-    if (
-        not isinstance(points, Integral)
-        or points < 2
-        or cells * float(points) ** len(numeric) > 1e7
-    ):
+    is_count = isinstance(points, Integral) and points >= 2
+    if not is_count or cells * float(points) ** len(numeric) > 1e7:
         raise QAMError(
             f"points must be a whole number from 2, for at most 10⁷ rows, not {points!r}."
         )
@@ -189,13 +186,11 @@ def tabulated(
         block = linear.columns(sliced(rows.values, part), part.stop - part.start)
         centre[part], errors[part] = block @ linear.params, root.mapped(block).errors()
     if options.simultaneous and np.isfinite(errors).all():
-        multiplier = max(
-            multiplier, _at_all_rows(linear.columns, rows, root, options.confidence, df)
-        )
+        everywhere = _at_all_rows(linear.columns, rows, root, options.confidence, df)
+        multiplier = max(multiplier, everywhere)
     table = {column_name(n): decode(design, n, rows.spread(rows.values[n])) for n in shown}
-    found = pd.DataFrame(
-        table | band(rows.spread(centre), rows.spread(errors), multiplier), rows.index
-    )
+    table |= band(rows.spread(centre), rows.spread(errors), multiplier)
+    found = pd.DataFrame(table, rows.index)
     found.attrs["scale"] = design.response.label
     return found
 

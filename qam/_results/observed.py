@@ -8,8 +8,7 @@ import pandas as pd
 from pandas.api.types import is_number
 
 from qam._data.grouping import Grouping
-from qam._data.per_row import Sources, read_carried, read_weights
-from qam._data.rows import TableRows
+from qam._data.rows import Sources, TableRows, read_carried, read_weights
 from qam._data.table import Table
 from qam._data.variables import Encoded, Values, restrict, sliced
 from qam._errors import QAMError, warn

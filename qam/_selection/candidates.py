@@ -50,14 +50,10 @@ def candidates(training: Training, all_pairs: bool) -> tuple[list[Candidate], di
 def refuse_smooth_options(training: Training) -> None:
     """For a fit on the components themselves. Only a refit could honour these."""
     for spec in training.formula.smooths:
-        if (
-            spec.sp
-            or any(spec.fx)
-            or _has_extras(spec)
-            or any(m.constraint or m.basis.is_cyclic for m in spec.margins)
-        ):
+        is_cyclic = any(margin.basis.is_cyclic for margin in spec.margins)
+        if spec.sp or any(spec.fx) or _has_extras(spec) or is_cyclic:
             raise QAMError(
-                f"{spec.source} cannot be fitted as a Sobolev component, which has no constraint, "
+                f"{spec.source} cannot be fitted as a Sobolev component, which has no "
                 "period, knots, id, pc, sp or fx. Select by the default criterion, which refits."
             )
 
@@ -71,7 +67,7 @@ def near_copies(
 ) -> dict[str, str]:
     """For each curve that stays, the candidate that it follows most closely, if very closely."""
     mains = {
-        j: training.variable(c.variables[0]) for j, c in enumerate(offered) if len(c.variables) == 1
+        j: training.variable(*c.variables) for j, c in enumerate(offered) if not c.variables[1:]
     }
     curves = {j: variable.name for j, variable in mains.items() if not variable.is_factor}
     ranks = pd.DataFrame({j: training.values[name] for j, name in curves.items()}).rank()
@@ -89,12 +85,11 @@ def _in_formula(training: Training) -> Iterator[Candidate]:
     for spec in training.formula.smooths:
         grouped = spec.is_by_level and len(spec.variables) > 1
         is_split = len(spec.variables) == 2 and spec.kind != "ti"
-        if any(
-            m.basis.needs_neighbours or (m.basis.is_closed and m.basis.is_radial)
-            for m in spec.margins
-        ) or (is_split and _has_extras(spec)):
+        kinds = (margin.basis for margin in spec.margins)
+        is_spatial = any(b.needs_neighbours or (b.is_closed and b.is_radial) for b in kinds)
+        if is_spatial or (is_split and _has_extras(spec)):
             raise _not_a_component(spec.source)
-        if spec.by or spec.kind == "qss" or len(spec.variables) > 2 or grouped:
+        if spec.by or len(spec.variables) > 2 or grouped:
             raise _not_a_component(spec.source)
         if is_split:  # into its ANOVA parts
             yield from (candidate_for(training, (node,)) for node in spec.variables)
@@ -164,6 +159,5 @@ def _unit_free(x: np.ndarray, distinct: np.ndarray) -> np.ndarray:
 
 
 def _counts_rows(x: np.ndarray, distinct: np.ndarray) -> bool:
-    return (
-        len(distinct) == len(x) > 20 and bool(np.all(x == np.round(x))) and np.ptp(x) < 2 * len(x)
-    )
+    is_whole = bool(np.all(x == np.round(x)))
+    return len(distinct) == len(x) > 20 and is_whole and np.ptp(x) < 2 * len(x)

@@ -78,12 +78,10 @@ def component_terms(training: Training, candidates: Sequence[Candidate]) -> list
             x = training.values[name].clip(*bulk.limits) if bulk else training.values[name]
             empirical = EmpiricalDistribution.of(x, training.weights)
             # With a knot at every value, splines hold the full kernel's solution.
-            basis = sobolev_spline(
-                empirical, min(k, len(empirical) + 2) if len(empirical) > 2 else 2
-            )
-        return Margin(basis.raw, (name,), limits), basis.transform[:, 1:] / np.sqrt(
-            basis.penalties[0, 1:]
-        )
+            size = min(k, len(empirical) + 2) if len(empirical) > 2 else 2
+            basis = sobolev_spline(empirical, size)
+        features = basis.transform[:, 1:] / np.sqrt(basis.penalties[0, 1:])
+        return Margin(basis.raw, (name,), limits), features
 
     terms, width = [], 0
     for candidate in candidates:
@@ -95,9 +93,8 @@ def component_terms(training: Training, candidates: Sequence[Candidate]) -> list
         _check_cells(len(training.weights), width := width + size)
         columns = tuple(f"{label}.{j + 1}" for j in range(size))
         transform = sparse.csr_array(reduce(np.kron, transforms))
-        terms.append(
-            Term(label, candidate.source, "smooth", margins, transform, columns, (label,) * size)
-        )
+        parts = (label,) * size
+        terms.append(Term(label, candidate.source, "smooth", margins, transform, columns, parts))
     return terms
 
 

@@ -34,22 +34,17 @@ def select_by_evidence(
         lambda0, first = _kqr(sample, snqr, spread)
     budgets = budget_grid(snqr, _PATH_POINTS)
     path = snqr.garrote(sample, first, lambda0, budgets) * sample.norms(first.coefficients)
-    most = (
-        min(sample.count / constants.ROWS_PER_PROPOSAL, constants.MOST_PROPOSALS)
-        + snqr.forced.sum()
-    )
+    most = min(sample.count / constants.ROWS_PER_PROPOSAL, constants.MOST_PROPOSALS)
+    most += snqr.forced.sum()
     proposed = snqr.forced | [row > 0 for row in path if np.sum(row > 0) <= most][-1]
-    threshold, floor = (
-        threshold_among(int(np.sum(~snqr.forced))),
-        constants.FINEST_SELECTION_NOISE * spread,
-    )
+    threshold = threshold_among(int(np.sum(~snqr.forced)))
+    floor = constants.FINEST_SELECTION_NOISE * spread
     stepwise = Stepwise(sample, spread, partial(_psi_at, snqr.tau, floor, family), floor)
     found = stepwise.search(proposed, snqr.forced, threshold)
     net = np.sort(found.evidence[~snqr.forced])[::-1] - threshold
     sizes = snqr.forced.sum() + np.arange(len(net) + 1.0)
-    tuning = pd.DataFrame(
-        {"parameter": "terms", "value": sizes, "score": -np.cumsum(np.r_[0, net])}
-    )
+    scores = -np.cumsum(np.r_[0, net])
+    tuning = pd.DataFrame({"parameter": "terms", "value": sizes, "score": scores})
     parameters = {"lambda0": lambda0, "threshold": threshold}
     importance = sample.norms(found.coefficients)
     verdicts = found.members, importance, found.evidence
@@ -60,9 +55,8 @@ def ridge_and_sigma(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, f
     """The ridge and the noise's size for least squares on the kernel, by marginal likelihood."""
     kernel = Kernel(sample, snqr.adaptive)
     problem = kernel.problem.on(kernel.problem.rows)
-    guess = least_squares(
-        problem, Penalties.about_zero(np.r_[0, np.ones(kernel.size)][None]), spread
-    )
+    ridge = Penalties.about_zero(np.r_[0, np.ones(kernel.size)][None])
+    guess = least_squares(problem, ridge, spread)
     residuals = problem.residuals(guess.coefficients, spread)
     sigma = residuals.spread / np.sqrt(1 - residuals.share_used(guess.edf))
     return float(np.exp(guess.rho[0])), max(sigma, constants.FINEST_SELECTION_NOISE * spread)
@@ -73,9 +67,8 @@ def _kqr(sample: Sample, snqr: SNQR, spread: float) -> tuple[float, KernelFit]:
     ridge, sigma = ridge_and_sigma(sample, snqr, spread)
     density = np.exp(-(ndtri(snqr.tau) ** 2) / 2) / np.sqrt(2 * np.pi) / sigma
     lambda0 = float(ridge * density / (2 * sample.count))
-    return lambda0, replace(snqr, gap=1e-7).kqr(
-        sample, np.ones(len(snqr.forced)), np.array([lambda0])
-    )[0]
+    (fit,) = replace(snqr, gap=1e-7).kqr(sample, np.ones(len(snqr.forced)), np.array([lambda0]))
+    return lambda0, fit
 
 
 def _psi_at(

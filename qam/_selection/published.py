@@ -9,7 +9,7 @@ import pandas as pd
 
 from qam._data.folds import Fold, over_folds
 from qam._engine.solver.loss import check_loss
-from qam._engine.tuning import closed_forms
+from qam._engine.tuning import criteria
 from qam._engine.tuning.refits import validation_loss
 from qam._progress import tick
 from qam._selection.components import Sample
@@ -66,14 +66,10 @@ class Schwarz:
         draws = np.random.default_rng(self.seed).normal(size=(BOOTSTRAPS, len(sample.y)))
         grids = over_folds(refitted, [0 * draws[0], *draws])
         own, *others = (np.array([fit.predict(sample) for fit in fits]) for fits in grids)
-        covariances = [
-            (other - own) @ z / self.sigma for other, z in zip(others, draws, strict=True)
-        ]
-        losses = np.maximum(
-            check_loss(sample.y - own, self.tau) @ sample.weights, 1e-9 * self.sigma
-        )
+        covariances = [(f - own) @ z / self.sigma for f, z in zip(others, draws, strict=True)]
+        losses = (check_loss(sample.y - own, self.tau) @ sample.weights).clip(1e-9 * self.sigma)
         pairs = zip(losses, np.mean(covariances, axis=0), strict=True)
-        scores = [closed_forms.log_value(closed_forms.sic(sample.count), *pair) for pair in pairs]
+        scores = [criteria.log_value(criteria.sic(sample.count), *pair) for pair in pairs]
         return np.array(scores), np.all([[fit.converged for fit in fits] for fits in grids], axis=0)
 
 
@@ -113,9 +109,8 @@ class Published:
 
     def select(self, adaptive: bool) -> Choice:
         if adaptive:
-            (first,) = self.snqr.kqr(
-                self.sample, self._ones, np.array([self._tuned_kqr("lambda0 of the KQR")])
-            )
+            lambdas = np.array([self._tuned_kqr("lambda0 of the KQR")])
+            (first,) = self.snqr.kqr(self.sample, self._ones, lambdas)
             self.snqr = replace(self.snqr, adaptive=adaptive_weights(self.sample, first))
         lambda0, budgets = self.lambda0 or self._tuned_kqr("lambda0"), budget_grid(self.snqr)
         budget = self._tuned_budget("M", lambda0, budgets) if self.budget is None else self.budget
@@ -142,10 +137,8 @@ class Published:
         return replace(self.snqr, gap=_TUNING_GAP)
 
     def _tuned_kqr(self, name: str) -> float:
-        sample = self.sample
-        variance = (
-            sample.weights @ sample.features**2 @ self.snqr.adaptive[sample.owner] / sample.count
-        )
+        sample, adaptive = self.sample, self.snqr.adaptive
+        variance = sample.weights @ sample.features**2 @ adaptive[sample.owner] / sample.count
         lambdas = max(variance, 1e-12) / self.spread * _LAMBDA_STEPS
         grid = partial(self._rough.kqr, theta=self._ones, lambdas=lambdas)
         return float(lambdas[self._best(name, lambdas, grid)[0]])

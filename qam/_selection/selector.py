@@ -37,19 +37,13 @@ class SelectionOptions:
     def __post_init__(self) -> None:
         if self.criterion not in CRITERIA[not self.garrote :]:
             raise unknown("criterion", self.criterion, CRITERIA[not self.garrote :])
-        if self.criterion == "evidence" and (self.lambda0, self.budget, self.one_step) != (
-            None,
-            None,
-            True,
-        ):
+        is_tuned = self.lambda0 is None and self.budget is None and self.one_step
+        if self.criterion == "evidence" and not is_tuned:
             raise QAMError("lambda0, budget and one_step belong to criterion='cv', 'cvm' or 'sic'.")
-        if self.lambda0 is not None and not (
-            isinstance(self.lambda0, Real) and 0 < self.lambda0 < np.inf
-        ):
+        lambda0, budget = self.lambda0, self.budget
+        if lambda0 is not None and not (isinstance(lambda0, Real) and 0 < lambda0 < np.inf):
             raise QAMError(f"lambda0 must be a positive number, not {self.lambda0!r}.")
-        if self.budget is not None and not (
-            isinstance(self.budget, Real) and 0 <= self.budget < np.inf
-        ):
+        if budget is not None and not (isinstance(budget, Real) and 0 <= budget < np.inf):
             raise QAMError(f"budget must be a number that is not negative, not {self.budget!r}.")
         if not isinstance(self.subsamples, Integral) or self.subsamples < 0:
             raise QAMError(f"subsamples must be a whole number from 0, not {self.subsamples!r}.")
@@ -69,9 +63,8 @@ class SelectionOptions:
 
     @property
     def method(self) -> str:
-        name = (
-            f"{'Adaptive ' * self.adaptive}SNQR" if self.garrote else "Kernel quantile regression"
-        )
+        name = f"{'Adaptive ' * self.adaptive}SNQR"
+        name = name if self.garrote else "Kernel quantile regression"
         return f"{name}, by {self.criterion}"
 
 
@@ -92,14 +85,12 @@ class Selector:
             return self._nothing()
         if rows is not None:
             sample = sample.take(rows)
-            sample = replace(
-                sample, features=sample.features - sample.weights @ sample.features / sample.count
-            )
+            means = sample.weights @ sample.features / sample.count
+            sample = replace(sample, features=sample.features - means)
         snqr = SNQR(tau, np.ones(len(self.forced)), self.forced, options.one_step)
         if options.criterion == "evidence":
-            return select_by_evidence(
-                sample, snqr, options.adaptive, self.spread, self.settings.loss_family
-            )
+            family = self.settings.loss_family
+            return select_by_evidence(sample, snqr, options.adaptive, self.spread, family)
         scorer = self._scorer(sample, snqr, np.arange(len(sample.y)) if rows is None else rows)
         published = Published(sample, snqr, scorer, self.spread, options.lambda0, options.budget)
         return published.select(options.adaptive) if options.garrote else published.kqr()

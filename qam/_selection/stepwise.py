@@ -47,9 +47,7 @@ class Members:
 class Stepwise:
     def __init__(self, sample: Sample, spread: float, psi_rule: PsiRule, floor: float) -> None:
         self.sample, self.spread = sample, spread
-        self.estimator = MEstimator(
-            psi_rule, floor, winsorising=constants.WINSORISING_BOUND * spread
-        )
+        self.estimator = MEstimator(psi_rule, floor, 1.0, constants.WINSORISING_BOUND * spread)
         self.gram_rows = cache(self._gram_rows)
         blocks = (sample.features[:, at] for at in sample.slices)
         self.blocks = [block.T @ (block * sample.weights[:, None]) for block in blocks]
@@ -82,14 +80,11 @@ class Stepwise:
         columns = np.flatnonzero(members[sample.owner])
         cross = np.vstack([np.zeros(len(sample.owner)), *map(self.gram_rows, inside.tolist())])
         gram = np.column_stack([np.r_[sample.count, np.zeros(len(columns))], cross[:, columns]])
-        problem = dense_problem(
-            sample.features[:, columns], sample.y, sample.weights, sample.carried
-        )
-        problem = replace(problem, gram=gram)
+        rows = sample.features[:, columns], sample.y, sample.weights, sample.carried
+        problem = replace(dense_problem(*rows), gram=gram)
         strata = strata_of(problem, sample.grouping, np.zeros(0, dtype=int))
-        penalties = Penalties.about_zero(
-            np.pad(sample.owner[columns] == inside[:, None], ((0, 0), (1, 0))) * 1.0
-        )
+        owned = sample.owner[columns] == inside[:, None]
+        penalties = Penalties.about_zero(np.pad(owned, ((0, 0), (1, 0))) * 1.0)
         if last is None:
             guess = self._first_guess(problem, strata, penalties)
         else:
@@ -111,9 +106,8 @@ class Stepwise:
         if not isinstance(strata, BlockStrata):
             return guess
         noise = problem.residuals(guess.coefficients, self.spread)
-        psi = self.estimator.psi_rule(
-            noise, max(noise.spread, self.estimator.floor), guess.edf, 1.0
-        )
+        spread = max(noise.spread, self.estimator.floor)
+        psi = self.estimator.psi_rule(noise, spread, guess.edf, 1.0)
         values = partial(psi_on, for_rows(psi.loss, noise), guess.coefficients)
         hat = factored(problem.gram, penalties.at(guess.rho).diagonal).inverse
         return replace(guess, correlation=strata.correlation(problem.rows, values, lambda: hat))
@@ -157,6 +151,5 @@ def log_bayes_factor(score: np.ndarray, information: np.ndarray) -> float:
     known = strengths > 1e-10 * strengths[-1]
     variance, squares = _PRIOR_VARIANCES / strengths[-1], (score @ directions[:, known]) ** 2
     ratio = variance * strengths[known]
-    return max(
-        float(np.sum(variance * squares / (1 + ratio) - np.log1p(ratio), axis=1).max() / 2), 0.0
-    )
+    factors = np.sum(variance * squares / (1 + ratio) - np.log1p(ratio), axis=1) / 2
+    return max(float(factors.max()), 0.0)

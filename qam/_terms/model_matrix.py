@@ -16,9 +16,14 @@ from qam._formula.syntax import display
 from qam._linalg.arrowhead import Symmetric, head_of
 from qam._response.bounds import Limits
 from qam._response.training import Training
-from qam._terms.aliasing import independent_in
 from qam._terms.chunks import Chunk, LocalRows, Rows, Sums, chunk_slices
-from qam._terms.coordinates import Coordinates, coordinates_for, unpenalised, without_levels
+from qam._terms.coordinates import (
+    Coordinates,
+    coordinates_for,
+    independent_in,
+    unpenalised,
+    without_levels,
+)
 from qam._terms.cost import Cost, affordable, check_cost
 from qam._terms.design import Design
 from qam._terms.far_off import far_off_drafts, smoothed_bulks

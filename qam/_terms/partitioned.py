@@ -17,7 +17,7 @@ from qam._data.partitions import (
     reusing_memory,
     workers_memory,
 )
-from qam._data.per_row import read_carried, read_weights
+from qam._data.rows import read_carried, read_weights
 from qam._data.table import Table
 from qam._data.variables import complete_rows, restrict, sliced
 from qam._progress import tick

@@ -9,8 +9,8 @@ from qam._engine.solver.distribution import BinnedDistribution, residual_histogr
 from qam._engine.solver.loss import SmoothLoss
 from qam._linalg.arrowhead import Symmetric
 from qam._linalg.maps import Expansion
-from qam._terms.aliasing import identified
 from qam._terms.chunks import Chunk, Raw, Rows, RowsInCoordinates, Sums, in_memory
+from qam._terms.coordinates import identified
 
 
 class Penalty(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from qam._engine.solver import irls
 from qam._engine.solver.loss import SmoothLoss
 from qam._engine.solver.problem import Problem
-from qam._engine.tuning.closed_forms import ClosedForm, log_value
+from qam._engine.tuning.criteria import ClosedForm, log_value
 from qam._engine.tuning.penalised import GradientAndHessian, PenalisedSolution, descend
 from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
 from qam._linalg.arrowhead import head_of

@@ -46,9 +46,8 @@ def grid_search(
             if running_mean:
                 best = _least_running_mean(values)
             else:
-                grid, values = _refined(
-                    score, rho, axis.position, grid, values, max(_BASINS // len(axes), 2)
-                )
+                basins = max(_BASINS // len(axes), 2)
+                grid, values = _refined(score, rho, axis.position, grid, values, basins)
                 best = int(values.argmin())
             evaluations += len(grid)
             if running_mean or values[best] < value or not np.isfinite(value):

@@ -50,10 +50,8 @@ class SmoothFitter:
         found = irls.minimise(problem, self.loss, penalty, start, self.inequalities)
         factor = factored(found.expansion.hessian, penalty.diagonal)
         edf = 1 - factor.inverse_diagonal * penalty.diagonal
-        coefficients, loss = found.expansion[:2]
-        return Trial(
-            coefficients, loss, edf, found.iterations, found.converged, factor, self.row_weights
-        )
+        effort = found.iterations, found.converged
+        return Trial(*found.expansion[:2], edf, *effort, factor, self.row_weights)
 
     def row_weights(self, chunk: Chunk, raw: Raw) -> np.ndarray:
         return self.loss.curvature(chunk.residuals(raw))
@@ -75,21 +73,13 @@ class ExactFitter:
             quadratic[j] = -np.inf
             if np.isfinite(rho[j]):
                 rows.append(variation.rows * (np.exp(rho[j]) / 2))
-        extras = Extras(
-            sparse.vstack(rows, "csr") if rows[1:] else next(iter(rows), None), self.inequalities
-        )
+        stacked = sparse.vstack(rows, "csr") if rows[1:] else next(iter(rows), None)
+        extras, penalty = Extras(stacked, self.inequalities), self.penalties.at(quadratic)
         gap = _GAP_TO_PREDICT if self.only_predicts else GAP
-        found = minimise_exactly(
-            problem, self.tau, self.penalties.at(quadratic), start, extras, gap
-        )
-        return Trial(
-            found.coefficients,
-            found.loss,
-            np.full(len(start), np.nan) if self.only_predicts else found.edf(),
-            found.iterations,
-            found.converged,
-            interpolates=True,
-        )
+        found = minimise_exactly(problem, self.tau, penalty, start, extras, gap)
+        edf = np.full(len(start), np.nan) if self.only_predicts else found.edf()
+        effort = found.iterations, found.converged
+        return Trial(found.coefficients, found.loss, edf, *effort, interpolates=True)
 
 
 @dataclass(frozen=True)
@@ -101,9 +91,8 @@ class NychkaFitter:
 
     def __call__(self, problem: Problem, rho: np.ndarray, start: np.ndarray) -> Trial:
         tau, penalty = self.exact.tau, self.exact.penalties.at(rho)
-        found = reweight(
-            problem, tau, self.delta, penalty, self.exact(problem, rho, start).coefficients
-        )
+        start = self.exact(problem, rho, start).coefficients
+        found = reweight(problem, tau, self.delta, penalty, start)
         edf = 1 - found.factor.inverse_diagonal * penalty.diagonal
         weights = partial(nychka_weights, tau=tau, delta=self.delta)
         coefficients, loss, factor, iterations, converged = found

@@ -13,9 +13,8 @@ from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._results.panels import Panel, panels, zoomed
 from qam._results.plots.canvas import off_screen
-from qam._results.plots.diagnostics import plot_centiles, plot_shares
 from qam._results.plots.effects import plot_panels
-from qam._results.plots.fan import plot_fan
+from qam._results.plots.fits import plot_centiles, plot_fan, plot_shares
 from qam._results.reports.fit_summary import fit_summary, fits_summary
 from qam._results.reports.in_words import failed_checks, nearest, topics, values_of, what_was_found
 from qam._results.reports.page import element, folded, html_figure, html_table, page
@@ -29,10 +28,9 @@ _MOST_PANELS, _MOST_CHECKED = 24, 12  # a person reads no more, and each takes a
 def fit_page(
     model: Model, estimates: Sequence[Estimate], observed: Observed | None, advice: Sequence[str]
 ) -> str:
+    title = f"Quantiles of {model.design.response.name}"
     with off_screen():
-        return page(
-            f"Quantiles of {model.design.response.name}", _body(model, estimates, observed, advice)
-        )
+        return page(title, _body(model, estimates, observed, advice))
 
 
 def _body(
@@ -40,9 +38,7 @@ def _body(
 ) -> Iterator[str]:
     design = model.design
     drawn = panels(zoomed(design, observed), estimates, None, BandOptions())
-    checks = {
-        e.tau: run_checks(model, e, observed, 0.95) for e in estimates if observed is not None
-    }
+    checks = {e.tau: run_checks(model, e, observed, 0.95) for e in estimates if observed}
     shares = {tau: table for tau, (table, _, _) in checks.items()}
     failures = [*(m for e in estimates for m in e.warnings), *advice, *failed_checks(shares)]
     failures += next(filter(None, (on_bases for _, _, on_bases in checks.values())), [])
@@ -62,13 +58,11 @@ def _body(
     yield element("p", f"What each term {does}. Shading and bars are 95% pointwise bands.", "hint")
     yield effects_figure(design, estimates, observed, drawn)
     yield element("h2", "Summary")
-    if len(estimates) == 1:
-        yield fit_summary(model, estimates[0]).body()
-    else:
-        yield fits_summary(model, estimates).body()
-        yield from (
-            folded(f"Details at τ = {e.tau:g}", [fit_summary(model, e).body()]) for e in estimates
-        )
+    yield (
+        fits_summary(model, estimates) if len(estimates) > 1 else fit_summary(model, *estimates)
+    ).body()
+    for e in estimates if len(estimates) > 1 else ():
+        yield folded(f"Details at τ = {e.tau:g}", [fit_summary(model, e).body()])
     if observed is not None:
         yield from _checks(model, estimates, observed, shares)
 
@@ -99,17 +93,14 @@ def _simplified(panel: Panel, estimates: Sequence[Estimate]) -> Panel:
     if len(estimates) == 1 or not (len(panel.numeric) > 1 or is_sheaf):
         return panel
     tau = nearest(estimates, 0.5).tau
-    return replace(
-        panel, title=f"{panel.title}, τ = {tau:g}", table=panel.table[panel.table["tau"] == tau]
-    )
+    table = panel.table[panel.table["tau"] == tau]
+    return replace(panel, title=f"{panel.title}, τ = {tau:g}", table=table)
 
 
 def _worst_variables(shares: pd.DataFrame) -> pd.DataFrame:
     """The overall share, and the covariates with the most bins outside their limits."""
     passed = shares[1:].groupby("variable", sort=False)["ok"].mean().sort_values(kind="stable")
-    return shares[
-        shares["variable"].isin([shares["variable"].iloc[0], *passed.index[:_MOST_CHECKED]])
-    ]
+    return shares[shares["variable"].isin(["(all)", *passed.index[:_MOST_CHECKED]])]
 
 
 def _checks(
@@ -119,12 +110,8 @@ def _checks(
     shares: dict[float, pd.DataFrame],
 ) -> Iterator[str]:
     yield element("h2", "Check")
-    yield element(
-        "p",
-        "A share τ of the rows should lie below the fit, overall and along each covariate. "
-        "Chance puts up to 1 bin in 20 outside its limits.",
-        "hint",
-    )
+    hint = "A share τ of the rows should lie below the fit, overall and along each covariate."
+    yield element("p", f"{hint} Chance puts up to 1 bin in 20 outside its limits.", "hint")
     if (centiles := centiles_of(model, estimates, observed)) is not None:
         yield html_figure(plot_centiles(centiles), "The histogram of the rows' centiles")
     for estimate in estimates:

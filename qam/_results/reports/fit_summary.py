@@ -8,7 +8,7 @@ from scipy.special import stdtr
 
 from qam._results.model import Estimate, Model
 from qam._results.predictions import band_multiplier
-from qam._results.reports.digest import Digest
+from qam._results.reports.page import Digest
 from qam._terms.term import Term
 from qam._text import counted
 
@@ -32,7 +32,7 @@ def fit_summary(model: Model, estimate: Estimate) -> Digest:
 
 def fits_summary(model: Model, estimates: Sequence[Estimate]) -> Digest:
     shown = _parametric_columns(model)
-    names = _names(model, shown)
+    names = np.array(model.design.columns, object)[shown]
 
     def by_tau(columns: list[pd.Series]) -> pd.DataFrame:
         return pd.DataFrame(dict(zip((f"tau={e.tau:g}" for e in estimates), columns, strict=True)))
@@ -76,11 +76,6 @@ def _is_long(term: Term) -> bool:
     return term.kind == "parametric" and len(term.columns) > _MOST_LISTED
 
 
-def _names(model: Model, shown: np.ndarray) -> list[str]:
-    columns = model.design.columns
-    return [columns[j] for j in shown]
-
-
 def _coefficients(model: Model, estimate: Estimate) -> pd.DataFrame:
     shown = _parametric_columns(model)
     params, errors = estimate.params[shown], estimate.root[shown].errors()
@@ -95,7 +90,7 @@ def _coefficients(model: Model, estimate: Estimate) -> pd.DataFrame:
     limits = {"[0.025": params - reach, "0.975]": params + reach}
     if model.design.response.transform.name == "log":
         limits["ratio"] = np.exp(params.clip(max=700))
-    return pd.DataFrame(table | limits, index=_names(model, shown))
+    return pd.DataFrame(table | limits, index=np.array(model.design.columns, object)[shown])
 
 
 def _pvalues(values: np.ndarray) -> list[str]:

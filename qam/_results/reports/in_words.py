@@ -9,7 +9,7 @@ from scipy.special import bdtrc
 
 from qam._results.contributions import term_values, values_on
 from qam._results.differences import between_taus
-from qam._results.effects import BandOptions, axes_of, find_term, grid
+from qam._results.effects import BandOptions, axes_of, decode, find_term, grid
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._results.panels import Panel
@@ -75,10 +75,8 @@ def what_was_found(
     subject = "the median" if middle.tau == 0.5 else f"the {middle.tau:g} quantile"
     constant = _in_place_of_intercept(design)
     tested = [topic for topic in topics if constant not in topic.labels]
-    clear: list[Topic] = []
-    unclear: list[Topic] = []
-    for topic in tested:
-        (clear if _pvalue(design, middle, topic.labels) < _CLEAR else unclear).append(topic)
+    clear = [topic for topic in tested if _pvalue(design, middle, topic.labels) < _CLEAR]
+    unclear = [topic for topic in tested if not any(topic is other for other in clear)]
     said = [_overall(model, estimates)]
     said += [_effect(design, middle, topic, subject) for topic in clear[:_MOST_DESCRIBED]]
     lists = {
@@ -102,10 +100,8 @@ def failed_checks(shares: dict[float, pd.DataFrame]) -> Iterator[str]:
     """From each τ's table of 95% limits: a covariate with more bins outside them than chance allows."""
     for tau, table in shares.items():
         overall, bins = table.iloc[0], table[1:].groupby("variable", sort=False)["ok"]
-        if (
-            abs(overall["below"] - tau) > 1.5 * (overall["upper"] - overall["lower"]) / 2
-            and not overall["ok"]
-        ):
+        reach = (overall["upper"] - overall["lower"]) / 2
+        if abs(overall["below"] - tau) > 1.5 * reach and not overall["ok"]:
             yield f"Check failed: {overall['below']:.1%} of the rows lie below the fit at τ = {tau:g}."
         chances = bdtrc(bins.size() - bins.sum() - 1, bins.size(), 0.05)
         if failed := list(chances.index[chances < _FAILED / len(shares) / max(len(chances), 1)]):
@@ -118,9 +114,8 @@ def failed_checks(shares: dict[float, pd.DataFrame]) -> Iterator[str]:
 def _overall(model: Model, estimates: Sequence[Estimate]) -> str:
     taus = [f"{estimate.tau:g}" for estimate in estimates]
     levels = listed(taus) if len(taus) < 6 else f"{taus[0]} to {taus[-1]}"
-    said = (
-        f"{model.design.response.name} was fitted at τ = {levels}, on {counted(model.nobs, 'row')}."
-    )
+    name = model.design.response.name
+    said = f"{name} was fitted at τ = {levels}, on {counted(model.nobs, 'row')}."
     if not np.isfinite(shares := [estimate.prsquared for estimate in estimates]).all():
         return said
     ends = " to ".join(dict.fromkeys(f"{max(end(shares), 0):.0%}" for end in (min, max)))
@@ -133,10 +128,8 @@ def _in_place_of_intercept(design: Design) -> str | None:
     """The factor, if any, whose test is of its levels against zero and not against each other."""
     if any(term.kind == "intercept" for term in design.terms):
         return None
-    factors = (
-        t.label for t in design.terms if t.kind == "parametric" and not axes_of(design, t)[0]
-    )
-    return next(factors, None)
+    plain = (term for term in design.terms if term.kind == "parametric")
+    return next((term.label for term in plain if not axes_of(design, term)[0]), None)
 
 
 def _pvalue(design: Design, estimate: Estimate, labels: Sequence[str]) -> float:
@@ -162,13 +155,8 @@ def _levels(design: Design, estimate: Estimate, panel: Panel) -> str:
     term = design.terms[j := find_term(design, panel.label)]
     rows = grid(design, term, None)
     values = values_on(term, estimate.params[design.slices[j]], rows)
-    high, low = (
-        ":".join(
-            str(design.schema.variables[name].levels[codes[at]])
-            for name, codes in rows.values.items()
-        )
-        for at in (values.argmax(), values.argmin())
-    )
+    cells = pd.DataFrame({name: decode(design, name, x) for name, x in rows.values.items()})
+    high, low = cells.iloc[[values.argmax(), values.argmin()]].astype(str).agg(":".join, axis=1)
     return f"is highest for {high} and lowest for {low}, by {_amount(design, np.ptp(values))}"
 
 
@@ -190,9 +178,8 @@ def _curve(design: Design, estimate: Estimate, panel: Panel) -> str:
 def _amount(design: Design, change: float) -> str:
     if design.response.transform.name == "log":
         return f"a factor of {rounded(np.exp(min(change, 700)))}"
-    return rounded(change) + f" in {design.response.label}" * (
-        design.response.label != design.response.name
-    )
+    label = design.response.label
+    return rounded(change) + f" in {label}" * (label != design.response.name)
 
 
 def _across_levels(design: Design, estimates: Sequence[Estimate], topics: Sequence[Topic]) -> str:

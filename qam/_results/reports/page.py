@@ -1,9 +1,9 @@
-"""One self-contained HTML file. Everything that a user wrote is escaped here."""
+"""A summary's tables and notes, as text or in one self-contained HTML file. Users' text is escaped here."""
 
 import base64
 import io
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files
 from typing import Any
@@ -48,9 +48,8 @@ def html_figure(figure: Any, description: str) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(image, format=kind[:3], dpi=130)
     source = f"data:image/{kind};base64,{base64.b64encode(image.getvalue()).decode()}"
-    return (
-        f'<img src="{source}" alt="{escape(description)}" width="{figure.get_figwidth() * 90:.0f}">'
-    )
+    width = f"{figure.get_figwidth() * 90:.0f}"
+    return f'<img src="{source}" alt="{escape(description)}" width="{width}">'
 
 
 def element(tag: str, text: str, kind: str = "") -> str:
@@ -73,3 +72,44 @@ def page(title: str, body: Iterable[str]) -> str:
             "</main></body></html>\n",
         ]
     )
+
+
+class Digest:
+    def __init__(
+        self, heading: str, sections: Sequence[tuple[str, pd.DataFrame]], notes: Sequence[str]
+    ) -> None:
+        self.heading, self.notes = heading, list(notes)
+        self.sections = [(title, table) for title, table in sections if len(table)]
+
+    def as_text(self) -> str:
+        """Write the summary as plain text.
+
+        Returns
+        -------
+        str
+            What ``print`` shows.
+        """
+        tables = (_as_text(title, table) for title, table in self.sections)
+        return "\n\n".join([self.heading, *tables, "\n".join(self.notes)]).rstrip()
+
+    def body(self) -> str:
+        """Write the tables and notes as HTML.
+
+        Returns
+        -------
+        str
+            Without the heading.
+        """
+        tables = (html_table(table, title) for title, table in self.sections)
+        notes = (f"<p>{escape(note)}</p>" for note in self.notes)
+        return "\n".join([*tables, *notes])
+
+
+def _as_text(title: str, table: pd.DataFrame) -> str:
+    rows = [[str(name), *row] for name, row in zip(table.index, cells(table), strict=True)]
+    rows.insert(0, ["", *map(str, table.columns)])
+    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    header, *lines = (
+        "  ".join([name.ljust(first), *map(str.rjust, row, others)]) for name, *row in rows
+    )
+    return "\n".join(map(str.rstrip, [title, "=" * len(header), header, "-" * len(header), *lines]))

@@ -8,10 +8,9 @@ from qam._results.model import Selected
 from qam._results.observed import Observed
 from qam._results.plots.canvas import off_screen
 from qam._results.plots.selection import plot_importance, plot_search
-from qam._results.reports.digest import Digest
 from qam._results.reports.findings import by_tau, findings, remarks
 from qam._results.reports.fit_page import effects_figure
-from qam._results.reports.page import element, folded, html_figure, html_table, page
+from qam._results.reports.page import Digest, element, folded, html_figure, html_table, page
 from qam._text import counted, listed
 
 _RUNNERS_UP = 5
@@ -28,9 +27,8 @@ def selection_summary(found: Sequence[Selected]) -> Digest:
     if len(found) > 1:
         stays = by_tau(found, "selected")
         importance = by_tau(found, "importance").where(stays)[stays.any(axis=1)]
-        sections.append(
-            ("Importance of the terms that stay", importance.rename(columns="tau={:g}".format))
-        )
+        importance = importance.rename(columns="tau={:g}".format)
+        sections.append(("Importance of the terms that stay", importance))
     for outcome, _, estimate in found:
         table = _table(outcome.table)
         count = int(table["selected"].sum())
@@ -57,12 +55,8 @@ def _table(table: pd.DataFrame) -> pd.DataFrame:
 def _notes(found: Sequence[Selected]) -> list[str]:
     model = found[0][1]
     dropped = [f"{counted(model.dropped, 'row')} dropped for missing values."] * bool(model.dropped)
-    return [
-        *model.design.response.notes(),
-        *remarks(found),
-        *dropped,
-        *(f"Warning: {m}" for _, _, e in found for m in e.warnings),
-    ]
+    warnings = (f"Warning: {m}" for _, _, e in found for m in e.warnings)
+    return [*model.design.response.notes(), *remarks(found), *dropped, *warnings]
 
 
 def _body(found: Sequence[Selected], observed: Sequence[Observed | None]) -> Iterator[str]:
@@ -72,15 +66,12 @@ def _body(found: Sequence[Selected], observed: Sequence[Observed | None]) -> Ite
         where = "at every level" if len(found) > 1 else f"at τ = {found[0][2].tau:g}"
         yield element("p", f"Selected {where}: {listed(always)}.", "finding")
     elif not stays.to_numpy().any():
-        yield element(
-            "p", "No term was selected: the data show no effect beyond chance.", "finding"
-        )
+        said = "No term was selected: the data show no effect beyond chance."
+        yield element("p", said, "finding")
     yield from (element("p", finding, "finding") for finding in findings(found))
     yield from (element("p", note, "warning") for note in _notes(found))
     figure = plot_importance(by_tau(found, "importance"), stays, response)
-    yield html_figure(
-        figure, "The importance of each term at each level; a dash means not selected"
-    )
+    yield html_figure(figure, "The importance of each term at each τ; a dash means not selected")
     shown = _table(found[0][0].table).columns
     yield element("p", " ".join(text for column, text in _KEY.items() if column in shown), "hint")
     for (outcome, model, estimate), rows in zip(found, observed, strict=True):
@@ -95,6 +86,4 @@ def _body(found: Sequence[Selected], observed: Sequence[Observed | None]) -> Ite
             heading = "The term left out" if left == 1 else f"The {left} terms left out"
             yield folded(heading, [html_table(table.drop(stay))])
         search = plot_search(outcome.path, outcome.tuning, stay, outcome.parameters, estimate.tau)
-        yield folded(
-            "Path and tuning curves", [html_figure(search, "The path and the tuning curves")]
-        )
+        yield folded("Path and tuning curves", [html_figure(search, "The path and tuning curves")])

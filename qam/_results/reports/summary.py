@@ -11,8 +11,7 @@ import pandas as pd
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
-from qam._results.reports.digest import Digest
-from qam._results.reports.page import cells
+from qam._results.reports.page import Digest, cells
 from qam._text import csv_field
 
 _PLAIN = {
@@ -88,15 +87,10 @@ class Summary(Digest, summary.Summary):
 
         lines = []
         for title, table in self.sections:
-            lines += [
-                rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}",
-                line([title, *table.columns]),
-                r"\hline",
-            ]
-            lines += [
-                line([name, *row]) for name, row in zip(table.index, cells(table), strict=True)
-            ]
-            lines += [r"\end{tabular}", ""]
+            lines.append(rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}")
+            lines += [line([title, *table.columns]), r"\hline"]
+            rows = zip(table.index, cells(table), strict=True)
+            lines += [*(line([name, *row]) for name, row in rows), r"\end{tabular}", ""]
         return "\n".join([*lines, *(note.translate(_LATEX) + "\n" for note in self.notes)])
 
     def as_csv(self) -> str:
