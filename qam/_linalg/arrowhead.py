@@ -83,9 +83,12 @@ class Arrowhead:
 
     def _entrywise(self, operation: np.ufunc, other: Any) -> "Arrowhead":
         cross = np.empty(self.cross.shape)
-        if not isinstance(other, Arrowhead):
-            by_slabs(lambda mine, out: operation(mine, other, out), self.cross, cross)
+        if isinstance(other, Arrowhead):
+            by_slabs(operation, self.cross, other.cross, cross)
             head, blocks = operation(self.head, other.head), operation(self.blocks, other.blocks)
+        else:
+            by_slabs(lambda mine, out: operation(mine, other, out), self.cross, cross)
+            head, blocks = operation(self.head, other), operation(self.blocks, other)
         return Arrowhead(self.layout, head, cross, blocks)
 
     def __add__(self, other: "Arrowhead") -> "Arrowhead":
