@@ -27,6 +27,7 @@ from qam._threads import in_parallel
 _FEW_ROWS = 4  # for each column: their Gram matrix then costs less than mapping the raw one
 MOST_ITERATIONS = 150
 GAP, _ACCEPTABLE_GAP = 1e-10, 1e-7  # between the primal and dual objectives, relative
+_STIFF = 1e7  # a weight this far above the middle pins its row; a larger one only adds rounding
 _TO_BOUNDARY = 0.9995
 
 
@@ -324,17 +325,13 @@ def _degrees_of_freedom(stack: Stacked, at: _Iterate, penalty: Penalty) -> np.nd
 
     As a trace it needs no threshold for calling a residual zero.
     """
-    data = stack.data_gram(weights := at.weights())
+    weights = at.weights()
+    weights = weights.clip(max=_STIFF * np.sqrt(weights.max() * np.median(weights)))
+    data = stack.data_gram(weights)
     extra, diagonal = stack.with_further(0 * data, weights)
     inverse = factored(data + extra, diagonal + penalty.diagonal).inverse
-    edf = (
-        1
-        - inverse.diagonal() * (diagonal + penalty.diagonal)
-        - (inverse * extra) @ np.ones(len(data))
-    )
+    edf = 1 - inverse.diagonal() * (diagonal + penalty.diagonal)
+    edf -= (inverse * extra) @ np.ones(len(data))
     # A fit through every row leaves weights so large that rounding swamps the penalty.
-    return (
-        edf
-        if 0 <= edf.sum() <= stack.data + 0.5
-        else ((inverse * data) @ np.ones(len(edf))).clip(0, 1)
-    )
+    is_sound = 0 <= edf.sum() <= stack.data + 0.5
+    return edf if is_sound else ((inverse * data) @ np.ones(len(edf))).clip(0, 1)
