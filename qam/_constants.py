@@ -1,7 +1,7 @@
-"""Every constant that affects the statistics, with its reason. Numbers cite docs/method.md.
+"""The constants of the estimator that docs/method.md states, each with its reason. Numbers cite that page.
 
-A spread is a robust standard deviation (1.3). Tolerances that only decide when an iteration stops
-stay beside their solvers, and default basis sizes beside their bases.
+A spread is a robust standard deviation (1.3). Tolerances, the sizes of samples and of default bases,
+and the thresholds of reports stand at the top of the module that uses them.
 """
 
 # Outliers (1.4). The check loss is straight out there, so pulling a response in changes no

@@ -17,7 +17,6 @@ LEVEL_COEFFICIENTS = 10_000_000
 TENSOR_COEFFICIENTS = 2_000
 MINUTES = 15  # for one level on one core, by an estimate; and a second more for each so many rows
 ROWS_PER_FURTHER_SECOND = 5_000
-LONG = 2**53  # from here on, floats skip whole numbers
 
 TAUS = 1_000
 SELECTION_CELLS = 100_000_000  # rows times basis functions

@@ -12,9 +12,8 @@ from distributed import Client, LocalCluster
 import qam
 from qam import _constants
 from qam._cli.main import main
-from qam._data import partitions
+from qam._data import partitions as on_dask
 from qam._data.grouping import Grouping
-from qam._data.partitions import survey
 from qam._pipeline.options import Options
 from qam._pipeline.responses import with_response
 from qam._terms import partitioned
@@ -33,7 +32,7 @@ def cluster():
 @pytest.fixture(autouse=True)
 def small_sample(monkeypatch):
     """So that the client sees only part of a table of a size that a test can afford."""
-    monkeypatch.setattr(partitions, "SAMPLE_ROWS", 2000)
+    monkeypatch.setattr(on_dask, "SAMPLE_ROWS", 2000)
 
 
 def awkward(d):
@@ -64,7 +63,7 @@ def test_partitions_give_the_in_memory_fit(memory, monkeypatch):
 @pytest.mark.parametrize("rare", [False, True])
 def test_a_sample_settles_the_search_and_few_passes_finish_it(rare, monkeypatch):
     monkeypatch.setattr(partitioned, "workers_memory", lambda: 0)
-    monkeypatch.setattr(partitions, "SAMPLE_ROWS", 30_000)
+    monkeypatch.setattr(on_dask, "SAMPLE_ROWS", 30_000)
     d, reads = draw(150_000), []
     if rare:
         d.loc[:59, "g"], d.loc[:59, "y"] = "rare", 5 * d.y[:60] + 10
@@ -165,8 +164,8 @@ def test_carried_columns_stay_beside_their_rows(where, monkeypatch):
     if where == "memory":
         model_matrix = build_model_matrix(training_of("y ~ x", d, carried, "n"))
     else:
-        surveyed = survey.survey(
-            survey.Request("y ~ x", "n", "drop", None, 0, carried, Grouping()), frame
+        surveyed = on_dask.survey(
+            on_dask.Request("y ~ x", "n", "drop", None, 0, carried, Grouping()), frame
         )
         model_matrix = build_model_matrix(
             with_response(surveyed.sample, Options()),

@@ -42,7 +42,10 @@ def test_the_spheres_penalty_is_the_squared_laplacian(rich):
     )
     energy = 0
     for degree in range(1, 41):
-        harmonics = sph_harm_y(degree, np.arange(-degree, degree + 1)[:, None], polar, east)
+        orders = np.arange(-degree, degree + 1)[:, None]
+        harmonics = np.tile(sph_harm_y(degree, orders, polar[:60], 0), 120) * np.exp(
+            1j * orders * east
+        )
         parts = (harmonics.conj() * area) @ values * degree * (degree + 1)
         energy += (parts.conj().T @ parts).real
     np.testing.assert_allclose(np.diag(energy), np.diag(penalty), rtol=0.03)

@@ -81,6 +81,26 @@ def test_files_of_format_2_open_for_ever(kind):
     assert "tau" in str(model.summary())
 
 
+def test_a_file_of_format_3_opens():
+    """With an exposure, named weights and the widening for a new group."""
+    expected = json.loads((KEPT / "3-expected.json").read_text())
+    bands = qam.load(KEPT / "3-fits.qam").interval(expected["rows"], new_levels="marginal")
+    np.testing.assert_allclose(bands[["estimate", "se"]], expected["bands"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_format_2_is_saved_again_with_its_fits_for_new_groups(kind, tmp_path):
+    old, new = (
+        qam.load(KEPT / f"2-{kind}.qam"),
+        pd.read_csv(KEPT / "2-rows.csv", parse_dates=["day"]),
+    )
+    old.save(tmp_path / "m.qam")
+    for ours, theirs in zip(members(qam.load(tmp_path / "m.qam")), members(old), strict=True):
+        assert ours.interval(new, new_levels="marginal").equals(
+            theirs.interval(new, new_levels="marginal")
+        )
+
+
 @pytest.mark.parametrize("kind", MAKERS)
 def test_format_1_is_saved_again_whole_in_the_current_format(kind, tmp_path):
     old, new = qam.load(KEPT / f"1-{kind}.qam"), table(40, 1)

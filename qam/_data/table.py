@@ -12,7 +12,7 @@ import pandas as pd
 
 from qam._dates import clock_readings, days_of, instants_of, zone_of
 from qam._errors import QAMError, unknown
-from qam._limits import LONG
+from qam._formula.syntax import LONG
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _FEW_CELLS = 1000

@@ -15,8 +15,7 @@ from qam._dates import from_iso
 from qam._errors import QAMError, unknown
 from qam._formula.expressions import CONSTANTS, WALL_CLOCK, evaluate, freeze
 from qam._formula.functions import Functions
-from qam._formula.syntax import Call, Name, Node, display, walk
-from qam._limits import LONG
+from qam._formula.syntax import LONG, Call, Name, Node, display, walk
 
 Values = Mapping[str, np.ndarray]  # by variable: floats, or the codes of a factor's levels
 UNSEEN = -1  # the code of a new level, where one is allowed

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 from qam import _limits
 from qam._errors import QAMError
-from qam._limits import LONG
 
 
 @dataclass(frozen=True)
@@ -75,6 +74,8 @@ class Chain:
 
 
 Node = Name | Literal | Dot | Call | Prefix | Chain
+LONG = 2**53  # from here on, floats skip whole numbers
+
 GROUP = ""  # parentheses are a call of the function with no name
 
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"

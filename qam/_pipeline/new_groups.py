@@ -1,4 +1,4 @@
-"""The quantile for a row of a new group, found from the fit within groups with no further fit (14.2).
+"""The quantile for a row of a new group, found from the fit within groups with no further fit (11.11).
 
 It lies t · w(x) beyond the quantile within a typical group. The shape w is right if effects and noise
 are normal. The step t is a quantile of the rows' own residuals, so it holds for skewed effects too.

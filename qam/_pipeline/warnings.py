@@ -24,7 +24,8 @@ _LONGEST_CYCLE = 2000  # steps; in a longer one, the step that is lost does not 
 
 def likely_mistakes(training: Training, model_matrix: ModelMatrix) -> list[str]:
     """Each is a warning, and a note in the summary."""
-    said, weights = traps(training), training.weights
+    said, weights = traps(training), np.bincount(training.ids, training.weights)
+    weights = weights[weights > 0]  # as they were given, before any row was split into copies
     for term in (term for term in model_matrix.design.terms if term.kind == "parametric"):
         for variable in (training.schema.variables[name] for name in term.variables):
             if variable.is_identifier(weights.sum()):
@@ -38,7 +39,7 @@ def likely_mistakes(training: Training, model_matrix: ModelMatrix) -> list[str]:
             "products of large numbers, use poly() or center()."
         )
     usual = _USUAL_WEIGHT < weights.mean() < 1 / _USUAL_WEIGHT
-    if not training.grouping.sampling and (weights % 1).any() and not usual:
+    if not training.grouping.sampling and (weights.round(9) % 1).any() and not usual:
         said.append(
             f"Weights count rows, so each row here stands for {weights.mean():.3g} on average. If "
             "they are survey weights, pass weight_type='sampling'."

@@ -69,7 +69,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Widening:
-    """How far the quantile for a row of a new group lies from that within a typical group (14.2)."""
+    """How far the quantile for a row of a new group lies from that within a typical group (11.11)."""
 
     direction: Mapping[str, np.ndarray]  # d, as params by term
     steps: Mapping[float, tuple[float, ...]]  # by τ: t, the error that it adds, and their df

@@ -18,7 +18,7 @@ from qam._cli.reading.numerals import is_number
 from qam._cli.reading.options import ReadOptions, Wanted
 from qam._cli.reading.values import MISSING_AMONG_VALUES
 from qam._errors import QAMError
-from qam._limits import LONG
+from qam._formula.syntax import LONG
 
 _EXCEL_DECLARATION = re.compile(rb'"?sep=([^\r\n])"?(?=[\r\n])', re.IGNORECASE)
 _SAMPLE_BYTES = 200_000

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from qam._cli.reading.cells import Cells, StoredNumber
-from qam._limits import LONG
+from qam._formula.syntax import LONG
 
 _SYMBOLS = re.compile(r"[$€£¥₹%]")
 _MOST_BANDS = 30

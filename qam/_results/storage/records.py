@@ -134,6 +134,7 @@ def try_out(model: Model, estimates: Sequence[Estimate]) -> None:
     texts = [model.formula, model.criterion, *model.notes]
     texts += [text for term in design.terms for text in (term.label, term.kind)]
     numbers = [model.nobs, model.dropped, *(term.shift for term in design.terms)]
+    numbers += [design.response.transform.origin, design.response.transform.unit]
 
     for estimate in estimates:
         texts += [*estimate.warnings, *(row[0] for row in estimate.tests)]
@@ -151,7 +152,7 @@ def try_out(model: Model, estimates: Sequence[Estimate]) -> None:
     for name in (*design.response.names, *design.covariates):
         levels = schema.variables[name].levels
         require(schema.columns_of([name]) and len(set(levels)) == len(levels), "schema")
-    low = {name: np.array(design.ranges[name][:1], float) for name in design.covariates}
-    low |= {name: np.zeros(1, np.int32) for name in low if schema.variables[name].is_factor}
-    row = Encoded.complete(low, 1)
+    ends = {name: np.array(design.ranges[name], float).reshape(2) for name in design.covariates}
+    ends |= {name: np.zeros(2, np.int32) for name in ends if schema.variables[name].is_factor}
+    row = Encoded.complete(ends, 2)
     design.response.decode(linear_predictors(design, [e.params for e in estimates], row))
