@@ -1,0 +1,174 @@
+"""A table, a call and a known truth for any set of the options in qam's table of options."""
+
+import dataclasses
+from itertools import combinations
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+from scipy.stats import norm
+from sklearn.model_selection import GroupKFold
+
+import qam
+from qam._options import NEEDS, OPTIONS, refusals
+
+TAUS = [0.25, 0.5, 0.75]
+CRITERIA = {"gacv", "aic", "acv", "rcv", "cv"}
+METHODS = {"conformalize", "rows in memory"}  # every case goes through these
+EITHER_OR = [CRITERIA, {"transform", "auto transform"}, {"compare", "select"}]
+NOT_AN_ARGUMENT = {
+    "compare": CRITERIA | {"nychka", "k"},
+    "select": CRITERIA | {"nychka", "k", "exact", "pairs"},
+}
+IMPLIES = {need.option: need.needs for need in NEEDS} | {
+    "no constant": "no intercept",
+    "select by sic": "published",
+    "published": "select",
+}
+
+
+def completed(options):
+    """With the options that these need. Folds are native to compare, and to selection by cv."""
+    options = set(options)
+    for _ in range(2):
+        options |= {IMPLIES[option] for option in options & IMPLIES.keys()}
+    if "folds" in options and options & {"compare", "select"}:
+        options = options - {"cv"} | ({"published"} if "select" in options else set())
+    return frozenset(options)
+
+
+def can_be_written(options):
+    clashes = any(len(options & group) > 1 for group in EITHER_OR)
+    clashes |= options >= {"folds", "select by sic"} or options >= {"qss", "monotone", "convex"}
+    return not clashes and not any(options & NOT_AN_ARGUMENT.get(name, set()) for name in options)
+
+
+def is_refused(options):
+    own_folds = {"folds"} if options & {"compare", "select"} else set()
+    return any(refusals(dict.fromkeys(options - own_folds, "")))
+
+
+def covering_cases(most=5):
+    """Seeded sets of options, which between them hold every pair that combines."""
+
+    def is_allowed(options):
+        return can_be_written(options) and not is_refused(options)
+
+    names, rng = [name for name in OPTIONS if name not in METHODS], np.random.default_rng(0)
+    left = {pair for pair in combinations(sorted(names), 2) if is_allowed(completed(pair))}
+    while left:
+        chosen = set(min(left))
+        while len(chosen) < most:
+            wider = [
+                n for n in rng.permutation(names).tolist() if is_allowed(completed(chosen | {n}))
+            ]
+            gains = [len(left & set(combinations(sorted(chosen | {n}), 2))) for n in wider]
+            if (best := wider[np.argmax(gains)]) in chosen:
+                break
+            chosen.add(best)
+        left -= set(combinations(sorted(chosen | completed(chosen)), 2))
+        yield Case(completed(chosen))
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """y is a rising function of an additive model with normal noise, so its quantiles are known."""
+
+    options: frozenset
+
+    def __str__(self):
+        return " + ".join(sorted(self.options))
+
+    def has(self, *options):
+        return not self.options.isdisjoint(options)
+
+    @property
+    def rows(self):
+        """Fewer for the options that refit many times."""
+        return 36 if self.has("rcv") else 160 if self.has("published", "cv") else 600
+
+    def response(self, d, noise):
+        latent = d.v * (2 + 0.4 * noise) + 2 * (d.x**2 - 1 / 3) + d.o * self.has("offset")
+        latent += 0.5 * (d.g == "b") * (not self.has("no constant"))
+        latent += 6 * (d.v - 1) * (d.z - 0.5) * self.has("pairs")
+        latent += 0.5 * np.sin(d.id.cat.codes * 2.4) * self.has("random effect")
+        y = np.exp(latent) if self.has("transform", "auto transform") else latent
+        y = (
+            np.floor(y if self.has("transform", "auto transform", "offset") else 4 * y)
+            if self.has("count")
+            else y
+        )
+        return np.maximum(y, self.floor) if self.has("bounds") else y
+
+    @property
+    def floor(self):
+        return (
+            4
+            if self.has("transform", "auto transform") or self.has("count") > self.has("offset")
+            else 1
+        )
+
+    def truth(self, d):
+        return np.column_stack([self.response(d, norm.ppf(tau)) for tau in TAUS])
+
+    def table(self, seed, rows=None):
+        rng, rows = np.random.default_rng(seed), rows or self.rows
+        d = pd.DataFrame(rng.uniform(size=(rows, 4)), columns=["x", "z", "v", "o"])
+        d = d.assign(v=d.v + 0.5, g=rng.choice(["a", "b"], rows), w=rng.integers(1, 3, rows))
+        d = d.assign(t=np.arange(rows), site=np.arange(rows) // 4, row=np.arange(rows))
+        d["id"] = pd.Categorical(rng.permutation(rows) % 6)
+        noise = rng.normal(size=rows)
+        if self.has("time"):
+            noise = lfilter([np.sqrt(0.75)], [1, -0.5], noise)
+        if self.has("cluster"):
+            noise = np.sqrt(0.7) * noise + np.sqrt(0.3) * rng.normal(size=rows)[d.site]
+        d["y"] = self.response(d, noise)
+        if self.has("censored"):
+            limit = self.response(d.sample(frac=1, random_state=seed).set_axis(d.index), 3.0)
+            d = d.assign(y=np.minimum(d.y, limit), seen=d.y <= limit)
+        return d
+
+    @property
+    def formula(self):
+        shape = "V" * self.has("convex") + "I" * self.has("monotone")
+        curve = "qss(x" if self.has("qss") else "s(x, k=6"
+        terms = [curve + f", constraint='{shape}'" * bool(shape) + ")", "v"]
+        terms += ["g"] * (not self.has("no constant")) + ["z"] * self.has("pairs")
+        terms += ["offset(o)"] * self.has("offset") + ["s(id, bs='re')"] * self.has("random effect")
+        left = "Surv(y, seen)" if self.has("censored") else "y"
+        return f"{left} ~ {' + '.join(terms)}" + " - 1" * self.has("no intercept")
+
+    @property
+    def arguments(self):
+        each = {name: {"criterion": name} for name in CRITERIA} | {
+            "count": {"discrete": True},
+            "transform": {"transform": "log"},
+            "auto transform": {"transform": "auto"},
+            "bounds": {"bounds": (self.floor, None)},
+            "pairs": {"interactions": "auto"},
+            "exact": {"exact": True},
+            "nychka": {"loss": "nychka"},
+            "k": {"k": 3},
+            "weights": {"weights": "w"},
+            "sampling": {"weight_type": "sampling"},
+            "cluster": {"cluster": "site"},
+            "time": {"time": "t"},
+            "published": {"criterion": "cv"},
+            "select by sic": {"criterion": "sic"},
+        }
+        found = {k: v for name, own in each.items() if self.has(name) for k, v in own.items()}
+        if found.get("criterion") == "cv" or self.has("compare"):  # folds that follow the rows
+            found |= (
+                {"folds": 3} if self.has("time") else {"folds": GroupKFold(3), "groups": "site"}
+            )
+        return found
+
+    def run(self, d, tau=TAUS, **changes):
+        """A fit, a selection, or the table that ranks the formula against one without x."""
+        d = dd.from_pandas(d, npartitions=2) if self.has("dask") else d
+        arguments = self.arguments | changes
+        if self.has("compare"):
+            rival = f"{self.formula.partition('~')[0]} ~ v"
+            return qam.compare([self.formula, rival], d, 0.75, **arguments)
+        return (qam.select if self.has("select") else qam.fit)(self.formula, d, tau, **arguments)

@@ -1,0 +1,119 @@
+"""Every pair in the table of options: right against a known truth, or refused by name."""
+
+import re
+from itertools import product
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import check_loss
+from option_cases import METHODS, TAUS, Case, can_be_written, completed, covering_cases
+
+import qam
+from qam._options import CONFLICTS, NEEDS, OPTIONS
+
+pytestmark = pytest.mark.filterwarnings("ignore::qam.QAMWarning")
+
+REFUSED = [
+    pytest.param(pair, conflict.message, id=" + ".join(pair))
+    for conflict in CONFLICTS
+    for pair in product(conflict.these, conflict.those)
+]
+
+
+def test_the_table_names_only_its_own_options():
+    named = {name for conflict in CONFLICTS for name in (*conflict.these, *conflict.those)}
+    assert named | {name for need in NEEDS for name in need[:2]} <= OPTIONS.keys()
+
+
+@pytest.mark.parametrize(("pair", "message"), REFUSED)
+def test_a_pair_that_does_not_combine_is_refused_by_name(pair, message):
+    case = Case(completed(set(pair) - METHODS))
+    assert can_be_written(case.options)
+    d, words = case.table(0, 200), max(re.split(r"\{\d\}", message), key=len)
+    with pytest.raises(qam.QAMError, match=re.escape(words)):
+        fits = case.run(d)
+        fits.conformalize(d) if "conformalize" in pair else fits.score(dd.from_pandas(d, 2))
+
+
+@pytest.mark.parametrize("case", list(covering_cases()), ids=str)
+def test_options_that_combine_are_right_from_the_fit_to_the_file(case, tmp_path):
+    d, new = case.table(0), case.table(1, 2000)
+    result = case.run(d)
+    if case.has("compare"):
+        assert_ranked(case, result, new)
+    else:
+        assert_near_the_truth(case, result, new)
+        assert_the_same_when_saved(result, new[:50], tmp_path / "m.qam")
+    if not case.has("compare", "select"):
+        assert_held_out_rows_agree(case, result, new)
+    assert_only_the_rows_matter(case, result, d)
+
+
+def assert_ranked(case, table, new):
+    assert table.index[0] == 0
+    if not case.has("censored"):
+        best = check_loss(new.y - case.truth(new)[:, 2], 0.75).mean()
+        assert 0.75 < table.loss[0] / best < 1.35
+
+
+def assert_near_the_truth(case, result, new):
+    truth, found = case.truth(new), result.predict(new).to_numpy()
+    error = np.abs(found - truth).mean() / (truth[:, 2] - truth[:, 0]).mean()
+    assert error < 5.5 / np.sqrt(case.rows)
+    assert (np.diff(found) >= 0).all()
+    assert not case.has("count") or (found % 1 == 0).all()
+    assert not case.has("bounds") or found.min() >= case.floor
+    if not case.has("published"):
+        bands = pd.concat(one.interval(new) for one in result.values())
+        assert ((bands.lower <= bands.estimate) & (bands.estimate <= bands.upper)).all()
+        assert bands.lower.le(truth.T.ravel()).mul(bands.upper.ge(truth.T.ravel())).mean() > 0.6
+
+
+def assert_the_same_when_saved(result, new, path):
+    result.save(path)
+    loaded = qam.load(path)
+    pd.testing.assert_frame_equal(loaded.predict(new), result.predict(new), check_exact=True)
+    assert loaded[0.5].interval(new).equals(result[0.5].interval(new))
+    assert str(loaded.summary()) == str(result.summary())
+
+
+def assert_held_out_rows_agree(case, fits, new):
+    """Through score, check and conformalize, against shares and losses that are counted here."""
+    weights = new.w if case.has("weights") else np.ones(len(new))
+    y, found = new.y.to_numpy()[:, None], fits.predict(new).to_numpy()
+    scores, checks = fits.score(new).groupby("measure").value, fits.check(new).table
+    through, below = scores.get_group("below"), checks[checks.variable == "(all)"].below
+    design_effect = 2 if case.has("time", "cluster") else 1
+    slack = 1.6 * np.sqrt(design_effect / case.rows) + 0.02
+    assert (below < np.add(TAUS, slack)).all() and (through > np.subtract(TAUS, slack)).all()
+    if case.has("censored"):
+        return
+    unsorted = np.column_stack([fit.predict(new) for fit in fits.values()])
+    np.testing.assert_allclose(below, np.average(y < unsorted - 1e-6, 0, weights), atol=1e-3)
+    losses = np.average(check_loss(y - found, np.array(TAUS)), 0, weights)
+    np.testing.assert_allclose(scores.get_group("pinball"), losses)
+    if case.has("no constant"):
+        with pytest.raises(qam.QAMError, match="no constant"):
+            fits.conformalize(new)
+        return
+    safe = fits.conformalize(new).predict(new).to_numpy()
+    assert np.average(new.y < safe[:, 0] - 1e-9, weights=weights) <= 0.25
+    assert np.average(new.y > safe[:, 2] + 1e-9, weights=weights) <= 0.25
+
+
+def assert_only_the_rows_matter(case, result, d):
+    """Neither their order, nor whether a row has a weight of 2 or stands twice."""
+
+    def numbers(found):
+        return found.loss.sort_index() if case.has("compare") else found.predict(d)
+
+    # Partitions are jittered one by one, a Dask series must be in order, and SIC draws noise by row.
+    if case.has("select by sic") or (case.has("dask") and case.has("count", "time")):
+        return
+    others = [case.run(d[::-1])]
+    if case.has("weights") and not case.has("sampling"):
+        others.append(case.run(d.loc[d.index.repeat(d.w)].reset_index(drop=True), weights=None))
+    for other in others:
+        np.testing.assert_allclose(numbers(other), numbers(result), atol=0.002 * d.y.std())
