@@ -27,7 +27,7 @@ from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
 from qam._linalg.maps import Expansion
 from qam._search import pairs
-from qam._search.transform import Risk
+from qam._search.response import Risk
 
 FORMULA = "y ~ s(x, k=8) + s(z, k=6) + g"
 

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from dependent_rows import panel, wave
+from scipy.stats import norm
 
 import qam
 from qam._cli.main import main
+from qam._engine.estimators import Estimator
 
 FORMULA = "y ~ s(x) + s(id, bs='re')"
 
@@ -119,3 +121,48 @@ def test_a_model_saved_without_a_marginal_fit_says_so():
     assert old.predict(new, new_levels="typical").equals(old.predict(new, exclude="s(g)"))
     with pytest.raises(qam.QAMError, match="holds no marginal fit for new levels of g"):
         old.predict(new, new_levels="marginal")
+
+
+def test_reading_and_saving_a_model_fit_nothing(mixed, tmp_path, monkeypatch):
+    fit = qam.fit(FORMULA, panel(0), 0.9)
+    monkeypatch.setattr(Estimator, "fit", None)
+    fit.save(tmp_path / "m.qam")
+    assert (
+        qam.load(tmp_path / "m.qam").interval(mixed[:5], new_levels="marginal").notna().all().all()
+    )
+
+
+def test_the_widening_is_a_quantile_of_the_residuals_moved_out_for_new_rows():
+    """(11.11). With no covariate, w is constant, and the typical group is the intercept."""
+    d = panel(0, 30, 8)
+    fit, tau = qam.fit("y ~ s(id, bs='re')", d, 0.8), 0.8
+    (found,) = fit.predict({"id": ["new"]}, new_levels="marginal")
+    signs = (d.y < d.y.median()) - 0.5
+    design_effect = (signs.groupby(d.id).sum() ** 2).sum() * 30 / 29 / (240 / 4)
+    reach = 2 * np.sqrt(tau * (1 - tau) / 240) / norm.pdf(norm.ppf(tau))
+    nodes = np.linspace(-1, 1, 21)
+    nearby = np.quantile(d.y, norm.cdf(norm.ppf(tau) + reach * nodes), method="hazen")
+    gap = np.average(nearby, weights=1 - nodes**2) - d.y.median()
+    assert design_effect > 3
+    assert found - d.y.median() == pytest.approx(gap / (1 - design_effect / 240), rel=0.004)
+
+
+def test_a_random_slope_widens_the_range_where_it_acts():
+    def sample(seed, groups, visits):
+        rng, g = np.random.default_rng(seed), np.repeat(np.arange(groups), visits)
+        x, slopes = rng.uniform(size=len(g)), 3 * rng.normal(size=groups)
+        y = slopes[g] * x + rng.normal(size=len(g))
+        return pd.DataFrame({"x": x, "y": y, "id": [f"{seed}-{j}" for j in g]})
+
+    fits = qam.fit("y ~ s(x) + s(x, id, bs='re')", sample(0, 400, 8), [0.1, 0.9])
+    x = np.array([0.1, 0.5, 0.9])
+    widths = np.diff(fits.predict({"x": x, "id": "new"}, new_levels="marginal"))[:, 0]
+    np.testing.assert_allclose(widths, 2 * 1.2816 * np.sqrt(1 + 9 * x**2), rtol=0.15)
+
+
+def test_groups_that_stood_in_for_the_intercept_may_be_new():
+    d = panel(0).assign(y=lambda d: d.y + 5)
+    fit = qam.fit("y ~ 0 + s(id, bs='re')", d)
+    assert fit.predict({"id": ["new"]}, new_levels="marginal")[0] == pytest.approx(
+        d.y.median(), abs=0.1
+    )

@@ -132,3 +132,21 @@ def test_partial_residuals_lie_about_their_term(data):
     x, y = curve.collections[1].get_offsets().T
     np.testing.assert_allclose([x, y], [data.x, fit.contributions()["s(x)"] + fit.resid])
     assert len(levels.collections[1].get_offsets()) == len(data)
+
+
+@pytest.mark.parametrize("derivative", [0, 1])
+def test_the_whole_gap_between_levels_is_that_of_their_predictions(derivative):
+    d = draw(600).assign(y=lambda d: d.y + (d.g == "b") * (2 * d.x + d.z))
+    fit, rows = (
+        qam.fit("y ~ g * x + g * z + s(x, by=g)", d),
+        pd.DataFrame({"x": [0.3, 0.7], "z": 0.2}),
+    )
+
+    def gap(x):
+        return fit.predict(rows.assign(x=x, g="b")) - fit.predict(rows.assign(x=x, g="a"))
+
+    expected = (gap(rows.x + 1e-5) - gap(rows.x - 1e-5)) / 2e-5 if derivative else gap(rows.x)
+    found = fit.difference("s(x):g", "b", "a", rows, group_means=True, derivative=derivative)
+    np.testing.assert_allclose(found.estimate, expected, atol=1e-5)
+    with pytest.raises(qam.QAMError, match="also depends on g:z"):
+        fit.difference("s(x):g", "b", "a", group_means=True)

@@ -267,3 +267,35 @@ def test_the_chance_of_an_inflated_zero(few, options):
     d["y"] = amount * (d.w > 0.67)
     fits = qam.fit("y ~ s(x)", d, "all", **options)
     assert fits.cdf(d, y=0).mean() == pytest.approx((d.y == 0).mean(), abs=0.05)
+
+
+@pytest.mark.parametrize("side", ["right", "left"])
+def test_the_end_of_watching_is_no_bound(side):
+    rng, sign = np.random.default_rng(0), 1 if side == "right" else -1
+    x = rng.uniform(size=1500)
+    latent = sign * (2 * x - 1.6 + 0.5 * rng.normal(size=1500))
+    d = pd.DataFrame({"x": x, "y": sign * np.minimum(sign * latent, 0), "seen": sign * latent < 0})
+    with pytest.warns(qam.QAMWarning, match="Censoring hides"):
+        fit = qam.fit(f"Surv(y, seen, type='{side}') ~ x", d, transform="auto")
+    assert fit.bounds == (None, None)
+    assert fit.predict({"x": [1.0]})[0] == pytest.approx(sign * 0.4, abs=0.2)
+
+
+@pytest.mark.parametrize("weight_type", ["frequency", "sampling"])
+def test_one_heavy_row_is_no_pile(weight_type):
+    d = draw(400).assign(n=lambda d: np.where((d.y == d.y.max()) | (d.y == d.y.min()), 9, 1))
+    fit = qam.fit("y ~ s(x)", d, weights="n", weight_type=weight_type, transform="auto")
+    assert fit.bounds == (None, None)
+
+
+def test_a_table_of_counts_can_show_a_pile_in_one_row():
+    d = pd.DataFrame({"y": np.arange(3.0, 40), "n": [20] + [3] * 36})
+    assert qam.fit("y ~ 1", d, weights="n", transform="auto").bounds == (3, None)
+
+
+def test_all_copies_of_a_count_fall_in_one_fold():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.uniform(size=150), "n": 8, "y": rng.poisson(20, 150)})
+    options = {"weights": "n", "discrete": True, "folds": 3}
+    assert qam.compare(["y ~ 1", "y ~ s(x, k=60, fx=TRUE)"], d, **options).index[0] == 0
+    assert qam.fit("y ~ s(x, k=60)", d, criterion="cv", **options).edf.sum() < 10
