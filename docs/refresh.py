@@ -2,7 +2,8 @@
 
     python docs/refresh.py [PAGE ...]
 
-In a page, a `text` block straight after a `python` block holds what that code prints.
+In a page, a `text` block straight after a `python` block holds what that code prints. The page on
+which options combine is written from qam's table of options.
 """
 
 import io
@@ -10,6 +11,8 @@ import re
 import sys
 from contextlib import chdir, redirect_stdout
 from pathlib import Path
+
+from qam._options import CONFLICTS, NEEDS, OPTIONS
 
 EXAMPLES = Path(__file__).parent / "examples"
 CELL = re.compile(r"(```python\n(.*?)```\n)(?:\n```text\n(.*?)```\n)?", re.DOTALL)
@@ -27,8 +30,33 @@ def executed(page):
 
     return CELL.sub(with_output, page.read_text(encoding="utf-8"))
 
+def combinations_page():
+    def named(options):
+        return "; ".join(OPTIONS[option] for option in options)
+
+    lines = [
+        "<!-- docs/refresh.py writes this page from qam/_options.py. -->",
+        "# Which options combine\n",
+        "Any two of these options work together, unless a table below says otherwise:\n",
+        named(OPTIONS) + ".\n",
+        "A test fits every such pair to data with known quantiles. It also checks that the order of the",
+        "rows does not matter, and that a weight of 2 equals two copies of a row. There are three",
+        "exceptions: random folds and the `sic` of `select` draw by a row's position, the partitions of a",
+        "Dask frame jitter their counts separately, and a count or a censored row is split into at most 16",
+        "copies.\n",
+        "## Pairs that are refused\n",
+        "Each is an error that names both options and gives the reason.\n",
+        "| Any of these | With any of these |\n|---|---|",
+        *(f"| {named(one.these)} | {named(one.those)} |" for one in CONFLICTS),
+        "\n## Options that need another\n",
+        "| Option | Needs |\n|---|---|",
+        *(f"| {OPTIONS[need.option]} | {OPTIONS[need.needs]} |" for need in NEEDS),
+    ]
+    return "\n".join(lines) + "\n"
+
 
 if __name__ == "__main__":
+    (EXAMPLES.parent / "combinations.md").write_text(combinations_page(), encoding="utf-8")
     for page in [Path(name).resolve() for name in sys.argv[1:]] or sorted(
         EXAMPLES.resolve().glob("*.md")
     ):

@@ -59,6 +59,13 @@ def test_worked_examples_print_and_draw_what_they_show(page):
         assert Path(picture).stat().st_size > 10_000
 
 
+def test_the_page_on_combinations_is_that_of_the_table():
+    assert (
+        text_of("combinations.md")
+        == runpy.run_path(ROOT / "docs/refresh.py")["combinations_page"]()
+    )
+
+
 def test_links_lead_somewhere():
     for page in [*PAGES.values(), *EXAMPLES]:
         name, text = page.name, page.read_text(encoding="utf-8")
