@@ -82,3 +82,15 @@ def test_a_covariate_that_only_follows_the_exposure_is_not_selected():
 def test_an_exposure_without_the_logarithm_is_warned_about():
     with pytest.warns(qam.QAMWarning, match="pass transform='log'"):
         qam.fit(FORMULA, counts(0, 300)[0], discrete=True)
+
+
+@pytest.mark.parametrize("rate", [0.02, 1])
+def test_a_rate_ratios_standard_error_holds_with_mostly_zeros(rate):
+    found = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        d = pd.DataFrame({"x": rng.uniform(size=1500), "n": rng.uniform(0.2, 10, 1500)})
+        d["y"] = rng.poisson(rate * d.n * np.exp(d.x))
+        fit = qam.fit("y ~ x + offset(log(n))", d, 0.9, **COUNTS)
+        found.append((fit.params["x"] - 1) / fit.bse["x"])
+    assert 0.6 < np.sqrt(np.mean(np.square(found))) < 1.3

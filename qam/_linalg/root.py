@@ -54,6 +54,13 @@ class Root:
         shared = np.hstack([root.shared, root.own[:, spread].toarray()])
         return Root(shared, root.own[:, np.delete(np.arange(len(after)), spread)])
 
+    def plus(self, other: "Root") -> "Root":
+        """That of the sum of two independent errors."""
+        own = [root.own for root in (self, other) if root.own is not None]
+        return Root(
+            np.hstack([self.shared, other.shared]), sparse.hstack(own, "csr") if own else None
+        )
+
     def errors(self) -> np.ndarray:
         variances = np.einsum("ij,ij->i", self.shared, self.shared)
         return np.sqrt(variances if self.own is None else variances + (self.own**2).sum(axis=1))

@@ -26,6 +26,7 @@ from qam._results.effects import decode
 from qam._results.model import Estimate
 from qam._results.predictions import linear_predictors
 from qam._results.tails import Tail, fitted_tail, has_tail, normal_factor, outward, threshold_of
+from qam._search.terms import ModelWithPilot
 from qam._terms.coordinates import Beta, Params, parts_of
 from qam._terms.design import Design
 
@@ -33,10 +34,11 @@ _MOST_SHARED = 1500**2  # entries of a root
 _MOST_ROWS, _MOST_BINS = 20_000, 20
 
 
-def estimate_of(design: Design, errors: PilotErrors, found: QuantileFit) -> Estimate:
+def estimate_of(model: ModelWithPilot, errors: PilotErrors, found: QuantileFit) -> Estimate:
     coordinates, tuned = found.estimator.coordinates, found.tuned
     params, of_beta = params_of(found.estimator, found.beta), covariance(errors, found)
-    root = of_beta.recoded(coordinates.to_params)
+    design, root = model.model_matrix.design, of_beta.recoded(coordinates.to_params)
+    root = root.plus(model.further_error(params)) if model.further_error else root
     if not (np.isfinite(params).all() and np.isfinite(root.errors()).all()):
         raise FloatingPointError("the coefficients are not finite")
     edfs = [total_edf(errors, found, step)[: len(params)] for step in tuned.record]

@@ -187,7 +187,7 @@ def fit_quantiles(
         with step(f"tau = {tau:g}"):
             try:
                 found[tau] = estimator.fit(tau, found.get(neighbour))
-                estimates[tau] = estimate_of(design, errors, found[tau])
+                estimates[tau] = estimate_of(with_pilot, errors, found[tau])
                 estimates[tau] = with_hidden_ranges(design, estimates[tau], training)
                 if len(taus) > 1:
                     estimates[tau] = with_pilot_root(estimates[tau], errors, found[tau])

@@ -82,7 +82,7 @@ class Widening:
 
         def moved(estimate: Estimate) -> Estimate:
             step, error, df = self.steps[estimate.tau]
-            root = replace(estimate.root, shared=np.column_stack([estimate.root.shared, error * d]))
+            root = estimate.root.plus(Root(error * d[:, None]))
             return replace(estimate, params=estimate.params + step * d, root=root, residual_df=df)
 
         return design, list(map(moved, estimates))

@@ -20,8 +20,7 @@ from qam._formula.formula import covariate_of
 from qam._formula.smooths import MarginSpec
 from qam._formula.syntax import Call, Literal, Node, display, vector
 from qam._response.training import Training
-from qam._search.growth import excess_evidence
-from qam._search.residuals import Residuals
+from qam._search.growth import Residuals, excess_evidence
 from qam._selection.candidates import Candidate, candidate_for
 from qam._selection.components import Sample, centred_sample, component_terms
 from qam._selection.stepwise import Stepwise, threshold_among

@@ -1,5 +1,6 @@
 """The terms that the data ask for: larger bases, pairs of covariates, and a curve for an exposure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,10 +9,12 @@ from qam._engine.estimators import Estimator
 from qam._engine.preparation import estimator_for
 from qam._engine.settings import Settings
 from qam._errors import TooLarge
+from qam._linalg.root import Root
 from qam._response.training import Training
-from qam._search.exposure import exposures, with_expected_count
+from qam._search.exposure import error_from_expected_count, exposures, with_expected_count
 from qam._search.growth import can_grow, grown
 from qam._search.pairs import Pair, supported_pairs
+from qam._terms.coordinates import Params
 from qam._terms.model_matrix import ModelMatrix, RowSource, build_model_matrix
 
 
@@ -20,6 +23,9 @@ class ModelWithPilot:
     training: Training
     model_matrix: ModelMatrix
     estimator: Estimator
+    further_error: Callable[[Params], Root] | None = (
+        None  # of params, from a covariate that was derived
+    )
 
     @classmethod
     def of(
@@ -40,12 +46,12 @@ def with_grown_bases(
     """The model with each basis as large as the residuals ask, and with any curve for an exposure."""
     if not exposures(training):
         return _grown(training, settings, source)
-    training, expected = with_expected_count(training)
+    training, expected, root = with_expected_count(training)
     derived = partial(replace, expected=expected)
     found = _grown(training, settings, source and (lambda design: source(derived(design))))
-    return replace(
-        found, model_matrix=replace(found.model_matrix, design=derived(found.model_matrix.design))
-    )
+    model_matrix = replace(found.model_matrix, design=derived(found.model_matrix.design))
+    error = partial(error_from_expected_count, model_matrix.design, training, root)
+    return replace(found, model_matrix=model_matrix, further_error=error)
 
 
 def _grown(training: Training, settings: Settings, source: RowSource | None) -> ModelWithPilot:
