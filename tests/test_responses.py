@@ -299,3 +299,14 @@ def test_all_copies_of_a_count_fall_in_one_fold():
     options = {"weights": "n", "discrete": True, "folds": 3}
     assert qam.compare(["y ~ 1", "y ~ s(x, k=60, fx=TRUE)"], d, **options).index[0] == 0
     assert qam.fit("y ~ s(x, k=60)", d, criterion="cv", **options).edf.sum() < 10
+
+
+@pytest.mark.parametrize("bounds", [(0, 10), (4, None), (4, 8)])
+def test_counts_that_pile_up_on_a_bound_are_censored_there(bounds):
+    rng, x = np.random.default_rng(0), np.linspace(0.05, 0.95, 10)
+    d = pd.DataFrame({"x": rng.uniform(size=1500)})
+    d["y"] = rng.poisson(np.exp(1 + 2 * d.x)).clip(*bounds)
+    fit = qam.fit("y ~ x", d, bounds=bounds, discrete=True, transform="log")
+    truth = stats.poisson.ppf(0.5, np.exp(1 + 2 * x)).clip(*bounds)
+    assert np.abs(fit.predict({"x": x}) - truth).mean() < 0.35
+    assert fit.params["x"] == pytest.approx(1.85, abs=0.25)

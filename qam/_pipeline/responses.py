@@ -63,11 +63,12 @@ def with_censoring(rows: OrderedRows, response: Response, in_use: InUse) -> Resp
         if not seen.any():
             raise QAMError(f"Every row of {rows.formula.left} is censored, so nothing is known.")
         return replace(response, fits_censored_rows=True)
-    if response.step or response.bounds.limits == UNBOUNDED or not combines("censored", in_use):
+    if response.bounds.limits == UNBOUNDED or not combines("censored", in_use):
         return response
-    on_bound = np.isin(y := response.recorded(rows.values), response.bounds.limits)
+    on_bound = response.bound_of(y := response.recorded(rows.values)) != 0
+    fewest = 2 if response.step else constants.FEWEST_TO_SMOOTH  # jitter makes counts continuous
     is_piled = rows.weights @ on_bound >= constants.PILE_ROWS
-    is_varied = is_piled and len(np.unique(y[~on_bound])) >= constants.FEWEST_TO_SMOOTH
+    is_varied = is_piled and len(np.unique(y[~on_bound])) >= fewest
     return replace(response, fits_censored_rows=bool(is_varied))
 
 

@@ -81,12 +81,15 @@ class Response:
             self.censoring.seen(values) if self.censoring else np.ones(len(values[self.name]), bool)
         )
 
+    def bound_of(self, y: np.ndarray) -> np.ndarray:
+        """1 for each y on the upper bound, -1 for each on the lower, and otherwise 0."""
+        return (y >= self.bounds.limits[1]).astype(np.int8) - (y <= self.bounds.limits[0])
+
     def sides(self, values: Values) -> np.ndarray | None:
         """1 where the fit takes a response to lie above its value, and -1 where below."""
         if not self.fits_censored_rows:
             return None
-        y, (low, high) = self.recorded(values), self.continuous.bounds.limits
-        sides = (y >= high).astype(np.int8) - (y <= low)
+        sides = self.bound_of(self.recorded(values))
         if self.censoring:
             sides[~self.seen(values)] = self.censoring.side
         return sides
@@ -153,6 +156,10 @@ class Count(Response):
         bounds = Bounds((low, high + 1), reach=self.bounds.reach)
         return Response(**{**vars(self), "bounds": bounds})
 
+    def bound_of(self, y: np.ndarray) -> np.ndarray:
+        """A count of zero is just that. It does not stand for anything smaller."""
+        return super().bound_of(np.floor(y)) * (np.floor(y) != 0)
+
     def to_fit(
         self, values: Values, weights: np.ndarray, carried: Values, grouping: Grouping
     ) -> tuple[np.ndarray | slice, Values, np.ndarray]:
@@ -166,7 +173,9 @@ class Count(Response):
         keys += [weights, *(carried[role][rows] for role in ("cluster", "time") if role in carried)]
         keys = keys[:1] if pd.Index(keys[0]).is_unique else keys
         y[np.lexsort((*keys[::-1], y))] += spread_evenly(len(y)).clip(1e-3, 1 - 1e-3)
-        y = np.where(self.seen(values), y, np.floor(y) + 1 - 5e-4)
+        if (sides := self.sides(values)) is not None:
+            is_top = self.seen(values) & (sides > 0)  # a count on its upper bound is at least that
+            y = np.where(sides == 0, y, np.floor(y) + np.where(is_top, 5e-4, 1 - 5e-4))
         return rows, {**values, self.name: y}, weights
 
     def decode(self, modelled: np.ndarray) -> np.ndarray:
