@@ -150,3 +150,15 @@ def test_the_whole_gap_between_levels_is_that_of_their_predictions(derivative):
     np.testing.assert_allclose(found.estimate, expected, atol=1e-5)
     with pytest.raises(qam.QAMError, match="also depends on g:z"):
         fit.difference("s(x):g", "b", "a", group_means=True)
+
+
+@pytest.mark.parametrize(
+    "terms", ["g + s(x, by=g) + I(g == 'b'):z", "factor(g) + s(x, by=g)", "s(x) + s(x, g, bs='fs')"]
+)
+def test_the_whole_gap_follows_the_factor_into_other_terms(terms):
+    d = draw(600).assign(y=lambda d: d.y + (d.g == "b") * 2 * d.z)
+    fit, rows = qam.fit(f"y ~ {terms}", d), pd.DataFrame({"x": [0.3, 0.7], "z": 0.9})
+    found = fit.difference(fit.terms[-1], "b", "a", rows, group_means=True).estimate
+    np.testing.assert_allclose(
+        found, fit.predict(rows.assign(g="b")) - fit.predict(rows.assign(g="a"))
+    )

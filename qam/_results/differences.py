@@ -40,30 +40,31 @@ def between_levels(
     group_means: bool,
 ) -> pd.DataFrame:
     """(x_a - x_b)'β, whose variance holds the covariance of the two curves."""
-    term = design.terms[j := find_term(design, name)]
+    term, schema = design.terms[j := find_term(design, name)], design.schema
     factor = _factor_of(design, term)
     if not all(pd.api.types.is_scalar(level) and pd.notna(level) for level in levels):
         raise QAMError(f"first and second must each be one level of {factor}, not {levels!r}.")
-    codes = design.schema.variables[factor].encode(np.array(levels, dtype=object), pd.RangeIndex(2))
+    codes = schema.variables[factor].encode(np.array(levels, dtype=object), pd.RangeIndex(2))
     rest = replace(term, margins=tuple(m for m in term.margins if m.variables != (factor,)))
-    means = [
-        i for i, t in enumerate(design.terms) if group_means and factor in t.variables and i != j
-    ]
-    if group_means and not means:
-        raise QAMError(f"group_means needs another term that holds {factor} alone.")
-    further = {n for i in means for n in design.terms[i].variables} - {factor, *rest.variables}
-    if absent := further if data is None else _not_in(design, further, data):
-        labels = [design.terms[i].label for i in means if absent & set(design.terms[i].variables)]
+    moving = _moving_with(design, factor, levels) if group_means else {}
+    moving[factor] = codes
+    others = [i for i, t in enumerate(design.terms) if moving.keys() & t.variables and i != j]
+    if group_means and not others and term.kind == "smooth" and term.label.endswith(f":{factor}"):
+        raise QAMError(f"group_means needs another term that holds {factor}.")
+    along, others = axes_of(design, term)[0][:1] * bool(options.derivative), others * group_means
+    further = {n for i in others for n in design.terms[i].variables} - {*moving, *rest.variables}
+    given = set() if data is None else set(Table(data).names)
+    if absent := set(schema.columns_of(further)) - given:
+        labels = [design.terms[i].label for i in others if further & set(design.terms[i].variables)]
         raise QAMError(
-            f"The gap between these levels also depends on {listed(labels, 'and')}. For group_means, "
-            f"pass data that holds {listed(sorted(absent), 'and')} too."
+            f"The gap between these levels also depends on {listed(labels)}. For group_means, pass "
+            f"data that holds {listed(sorted(absent))} too."
         )
-    along = axes_of(design, term)[0][:1] if options.derivative else []
-    chosen = [j, *(i for i in means if set(along) <= set(design.terms[i].variables))]
+    chosen = [j, *(i for i in others if set(along) <= set(design.terms[i].variables))]
     parts = [columns_of(design, design.terms[i], options, *along) for i in chosen]
 
     def columns(values: Values, count: int) -> Any:
-        a, b = ({**values, factor: np.full(count, code)} for code in codes)
+        a, b = ({**values, **{n: np.full(count, x[k]) for n, x in moving.items()}} for k in (0, 1))
         blocks = [sparse.csr_array(part(a, count) - part(b, count)) for part in parts]
         return sparse.hstack(blocks, format="csr")
 
@@ -72,14 +73,19 @@ def between_levels(
         rows = grid(_where_both_lie(design, rest, factor, codes), rest, options.points)
         shown = [name for names in axes_of(design, rest) for name in names]
     else:
-        shown = [*rest.variables, *sorted(further)]
-        rows = design.schema.encode(data, shown)
+        rows = schema.encode(data, shown := [*rest.variables, *sorted(further)])
     linear = Linear(columns, estimate.params[at], estimate.root[at])
     return tabulated(design, linear, rows, shown, options, estimate.residual_df)
 
 
-def _not_in(design: Design, names: set[str], data: Any) -> set[str]:
-    return {n for n in names if not set(design.schema.columns_of([n])) <= set(Table(data).names)}
+def _moving_with(design: Design, factor: str, levels: tuple[Any, Any]) -> dict[str, np.ndarray]:
+    """The other variables that the factor's column sets, such as g == "a", at both levels."""
+    schema, own = design.schema, set(design.schema.columns_of([factor]))
+    linked = [n for n in design.covariates if n != factor and own & set(schema.columns_of([n]))]
+    for name in linked:
+        if name in design.offsets or {*schema.columns_of([name]), *own} != {factor}:
+            raise QAMError(f"group_means cannot follow {factor} into {name}. Compare predictions.")
+    return dict(schema.encode({factor: list(levels)}, linked).values) if linked else {}
 
 
 def _factor_of(design: Design, term: Term) -> str:
