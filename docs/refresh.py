@@ -30,6 +30,7 @@ def executed(page):
 
     return CELL.sub(with_output, page.read_text(encoding="utf-8"))
 
+
 def combinations_page():
     def named(options):
         return "; ".join(OPTIONS[option] for option in options)

@@ -9,8 +9,8 @@ from scipy import stats
 from test_equations_bands import assert_same_covariance, fit_and_workings, noise_of, scaled_design
 from test_equations_pilot import dense, psi_of
 
+from qam._dependence.columns import excess
 from qam._dependence.correlation import Correlated
-from qam._dependence.sandwich import excess
 from qam._dependence.undeclared import _serial, _within_levels
 from qam._linalg.maps import Expansion
 

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qam._api.diagnostics import Check, checked
-from qam._api.origin import Origin, observed, rows_needed, whole
+from qam._api.diagnostics import Check, Origin, checked, observed, rows_needed, whole
 from qam._data.partitions import as_stored, is_dask_frame
 from qam._data.variables import Encoded
 from qam._dependence.undeclared import advice_on, clear

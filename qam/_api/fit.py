@@ -6,9 +6,9 @@ from typing import Any, Literal, overload
 import numpy as np
 import pandas as pd
 
+from qam._api.diagnostics import Origin
 from qam._api.many_quantiles import Fits
 from qam._api.one_quantile import Fit
-from qam._api.origin import Origin
 from qam._api.selected_terms import Selection, Selections
 from qam._data.knots_and_neighbours import with_knots
 from qam._engine.settings import Settings

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
+from qam._api.diagnostics import observed, sample_if_dask
 from qam._api.one_quantile import Fit
-from qam._api.origin import in_memory, observed
 from qam._api.whole_distribution import WholeDistribution
 from qam._errors import QAMError
 from qam._results.conformal import conformalized
@@ -203,7 +203,7 @@ class Fits(WholeDistribution, ByTau[Fit]):
         >>> round(float((data.y > safe.predict(data)[0.9])[1000:].mean()), 2)
         0.1
         """
-        seen = Observed.held_out(self._predictor(new_levels), in_memory(held_out), weights)
+        seen = Observed.held_out(self._predictor(new_levels), sample_if_dask(held_out), weights)
         model, estimates = conformalized(self._model, self._estimates, seen)
         return Fits([Fit(model, estimate, self._origin) for estimate in estimates])
 

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qam._api.base import Fitted
-from qam._api.diagnostics import CriterionCurve
-from qam._api.origin import Origin, whole
+from qam._api.diagnostics import CriterionCurve, Origin, whole
 from qam._errors import QAMError
 from qam._pipeline.refits import criterion_curve
 from qam._results import predictions

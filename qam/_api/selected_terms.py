@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from qam._api.base import Predicting, Result, lazily, write_page
+from qam._api.diagnostics import Origin, observed
 from qam._api.many_quantiles import ByTau
 from qam._api.one_quantile import Fit
-from qam._api.origin import Origin, observed
 from qam._errors import unknown
 from qam._results import predictions
 from qam._results.model import Selected

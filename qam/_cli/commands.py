@@ -14,8 +14,8 @@ import pandas as pd
 import qam
 from qam._cli.output import Output, write_csv
 from qam._cli.reading.files import read_table
-from qam._cli.reading.folder import read_folder
 from qam._cli.reading.options import ReadOptions, Wanted, from_arguments
+from qam._cli.reading.parquet import read_folder
 from qam._errors import QAMError
 from qam._formula.formula import parse_formula, read_formula
 from qam._formula.syntax import Dot, Name, walk

@@ -130,7 +130,7 @@ def make_folds(rows: int, folds: Any, groups: np.ndarray | None, seed: int) -> l
         return made
     if isinstance(folds, bool) or not isinstance(folds, int | np.integer) or folds < 2:
         raise QAMError(f"folds must be a whole number from 2 or a splitter, not {folds!r}.")
-    unit = np.arange(rows) if groups is None else pd.factorize(groups)[0]
+    unit = np.arange(rows) if groups is None else pd.factorize(groups, sort=True)[0]
     if unit.min() < 0:
         raise QAMError("groups has a missing value.")
     if (units := unit.max() + 1) < 2:

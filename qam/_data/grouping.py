@@ -138,24 +138,14 @@ class Spacing:
         within = clusters[1:] == clusters[:-1]
         gaps = np.diff(times)[within]
         octaves = np.frexp(gaps := gaps[gaps > 0])[1] + _OCTAVES // 2
-        return cls(
-            float(copies.sum()),
-            len(copies) - int(within.sum()),
-            times.min(initial=np.inf),
-            times.max(initial=-np.inf),
-            np.bincount(octaves, minlength=_OCTAVES),
-            np.bincount(octaves, gaps, _OCTAVES),
-        )
+        span = times.min(initial=np.inf), times.max(initial=-np.inf)
+        by_octave = np.bincount(octaves, minlength=_OCTAVES), np.bincount(octaves, gaps, _OCTAVES)
+        return cls(float(copies.sum()), len(copies) - int(within.sum()), *span, *by_octave)
 
     def __add__(self, other: "Spacing") -> "Spacing":
-        return Spacing(
-            self.rows + other.rows,
-            self.series + other.series,
-            min(self.first, other.first),
-            max(self.last, other.last),
-            self.gap_counts + other.gap_counts,
-            self.gap_sums + other.gap_sums,
-        )
+        span = min(self.first, other.first), max(self.last, other.last)
+        by_octave = self.gap_counts + other.gap_counts, self.gap_sums + other.gap_sums
+        return Spacing(self.rows + other.rows, self.series + other.series, *span, *by_octave)
 
     @property
     def gaps(self) -> np.ndarray:

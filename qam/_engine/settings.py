@@ -9,8 +9,8 @@ import numpy as np
 
 from qam._data.folds import Fold
 from qam._dependence.blocks import RowValues
+from qam._dependence.columns import excess
 from qam._dependence.correlation import Correlation
-from qam._dependence.sandwich import excess
 from qam._dependence.strata import BlockStrata
 from qam._engine.m_estimation import RobustFit
 from qam._engine.pilot import Pilot

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qam import _constants as constants
-from qam._dependence.sandwich import with_surplus
+from qam._dependence.columns import with_surplus
 from qam._dependence.strata import BlockStrata, Strata
 from qam._engine.m_estimation import Guess
 from qam._engine.solver.problem import Problem

@@ -13,8 +13,7 @@ from qam._engine.solver.loss import SmoothLoss
 from qam._engine.tuning import criteria
 from qam._engine.tuning.criteria import Graduated, Grid
 from qam._engine.tuning.graduated import Search, Stage
-from qam._engine.tuning.grid import Axis, grid_search
-from qam._engine.tuning.refits import Fitter, Refits, Scores, SmoothFitter, Trial
+from qam._engine.tuning.refits import Axis, Fitter, Refits, Scores, SmoothFitter, Trial, grid_search
 from qam._terms.coordinates import Extended
 
 _BEYOND = 5.0  # how far a grid reaches past the λ that still matter, in log units

@@ -58,7 +58,10 @@ def conformalized(
         )
         rank = min(int(np.searchsorted(np.cumsum(weights[order]), needed - 1e-9)), len(y) - 1)
         if not np.isfinite(step := side * scores[order[rank]]):
-            raise QAMError(f"Too many held-out responses lie where {response.label} is undefined.")
+            raise QAMError(
+                f"Too many held-out responses lie where {response.label} is undefined. Fit the model "
+                "with a transform that can take them, such as 'asinh'."
+            )
         params = estimate.params + step * direction
         moved.append(replace(estimate, params=params, exact=False, prsquared=np.nan))
     note = f"Conformalized on {len(y):,} held-out rows. Tests are as before that."

@@ -73,12 +73,8 @@ class Design:
         """The factors that have a random term, and only terms in which zero is a typical effect."""
         factors = (name for name in self.covariates if self.schema.variables[name].is_factor)
         own = {name: [t for t in self.terms if name in t.variables] for name in factors}
-        return [
-            name
-            for name, terms in own.items()
-            if any(term.kind == "random" for term in terms)
-            and all(term.is_deviation for term in terms)
-        ]
+        random = (name for name, terms in own.items() if any(t.kind == "random" for t in terms))
+        return [name for name in random if all(term.is_deviation for term in own[name])]
 
     @property
     def columns(self) -> list[str]:

@@ -52,15 +52,9 @@ def _last_of_bulk(values: np.ndarray, most: int) -> float:
 
 def smoothed_bulks(training: Training) -> dict[str, Bulk]:
     """For each smooth's covariate that has far-off values. A given period leaves none."""
-    names = (
-        display(node)
-        for spec in training.formula.smooths
-        for margin in spec.margins
-        for node in margin.variables
-        if not margin.basis.is_closed
-        and not margin.period
-        and not training.variable(node).is_factor
-    )
+    margins = (margin for spec in training.formula.smooths for margin in spec.margins)
+    nodes = (n for m in margins if not (m.basis.is_closed or m.period) for n in m.variables)
+    names = (display(node) for node in nodes if not training.variable(node).is_factor)
     bulks = {name: bulk_of(training.values[name]) for name in dict.fromkeys(names)}
     return {name: bulk for name, bulk in bulks.items() if bulk}
 
