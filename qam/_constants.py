@@ -39,11 +39,29 @@ SIGMA_ROUNDS = 4  # of spread, then centre: a strong change in spread spoils the
 SETTLED_LOG_SIGMA = 0.35  # root mean square change that makes another round needless
 LOG_SIGMA_DEPTH = 13.0  # below the top of log σ: deeper, and the top's weights drown in rounding
 
+# The pilot's shape (2.8) to (2.11).
+FEWEST_FOR_SHAPE = 150  # rows: fewer cannot tell a change of skewness from one of spread
+AMPLE_FOR_SHAPE = 50_000  # rows: a change that such a sample cannot show is left to the departure
+SHAPE_ROWS_BEYOND = 10  # the outermost quantile that a score looks at has so many rows beyond it
+SHAPE_EVIDENCE = 1.5  # log Bayes factor, plus the log of the number of terms: six bends are tried
+FURTHER_EVIDENCE = -1.0  # a term that changes the shape in one way is likely to in another
+MOST_CHANGES = 3  # bends: a fourth is nearly a mixture of the others
+SHAPE_GAMMA = 0.4  # shrinks less than the likelihood would: a flattened peak biases every centile
+SHAPE_MISFIT = 1.5  # how far, at one τ, a real change may differ from the bend that stands for it
+STRETCHES = (0.5, 4.0)  # limits on the factor by which a change of shape multiplies σ
+
+# Few rows (2.12).
+CROWDING = 8.0  # each λ that is chosen costs about as much as so many rows
+MOST_CROWDING = 2.0  # times the log of the number of λ: what the largest chance effect reaches
+FREE_SHARE = 0.25  # of the rows: with more unpenalised columns, those are shrunk too
+COLUMNS_PER_ROW = 2.0  # of all default curves together, at the start: more only cost time
+
 # The departure (3.2), (3.3).
 BANDWIDTH = 3.0  # α over s (edf / n)^⅓: wide for low variance, as calibration removes the bias
 SPARSE_TAIL = 3.0  # α follows the local spread once that is this many times the overall one
 SCHEDULE = (4, 2, 1)  # α at each stage, over its goal
 NEGLIGIBLE_SPREAD_EFFECT = 1e-2  # a sum of squares below which a term gets no multiplier
+ROWS_BEYOND_PER_LINE = 30  # with so many, a parametric column pays half of its extra price (4.4)
 NEAR_TAU = 0.051  # so close a τ shares the criterion's basin, and skips the wide stages
 NYCHKA_DELTA = 1e-5  # in spreads: the half-width of Nychka's parabola
 
@@ -58,6 +76,10 @@ CALIBRATION_REACH = 2.0  # standard errors to average over: less noise than one 
 # is capped this far past the value that leaves the term about one degree of freedom.
 UNDETECTED = 1.5
 UNDETECTED_DEPARTURE = 3.0  # further, since the pilot's covariance already allows for one
+# The gamma prior on the edf of a departure that was shrunk away (6.7): its shapes, and its scale.
+HIDDEN_CURVE, HIDDEN_LINE = 0.3, 0.7  # a line costs one coefficient, so doubt about it is cheap
+HIDDEN_CHANGE = 0.7  # more, for a term that is known to change the shape at some τ
+HIDDEN_EDF = 4.0
 NEARLY_EXACT = 1 / 16  # over α: the loss that looks for bias which smoothing left
 JACOBIAN_PENALTY = 1e-2  # over the middle λ: enough only to settle what the rows leave open
 
@@ -96,6 +118,7 @@ LEAST_INFORMATION = 0.01  # a direction that censoring hides has ten times the s
 LEAST_FOLLOWED = 0.1  # of the rows: with fewer, censoring hides that value
 SETTLED_IF_CENSORED = 0.3  # times the usual tolerances: the noise's law and the fit move each other
 ROWS_TO_PASS = 10  # expected beyond the quantile in a bin, so that none passing is no chance
+INFLATED_ZEROS = 0.05  # the share of rows from which a pile of zero counts is fitted as censored
 FEW_WHOLE_NUMBERS = 0.1  # the share of rows at the second commonest, from which bands suffer
 
 TELLING_EXPOSURE = (
@@ -145,6 +168,7 @@ PAIR_ROUNDS = 2  # strong pairs hide weaker ones until they are fitted
 MOST_PAIRS = 12  # that a person can read
 LARGEST_PAIR = 200  # in coefficients
 LEAST_PAIR_GAIN = 1e-3  # log evidence per row: a pair must lower the loss by about 0.1%
+SPREAD_PAIR_WORTH = 0.3  # an error in log σ costs the check loss less than one in the centre
 WORTH_ADVISING = 0.02  # the share of the loss that check() must see saved, to suggest a change
 
 # Selection by evidence (docs/selection.md).
@@ -154,3 +178,5 @@ FINEST_SELECTION_NOISE = 1e-3  # over the response's spread: exact fits would gi
 LEAST_SCORE_VARIANCE = 0.05  # over τ(1 - τ), for the same reason
 NO_EFFECT = 0.1  # in edf: the refit has shrunk such a term away
 NEAR_COPY = 0.9  # the rank correlation from which one covariate can stand for another
+STAND_IN = 0.7  # the rank correlation from which a report names two terms as one group
+CONFINED_SIZE = 0.05  # of all the tests behind the claims that terms act at some τ only

@@ -194,7 +194,11 @@ class MEstimator:
 
 
 def least_squares(
-    problem: Problem, penalties: Penalties, spread: float, reach: float | None = None
+    problem: Problem,
+    penalties: Penalties,
+    spread: float,
+    reach: float | None = None,
+    gamma: float = 1.0,
 ) -> Guess:
     """A least-squares start, winsorised at `reach` or the usual bound.
 
@@ -205,7 +209,7 @@ def least_squares(
     expansion = Expansion(zero, squares / 2, -products @ problem.to_raw, problem.gram)
     # A λ that the user fixed stands beside the check loss, and this loss has a curvature of 1.
     penalties = replace(penalties, fixed=penalties.fixed * spread / constants.CHECK_CURVATURE)
-    solution = fit_squares(expansion, penalties, problem.count, 1e-8 * spread**2)
+    solution = fit_squares(expansion, penalties, problem.count, 1e-8 * spread**2, gamma=gamma)
     return Guess(solution.coefficients, solution.rho, solution.edf, spread, UNCORRELATED)
 
 

@@ -21,6 +21,8 @@ from qam._terms.chunks import Chunk, Raw, Rows, Sums
 from qam._terms.coordinates import Beta, Coordinates
 
 _FINEST_LOG_SPREAD = 0.5  # of log |residual|, which is about 1 for any noise that has a density
+_FEW_LINES = 4  # with the constant: so small a model is always taken as it is written
+_LARGE_FACTOR = 50  # levels: the user knows that such a factor has few rows for each
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,20 @@ def null_space_ridges(
     return ridges
 
 
+def crowding(penalties: Penalties, rows: float) -> float:
+    """γ (2.12). Each λ is chosen on the same rows, so with few rows for each it must be harder to move."""
+    count = len(penalties)
+    return 1 + min(
+        constants.CROWDING * max(count - 2, 0) / rows,
+        constants.MOST_CROWDING * np.log(max(count, 1)),
+    )
+
+
+def sigma_estimator(family: LossFamily, gamma: float = 1.0) -> MEstimator:
+    rule = partial(efficient_psi, family, kinks=constants.SIGMA_KINKS, off_centre_cost=0.0)
+    return MEstimator(rule, _FINEST_LOG_SPREAD, gamma * constants.SIGMA_GAMMA)
+
+
 def fit_pilot(
     plain: Problem,
     strata: Strata,
@@ -74,9 +90,9 @@ def fit_pilot(
 ) -> Pilot:
     """`plain` has its response centred. Null spaces shrink too, so an idle term costs nothing."""
     for_centre, for_sigma = pilot_penalties(coordinates, plain.count)
-    of_centre = MEstimator(partial(efficient_psi, family), floor)
-    rule = partial(efficient_psi, family, kinks=constants.SIGMA_KINKS, off_centre_cost=0.0)
-    of_sigma = MEstimator(rule, _FINEST_LOG_SPREAD, constants.SIGMA_GAMMA)
+    gamma = crowding(for_centre, plain.count)
+    of_centre = MEstimator(partial(efficient_psi, family), floor, gamma)
+    of_sigma = sigma_estimator(family, crowding(for_sigma, plain.count))
     winsorised, strata, centre = _first_centre(of_centre, plain, strata, for_centre, spread)
     log_sigma_fit, log_sigma, scaled = None, np.zeros(coordinates.size), winsorised
     sigma, scaled_strata = Sigma(plain.to_raw @ log_sigma, 0.0), strata
@@ -141,10 +157,25 @@ def _projected_sigma(scaled: Problem, totals: np.ndarray, penalties: Penalties, 
     return fit_squares(expansion, penalties, scaled.count, 1e-8, lightest).coefficients
 
 
+def are_too_many(columns: np.ndarray, coordinates: Coordinates, rows: float) -> bool:
+    """Whether the rows are too few to fit these columns without a penalty."""
+    free = np.bincount(coordinates.owners, columns)
+    return bool(free[free <= _LARGE_FACTOR].sum() > max(constants.FREE_SHARE * rows, _FEW_LINES))
+
+
+def has_too_many_lines(coordinates: Coordinates, rows: float) -> bool:
+    return are_too_many(coordinates.penalties.sum(axis=0) == 0, coordinates, rows)
+
+
 def pilot_penalties(coordinates: Coordinates, rows: float) -> tuple[Penalties, Penalties]:
-    """A λ that the user fixed holds for the centre, so that residuals show what it leaves unfitted."""
+    """For the centre and for the spread.
+
+    A λ that the user fixed holds for the centre, so that residuals show what it leaves unfitted. Where
+    the rows are few, the centre's lines and factors are shrunk too.
+    """
     own = Penalties.of(coordinates, rows)
-    null_spaces = null_space_ridges(coordinates, own.weights, lines=False).values()
+    lines = has_too_many_lines(coordinates, rows)
+    null_spaces = null_space_ridges(coordinates, own.weights, lines).values()
     everything = null_space_ridges(coordinates, coordinates.penalties, lines=True).values()
     return (
         replace(own, weights=np.vstack([own.weights, *null_spaces])),
@@ -159,7 +190,7 @@ def _first_centre(
     bound, reach = constants.PRECISION_BOUND * spread, None
     while True:
         winsorised = plain.winsorised(np.zeros(len(plain.gram)), -bound, bound)
-        guess = least_squares(winsorised, penalties, spread, reach)
+        guess = least_squares(winsorised, penalties, spread, reach, estimator.gamma)
         guess, measured = with_correlation(guess, winsorised, strata, penalties, estimator.floor)
         centre = estimator.fit(winsorised, measured, penalties, guess)
         if not centre.coefficients @ plain.gram @ centre.coefficients > (bound / 10) ** 2:
@@ -207,12 +238,14 @@ class Sigma:
 
     raw: Raw
     top: float
+    is_floored: bool = False  # whether the spread of many rows is below what σ may be
 
     @classmethod
     def of(cls, plain: Problem, log_sigma_fit: RobustFit) -> "Sigma":
         raw = plain.to_raw @ np.r_[0.0, log_sigma_fit.coefficients[1:]]
         values = BinnedDistribution.from_histogram(plain.rows.sum(_fitted_values, raw))
-        return cls(raw, values.quantile(0.99))
+        bottom, top = values.quantiles(np.array([0.01, 0.99]))
+        return cls(raw, top, top - bottom > constants.LOG_SIGMA_DEPTH)
 
     def __call__(self, chunk: Chunk) -> Chunk:
         depth = constants.LOG_SIGMA_DEPTH

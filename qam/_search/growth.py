@@ -9,11 +9,12 @@ from scipy.linalg import block_diag
 from qam import _constants as constants
 from qam import _limits
 from qam._bases.empirical import rank_bins
+from qam._bases.registry import CURVE_SIZE
 from qam._data.grouping import Grouping
 from qam._data.variables import Values, sliced
 from qam._dependence.columns import Columns
 from qam._dependence.correlation import Correlation
-from qam._engine.pilot import Pilot
+from qam._engine.pilot import Pilot, log_sizes
 from qam._engine.solver.censoring import psi_at
 from qam._formula.smooths import MarginSpec, SmoothSpec
 from qam._formula.syntax import display
@@ -28,6 +29,7 @@ from qam._terms.term import Term
 from qam._threads import in_parallel
 
 _MOST_ROWS = 30_000
+_SMALLEST = 5  # functions of a curve
 _FINEST = 2**16  # bins of a covariate, from which coarser ones are made
 
 
@@ -58,6 +60,20 @@ class Residuals:
         dependence = (sliced(training.carried, some), training.grouping, pilot.centre.correlation)
         return cls(*own, *dependence, len(psi) / len(training.weights))
 
+    @classmethod
+    def of_spread(cls, training: Training, pilot: Pilot, most: int) -> "Residuals":
+        """Those of the fit to the log of their size (2.6)."""
+        fit, some = pilot.log_sigma_fit, training.sample(most)
+        assert fit is not None
+        rows, raw = (
+            in_memory(log_sizes(pilot.scaled, pilot.centre, None)),
+            pilot.plain.to_raw @ fit.coefficients,
+        )
+        left = rows.gather(lambda chunk: chunk.residuals(raw))[some]
+        own = sliced(training.values, some), training.weights[some], np.ones(len(left)), left
+        dependence = sliced(training.carried, some), training.grouping, fit.correlation
+        return cls(*own, fit.psi.loss.psi(left), *dependence, len(left) / len(training.weights))
+
     def design_effect(self, columns: slice) -> float:
         """Of a term. A sample holds fewer of each row's neighbours."""
         return 1 + self.share * (self.correlation.design_effect(columns) - 1)
@@ -78,6 +94,24 @@ def can_grow(spec: SmoothSpec) -> bool:
 def _is_open(margin: MarginSpec) -> bool:
     is_numeric = margin.basis.on_numbers or margin.basis.has_inner_basis
     return margin.k is None and not margin.knots and bool(is_numeric)
+
+
+def with_smaller_bases(training: Training) -> Training:
+    """Where the rows are few for so many curves, each default basis starts smaller. It may still grow."""
+    specs = training.formula.smooths
+    curves = [
+        can_grow(s) and len(s.variables) == 1 and not s.is_by_level and not s.margins[0].growth
+        for s in specs
+    ]
+    size = max(constants.COLUMNS_PER_ROW * training.weights.sum() / max(sum(curves), 1), _SMALLEST)
+    if size >= CURVE_SIZE:
+        return training
+    growth = float(np.log2(size / CURVE_SIZE))
+    smaller = (
+        replace(s, margins=(replace(s.margins[0], growth=growth),)) if is_curve else s
+        for s, is_curve in zip(specs, curves, strict=True)
+    )
+    return training.with_smooths(tuple(smaller))
 
 
 def grown(training: Training, model_matrix: ModelMatrix, pilot: Pilot) -> tuple[SmoothSpec, ...]:

@@ -12,7 +12,7 @@ from qam._errors import TooLarge
 from qam._linalg.root import Root
 from qam._response.training import Training
 from qam._search.exposure import error_from_expected_count, exposures, with_expected_count
-from qam._search.growth import can_grow, grown
+from qam._search.growth import can_grow, grown, with_smaller_bases
 from qam._search.pairs import Pair, supported_pairs
 from qam._terms.coordinates import Params
 from qam._terms.model_matrix import ModelMatrix, RowSource, build_model_matrix
@@ -56,7 +56,7 @@ def with_grown_bases(
 
 def _grown(training: Training, settings: Settings, source: RowSource | None) -> ModelWithPilot:
     """Bases grow on the rows in memory, and without any `sp`, which must not change them."""
-    given = training.formula.smooths
+    given = (training := with_smaller_bases(training)).formula.smooths
     if not any(map(can_grow, given)):
         return ModelWithPilot.of(training, settings, source)
     freed = tuple(replace(spec, sp=()) if spec.kind != "qss" else spec for spec in given)

@@ -8,6 +8,7 @@ Coefficients come in four systems, each with its type and its variable's name:
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
@@ -88,6 +89,19 @@ class Coordinates:
     @property
     def unpenalised(self) -> np.ndarray:
         return self.penalties[self.fixed != 0].sum(axis=0) + self.pins == 0
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The position in `parts` of each column's part."""
+        owners = np.zeros(self.size, int)
+        for j, columns in enumerate(self.parts.values()):
+            owners[columns] = j
+        return owners
+
+    @cached_property
+    def are_parametric(self) -> np.ndarray:
+        """Whether each part has no penalty of its own."""
+        return np.bincount(self.owners, self.penalties.any(axis=0), len(self.parts)) == 0
 
     @property
     def pins(self) -> np.ndarray:
