@@ -1,9 +1,11 @@
 """The marginal likelihood of λ for a quadratic expansion (REML), which tunes the pilot."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
+from qam import _constants as constants
 from qam._engine.tuning.penalised import GradientAndHessian, PenalisedSolution, descend, pooled
 from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
 from qam._linalg.maps import Expansion
@@ -86,13 +88,15 @@ def fit_squares(
     rows: float,
     least_variance: float,
     lightest: float | None = None,
+    gamma: float = 1.0,
 ) -> PenalisedSolution:
     """For half a sum of squares, whose expansion is exact and also gives the noise's variance.
 
     Given the `lightest` row's weight over the mean, the search starts where even that row is followed.
     """
     bounds = penalties.bounds(expansion.hessian.diagonal())
-    rho = bounds.middle
+    # From the middle, a crowded model would pass through the rows, and then find no noise.
+    rho = bounds.shrunk if gamma > 1 and len(expansion.gradient) >= rows else bounds.middle
     if lightest is not None:
         rho = bounds.unshrunk + np.log(lightest)
         bounds = replace(bounds, lower=np.minimum(bounds.lower, rho))
@@ -104,7 +108,7 @@ def fit_squares(
         if abs(variance / before - 1) < _SETTLED_VARIANCE:
             break
         solution = maximise_likelihood(
-            few, their_penalties, variance, solution.rho, bounds, solution
+            few, their_penalties, gamma * variance, solution.rho, bounds, solution
         )
     return solution if few is expansion else PenalisedSolution(expansion, penalties, solution.rho)
 
@@ -138,3 +142,67 @@ def long_step(solution: PenalisedSolution, dispersion: float) -> np.ndarray:
     before, after = ahead[last - 1, each], ahead[last, each]
     distance = last - after.clip(0) / np.maximum(after - before, 1e-300)
     return way * _STEP * np.where(after >= 0, distance, _STEPS)
+
+
+_MULTIPLES = np.exp(np.linspace(-12, 8, 21))[:, None]
+
+
+@dataclass(frozen=True)
+class EdfPrior:
+    """Averages over λ, where maximising would settle on "no effect" as soon as the evidence is weak (6.7).
+
+    The columns of a group share one unknown multiple of their penalty, on a grid. As in `long_step`,
+    each column is taken given the rest of a fit. The prior on a group's edf is a gamma law.
+    """
+
+    solution: PenalisedSolution
+    curvature: np.ndarray  # h, per column
+    kept: np.ndarray  # h / (h + s), with a row for each multiple
+    members: sparse.csr_array  # columns by groups
+    log_prior: np.ndarray  # multiples by groups
+    log_volume: np.ndarray
+
+    @classmethod
+    def around(
+        cls,
+        solution: PenalisedSolution,
+        penalty: np.ndarray,
+        groups: np.ndarray,
+        shapes: np.ndarray | float,
+    ) -> "EdfPrior":
+        P, S = solution.factor.inverse_diagonal + 1e-300, solution.penalty.diagonal
+        curvature = np.maximum(1 / P - S, 1e-12 * S) + 1e-300
+        kept = (
+            curvature
+            * (penalty > 0)
+            / (curvature + solution.penalties.fixed + _MULTIPLES * penalty)
+        )
+        members = sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+        terms = np.vstack([kept, kept * (1 - kept), np.log1p(-kept.clip(max=1 - 1e-15))])
+        edf, slope, volume = np.split(terms @ members, 3)
+        prior = (
+            (shapes - 1) * np.log(edf + 1e-300)
+            - edf / constants.HIDDEN_EDF
+            + np.log(slope + 1e-300)
+        )
+        return cls(
+            solution, curvature, kept, members, prior - np.logaddexp.reduce(prior), volume / 2
+        )
+
+    def evidence(self, expansion: Expansion, dispersion: float) -> np.ndarray:
+        """Each group's log Bayes factor against no effect. The expansion is about zero."""
+        return np.logaddexp.reduce(self._log_joint(expansion, dispersion))
+
+    def averaged_penalty(self, dispersion: float) -> np.ndarray:
+        """The diagonal that leaves each column its posterior mean edf."""
+        joint = self._log_joint(self.solution.expansion, dispersion)
+        posterior = np.exp(joint - np.logaddexp.reduce(joint))
+        mean = (posterior[:, self.members.indices] * self.kept).sum(axis=0)
+        averaged = self.curvature * (1 / np.maximum(mean, 1e-12) - 1)
+        return np.where(mean > 0, averaged, self.solution.penalty.diagonal)
+
+    def _log_joint(self, expansion: Expansion, dispersion: float) -> np.ndarray:
+        factor = self.solution.factor
+        scores = factor.solve(expansion.gradient) / (factor.inverse_diagonal + 1e-300)
+        chi2 = scores**2 / (self.curvature * dispersion)
+        return self.log_prior + self.log_volume + (self.kept * chi2) @ self.members / 2
