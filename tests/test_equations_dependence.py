@@ -105,7 +105,7 @@ def test_sampling_weights_count_their_effective_rows_and_enter_v_squared():
     d = series(0, 300, rho=0)
     w = (1 + 3 * d.y.abs()).to_numpy()
     _, found = fit_and_workings("y ~ s(x, k=6)", d, weights=w, weight_type="sampling")
-    pilot, w = found.objective.pilot, w * w.sum() / (w @ w)
+    pilot, w = found.estimator.pilot, w * w.sum() / (w @ w)
     Z, psi = scaled_design(pilot), psi_of(pilot.centre.psi.loss, noise_of(pilot))
     assert_allclose(pilot.scaled.rows.chunks[0].weight, w)
     a = np.average(psi**2, weights=w**2) / np.average(psi**2, weights=w)

@@ -238,6 +238,7 @@ def test_the_departure_balances_its_scores_against_penalties_about_the_pilot():
     d, noise = draw(1500), np.random.default_rng(1).normal(size=1500)
     d["y"] = np.exp(d.z) * np.where(noise > 0, 0.3 + 3 * d.x**2, 1) * noise
     estimator = estimator_of("y ~ s(x, k=8) + s(z, k=6)", d)
+    vars(estimator)["changes"] = []  # the pilot would follow that tail itself
     found, pilot = estimator.fit(0.9), estimator.pilot
     (X, y, sigma), p = dense(pilot.scaled), len(pilot.projected_sigma)
     B = np.zeros((p, 2))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from qam import _constants as constants
 from qam._engine.objective import Objective, about_pilot, about_zero
 from qam._engine.pilot import Pilot
 from qam._engine.settings import Settings
+from qam._engine.shape import Change, changes_of_shape
 from qam._engine.solver.distribution import BinnedDistribution, residual_histogram
 from qam._engine.solver.loss import SmoothLoss, check_loss
 from qam._engine.tuner import Step, Tuned, Tuner
@@ -141,8 +143,17 @@ class Nychka(Exact):
 class PilotCentred(Estimator):
     """The default: a penalised departure from the pilot's quantile (3.2), calibrated along b."""
 
+    @cached_property
+    def changes(self) -> list[Change]:
+        first = self.on_sample
+        is_ample = first is not None and first.pilot.plain.count >= constants.AMPLE_FOR_SHAPE
+        if is_ample and isinstance(first, PilotCentred) and not first.changes:
+            return []
+        return changes_of_shape(self.pilot, self.coordinates)
+
     def objective(self, tau: float) -> Objective:
-        return about_pilot(self.pilot, self.coordinates, tau, self.settings.loss_family)
+        family = self.settings.loss_family
+        return about_pilot(self.pilot, self.coordinates, tau, family, self.changes)
 
     def finished(self, objective: Objective, trial: Extended, edf: float) -> Extended:
         """A move along b would undo a shape constraint, or a λ that the user fixed."""

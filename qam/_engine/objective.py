@@ -1,15 +1,18 @@
 """The penalised problem at one τ: about zero, or centred on the pilot (3.2)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtri
 
 from qam import _constants as constants
 from qam._dependence.correlation import UNCORRELATED, Correlation
 from qam._dependence.strata import Strata
 from qam._engine.pilot import Pilot, null_space_ridges
+from qam._engine.shape import Change, near
 from qam._engine.solver.censoring import for_rows, psi_on
 from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.irls import project
@@ -42,6 +45,7 @@ class Objective:
     upwards: Extended  # lowers every residual by about 1
     noise: BinnedDistribution  # residuals about the pilot's centre, in these rows' unit
     winsorising_bound: float = constants.WINSORISING_BOUND
+    changes: Sequence[Change] = ()  # of the shape, which `start` includes
     pilot_rho: np.ndarray | float = np.inf  # for a loss of unit curvature
 
     @property
@@ -167,18 +171,30 @@ def about_zero(pilot: Pilot, coordinates: Coordinates, tau: float, family: LossF
 
 
 def about_pilot(
-    pilot: Pilot, coordinates: Coordinates, tau: float, family: LossFamily
+    pilot: Pilot,
+    coordinates: Coordinates,
+    tau: float,
+    family: LossFamily,
+    changes: Sequence[Change],
 ) -> Objective:
-    """Σ loss((y - x'β) / σ) + ½ δ'Sδ + ½ κ a'a, where β = β₀ + δ + Ba (3.2).
+    """Σ loss((y - x'β) / σ) + ½ δ'Sδ + ½ a'Ka, where β = β₀ + δ + Ba (3.2).
 
-    B is p × m: a column for each term's effect on the spread. The coefficients are (β₀ + δ, a), so
-    `to_model` is [I, B], and the penalty's origin is (β₀, 0).
+    B is p × m: a column for each term's effect on the spread, and for its part in each change of shape.
+    The coefficients are (β₀ + δ, a), so `to_model` is [I, B], and the penalty's origin is (β₀, 0).
     """
     size, chosen = coordinates.size, coordinates.chosen
+    guess, pilot = near(pilot, changes, tau)
     borrowed = np.ones(size, dtype=bool)
     for columns in coordinates.terms:  # a λ that the user fixed means what it says, about zero
         borrowed[columns] = not coordinates.penalties[~chosen, columns].any()
-    effects = _spread_effects(pilot, coordinates, borrowed)
+    spreads = _by_part(pilot.projected_sigma * borrowed, pilot, coordinates)
+    shapes = [
+        constants.SHAPE_MISFIT
+        * c.at(tau)[2]
+        * _by_part(c.solution.coefficients * borrowed, pilot, coordinates)
+        for c in changes
+    ]
+    effects, first_shape = np.hstack([spreads, *shapes]), size + spreads.shape[1]
 
     def extended(values: np.ndarray) -> Extended:
         return np.r_[values, np.zeros(effects.shape[1])]
@@ -188,11 +204,13 @@ def about_pilot(
     for name, ridge in null_space_ridges(coordinates, coordinates.penalties, lines=True).items():
         if ridge @ borrowed:
             weights[f"{name} (null space)"] = extended(ridge)
-    if effects.size:
-        weights[_MULTIPLIERS] = 1 - extended(np.ones(size))
-    metric = pilot.centre.solution.factor
-    start = extended(project(pilot.quantile(tau), metric, coordinates.inequalities))
+    position = np.arange(size + effects.shape[1])
+    if spreads.size:
+        weights[_MULTIPLIERS] = ((size <= position) & (position < first_shape)) * 1.0
+    metric, noise = pilot.centre.solution.factor, pilot.centre.residuals
+    start = extended(project(guess, metric, coordinates.inequalities))
     fixed, scaled = extended(coordinates.fixed_penalty(pilot.plain.count)), pilot.scaled
+    fixed[first_shape:] = tau * (1 - tau) * noise.sparsity(tau, pilot.floor)  # a prior of N(0, 1)
     to_model = identity_beside(effects, like=coordinates.to_raw)
     gram = reduced(scaled.gram, to_model)
     priors = np.reshape([*weights.values()], (-1, len(start)))
@@ -207,17 +225,37 @@ def about_pilot(
         pilot=pilot,
         unwinsorised=Problem(scaled.rows, scaled.to_raw @ to_model, gram, scaled.count),
         to_model=to_model,
-        penalties=penalties.scaled(design_effects).priced(design_effects),
+        penalties=penalties.scaled(design_effects).priced(
+            design_effects
+            * _prices(coordinates, tau, scaled.count / correlation.design_effect(), len(start))
+        ),
         priors=priors,
         correlation=correlation,
         names=list(weights),
         borrowed=borrowed,
+        changes=changes,
         start=start,
         upwards=np.r_[
-            pilot.projected_sigma * borrowed - effects.sum(axis=1), np.ones(effects.shape[1])
+            pilot.projected_sigma * borrowed - spreads.sum(axis=1), position[size:] < first_shape
         ],
         noise=pilot.centre.residuals,
     )
+
+
+def _prices(coordinates: Coordinates, tau: float, rows: float, size: int) -> np.ndarray | float:
+    """What QGACV charges for each column's edf, over its usual price (4.4).
+
+    In a tail that price is several times the optimism of a column. That is wise for curves, but it
+    would hold a line or a factor to the pilot against the evidence of thousands of rows.
+    """
+    lines, tail = np.flatnonzero(coordinates.are_parametric[coordinates.owners]), min(tau, 1 - tau)
+    if len(lines) < 2:
+        return 1.0
+    fair = tau * (1 - tau) * 2 * tail / (2 * tail + 1) * 2 * np.pi * np.exp(ndtri(tau) ** 2)
+    doubt = 1 / (1 + rows * tail / len(lines) / constants.ROWS_BEYOND_PER_LINE)
+    prices = np.ones(size)
+    prices[lines] = fair + (1 - fair) * doubt
+    return prices
 
 
 def _goal(pilot: Pilot, noise: BinnedDistribution, tau: float, family: LossFamily) -> SmoothLoss:
@@ -234,11 +272,10 @@ def _correlation(
     return strata.correlation(problem.rows, psi, hat, is_own=False)
 
 
-def _spread_effects(pilot: Pilot, coordinates: Coordinates, borrowed: np.ndarray) -> np.ndarray:
-    """B: a column per part, holding its share of b, where that is not negligible."""
+def _by_part(coefficients: Beta, pilot: Pilot, coordinates: Coordinates) -> np.ndarray:
+    """A column for each part, holding its share of these coefficients, where that is not negligible."""
     effects = np.zeros((coordinates.size, len(coordinates.parts)))
-    for j, columns in enumerate(coordinates.parts.values()):
-        effects[columns, j] = pilot.projected_sigma[columns] * (columns > 0) * borrowed[columns]
+    effects[np.arange(1, coordinates.size), coordinates.owners[1:]] = coefficients[1:]
     squares = np.einsum("ij,ij->j", effects, pilot.scaled.gram @ effects)
     return effects[:, squares > constants.NEGLIGIBLE_SPREAD_EFFECT]
 

@@ -9,7 +9,6 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from qam._data.variables import Encoded
 from qam._engine.estimators import smoothed_quantile
@@ -134,8 +133,8 @@ def _steps(
         # Residuals are smaller than errors, and a new row lies as much further out again.
         used = np.nansum(estimate.edf) + design_effect(ratios < median) - 1
         step = median + (quantile - median) / (1 - law.share_used(used))
-        slope = law.local_spread(tau) * np.sqrt(2 * np.pi) * np.exp(ndtri(tau) ** 2 / 2)
-        variance = tau * (1 - tau) * design_effect(ratios < quantile) / total * slope**2
+        variance = tau * (1 - tau) * design_effect(ratios < quantile) / total
+        variance *= law.sparsity(tau, 0) ** 2
         own = estimate.root.mapped(mean_row[None]).errors()[0] / np.average(width, weights=weights)
         yield (
             tau,

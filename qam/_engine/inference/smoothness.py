@@ -5,6 +5,7 @@ from scipy.linalg import orth
 
 from qam._engine.estimators import PilotCentred, QuantileFit
 from qam._engine.inference.pilot_errors import PilotErrors
+from qam._engine.objective import Objective
 from qam._engine.tuner import Step
 from qam._engine.tuning.penalised import GradientAndHessian, descend, pooled
 from qam._engine.tuning.penalties import Penalties
@@ -25,7 +26,7 @@ def total_edf(errors: PilotErrors, found: QuantileFit, step: Step) -> np.ndarray
     objective, size = found.objective, len(found.beta)
     own, inherited = step.edf[:size], np.zeros(size)
     if isinstance(found.estimator, PilotCentred) and step.stage != "constant":
-        inherited = _pilot_edf(errors, objective.tau) * objective.borrowed
+        inherited = _pilot_edf(errors, objective) * objective.borrowed
     trial, to_model = found.tuned.trial, objective.to_model
     # Stages before the last ignore constraints; a count of interpolated rows already allows for them.
     constrained = objective.inequalities.shape[0] and step is found.tuned.record[-1]
@@ -43,14 +44,16 @@ def total_edf(errors: PilotErrors, found: QuantileFit, step: Step) -> np.ndarray
     return edf
 
 
-def _pilot_edf(errors: PilotErrors, tau: float) -> np.ndarray:
-    """The spread counts by its share of the variance of β₀."""
-    pilot = errors.pilot
+def _pilot_edf(errors: PilotErrors, objective: Objective) -> np.ndarray:
+    """The spread, and each change of shape, counts by its share of the variance of β₀."""
+    pilot, tau = errors.pilot, objective.tau
     unused = pilot.centre.solution.shrinkage
-    if pilot.log_sigma_fit is not None:
-        from_scale = errors.lever(tau) ** 2 * pilot.log_sigma_fit.psi.variance
-        share = from_scale / (from_scale + pilot.centre.psi.variance)
-        unused = unused * (1 - share * (1 - pilot.log_sigma_fit.solution.shrinkage))
+    parts = [(c.at(tau)[0] ** 2 * c.dispersion, c.solution) for c in objective.changes]
+    if (fit := pilot.log_sigma_fit) is not None:
+        parts.append((errors.lever(tau) ** 2 * fit.psi.variance, fit.solution))
+    for variance, solution in parts:
+        share = variance / (variance + pilot.centre.psi.variance)
+        unused = unused * (1 - share * (1 - solution.shrinkage))
     return 1 - unused
 
 

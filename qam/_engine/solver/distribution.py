@@ -110,6 +110,12 @@ class BinnedDistribution:
         low, high = self.quantiles(ndtr(ndtri(tau) + np.array([-reach, reach])))
         return float((high - low) / (2 * reach))
 
+    def sparsity(self, tau: float, floor: float) -> float:
+        """One over the density at this quantile."""
+        return float(
+            max(self.local_spread(tau), floor) * np.sqrt(2 * np.pi) * np.exp(ndtri(tau) ** 2 / 2)
+        )
+
     def unit_near(self, tau: float, floor: float) -> float:
         """The spread, unless rows near this quantile are far sparser than that suggests."""
         return max(self.spread, self.local_spread(tau) / constants.SPARSE_TAIL, floor)
