@@ -105,6 +105,7 @@ def by_cluster(pilot, score):
 def test_summing_scores_by_cluster_sees_through_copied_rows(copies, exact):
     def variances(table, score_covariance):
         estimator = estimator_of("y ~ x + z", table, {"id": "id"}, exact=exact)
+        vars(estimator)["changes"] = []  # it is not told of the copies, so it would find some
         errors = PilotErrors(estimator.pilot, score_covariance)
         return covariance(errors, estimator.fit(0.8)).errors() ** 2
 

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.linalg import null_space, sqrtm
 from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import norm
-from test_equations_pilot import FORMULA, biweight, calls_to, dense, likelihood_left
+from test_equations_pilot import FORMULA, biweight, calls_to, dense
 
 import qam
 from qam._dependence.correlation import UNCORRELATED
@@ -29,6 +29,7 @@ from qam._engine.settings import Score, as_declared, independent_rows
 from qam._linalg.maps import IDENTITY
 
 TAU = 0.8
+CROWDING = 1 + 8 * (6 - 2) / 600  # (2.12), for three curves and their null spaces
 
 
 def fit_and_workings(formula, data, tau=0.5, **options):
@@ -102,7 +103,10 @@ def skewed(rows):
 
 @pytest.fixture(scope="module")
 def found():
-    return estimator_of("y ~ s(x, k=8) + s(z, k=6) + s(w, k=5)", skewed(600)).fit(TAU)
+    """With the shape taken as constant, so that the departure has work to do."""
+    estimator = estimator_of("y ~ s(x, k=8) + s(z, k=6) + s(w, k=5)", skewed(600))
+    vars(estimator)["changes"] = []
+    return estimator.fit(TAU)
 
 
 @pytest.fixture(scope="module")
@@ -140,7 +144,9 @@ def of_pilot_fit(fit, X, gamma):
 def test_the_centres_covariance_caps_the_lambda_of_an_idle_term(errors):
     """(6.3), for independent rows."""
     pilot = errors.pilot
-    assert_same_covariance(errors.of_centre, of_pilot_fit(pilot.centre, scaled_design(pilot), 1.0))
+    assert_same_covariance(
+        errors.of_centre, of_pilot_fit(pilot.centre, scaled_design(pilot), CROWDING)
+    )
 
 
 def test_the_pilots_covariance_adds_the_scales_through_its_lever(errors):
@@ -149,7 +155,7 @@ def test_the_pilots_covariance_adds_the_scales_through_its_lever(errors):
     X, Z = dense(pilot.plain)[0], scaled_design(pilot)
     light = 0.01 * np.exp(fit.penalties.bounds(np.sum(Z**2, axis=0)).middle) @ fit.penalties.weights
     J = np.linalg.solve(Z.T @ Z + np.diag(light), Z.T @ X)
-    of_spread = J @ of_pilot_fit(fit, X, 1.5) @ J.T
+    of_spread = J @ of_pilot_fit(fit, X, 1.5 * CROWDING) @ J.T
     for tau in (0.05, TAU):
         wanted = errors.of_centre + lever(pilot, tau) ** 2 * of_spread
         assert_same_covariance(errors.covariance(tau), wanted, 1e-3)
@@ -170,20 +176,19 @@ def test_the_departure_has_its_own_error_and_leaves_a_share_of_the_pilots(errors
 
 
 def test_remaining_bias_is_the_second_moment_of_a_step_on_the_signs(errors, found):
-    """(6.7). Its λ are read off its P, and must then be the likeliest under their caps."""
-    objective, pilot, weights = found.objective, errors.pilot, found.objective.priors
-    (X, y, sigma), T = dense(pilot.scaled), departure(found)[0]
-    Z, s = scaled_design(pilot) @ T, sparsity(pilot, TAU)
+    """(6.7). Its penalty is read off its P, and must leave each term some edf, but few."""
+    objective, pilot, p = found.objective, errors.pilot, len(found.beta)
+    (X, y, sigma), Z, s = dense(pilot.scaled), scaled_design(pilot), sparsity(pilot, TAU)
     g = -Z.T @ (biweight(objective.alpha / 16).cdf((y - X @ found.beta) / sigma) - 1 + TAU)
     H, dispersion = Z.T @ Z / s, TAU * (1 - TAU) * s
-    square, spread = remaining_bias(errors, found, UNCORRELATED, IDENTITY)
-    lambdas = weights @ (dispersion * inv(spread) - H).diagonal() / np.sum(weights**2, axis=1)
-    P = inv(H + np.diag(lambdas @ weights))
+    square, spread = (
+        part[:p, :p] for part in remaining_bias(errors, found, UNCORRELATED, IDENTITY)
+    )
+    P = inv(H + np.diag((dispersion * inv(spread) - H).diagonal()))
     assert_same_covariance(spread, dispersion * P)
-    assert_same_covariance(square, np.outer(P @ g, P @ g))
-    caps = np.log([np.sum(H.diagonal()[w > 0] / w[w > 0]) for w in weights]) + 3
-    assert np.max(np.log(lambdas) - caps) == pytest.approx(0, abs=1e-6)
-    assert likelihood_left(-g, H, dispersion, weights, np.log(lambdas), caps) < 0.01 * len(caps)
+    assert_same_covariance(square, np.outer(P @ g, P @ g), 1e-3)
+    for columns in found.estimator.coordinates.terms[1:]:
+        assert 0.2 < (P @ H).diagonal()[columns].sum() < 2.5
 
 
 def test_calibration_swaps_the_mean_error_for_that_of_a_sample_quantile(errors, found):

@@ -1,7 +1,6 @@
 """The covariance of β at one τ, with the pilot's uncertainty and the smoothing bias."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from operator import iadd
@@ -13,9 +12,11 @@ from qam._dependence.correlation import UNCORRELATED, Correlated, Correlation
 from qam._engine.estimators import PilotCentred, QuantileFit
 from qam._engine.inference.pilot_errors import PilotErrors, posterior
 from qam._engine.objective import Objective
+from qam._engine.pilot import pilot_penalties
 from qam._engine.settings import Score
 from qam._engine.solver.censoring import information_map, psi_on
-from qam._engine.tuning.marginal_likelihood import maximise_likelihood
+from qam._engine.tuning.marginal_likelihood import EdfPrior
+from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
 from qam._linalg.arrowhead import Symmetric, outer
 from qam._linalg.cholesky import scaled
@@ -30,17 +31,19 @@ Parts = Iterator[Symmetric]  # of a sum, one at a time since each may be large
 def covariance(errors: PilotErrors, found: QuantileFit) -> Root:
     if not isinstance(found.estimator, PilotCentred):
         return Root.of(sandwich(errors, found))
-    R = _information(errors, found)
-    correlation, sign_variance = _correlation_of_signs(errors, found, R)
-    parts = chain(around_pilot(errors, found, R), remaining_bias(errors, found, correlation, R))
-    return Root.of(after_calibration(parts, errors, found.objective, sign_variance))
+    local = errors.near(found.objective.pilot)
+    R = _information(local, found)
+    correlation, sign_variance = _correlation_of_signs(local, found, R)
+    parts = chain(around_pilot(errors, found, R), remaining_bias(local, found, correlation, R))
+    return Root.of(after_calibration(parts, local, found.objective, sign_variance))
 
 
 def from_pilot(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
     """G (6.10): what the departure and the calibration leave in β of each error of the pilot."""
-    objective, pilot = found.objective, errors.pilot
-    hessian = _smoothed_score(errors, found)[1] * _informed_gram(
-        objective, _information(errors, found)
+    objective, pilot = found.objective, found.objective.pilot
+    local = errors.near(pilot)
+    hessian = _smoothed_score(local, found)[1] * _informed_gram(
+        objective, _information(local, found)
     )
     penalty = objective.penalties.at(found.tuned.rho).diagonal
     pulls = scaled(
@@ -73,42 +76,53 @@ def around_pilot(errors: PilotErrors, found: QuantileFit, R: LinearMap = IDENTIT
     With T = `to_model` and H the expected Hessian, P = (T'HT + S)⁻¹, and TPS is I - A (6.5).
     """
     objective, rho = found.objective, found.tuned.rho
-    score, curvature = _smoothed_score(errors, found)
+    score, curvature = _smoothed_score(local := errors.near(objective.pilot), found)
     to_model, hessian = objective.to_model, curvature * _informed_gram(objective, R)
     cap = objective.bounds.shrunk + constants.UNDETECTED_DEPARTURE
     capped = objective.penalties.at(np.minimum(rho, cap)).diagonal
     meat = (
         score.variance / curvature
         if errors.are_independent
-        else reduced(errors.meat(score, R), to_model)
+        else reduced(local.meat(score, R), to_model)
     )
     yield posterior(hessian, meat, capped)
     penalty = objective.penalties.at(rho).diagonal
     pulls = penalty[: len(found.beta)] * objective.borrowed
-    yield factored(hessian, penalty).propagated(errors.covariance(objective.tau), pulls)
+    of_pilot = errors.covariance(objective.tau)
+    for change in objective.changes:
+        variance = change.at(objective.tau)[0] ** 2 * change.dispersion
+        of_pilot = of_pilot + variance * change.solution.inverse
+    yield factored(hessian, penalty).propagated(of_pilot, pulls)
 
 
 def remaining_bias(
     errors: PilotErrors, found: QuantileFit, correlation: Correlation, R: LinearMap
 ) -> Parts:
-    """The mean square in θ of any bias that the residuals' signs still show: dd' + φP (6.7).
+    """The mean square in θ of any further departure d that the residuals' signs allow: dd' + φP (6.7).
 
-    Where the noise changes its form with x, the unsmoothed loss asks for a further departure d. This
-    is its posterior second moment, with the λ that its own marginal likelihood chooses.
+    The estimate may have shrunk a real departure away, or smoothing may have biased it.
     """
-    objective = found.objective
+    objective, size = found.objective, len(found.beta)
     problem, sparsity = objective.unwinsorised, errors.sparsity(objective.tau)
-    zero = np.zeros(len(problem.gram))
-    estimate = np.r_[found.beta, zero[len(found.beta) :]]
+    coordinates, zero = objective.coordinates, np.zeros(len(problem.gram))
+    estimate = np.r_[found.beta, zero[size:]]
     _, gradient = problem.gradient(objective.loss(constants.NEARLY_EXACT), estimate)
     expansion = Expansion(zero, 0.0, gradient, _informed_gram(objective, R) / sparsity)
     expansion = correlation.through(objective.to_model).discounted(expansion)
-    penalties = Penalties(objective.priors, objective.penalties.fixed, zero)
-    bounds = penalties.bounds(expansion.hessian.diagonal())
+    curvature, own = expansion.hessian.diagonal(), pilot_penalties(coordinates, problem.count)[1]
+    pinned = 1e9 * curvature[size:] + 1e-30  # d has no multipliers
+    fixed = np.r_[objective.penalties.fixed[:size], pinned]
+    penalties = Penalties(np.pad(own.weights, ((0, 0), (0, len(zero) - size))), fixed, zero)
+    first = PenalisedSolution(expansion, penalties, penalties.bounds(curvature).shrunk)
+    shapes = np.where(coordinates.are_parametric, constants.HIDDEN_LINE, constants.HIDDEN_CURVE)
+    for change in objective.changes:
+        used = np.bincount(coordinates.owners, 1 - change.solution.shrinkage)
+        shapes = shapes + constants.HIDDEN_CHANGE * (used > constants.NO_EFFECT)
+    groups = np.r_[coordinates.owners, np.zeros(len(zero) - size, int)]
     dispersion = objective.tau * (1 - objective.tau) * sparsity
-    capped = replace(bounds, upper=bounds.shrunk + constants.UNDETECTED_DEPARTURE)
-    further = maximise_likelihood(expansion, penalties, dispersion, bounds.shrunk, capped)
-    d, P = further.coefficients, further.inverse
+    prior = EdfPrior.around(first, first.parts.sum(axis=0), groups, shapes)
+    factor = factored(expansion.hessian, prior.averaged_penalty(dispersion))
+    d, P = factor.solve(-expansion.gradient), factor.inverse
     yield outer(d, d, P)
     yield dispersion * P
 

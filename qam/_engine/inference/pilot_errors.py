@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import ndtri
 
 from qam import _constants as constants
 from qam._dependence.blocks import RowValues
@@ -50,6 +49,10 @@ class PilotErrors:
         return (
             self.score_covariance is as_declared and not self.pilot.plain_strata.grouping.arguments
         )
+
+    def near(self, pilot: Pilot) -> "PilotErrors":
+        """For the scores at one τ, where a change of shape may give the rows another σ."""
+        return self if pilot is self.pilot else PilotErrors(pilot, self.score_covariance)
 
     def meat(self, score: Score, information: LinearMap) -> Symmetric:
         """V (6.2), less what censoring takes (12.3)."""
@@ -104,8 +107,7 @@ class PilotErrors:
 
     def sparsity(self, tau: float) -> float:
         """One over the density of the errors at their τ quantile (6.7)."""
-        spread = max(self.pilot.centre.residuals.local_spread(tau), self.pilot.floor)
-        return float(spread * np.sqrt(2 * np.pi * self.inflation) * np.exp(ndtri(tau) ** 2 / 2))
+        return self.pilot.centre.residuals.sparsity(tau, self.pilot.floor) * self.inflation**0.5
 
     @property
     def _raw_centre(self) -> Raw:
