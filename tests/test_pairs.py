@@ -60,7 +60,7 @@ def test_forty_columns_are_screened(monkeypatch):
     d = table(1000, columns=40)
     d["y"] = d.x0 + 6 * (d.x7 - 0.5) * (d.x31 - 0.5) + 0.5 * noise(1000)
     assert qam.fit("y ~ s(., k=4)", d, interactions="auto").terms[43:] == ["ti(x7, x31)"]
-    assert len(offered) <= 24  # of 861, in two rounds
+    assert len(offered) <= 3 * 12  # of 861: two rounds on the centre, and one on the spread
 
 
 def test_pairs_respect_cycles_shapes_and_given_terms():

@@ -13,8 +13,8 @@ from numpy.polynomial.legendre import legvander
 
 from qam import _constants as constants
 from qam._bases.empirical import rank_bins
-from qam._engine.m_estimation import efficient_psi
-from qam._engine.pilot import Pilot
+from qam._engine.m_estimation import MEstimator, RobustFit, efficient_psi
+from qam._engine.pilot import Pilot, sigma_estimator
 from qam._engine.solver.loss import LossFamily
 from qam._formula.formula import covariate_of
 from qam._formula.smooths import MarginSpec
@@ -45,8 +45,28 @@ def supported_pairs(
     if not pairs or pilot.centre.spread < constants.CLOSE_ENOUGH * pilot.spread:
         return []
     residuals = Residuals.of(training, pilot, _MOST_ROWS)
+    estimator = MEstimator(partial(efficient_psi, family), pilot.floor)
+    found = _supported(training, model_matrix, pairs, pilot.centre, estimator, residuals, 1.0)
+    # A pair that the centre lacks also shows in the spread, so the centre goes first.
+    if found or pilot.log_sigma_fit is None:
+        return found
+    residuals, fit = Residuals.of_spread(training, pilot, _MOST_ROWS), pilot.log_sigma_fit
+    worth = constants.SPREAD_PAIR_WORTH
+    return _supported(training, model_matrix, pairs, fit, sigma_estimator(family), residuals, worth)
+
+
+def _supported(
+    training: Training,
+    model_matrix: ModelMatrix,
+    pairs: list[tuple[Node, Node]],
+    fit: RobustFit,
+    estimator: MEstimator,
+    residuals: Residuals,
+    worth: float,
+) -> list[Pair]:
+    """Those that one of the pilot's fits lacks. A unit of evidence lowers the check loss by `worth`."""
     rows = residuals.weights.sum()
-    threshold = max(threshold_among(len(pairs)), constants.LEAST_PAIR_GAIN * rows)
+    threshold = max(threshold_among(len(pairs)), constants.LEAST_PAIR_GAIN * rows / worth)
     screened = _screen(training, pairs, residuals)
     leading = np.argsort(-screened)[: constants.SCREENED_PAIRS]
     best = [j for j in leading if screened[j] > constants.SCREEN_SHARE * threshold]
@@ -54,15 +74,15 @@ def supported_pairs(
         return []
     offered = [candidate_for(training, pairs[j]) for j in best]
     sample = _given_the_model(
-        training.take(training.sample(_MOST_ROWS)), offered, model_matrix, pilot, residuals
+        training.take(training.sample(_MOST_ROWS)), offered, model_matrix, fit, residuals
     )
-    search = Stepwise(sample, pilot.centre.spread, partial(efficient_psi, family), pilot.floor)
+    search = Stepwise(sample, fit.spread, estimator.psi_rule, estimator.floor)
     first = screened[best] > threshold
     found = search.search(first, np.zeros(len(best), dtype=bool), threshold)
     order = [j for j in np.argsort(-found.evidence) if found.members[j]]
     gains = defaultdict[Call, float](float)  # a latitude's pair and its longitude's are one term
     for j in order:
-        gains[_as_term(training, offered[j].variables)] += found.evidence[j] / rows
+        gains[_as_term(training, offered[j].variables)] += worth * found.evidence[j] / rows
     return [Pair(source, float(gain)) for source, gain in gains.items()]
 
 
@@ -139,20 +159,22 @@ def _given_the_model(
     training: Training,
     offered: list[Candidate],
     model_matrix: ModelMatrix,
-    pilot: Pilot,
+    fit: RobustFit,
     residuals: Residuals,
 ) -> Sample:
     """The components less what the model would fit of them, over σ, against its residuals."""
-    bound = constants.WINSORISING_BOUND * pilot.centre.spread
+    bound = constants.WINSORISING_BOUND * fit.spread
     y = residuals.standardised.clip(-bound, bound)
     sample, _ = centred_sample(training, component_terms(training, offered), y)
+    if not fit.residuals.is_censored:  # the sizes of censored residuals have been filled in
+        sample = replace(sample, carried=residuals.carried)
     design, to_params = model_matrix.design, model_matrix.coordinates.to_params
     raw = design.rows(training.values, len(y)).to_sparse()
     X = raw / residuals.sigma[:, None] @ design.transform
     features = sample.features / residuals.sigma[:, None]
-    weights = training.weights * pilot.plain.count / sample.count * pilot.centre.psi.curvature
+    weights = training.weights * fit.residuals.total / sample.count * fit.psi.curvature
     pulls = ((X.T @ (weights[:, None] * features)).T @ to_params).T
-    features -= X @ (to_params @ pilot.centre.solution.factor.solve(pulls))
+    features -= X @ (to_params @ fit.solution.factor.solve(pulls))
     return replace(sample, features=features - training.weights @ features / sample.count)
 
 
