@@ -84,17 +84,17 @@ class CensoredLoss:
 
 
 class _Beyond:
-    """ψ* on one side, as a monotone cubic. `errors` are equally likely, and in order."""
+    """ψ* on one side, as a monotone cubic. `errors` are equally likely."""
 
     def __init__(self, loss: SmoothLoss, errors: np.ndarray, side: int) -> None:
         from scipy.interpolate import PchipInterpolator
 
-        self.side, errors = side, side * errors[::side]  # mirrored, so that beyond is above
+        self.side, errors = side, np.sort(side * errors)  # mirrored, so that beyond is above
         psi, reach = side * loss.psi(side * errors), max(np.ptp(errors), loss.alpha)
         last = float(side * loss.psi(np.array([side * (errors[-1] + 99 * reach)]))[0])
         knots = np.quantile(errors, _LEVELS)
         knots = knots[np.diff(knots, prepend=-np.inf) > 1e-3 * loss.alpha]
-        first = np.searchsorted(errors, knots)
+        first = np.searchsorted(errors, knots).clip(max=len(errors) - 1)
         mean, square = (np.cumsum(f[::-1])[::-1][first] / (len(psi) - first) for f in (psi, psi**2))
         self.knots = np.r_[errors[0] - reach / 8, knots, errors[-1] + loss.alpha]
         self.cubic: Any = PchipInterpolator(self.knots, np.maximum.accumulate(np.r_[0, mean, last]))
