@@ -293,6 +293,7 @@ def test_a_table_of_counts_can_show_a_pile_in_one_row():
     assert qam.fit("y ~ 1", d, weights="n", transform="auto").bounds == (3, None)
 
 
+@pytest.mark.filterwarnings("ignore:Weights count rows")
 def test_all_copies_of_a_count_fall_in_one_fold():
     rng = np.random.default_rng(0)
     d = pd.DataFrame({"x": rng.uniform(size=150), "n": 8, "y": rng.poisson(20, 150)})

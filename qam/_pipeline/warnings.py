@@ -1,21 +1,24 @@
 """What a fit has to tell its user: likely mistakes, too few rows, a search that did not settle."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from qam import _constants as constants
 from qam._dependence.strata import BlockStrata
-from qam._engine.estimators import PilotCentred, QuantileFit
-from qam._engine.pilot import Pilot
+from qam._engine.estimators import Estimator, PilotCentred, QuantileFit
+from qam._engine.pilot import Pilot, are_too_many, has_too_many_lines
 from qam._formula.formula import covariate_of
 from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import Call, Node, display
 from qam._response.training import Training
 from qam._terms.model_matrix import ModelMatrix
+from qam._text import listed
 
 _USUAL_WEIGHT = 0.25
+_ROWS_TO_TIE, _UNTIED = 30, 0.8  # rows, and the share of them that are distinct
 _FEW_ROWS = 5  # beyond τ
 _UNSETTLED = "did not converge, so it may be inaccurate; a smaller k or fewer terms may help."
 _FEW_LEVELS = 12
@@ -39,12 +42,24 @@ def likely_mistakes(training: Training, model_matrix: ModelMatrix) -> list[str]:
             "products of large numbers, use poly() or center()."
         )
     usual = _USUAL_WEIGHT < weights.mean() < 1 / _USUAL_WEIGHT
-    if not training.grouping.sampling and (weights.round(9) % 1).any() and not usual:
+    may_count = not (weights.round(9) % 1).any() and (usual or _is_tally(training))
+    if not (training.grouping.sampling or may_count or usual):
         said.append(
             f"Weights count rows, so each row here stands for {weights.mean():.3g} on average. If "
-            "they are survey weights, pass weight_type='sampling'."
+            "they are survey weights, or say how much each row matters, pass weight_type='sampling'."
         )
     return said
+
+
+def _is_tally(training: Training) -> bool:
+    """In a table of counts, rows share their covariates with some, and their response with others."""
+    first = np.unique(training.ids, return_index=True)[1]
+    if not training.formula.covariates or len(first) < _ROWS_TO_TIE:
+        return True
+    y = np.floor(training.y) if training.response.step else training.y
+    covariates = pd.DataFrame(training.values).drop(columns=training.response.names)
+    distinct = len(np.unique(y)), len(covariates.drop_duplicates())
+    return max(distinct) < _UNTIED * len(first)
 
 
 def declared_rows(pilot: Pilot) -> list[str]:
@@ -57,6 +72,22 @@ def declared_rows(pilot: Pilot) -> list[str]:
         f"Smoothing, bands and tests allow for {grouping.in_words}. On the overall "
         f"level, the {grouping.rows:,.0f} rows{clusters} tell as much as {worth:,.0f} independent ones."
     ]
+
+
+def what_was_borrowed(estimator: Estimator) -> Iterator[str]:
+    """Notes on what the default estimator found or did beyond a centre and a spread."""
+    if not isinstance(estimator, PilotCentred):
+        return
+    coordinates = estimator.coordinates
+    if (
+        has_too_many_lines(coordinates, estimator.pilot.plain.count)
+        and coordinates.are_parametric[1:].any()
+    ):
+        yield "The rows are few for so many coefficients, so those of lines and factors are shrunk too."
+    used = sum(np.bincount(coordinates.owners, 1 - c.solution.shrinkage) for c in estimator.changes)
+    is_changing = np.broadcast_to(used, len(coordinates.parts)) > constants.NO_EFFECT
+    if changing := list(compress(coordinates.parts, is_changing))[1:]:
+        yield f"The skewness or the tails of the distribution change with {listed(changing)}."
 
 
 def too_few_blocks(pilot: Pilot) -> list[str]:
@@ -84,7 +115,7 @@ def too_few_blocks(pilot: Pilot) -> list[str]:
 
 def fit_warnings(found: QuantileFit) -> tuple[str, ...]:
     objective, tuned = found.objective, found.tuned
-    said = _infeasible(found) or beyond_the_data(objective.tau, objective.count)
+    said = _infeasible(found) or beyond_the_data(objective.tau, objective.count) or _crowded(found)
     if not objective.pilot.converged:
         said += (f"The pilot of the fit at tau = {objective.tau:g} {_UNSETTLED}",)
     return said + (() if tuned.converged else unconverged(objective.tau))
@@ -120,6 +151,19 @@ def _infeasible(found: QuantileFit) -> tuple[str, ...]:
     return (
         f"The data cannot support the model's {free} unpenalised coefficients, with {rows:g} rows. "
         f"{remedy} Drop terms, merge levels, or shrink a factor's levels with s(g, bs='re').",
+    )
+
+
+def _crowded(found: QuantileFit) -> tuple[str, ...]:
+    """Only the default shrinks lines, and it leaves a term alone whose smoothness the user fixed."""
+    objective, coordinates = found.objective, found.estimator.coordinates
+    is_shrunk = objective.borrowed & isinstance(found.estimator, PilotCentred)
+    if not are_too_many(free := coordinates.unpenalised & ~is_shrunk, coordinates, objective.count):
+        return ()
+    return (
+        f"The model has {free.sum()} unpenalised coefficients for {objective.count:g} rows, so the fit at "
+        f"tau = {objective.tau:g} follows those rows too closely to hold for new ones. The default "
+        "estimator would shrink them; it needs an intercept, and neither fx=TRUE nor exact=True.",
     )
 
 
