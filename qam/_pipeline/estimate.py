@@ -25,7 +25,6 @@ from qam._response.training import Training
 from qam._results.effects import decode
 from qam._results.model import Estimate
 from qam._results.predictions import linear_predictors
-from qam._results.tails import Tail, fitted_tail, has_tail, normal_factor, outward, threshold_of
 from qam._search.terms import ModelWithPilot
 from qam._terms.coordinates import Beta, Params, parts_of
 from qam._terms.design import Design
@@ -122,32 +121,12 @@ def _tests(
     return rows
 
 
-def fitted_tails(
-    design: Design, estimates: Sequence[Estimate], training: Training
-) -> dict[int, Tail]:
-    taus, tails = [estimate.tau for estimate in estimates], {}
-    for side in (side for side in (-1, 1) if has_tail(taus, side)):
-        some = training.take(training.sample(_MOST_ROWS))
-        beyond, middle = outward(taus, side)
-        at = threshold_of(beyond, some.weights.sum())
-        levels = [estimates[::side][j] for j in (middle, at, -1)]
-        centre, threshold, outer = np.sort(side * _fitted(design, levels, some), axis=1).T
-        excess, span = side * some.response.transform.forward(some.y) - threshold, outer - centre
-        sides = np.zeros(len(span)) if some.sides is None else side * some.sides
-        used = (excess > 0) & (span > 1e-3 * span.mean()) & (sides >= 0)
-        found = excess[used] / span[used], sides[used] == 0, some.weights[used]
-        tails[side] = fitted_tail(
-            *found, normal_factor(beyond, middle, at), np.log(beyond[at] / beyond[-1])
-        )
-    return tails
-
-
 def with_hidden_ranges(design: Design, estimate: Estimate, training: Training) -> Estimate:
     """With the ranges of each covariate in which hardly any row was followed as far as the quantile."""
     some = training.take(training.sample(_MOST_ROWS)) if training.response.censoring else None
     if some is None or not isinstance(outcomes := some.outcomes, CensoredOutcomes):
         return estimate
-    fitted, weights = _fitted(design, [estimate], some)[:, 0], some.weights
+    fitted, weights = fitted_values(design, [estimate], some)[:, 0], some.weights
     residuals = outcomes.side * (some.response.transform.forward(some.y) - fitted)
     beyond = 1 - estimate.tau if outcomes.side > 0 else estimate.tau
     count = int(np.clip(weights.sum() * beyond // constants.ROWS_TO_PASS, 1, _MOST_BINS))
@@ -187,7 +166,7 @@ def _in_words(design: Design, name: str, ranges: list[tuple[float, float]]) -> s
     return f"{name} is {' or '.join(f'{low} to {high}' for low, high in shown)}"
 
 
-def _fitted(design: Design, estimates: Sequence[Estimate], training: Training) -> np.ndarray:
+def fitted_values(design: Design, estimates: Sequence[Estimate], training: Training) -> np.ndarray:
     count = len(training.weights)
     rows = Encoded.complete(training.values, count)
     return linear_predictors(design, [estimate.params for estimate in estimates], rows)

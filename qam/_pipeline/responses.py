@@ -13,7 +13,7 @@ from qam._response.bounds import UNBOUNDED, Bounds, closed
 from qam._response.kinds import Censoring, Count, Response
 from qam._response.training import Training
 from qam._response.transform import Transform, TransformName
-from qam._search.response import best_transform, guessed_bounds, with_reach
+from qam._search.response import best_transform, guessed_bounds, has_inflated_zeros, with_reach
 
 
 def with_response(rows: OrderedRows, options: Options) -> Training:
@@ -29,7 +29,14 @@ def with_response(rows: OrderedRows, options: Options) -> Training:
             f"{error} transform='logit' needs both bounds, and takes 0 and 1 unless told."
         ) from None
     if response.step and y.min() >= 0:
-        response = replace(response, bounds=replace(response.bounds, piles=(0.0, np.inf)))
+        piles = (
+            (0.0, np.inf)
+            if transform != "log" and has_inflated_zeros(y, rows.weights)
+            else UNBOUNDED
+        )
+        response = replace(
+            response, bounds=replace(response.bounds, piles=piles, sign=(0.0, np.inf))
+        )
     elif transform == "auto" and not response.step:
         response = replace(response, bounds=guessed_bounds(rows, response))
     training = Training.of(rows, with_censoring(rows, response, options.in_use(rows.formula)))

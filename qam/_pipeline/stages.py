@@ -26,9 +26,9 @@ from qam._engine.inference.pilot_errors import PilotErrors
 from qam._errors import warn
 from qam._formula.syntax import Chain
 from qam._options import refuse
+from qam._pipeline.ends import fitted_tails, with_rims
 from qam._pipeline.estimate import (
     estimate_of,
-    fitted_tails,
     params_of,
     pilot_estimate,
     with_hidden_ranges,
@@ -42,6 +42,7 @@ from qam._pipeline.warnings import (
     likely_mistakes,
     suggestion_to_count,
     too_few_blocks,
+    what_was_borrowed,
 )
 from qam._progress import progress_bar, step
 from qam._response.training import Training
@@ -206,11 +207,18 @@ def fit_quantiles(
         nobs=training.grouping.nobs(estimator.pilot.plain.count),
         dropped=training.dropped,
         criterion=settings.criterion,
-        notes=(*declared_rows(estimator.pilot), *model_matrix.notes, *mistakes),
+        notes=(
+            *declared_rows(estimator.pilot),
+            *what_was_borrowed(estimator),
+            *model_matrix.notes,
+            *mistakes,
+        ),
         grouping=training.grouping,
         new_groups=new_groups_of(with_pilot, in_order),
-        tails=fitted_tails(design, in_order, training),
+        tails=fitted_tails(model_matrix, in_order, training),
         spread=coordinates.to_params @ estimator.pilot.projected_sigma if may_move else None,
         fingerprint=fingerprint_of(design, training),
     )
-    return FittedModel(model, in_order, training, options, ends, findings)
+    return FittedModel(
+        with_rims(model, in_order, training), in_order, training, options, ends, findings
+    )

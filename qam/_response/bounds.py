@@ -18,9 +18,10 @@ class Bounds:
     """Only the `stated` bounds are facts. The others are guesses, which give way to evidence."""
 
     stated: Limits = UNBOUNDED
-    piles: Limits = UNBOUNDED  # where many rows share the last value; and zero, for a count
+    piles: Limits = UNBOUNDED  # where many rows share the last value
     sign: Limits = UNBOUNDED  # zero, if no response has passed it
     reach: Limits = UNBOUNDED  # as far beyond the training responses as a prediction may go
+    rims: Limits = UNBOUNDED  # a prediction between one of these and its limit is put on the limit
 
     @cached_property
     def support(self) -> Limits:
@@ -33,11 +34,13 @@ class Bounds:
         return _within(self.support, self.sign)
 
     def clip(self, y: np.ndarray) -> np.ndarray:
+        if self.rims != UNBOUNDED:
+            y = np.select([y < self.rims[0], y > self.rims[1]], self.limits, y)
         ends = _within(self.limits, self.reach)
         return y if ends == UNBOUNDED else y.clip(*ends)
 
     def in_view_of(self, y: np.ndarray) -> "Bounds":
-        """Without the reach, and without each guess that one of these responses passes."""
+        """Without the reach and the rims, and without each guess that one of these responses passes."""
 
         def unrefuted(low: float, high: float) -> Limits:
             return low if y.min() >= low else -np.inf, high if y.max() <= high else np.inf

@@ -157,8 +157,8 @@ class Count(Response):
         return Response(**{**vars(self), "bounds": bounds})
 
     def bound_of(self, y: np.ndarray) -> np.ndarray:
-        """A count of zero is just that. It does not stand for anything smaller."""
-        return super().bound_of(np.floor(y)) * (np.floor(y) != 0)
+        """A count of zero stands for nothing smaller, unless zeros pile up."""
+        return super().bound_of(np.floor(y)) * ((np.floor(y) != 0) | (self.bounds.piles[0] == 0))
 
     def to_fit(
         self, values: Values, weights: np.ndarray, carried: Values, grouping: Grouping

@@ -124,12 +124,6 @@ def _direction(model: Model, like: Estimate, rows: Encoded) -> tuple[np.ndarray,
     """d and x'd: the pilot's spread, raised until it is positive on these rows; or else the constant."""
     design = replace(model.design, offsets=())
 
-    def on_rows(params: np.ndarray) -> np.ndarray:
-        own = Predictor.of(
-            replace(model, design=design), [replace(like, params=params)], "typical", ()
-        )
-        return own.evaluate(rows, Part.linear_predictors)[:, 0]
-
     constant = np.eye(1, len(design.columns))[0]
     if design.terms[0].kind != "intercept":
         fixed, stay = design.without(design.terms_of(design.grouping_factors))
@@ -141,6 +135,6 @@ def _direction(model: Model, like: Estimate, rows: Encoded) -> tuple[np.ndarray,
             )
     if model.spread is None:
         return constant, np.ones(rows.rows)
-    spreads = on_rows(model.spread)
+    spreads = Predictor.of(model, [like], "typical", ()).along(model.spread, rows)
     lift = max(_LEAST_SPREAD * np.median(np.abs(spreads)) - spreads.min(), 0)
     return model.spread + lift * constant, spreads + lift

@@ -117,11 +117,13 @@ def between_taus(
     term, at = design.terms[j := find_term(design, name)], design.slices[j]
     rows, shown = rows_for(design, term, data, options.points)
     params, df = (first.params - second.params)[at], min(first.residual_df, second.residual_df)
-    linear = Linear(columns_of(design, term, options), params, _of_difference(first, second, at))
+    linear = Linear(
+        columns_of(design, term, options), params, root_of_difference(first, second, at)
+    )
     return tabulated(design, linear, rows, shown, options, df)
 
 
-def _of_difference(first: Estimate, second: Estimate, at: slice) -> Root:
+def root_of_difference(first: Estimate, second: Estimate, at: slice | np.ndarray) -> Root:
     """By (6.11): the pilot's errors are shared, and the levels' own are as alike as their signs."""
     low, high = sorted((first.tau, second.tau))
     rho = np.sqrt(low * (1 - high) / (high * (1 - low)))

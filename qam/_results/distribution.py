@@ -29,6 +29,7 @@ class Distributions:
     knots: np.ndarray
     tails: Mapping[int, Tail]  # by side, where they were fitted
     response: Response
+    spans: Mapping[int, np.ndarray]  # by side, for a tail that has a direction of its own
 
     @classmethod
     def of(cls, predictor: Predictor, rows: Encoded) -> "Distributions":
@@ -41,10 +42,18 @@ class Distributions:
         )
         taus, values = [e.tau for e in predictor.estimates], rearranged(values.clip(*ends))
         response = replace(response, bounds=replace(bounds, reach=UNBOUNDED))
-        return cls(taus, values, predictor.model.tails, response)
+        tails = predictor.model.tails
+        spans = {
+            s: s * predictor.along(t.direction, rows)
+            for s, t in tails.items()
+            if t.direction is not None
+        }
+        return cls(taus, values, tails, response, spans)
 
     def take(self, rows: slice) -> "Distributions":
-        return replace(self, knots=self.knots[rows])
+        return replace(
+            self, knots=self.knots[rows], spans={s: x[rows] for s, x in self.spans.items()}
+        )
 
     def require(self, what: str, lowest: float = 0.0, highest: float = 1.0) -> None:
         """That the levels can answer a question about this range of τ."""
@@ -77,9 +86,11 @@ class Distributions:
 
     def probits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Φ⁻¹ of P(Y < y) and of P(Y ≤ y). They differ on a bound, and for a count."""
-        (low, high), limits = self.response.bounds.support, self.response.bounds.limits
-        lower, upper = self.response.interval_of(y)
-        before, through = self._probit(lower, np.less), self._probit(upper, np.less_equal)
+        limits = self.response.bounds.limits
+        low, high = limits if self.response.step else self.response.bounds.support
+        rims = self.response.transform.forward(np.array(self.response.bounds.rims))
+        lower, upper = (end.clip(*rims) for end in self.response.interval_of(y))
+        before, through = self.probit(lower, np.less), self.probit(upper, np.less_equal)
         before = np.where((y < low) | (y == limits[0]), -np.inf, np.where(y > high, np.inf, before))
         through = np.where(
             (y > high) | (y == limits[1]), np.inf, np.where(y < low, -np.inf, through)
@@ -94,7 +105,8 @@ class Distributions:
         middle = side * ndtri((ndtr(side * before) + ndtr(side * through)) / 2)
         return np.where(before == through, through, middle)
 
-    def _probit(self, v: np.ndarray, compare: np.ufunc) -> np.ndarray:
+    def probit(self, v: np.ndarray, compare: np.ufunc) -> np.ndarray:
+        """Φ⁻¹ of the chance that the modelled response compares so with v."""
         probits, knots = ndtri(self.taus), self.knots
         # A level that sits on an atom of the response is there only to within rounding.
         slack = _ROUNDING * np.ptp(knots, axis=1)[:, None]
@@ -117,4 +129,5 @@ class Distributions:
         knots = self.knots[:, ::side]
         # Where the levels of this side meet, those of the other still give a size.
         span = np.maximum(np.abs(knots[:, -1] - knots[:, middle]), np.ptp(knots, axis=1) / 100)
+        span = self.spans[side].clip(self.tails[side].least_span) if side in self.spans else span
         return self.tails.get(side) or Tail(0.0, normal_factor(beyond, middle)), span + 1e-300

@@ -117,6 +117,8 @@ class Outcome:
     parameters: dict[str, float]
     notes: tuple[str, ...]
     near_copies: dict[str, str]  # a term that stays, and a candidate that is barely different
+    stand_ins: tuple[tuple[str, ...], ...] = ()  # groups of terms that are strongly correlated
+    confined: tuple[str, ...] = ()  # terms that a test shows to act only at the τ where they stay
 
 
 Selected = tuple[Outcome, Model, Estimate]

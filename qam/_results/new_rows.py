@@ -154,6 +154,14 @@ class Predictor:
         typical = whole.with_intercept().without(design.terms_of(key))
         return Submodel(*known[key].applied(*typical)).without(self.excluded)
 
+    def along(self, params: np.ndarray, rows: Encoded) -> np.ndarray:
+        """x'd for a direction d, with no offset. A new group counts as a typical one."""
+        model = replace(self.model, design=replace(self.model.design, offsets=()))
+        moved = Predictor(
+            model, [replace(self.estimates[0], params=params)], "typical", self.excluded
+        )
+        return moved.evaluate(rows, Part.linear_predictors)[:, 0]
+
     def quantiles(self, rows: Encoded) -> np.ndarray:
         """In the response's units: a column for each estimate, which is not sorted."""
         return self.model.design.response.decode(self.evaluate(rows, Part.linear_predictors))

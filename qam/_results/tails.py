@@ -19,6 +19,8 @@ class Tail:
 
     shape: float
     factor: float
+    direction: np.ndarray | None = None  # params that give the span, if it must keep a shape
+    least_span: float = 0.0
 
     def excess(self, log_odds: np.ndarray) -> np.ndarray:
         """In spans, where the chance of lying beyond has fallen by this logarithm."""

@@ -174,6 +174,13 @@ def is_pile(rows: OrderedRows, y: np.ndarray) -> bool:
     return len(covariates.drop_duplicates()) < _MANY_PATTERNS
 
 
+def has_inflated_zeros(counts: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether zeros pile up in a step so narrow beside the other counts that smoothing would blur it."""
+    zeros, ones, few, all_rows = (weights @ (counts <= most) for most in (0, 1, 2, np.inf))
+    is_pile = zeros >= max(constants.INFLATED_ZEROS * all_rows, 1.5 * (ones - zeros))
+    return bool(is_pile and few - zeros < (all_rows - zeros) / 2)
+
+
 def with_reach(training: Training) -> Training:
     """Automatic predictions stop some way beyond the responses, or at a sharp edge of them.
 

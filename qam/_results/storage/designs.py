@@ -22,7 +22,7 @@ Saved = dict[str, Any]
 
 _TERM = "label kind transform columns parts shift multiplier"
 _VARIABLE = "name kind levels ordered"
-_TRANSFORM, _BOUNDS = "name origin unit", "stated piles sign reach"
+_TRANSFORM, _BOUNDS = "name origin unit", "stated piles sign reach rims"
 
 
 def fields_of(record: Any, names: str) -> Saved:

@@ -74,6 +74,8 @@ def _outcome(saved: dict[str, Any]) -> dict[str, Any]:
 
 def from_format_2(document: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     content = document["content"]
+    for one in content.get("selections", ()):
+        one["outcome"] |= {"stand_ins": [], "confined": []}
     for model in (one["model"] for one in content.get("selections", [content])):
         refits = model.pop("marginals")
         model |= {"new_groups": [[refit["new"], refit] for refit in refits], "fingerprint": None}
@@ -90,7 +92,7 @@ def _response(design: dict[str, Any]) -> dict[str, Any]:
     """Format 2 did not say which bounds were guessed. Those of an automatic fit may have been."""
     scale, event = design["response_scale"], design["event"]
     is_automatic = any(isinstance(end, float) and np.isfinite(end) for end in scale["reach"])
-    bounds = dict.fromkeys(("stated", "piles", "sign"), UNBOUNDED)
+    bounds = dict.fromkeys(("stated", "piles", "sign", "rims"), UNBOUNDED)
     bounds |= {"piles" if is_automatic else "stated": scale["bounds"], "reach": scale["reach"]}
     return {
         "kind": "count" if scale["discrete"] else "continuous",

@@ -24,9 +24,10 @@ from qam._results.tails import Tail
 from qam._terms.design import Design
 
 _MODEL = "formula nobs dropped criterion notes spread fingerprint"
+_TAIL = "shape factor direction least_span"  # older files have only the first two
 _GROUPING = "cluster time sampling weights"
 _ESTIMATE = "tau params edf penalty exact converged warnings residual_df pilot_root prsquared"
-_OUTCOME = "method formula variables table path tuning notes"
+_OUTCOME = "method formula variables table path tuning notes stand_ins confined"
 _KINDS = ("number", "boolean", "factor", "date", "zoned date", "duration", "time", "empty")
 
 
@@ -61,7 +62,7 @@ def _write_model(model: Model) -> Saved:
     return fields_of(model, _MODEL) | {
         "design": write_design(model.design),
         "grouping": fields_of(model.grouping, _GROUPING),
-        "tails": [(side, tail.shape, tail.factor) for side, tail in model.tails.items()],
+        "tails": [(side, *fields_of(tail, _TAIL).values()) for side, tail in model.tails.items()],
         "new_groups": [(new, _write_new_group(one)) for new, one in model.new_groups.items()],
     }
 
