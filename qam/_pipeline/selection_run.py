@@ -13,6 +13,7 @@ from qam._dependence.undeclared import DependenceColumns
 from qam._engine.preparation import location_and_spread
 from qam._errors import unknown, warn
 from qam._formula.formula import Formula
+from qam._pipeline.across_quantiles import with_tests_across_quantiles
 from qam._pipeline.options import Options
 from qam._pipeline.responses import with_response
 from qam._pipeline.stages import Reading, fit_quantiles
@@ -53,7 +54,10 @@ def select_terms(
         training = with_response(rows, options)
     run = SelectionRun(training, selection, options, splitter)
     columns = reading.columns_to_test(training)  # one quantile's warning is enough
-    return training, [run.at(tau, columns if tau == taus[0] else None) for tau in taus]
+    found = [run.at(tau, columns if tau == taus[0] else None) for tau in taus]
+    if len(taus) > 1 and selection.criterion == "evidence":
+        found = with_tests_across_quantiles(found, training, run.candidates[run.offered], options)
+    return training, found
 
 
 class SelectionRun:

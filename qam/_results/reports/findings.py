@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qam._results.model import Selected
-
-_CLEAR_CONTRAST = 2 * np.sqrt(2)  # two standard errors of a difference
+from qam._text import listed
 
 
 def by_tau(found: Sequence[Selected], column: str) -> pd.DataFrame:
@@ -23,7 +22,17 @@ def by_tau(found: Sequence[Selected], column: str) -> pd.DataFrame:
 def findings(found: Sequence[Selected]) -> list[str]:
     """In words: the terms that act at some levels and not at others."""
     stays, said, alike = by_tau(found, "selected"), [], _near_copies(found)
-    for term, row in stays[stays.any(axis=1) & ~stays.all(axis=1)].iterrows():
+    groups = {term: group for group in found[0][0].stand_ins for term in group}
+    for group in dict.fromkeys(groups.get(term, (term,)) for term in stays.index):
+        term, row = group[0], stays.loc[list(group)].any()
+        if len(group) > 1 and not stays.loc[list(group)].all(axis=None):
+            term = f"The group of {listed(group)}"
+            said.append(
+                f"{listed(group)} are strongly correlated, so which of them stays at a quantile may be "
+                f"chance.{' At least one stays at each.' * bool(row.all())}"
+            )
+        if row.all() or not row.any():
+            continue
         inside, outside = np.array(row.index[row]), np.array(row.index[~row])
         between = (outside > inside.min()) & (outside < inside.max())
         if inside.min() > max(outside.max(), 0.5):
@@ -34,25 +43,17 @@ def findings(found: Sequence[Selected]) -> list[str]:
             where = "on both tails but not between them, as a change in spread does"
         else:
             where = "at some levels only"
-        listed = [", ".join(f"{tau:g}" for tau in levels) for levels in (inside, outside)]
-        levels = f"stays at tau = {listed[0]}, and not at {listed[1]}"
+        taus = [", ".join(f"{tau:g}" for tau in levels) for levels in (inside, outside)]
+        levels = f"stays at tau = {taus[0]}, and not at {taus[1]}"
         if term in alike:
             said.append(
                 f"{term} {levels}, but {alike[term]} is so like it that this may be chance."
             )
-        elif _clear_contrast(found, term, row):
+        elif group[0] in found[0][0].confined:
             said.append(f"{term} acts {where}: it {levels}.")
         else:
             said.append(f"{term} was detected {where}: it {levels}. The difference may be chance.")
     return said
-
-
-def _clear_contrast(found: Sequence[Selected], term: str, stays: pd.Series) -> bool:
-    """Evidence on either side of a threshold need not differ. √(2 × evidence) is roughly a z score."""
-    if "evidence" not in found[0][0].table:
-        return False
-    scores = np.sqrt(2 * by_tau(found, "evidence").loc[term])
-    return bool(scores[stays].max() - scores[~stays].max() > _CLEAR_CONTRAST)
 
 
 def remarks(found: Sequence[Selected]) -> list[str]:
