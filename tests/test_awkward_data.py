@@ -171,7 +171,10 @@ def test_unused_and_ordered_levels(data):
     d = data.assign(g=pd.Categorical(data.g, ["c", "never", "a", "b"], ordered=True))
     fit = qam.fit(FORMULA, d)
     assert list(fit.params.index[:3]) == ["Intercept", "g[T.a]", "g[T.b]"]
-    np.testing.assert_allclose(fit.predict(data), qam.fit(FORMULA, data).predict(data), atol=1e-7)
+    used = qam.fit(FORMULA, d.assign(g=d.g.cat.remove_unused_categories().cat.as_unordered()))
+    np.testing.assert_allclose(fit.predict(data), used.predict(data), atol=1e-12)
+    # Another reference level changes the rounding, and so just where the search for λ stops.
+    np.testing.assert_allclose(fit.predict(data), qam.fit(FORMULA, data).predict(data), atol=1e-4)
     with pytest.raises(qam.QAMError, match="level 'never' in g"):
         fit.predict(d.assign(g="never"))
 
