@@ -43,3 +43,12 @@ def test_knots_count_each_row_by_its_weight():
 def test_what_r_reads_in_a_way_that_nobody_means_is_refused(terms):
     with pytest.raises(qam.QAMError):
         qam.fit(f"y ~ {terms}", ROWS)
+
+
+def test_ti_of_one_covariate_is_centred_before_by_multiplies_it(data):
+    d = data.assign(w=data.z + 3 * data.x, y=data.y + 3 * data.z)
+    centred, whole = (qam.fit(f"y ~ ti(x, by=w{mc})", d) for mc in ("", ", mc=FALSE"))
+    np.testing.assert_allclose(
+        centred.design_matrix(d.assign(w=1))[:, 1:].mean(axis=0), 0, atol=1e-9
+    )
+    assert len(whole.params) == len(centred.params) + 1

@@ -72,8 +72,8 @@ def _tensor(training: Training, spec: SmoothSpec, label: str, taken: set[Covaria
     position = np.array(list(itertools.product(*(range(basis.size) for basis in bases))))
     varies = (position > 0) | [not basis.has_constant for basis in bases]
     scaled = spec.by is not None and not training.variable(spec.by).is_factor and not spec.pc
-    if spec.kind == "ti" and several:
-        kept = np.asarray(varies[:, list(spec.centred)].all(axis=1) & varies.any(axis=1))
+    if spec.kind == "ti" and (several or scaled):
+        kept = np.asarray(varies[:, list(spec.centred)].all(axis=1) & (varies.any(axis=1) | scaled))
     else:
         components = (frozenset(itertools.chain(*itertools.compress(names, v))) for v in varies)
         kept = np.array([c not in taken and (scaled or bool(c)) for c in components])
@@ -89,6 +89,12 @@ def _tensor(training: Training, spec: SmoothSpec, label: str, taken: set[Covaria
     if spec.pc:
         draft = _through_point(spec, draft, transform[:, 0], centre)
         centre = False
+    elif scaled and spec.kind == "ti" and spec.centred == (True,) and bases[0].has_constant:
+        block = draft.term.block(
+            training.values, len(training.weights)
+        )  # before `by` multiplies it
+        means = training.weights @ block.to_sparse() / training.weights.sum()
+        draft = replace(draft, constant=transform[:, 0]).centred(means)
     only = bases[0]  # shapes and total variation belong to smooths of one margin
     return replace(
         draft,
