@@ -52,3 +52,13 @@ def test_ti_of_one_covariate_is_centred_before_by_multiplies_it(data):
         centred.design_matrix(d.assign(w=1))[:, 1:].mean(axis=0), 0, atol=1e-9
     )
     assert len(whole.params) == len(centred.params) + 1
+
+
+@pytest.mark.parametrize("term", ["s(x, by={}, k=5)", "s({}, bs='re')"])
+def test_a_colon_inside_a_smooth_joins_two_factors(term, data, tmp_path):
+    d = data.assign(h=np.where(data.w > 0.5, "u", "v")).assign(gh=lambda d: d.g + ":" + d.h)
+    qam.fit(f"y ~ {term.format('g:h')}", d).save(tmp_path / "m.qam")
+    wanted = qam.fit(f"y ~ {term.format('gh')}", d).predict(d[:2])
+    np.testing.assert_allclose(qam.load(tmp_path / "m.qam").predict(d[:2]), wanted)
+    with pytest.raises(qam.QAMError, match="joins two factors"):
+        qam.fit(f"y ~ {term.format('z:w')}", d)

@@ -163,6 +163,21 @@ def _sequence(first: Any, last: Any) -> tuple[float, ...]:
     return tuple(np.arange(first, last + 1).tolist())
 
 
+def _colon(left: Any, right: Any) -> Any:
+    """R's a:b is a range of two numbers, or a factor with a level for each pair of two factors."""
+    if not (np.ndim(left) or np.ndim(right)):
+        return _sequence(left, right)
+    if not all(
+        isinstance(x, pd.Categorical) or np.asarray(x).dtype.kind in "bU" for x in (left, right)
+    ):
+        raise QAMError("here a:b joins two factors; write factor(a):b, or a * b for a product")
+    slow, fast = _factor(left), _factor(right)
+    count = len(fast.categories)
+    pairs, codes = np.unique(slow.codes.astype(np.int64) * count + fast.codes, return_inverse=True)
+    labels = zip(slow.categories[pairs // count], fast.categories[pairs % count], strict=True)
+    return pd.Categorical.from_codes(codes, [f"{a}:{b}" for a, b in labels])
+
+
 _UNARY = {
     **{name: getattr(np, name) for name in ("abs", "sqrt", "exp", "expm1", "log2", "log10")},
     **{name: getattr(np, name) for name in ("log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -209,7 +224,7 @@ OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "%/%": _exactly(np.floor_divide),
     "&": _numeric(np.logical_and, 2),
     "|": _numeric(np.logical_or, 2),
-    ":": _sequence,
+    ":": _colon,
     "%in%": _is_among,
     "==": _comparison(operator.eq),
     "!=": _comparison(operator.ne),
