@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.interpolate import BSpline
 
 import qam
 
@@ -62,3 +63,21 @@ def test_a_colon_inside_a_smooth_joins_two_factors(term, data, tmp_path):
     np.testing.assert_allclose(qam.load(tmp_path / "m.qam").predict(d[:2]), wanted)
     with pytest.raises(qam.QAMError, match="joins two factors"):
         qam.fit(f"y ~ {term.format('z:w')}", d)
+
+
+@pytest.mark.parametrize("other", ["s(x, g, bs='re')", "s(x, z, k=10)"])
+def test_knots_pass_by_the_smooths_that_cannot_use_them(other, data):
+    given = qam.fit(f"y ~ s(x, bs='cr') + {other}", data, knots={"x": [0, 0.3, 0.6, 1]})
+    own = qam.fit(f"y ~ s(x, bs='cr', knots=c(0, 0.3, 0.6, 1)) + {other}", data)
+    np.testing.assert_allclose(given.predict(), own.predict())
+    with pytest.raises(qam.QAMError, match="No smooth of x can take"):
+        qam.fit(f"y ~ {other}", data, knots={"x": [0, 0.3, 0.6, 1]})
+
+
+@pytest.mark.parametrize("basis", ["bs='bs'", "bs='bs', k=6", "bs='ps'"])
+def test_a_clamped_knot_vector_spans_scipys_splines(basis, data):
+    knots = [0, 0, 0, 0, 0.2, 0.7, 1, 1, 1, 1]
+    X = qam.fit(f"y ~ s(x, {basis})", data, knots={"x": knots}).design_matrix()
+    wanted = BSpline.design_matrix(data.x, knots, 3).toarray()
+    assert X.shape == wanted.shape
+    np.testing.assert_allclose(X @ np.linalg.lstsq(X, wanted)[0], wanted, atol=1e-9)

@@ -96,9 +96,15 @@ def _knot_vector(
     middle two. For bs, ps and ad, a vector whose inner knots cover the rows is taken whole. Any other
     lists where the pieces meet.
     """
-    given, (low, high) = given_knots(spec), empirical.points[[0, -1]]
+    given, (low, high) = np.sort(spec.knots[0]), empirical.points[[0, -1]]
     is_natural, inner = spec.bs in ("cr", "cs"), given[degree : len(given) - degree]
-    covers = len(inner) > 1 and inner[0] <= low and high <= inner[-1]
+    covers = len(inner) > 1 and inner[0] <= low and high <= inner[-1] and np.diff(inner).all()
+    is_whole = (
+        spec.bs in ("bs", "ps", "ad") and covers and spec.k in (None, len(given) - degree - 1)
+    )
+    if is_whole and not np.diff(given).all():  # its ends are clamped
+        return given
+    given = given_knots(spec)
     if len(given) == 2:
         if low < given[0] or given[1] < high:
             raise QAMError(f"two knots are a range, which must hold the data, {low:g} to {high:g}")
@@ -110,7 +116,7 @@ def _knot_vector(
     if spec.bs == "bs" and len(given) == 4 and given[0] <= low and high <= given[3]:
         even = np.linspace(given[1], given[2], max(k - degree - 1, 2))
         return np.pad(np.r_[given[0], even, given[3]], degree, "edge")
-    if spec.bs in ("bs", "ps", "ad") and covers and spec.k in (None, len(given) - degree - 1):
+    if is_whole:
         return given
     check_knot_count(spec, len(given))
     breaks = given if is_natural else np.union1d(given, [min(low, given[0]), max(high, given[-1])])
@@ -124,7 +130,10 @@ def _knot_vector(
 
 def given_knots(spec: BasisSpec) -> np.ndarray:
     if not np.diff(given := np.sort(spec.knots[0])).all() or len(given) < 2:
-        raise QAMError("the knots must be at least two, and distinct")
+        raise QAMError(
+            "the knots must be at least two, and distinct. Only a whole knot vector, for bs='bs', 'ps' or "
+            "'ad', may repeat its ends; it holds the data, and has k + degree + 1 knots"
+        )
     return given
 
 

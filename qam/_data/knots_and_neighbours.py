@@ -1,6 +1,6 @@
 """What a call gives its smooths beside the formula: `knots`, and the `neighbours` of each region."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from qam._data.table import Table, as_pandas, read_column
 from qam._errors import QAMError, unknown
 from qam._formula.expressions import evaluate
 from qam._formula.formula import parse_formula, read_formula
-from qam._formula.smooths import TENSORS, MarginSpec
+from qam._formula.smooths import TENSORS, MarginSpec, SmoothSpec, read_smooth
 from qam._formula.syntax import GROUP, Call, Chain, Name, Node, display, vector
 
 _HOW = "a table with a pair of neighbours in each row, or a dict from each region to its neighbours"
@@ -117,7 +117,7 @@ def with_knots(formulas: Sequence[str], knots: Any) -> list[str | Chain]:
         if isinstance(node, Call) and node.function == GROUP:
             return replace(node, arguments=tuple(map(visit, node.arguments)))
         if isinstance(node, Call) and node.function in ("s", *TENSORS):
-            own = tuple((n, listed[n]) for n in map(display, node.arguments) if n in listed)
+            own = tuple((name, listed[name]) for name in _taking_knots(read_smooth(node), listed))
             if own and "knots" not in dict(node.keywords):
                 used.update(name for name, _ in own)
                 return replace(node, keywords=(*node.keywords, ("knots", Call("list", (), own))))
@@ -126,9 +126,20 @@ def with_knots(formulas: Sequence[str], knots: Any) -> list[str | Chain]:
     found: list[str | Chain] = [replace(t, operands=tuple(map(visit, t.operands))) for t in trees]
     for name in listed.keys() - used:
         if name in smoothed:
-            raise QAMError(f"No smooth of {name} can take knots=; each has its own, or is a qss.")
+            raise QAMError(
+                f"No smooth of {name} can take knots=; each has its own, is a qss or a "
+                "random effect, or needs knots for its other covariates too."
+            )
         raise unknown("smoothed covariate", name, sorted(smoothed), "knots (s(.) takes none)")
     return found
+
+
+def _taking_knots(spec: SmoothSpec, given: Collection[str]) -> Iterator[str]:
+    """As in mgcv, a random effect ignores knots, and so does a surface that lacks some of its own."""
+    for margin in (margin for margin in spec.margins if margin.bs != "re"):
+        names = list(map(display, margin.variables))
+        if spec.is_by_level or all(name in given for name in names):
+            yield from (name for name in names if name in given)
 
 
 def _as_call(name: str, values: Any) -> Call:
