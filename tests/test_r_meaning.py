@@ -81,3 +81,11 @@ def test_a_clamped_knot_vector_spans_scipys_splines(basis, data):
     wanted = BSpline.design_matrix(data.x, knots, 3).toarray()
     assert X.shape == wanted.shape
     np.testing.assert_allclose(X @ np.linalg.lstsq(X, wanted)[0], wanted, atol=1e-9)
+
+
+@pytest.mark.parametrize(("family", "is_same"), [(3, True), (-1, True), (2, False)])
+def test_only_the_power_exponential_process_uses_its_power(family, is_same, data):
+    fits = (
+        qam.fit(f"y ~ s(x, bs='gp', m=c({family}, 0.5{power}))", data) for power in ("", ", 1.5")
+    )
+    assert np.allclose(*(fit.predict() for fit in fits)) == is_same

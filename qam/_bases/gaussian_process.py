@@ -37,7 +37,7 @@ class GaussianProcess(Radial):
 def gaussian_process(
     spec: BasisSpec, columns: Sequence[np.ndarray], weights: np.ndarray
 ) -> GaussianProcess:
-    """`m` is c(family, range, power). A negative family has no linear trend.
+    """`m` is c(family, range, power). Only family 2 uses the power. A negative one has no trend.
 
     By default the range is the diagonal of the box that holds the rows.
     """
@@ -45,9 +45,9 @@ def gaussian_process(
     has_range = len(m) > 1 and m[1] > 0
     origin, width = standard_units(columns, weights, spec.scale and not has_range)
     family, power = (*m, 3)[0], m[2] if len(m) > 2 else 1.0
-    if abs(family) not in range(1, 6) or not 0 < power <= 2 or len(m) > 2 + (abs(family) == 2):
+    if abs(family) not in range(1, 6) or not 0 < power <= 2 or len(m) > 3:
         raise QAMError(
-            "m must be c(family, range), with a family from 1 to 5; family 2 also takes a power up to 2"
+            "m must be c(family, range, power), with a family from 1 to 5 and a power up to 2"
         )
     if abs(family) == _SPHERICAL and len(origin) > 3:
         raise QAMError("the spherical correlation holds in at most three covariates")
