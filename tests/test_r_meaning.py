@@ -48,7 +48,7 @@ def test_what_r_reads_in_a_way_that_nobody_means_is_refused(terms):
 
 def test_ti_of_one_covariate_is_centred_before_by_multiplies_it(data):
     d = data.assign(w=data.z + 3 * data.x, y=data.y + 3 * data.z)
-    centred, whole = (qam.fit(f"y ~ ti(x, by=w{mc})", d) for mc in ("", ", mc=FALSE"))
+    centred, whole = (qam.fit(f"y ~ ti(x, k=6, by=w{mc})", d) for mc in ("", ", mc=FALSE"))
     np.testing.assert_allclose(
         centred.design_matrix(d.assign(w=1))[:, 1:].mean(axis=0), 0, atol=1e-9
     )
@@ -89,3 +89,19 @@ def test_only_the_power_exponential_process_uses_its_power(family, is_same, data
         qam.fit(f"y ~ s(x, bs='gp', m=c({family}, 0.5{power}))", data) for power in ("", ", 1.5")
     )
     assert np.allclose(*(fit.predict() for fit in fits)) == is_same
+
+
+@pytest.mark.parametrize(
+    "inside", ["e, time=t", "event=e, t", "time2=e, time=t", "t, type='right', e"]
+)
+def test_surv_binds_names_first(inside, data):
+    d = data.assign(e=data.w < 0.8, t=np.exp(data.y))
+    np.testing.assert_array_equal(*(qam.fit(f"Surv({s}) ~ x", d).params for s in ("t, e", inside)))
+
+
+def test_surv_with_no_event_or_an_event_of_labels(data):
+    np.testing.assert_array_equal(*(qam.fit(f"{y} ~ x", data).params for y in ("y", "Surv(y)")))
+    with pytest.raises(qam.QAMError, match="s == 'dead'"):
+        qam.fit("Surv(y, s) ~ x", data.assign(s=np.where(data.w < 0.8, "dead", "alive")))
+    with pytest.raises(qam.QAMError, match="late entry"):
+        qam.fit("Surv(x, y, event=w) ~ z", data)

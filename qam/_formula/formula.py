@@ -13,6 +13,7 @@ EXPANSIONS = ("poly", "ns", "bs")  # parametric factors with several columns
 _ONE = Literal(1.0)
 
 _SIDES = {"right": 1, "left": -1}
+_SURV = ("time", "time2", "event")
 
 
 @dataclass(frozen=True)
@@ -147,10 +148,14 @@ def _read_response(node: Node) -> tuple[Node, Node | None, int]:
         return node, None, 1
     named = dict(node.keywords)
     kind = named.pop("type", Literal("right"))
-    parts = [*node.arguments, *(named.pop(key) for key in ("time", "event") if key in named)]
-    if named or len(parts) != 2 or not isinstance(kind, Literal) or kind.value not in _SIDES:
+    # As in R, names bind first. Of two arguments, the one that is not the time is the event.
+    free = [key for key in _SURV if key not in named]
+    named |= dict(zip([*free, "another"], node.arguments, strict=False))
+    time, events = named.pop("time", None), [named.pop(key) for key in _SURV[1:] if key in named]
+    side = _SIDES.get(str(kind.value)) if isinstance(kind, Literal) else None
+    if named or time is None or len(events) > 1 or side is None:
         raise QAMError(
             f"{node} must be Surv(y, event) or Surv(y, event, type='left'). Intervals and late entry "
             "are not supported."
         )
-    return parts[0], parts[1], _SIDES[str(kind.value)]
+    return (time, events[0], side) if events else (time, None, 1)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qam._data.grouping import Grouping
-from qam._data.variables import Values, Variable, example, sliced
+from qam._data.variables import Values, Variable, sliced
 from qam._errors import QAMError
 from qam._response.bounds import Bounds
 from qam._response.transform import Transform
@@ -32,11 +32,12 @@ class Censoring:
         event = self.event
         numbers = event.as_numbers(values[event.name])
         if event.kind == "factor" or (wrong := (numbers != 0) & (numbers != 1)).any():
-            shown = example(event.levels) if event.kind == "factor" else float(numbers[wrong][0])
+            # In R a factor's first level is the censored one, and so is 1 beside 2.
+            shown = event.levels[-1] if event.kind == "factor" else float(numbers[wrong].max())
             raise QAMError(
                 f"The event {event.name} must be binary: 1 or true if the response was seen, and 0 or "
-                f"false if it was censored. It holds {shown!r}; write a comparison, such as "
-                f"{event.name} == {shown!r}."
+                f"false if it was censored. It holds {shown!r}. If that marks a response that was "
+                f"seen, write {event.name} == {shown!r}."
             )
         return numbers == 1
 
