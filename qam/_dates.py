@@ -8,6 +8,7 @@ import pandas as pd
 
 from qam._errors import QAMError
 
+READ_FROM_THE_CLOCK = ("now", "today")  # by pandas, whatever format it is told
 _EPOCH, _DAY = np.datetime64(0, "s"), np.timedelta64(1, "D")
 _RULES_KNOWN = np.array(["1700", "2250"], "datetime64[us]")
 
@@ -47,12 +48,28 @@ def zone_of(series: pd.Series) -> str | None:
 
 def days_in_zone(days: np.ndarray, zone: str) -> np.ndarray:
     """From days in UTC to those of the zone's clocks."""
+    instants = _to_the_millisecond(days)
+    return days_of(instants + _offsets(instants, _rules(zone)))
+
+
+def days_from_zone(days: np.ndarray, zone: str) -> np.ndarray:
+    """From the zone's clocks to days in UTC: the first moment at which they show so late a time."""
+    clocks = _to_the_millisecond(np.atleast_1d(days))
+    held = pd.DatetimeIndex(clocks.astype("datetime64[us]").clip(*_RULES_KNOWN))
+    zoned = held.tz_localize(_rules(zone), np.ones(len(held), bool), "shift_forward")
+    offsets = (held - zoned.tz_convert(None)).to_numpy().astype("timedelta64[ms]")
+    return days_of(clocks - offsets).reshape(np.shape(days))
+
+
+def _to_the_millisecond(days: np.ndarray) -> np.ndarray:
+    return np.round(days * 86_400e3).astype("datetime64[ms]")  # a float holds no finer a time
+
+
+def _rules(zone: str) -> ZoneInfo:
     try:
-        rules = ZoneInfo(zone)
+        return ZoneInfo(zone)
     except (LookupError, ValueError, OSError):
         raise QAMError(f"{zone!r} is no time zone, as 'Europe/Berlin' is") from None
-    instants = np.round(days * 86_400e3).astype("datetime64[ms]")  # a float holds no finer a time
-    return days_of(instants + _offsets(instants, rules))
 
 
 def from_iso(texts: pd.Series) -> pd.Series:
@@ -66,7 +83,7 @@ def _from_iso(text: str) -> datetime.datetime:
         return datetime.datetime.fromisoformat(text)
     except ValueError:  # pandas also knows 2024/3/1 and 2024-03
         stamp = pd.to_datetime(text, format="ISO8601", errors="coerce")
-    if pd.isna(stamp):
+    if pd.isna(stamp) or text in READ_FROM_THE_CLOCK:
         raise QAMError(f"{text!r} is not a date as year-month-day")
     return stamp
 

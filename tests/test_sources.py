@@ -165,3 +165,34 @@ def test_folders_named_for_a_value_are_a_factor(data, tmp_path, capsys):
     data.assign(year=2020 + np.arange(len(data)) % 3).to_parquet(tmp_path, partition_cols=["year"])
     assert main(["fit", "y ~ x + year", str(tmp_path)]) == 0
     assert "year[T.2022]" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "America/Los_Angeles", "America/Havana", "+05:30"])
+def test_a_date_beside_a_zoned_time_starts_at_local_midnight(zone, data, tmp_path):
+    """Havana's clocks skipped midnight on that day."""
+    t = pd.Series(pd.date_range("2024-03-01", periods=len(data), freq="h", tz="UTC")).dt.tz_convert(
+        zone
+    )
+    clock, day = t.dt.tz_localize(None), "as.Date('2024-03-10')"
+    start = t[(clock >= "2024-03-10").argmax()].floor("h", nonexistent="shift_forward")
+    days = (t - start).dt.total_seconds() / 86_400
+    d = data.assign(t=t, due=pd.Timestamp("2024-03-10"))
+    for term, wanted in {
+        f"t >= {day}": days >= 0,
+        "due > t": days < 0,
+        f"t + 1 < ({day} + 3)": t + pd.Timedelta(days=1) < pd.Timestamp("2024-03-13", tz=zone),
+        f"pmax(t - {day}, 0)": days.clip(0),
+        f"pmax(t, {day}) - min(t)": days.clip(0) - days[0],
+        f"as.Date(t) >= {day}": days >= 0,
+        "t >= as.Date('2024-03-10', tz='UTC')": t >= pd.Timestamp("2024-03-10", tz="UTC"),
+    }.items():
+        qam.fit(f"y ~ I({term})", d).save(tmp_path / "m")
+        new = d if zone[0] == "+" else d.assign(t=t.dt.tz_convert("Europe/Oslo"))
+        found = qam.load(tmp_path / "m").design_matrix(new)[:, 1]
+        np.testing.assert_allclose(found, wanted, atol=1e-9, err_msg=term)
+
+
+@pytest.mark.parametrize("word", ["today", "now"])
+def test_no_date_is_read_from_the_clock(word, data):
+    with pytest.raises(qam.QAMError, match=f"'{word}' is not a date"):
+        qam.fit("y ~ as.Date(t)", data.assign(t=["2024-01-01", word] * 200))

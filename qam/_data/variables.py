@@ -13,6 +13,7 @@ import pandas as pd
 from qam._data.table import Column, Table, read_column
 from qam._dates import from_iso
 from qam._errors import QAMError, unknown
+from qam._formula.calendar import Calendar
 from qam._formula.expressions import CONSTANTS, WALL_CLOCK, evaluate, freeze
 from qam._formula.functions import Functions
 from qam._formula.syntax import LONG, Call, Name, Node, display, walk
@@ -258,11 +259,15 @@ def learn_schema(
     outcomes: Collection[Node] = (),
 ) -> tuple[Schema, Values]:
     """Learn from the `kept` rows, whose `weights` are given, and encode them."""
-    raw, zones = operands(columns, kept), {name: c.zone for name, c in columns.items()}
+    raw, zones = (
+        operands(columns, kept),
+        {n: c.zone for n, c in columns.items() if c.kind == "zoned date"},
+    )
+    calendar = Calendar([name for name, column in columns.items() if column.kind == "date"], zones)
     index = index if kept.all() else index[kept]
     variables, values = {}, {}
     for node in dict.fromkeys(nodes):
-        frozen = freeze(node, raw, zones, weights, functions)
+        frozen = freeze(node, raw, calendar, weights, functions)
         result = _column_of(frozen, raw, len(weights), functions)
         variable = Variable(display(node), frozen, "number")
         if variable.name in variables:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from qam._errors import QAMError, unknown
+from qam._formula.calendar import KEEP_A_TIME, Calendar
 from qam._formula.functions import (
     FUNCTIONS,
+    INTERNAL,
     OPERATORS,
     PREFIXES,
-    SUPERSEDED,
     Functions,
     is_long,
     number,
@@ -56,8 +57,10 @@ def _evaluate(node: Node, columns: Mapping[str, Any], functions: Functions) -> A
             return value_of(node.arguments[0])
         case Call("as.Date", (Name(name),), ()) if WALL_CLOCK + name in columns:
             return np.floor(columns[WALL_CLOCK + name])
+        case Call("local.time", (days, Name(name)), ()):  # at each row's own offset from UTC
+            return number(value_of(days)) + (columns[name] - columns.get(WALL_CLOCK + name, np.nan))
         case Call():
-            function = functions.get(node.function) or (FUNCTIONS | SUPERSEDED).get(
+            function = functions.get(node.function) or (FUNCTIONS | INTERNAL).get(
                 node.function.removeprefix("np.")
             )
             if function is None:
@@ -80,20 +83,20 @@ def _own_copy(value: Any) -> Any:
 def freeze(
     node: Node,
     columns: Mapping[str, Any],
-    zones: Mapping[str, str | None],
+    calendar: Calendar,
     weights: np.ndarray,
     functions: Functions,
 ) -> Node:
     """Replace `mean(x)` and the like by the numbers that they take in training, and fix time zones."""
 
     def frozen(child: Node) -> Node:
-        return freeze(child, columns, zones, weights, functions)
+        return freeze(child, columns, calendar, weights, functions)
 
     match node:
         case Prefix():
             return Prefix(node.operator, frozen(node.operand))
         case Chain():
-            return Chain(tuple(map(frozen, node.operands)), node.operators)
+            return Chain(tuple(map(frozen, calendar.aligned(node.operands))), node.operators)
         case Call() if learns(node, functions):
             if len(node.arguments) != 1 or node.keywords:
                 raise QAMError(f"{node.function}() takes one argument, but the formula has {node}.")
@@ -101,12 +104,15 @@ def freeze(
             values = number(evaluate(Call("as.numeric", (inner,)), columns, functions))
             return _learned(node, inner, np.broadcast_to(values, weights.shape), weights)
         case Call("as.Date", (argument,), ()) if "as.Date" not in functions:
-            named = (zones.get(part.name) for part in walk(argument) if isinstance(part, Name))
+            named = (calendar.zones.get(p.name) for p in walk(argument) if isinstance(p, Name))
             zone = [("tz", Literal(zone)) for zone in named if zone][:1]
             return Call(node.function, (frozen(argument),), tuple(zone))
         case Call():
             keywords = tuple((key, frozen(value)) for key, value in node.keywords)
-            return Call(node.function, tuple(map(frozen, node.arguments)), keywords)
+            arguments = node.arguments
+            if node.function in KEEP_A_TIME and node.function not in functions:
+                arguments = calendar.aligned(arguments)
+            return Call(node.function, tuple(map(frozen, arguments)), keywords)
     return node
 
 

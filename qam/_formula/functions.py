@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from qam._dates import clock_readings, days_in_zone, days_of, from_iso
+from qam._dates import clock_readings, days_from_zone, days_in_zone, days_of, from_iso
 from qam._errors import QAMError, unknown
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -209,8 +209,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "as.Date": _as_date,
 }
 
-# What a function meant in an earlier format. Only migrated files call these.
-SUPERSEDED: dict[str, Callable[..., Any]] = {
+# qam writes these into an expression itself. as.Date.1 is what as.Date meant in format 1.
+INTERNAL: dict[str, Callable[..., Any]] = {
+    "local.time": lambda days, tz: days_from_zone(number(days), tz),
     "as.Date.1": lambda x: _days_of_text(x, as_written=False) if _is_text(x) else number(x),
 }
 
