@@ -11,19 +11,25 @@ from typing import BinaryIO
 from qam._errors import QAMError
 
 
+def as_path(path: object) -> str:
+    """The name of a file, for anything that a caller gives as one."""
+    if not isinstance(path, str | bytes | os.PathLike) or "\0" in os.fsdecode(path):
+        raise QAMError(f"Expected the path of a file, such as 'model.qam', not {path!r:.60}.")
+    return os.fsdecode(path)
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Write beside `path`, and take its place only once everything is on disk."""
+    path = as_path(path)
     try:
-        if os.path.exists(path) and not os.path.isfile(
-            path
-        ):  # a pipe or a device is never replaced
+        if os.path.exists(path) and not os.path.isfile(path):  # a pipe or device is never replaced
             with open(path, "wb") as stream:
                 yield stream
             return
         target = Path(os.path.realpath(path))
         if target.exists() and not os.access(target, os.W_OK):
-            raise QAMError(f"Cannot write {os.fspath(path)!r}: the file is read-only.")
+            raise QAMError(f"Cannot write {path!r}: the file is read-only.")
         draft = target.with_name(f".qam-{secrets.token_hex(8)}.tmp")
         try:
             with draft.open("xb") as stream:
@@ -38,4 +44,4 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise QAMError(f"Cannot write {os.fspath(path)!r}: {error.strerror or error}.") from None
+        raise QAMError(f"Cannot write {path!r}: {error.strerror or error}.") from None

@@ -268,3 +268,10 @@ def test_a_small_file_that_unpacks_to_a_huge_one_is_refused_unread(entry, tmp_pa
             new.writestr(name, old.read(name) + b" " * 80_000_000 * (name == entry))
     with pytest.raises(qam.QAMError, match="its size record"):
         qam.load(tmp_path / "bad")
+
+
+@pytest.mark.parametrize("path", [None, 1, ["m.qam"], "a\0b"])
+def test_what_is_no_path_is_refused(path, data):
+    for use in (qam.fit("y ~ x", data).save, qam.load):
+        with pytest.raises(qam.QAMError, match="the path of a file"):
+            use(path)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from qam import _limits
 from qam._errors import QAMError
-from qam._files import replacing
+from qam._files import as_path, replacing
 from qam._results.storage.designs import Saved, require
 from qam._results.storage.migrations import from_format_1, from_format_2
 from qam._version import __version__
@@ -46,7 +46,7 @@ def write(path: Path, kind: str, content: Saved) -> None:
 
 def read(path: Path, builders: Mapping[str, Callable[[Saved], Any]]) -> Any:
     """`builders` makes the result from the content, in the current format, by its kind."""
-    name = repr(os.fspath(path))
+    name = repr(path := as_path(path))
     try:
         with zipfile.ZipFile(path) as archive:
             if _DOCUMENT not in archive.namelist():
