@@ -4,6 +4,8 @@ Each limit lies well above real use; docs/limits.md lists them.
 """
 
 import os
+import re
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,20 +23,32 @@ ROWS_PER_FURTHER_SECOND = 5_000
 TAUS = 1_000
 SELECTION_CELLS = 100_000_000  # rows times basis functions
 DRAWS = 100_000_000  # in one call of sample()
-_USUAL_MEMORY = 64 * 2**30
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_limit() -> int:
-    """In bytes: the least of the machine's, its container's, and any limit on the address space."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    with suppress(ImportError):
-        import resource
+    """In bytes: the least of the machine's, its control groups', and any limit on the address space."""
+    if not hasattr(os, "sysconf"):  # Windows
+        import psutil
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min((limit for limit in limits if limit > 0), default=_USUAL_MEMORY)
+        return int(psutil.virtual_memory().total)
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for path in _cgroup_limit_files():
+        with suppress(ValueError, OSError):  # it says "max", or is not there
+            limits.append(int(path.read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def _cgroup_limit_files() -> Iterator[Path]:
+    """A group is held by every group above it, as a Slurm job's step is by the job."""
+    groups = ["/"]
+    with suppress(OSError):
+        groups += re.findall(r"(?m)^\d+:(?:|[^:]*\bmemory\b[^:]*):(.*)$", _OWN_CGROUPS.read_text())
+    for group in {above for own in groups for above in (Path(own), *Path(own).parents)}:
+        yield _CGROUP_ROOT / group.relative_to("/") / "memory.max"
+        yield (
+            _CGROUP_ROOT / "memory" / group.relative_to("/") / "memory.limit_in_bytes"
+        )  # version 1

@@ -6,11 +6,13 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 from jupyter_client.manager import start_new_kernel
 from threadpoolctl import threadpool_info
 
 import qam
+from qam import _limits
 
 
 def python(code, **environment):
@@ -90,3 +92,33 @@ def test_a_notebook_shows_each_plot_once():
     finally:
         client.stop_channels()
         manager.shutdown_kernel(now=True)
+
+
+@pytest.mark.parametrize(
+    ("listed", "name"),
+    [
+        ("0::/slurm/job/step\n", "slurm/job/memory.max"),
+        ("3:cpu:/other\n2:memory:/slurm/job/step\n", "memory/slurm/job/memory.limit_in_bytes"),
+        ("0::/hidden/by/a/container\n", "memory.max"),
+    ],
+)
+def test_the_memory_limit_is_that_of_any_group_above_the_process(
+    listed, name, tmp_path, monkeypatch
+):
+    files = {
+        "own": listed,
+        name: "123456789",
+        "slurm/job/step/memory.max": "max",
+        "other/memory.max": "5",
+    }
+    for path, text in files.items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(text)
+    monkeypatch.setattr(_limits, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(_limits, "_CGROUP_ROOT", tmp_path)
+    assert _limits.memory_limit() == 123456789
+
+
+def test_the_memory_limit_on_windows_is_the_machines(monkeypatch):
+    monkeypatch.delattr(os, "sysconf")
+    assert _limits.memory_limit() == psutil.virtual_memory().total
