@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that threadpoolctl finds it)
@@ -49,7 +49,7 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> It
     pool = _pool(threads, os.getpid())
     pending: deque[Future[Result]] = deque()
     for item in items:
-        pending.append(pool.submit(function, item))
+        pending.append(pool.submit(on_one_blas_thread, function, item))
         if len(pending) > 2 * threads:
             yield pending.popleft().result()
     while pending:
@@ -63,6 +63,7 @@ class _Holder(threading.local):
 
 
 _holder, _limited = _Holder(), threading.Lock()
+_per_thread: list[Any] | None = None  # the libraries whose limit holds for only one thread
 
 
 @cache
@@ -72,14 +73,14 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit may be process-wide, and only the thread that set it can lift it.
+    """Some libraries have one limit for the process, which only the thread that set it can lift.
 
     So one caller at a time owns it. When that one leaves, another takes over at its next pass.
     """
     if _holder.exits is not None:
         yield
         return
-    with ExitStack() as exits:
+    with _limited_for_this_thread(), ExitStack() as exits:
         _holder.exits = exits
         exits.callback(setattr, _holder, "exits", None)
         _own_limit_if_free()
@@ -90,3 +91,32 @@ def _own_limit_if_free() -> None:
     if _holder.exits is not None and _limited.acquire(blocking=False):
         _holder.exits.callback(_limited.release)
         _holder.exits.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _find_per_thread_libraries()
+
+
+def _find_per_thread_libraries() -> None:
+    """Those that a new thread finds unlimited while the limit is held, such as MKL."""
+    global _per_thread
+    if _per_thread is None:
+        libraries = _controller().select(user_api="blas").lib_controllers
+        with ThreadPoolExecutor(1) as other:
+            _per_thread = other.submit(
+                lambda: [b for b in libraries if b.num_threads != 1]
+            ).result()
+
+
+@contextmanager
+def _limited_for_this_thread() -> Iterator[None]:
+    with ExitStack() as exits:
+        for library in _per_thread or ():
+            exits.callback(library.set_num_threads, library.num_threads)
+            library.set_num_threads(1)
+        yield
+
+
+def on_one_blas_thread(function: Callable[[Item], Result], item: Item) -> Result:
+    """For work that is handed to another thread, which its caller's limit may not reach."""
+    if not _per_thread:
+        return function(item)
+    with _limited_for_this_thread():
+        return function(item)

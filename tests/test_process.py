@@ -12,7 +12,8 @@ from jupyter_client.manager import start_new_kernel
 from threadpoolctl import threadpool_info
 
 import qam
-from qam import _limits
+from qam import _limits, _threads
+from qam._data import folds
 
 
 def python(code, **environment):
@@ -122,3 +123,42 @@ def test_the_memory_limit_is_that_of_any_group_above_the_process(
 def test_the_memory_limit_on_windows_is_the_machines(monkeypatch):
     monkeypatch.delattr(os, "sysconf")
     assert _limits.memory_limit() == psutil.virtual_memory().total
+
+
+class PerThreadBlas(threading.local):
+    """As MKL is under a recent threadpoolctl."""
+
+    user_api, internal_api, prefix, num_threads = "blas", "mkl", "libmkl_rt", 8
+    filepath = "libmkl_rt.so"
+
+    def set_num_threads(self, count):
+        self.num_threads = count
+
+    def info(self, *_, **__):
+        return {
+            "user_api": "blas",
+            "internal_api": "mkl",
+            "prefix": self.prefix,
+            "num_threads": self.num_threads,
+        }
+
+
+def test_a_limit_that_holds_for_one_thread_is_set_in_each(monkeypatch):
+    blas = PerThreadBlas()
+    monkeypatch.setattr(_threads._controller(), "lib_controllers", [blas])
+    monkeypatch.setattr(_threads, "_per_thread", None)
+    for module in (_threads, folds):
+        monkeypatch.setattr(module, "thread_count", lambda: 2)
+
+    def seen(_):
+        return blas.num_threads
+
+    def another_caller():
+        with _threads.single_threaded_blas():
+            inside = blas.num_threads
+        return inside, blas.num_threads
+
+    with _threads.single_threaded_blas(), ThreadPoolExecutor(1) as pool:
+        assert {*_threads.in_parallel(seen, range(9)), *folds.over_folds(seen, range(9))} == {1}
+        assert pool.submit(another_caller).result() == (1, 8)
+    assert blas.num_threads == 8

@@ -12,7 +12,7 @@ import pandas as pd
 
 from qam._data.rows import TableRows
 from qam._errors import QAMError
-from qam._threads import thread_count
+from qam._threads import on_one_blas_thread, thread_count
 
 _COMPARED_FOLDS = 20
 _SHORTEST_STRETCH = 5  # distinct times, on average
@@ -158,4 +158,4 @@ def over_folds(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     import joblib
 
     run = joblib.Parallel(n_jobs=thread_count(), prefer="threads")
-    return list(run(joblib.delayed(function)(item) for item in items))
+    return list(run(joblib.delayed(on_one_blas_thread)(function, item) for item in items))
