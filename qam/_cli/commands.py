@@ -5,7 +5,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,8 @@ import pandas as pd
 import qam
 from qam._cli.output import Output, write_csv
 from qam._cli.reading.files import read_table
-from qam._cli.reading.options import ReadOptions, Wanted, from_arguments
-from qam._cli.reading.parquet import read_folder
+from qam._cli.reading.folders import read_folder
+from qam._cli.reading.options import Wanted, from_arguments
 from qam._errors import QAMError
 from qam._formula.formula import parse_formula, read_formula
 from qam._formula.syntax import Dot, Name, walk
@@ -27,11 +26,8 @@ _CONNECT_SECONDS = 10
 
 def fit(arguments: Namespace) -> None:
     options = _shared_options(arguments, "exact", "interactions")
-    if is_partitioned(arguments):
-        with partitioned(arguments) as frame:
-            result = qam.fit(arguments.formula, frame, **options)
-    else:
-        result = qam.fit(arguments.formula, _training_table(arguments), **options)
+    with _table(arguments, _training_columns(arguments)) as table:
+        result = qam.fit(arguments.formula, table, **options)
     _deliver(result, arguments)
 
 
@@ -39,7 +35,7 @@ def select(arguments: Namespace) -> None:
     if os.path.isdir(arguments.file):
         raise QAMError("select cannot run on a folder of partitions; give it one file.")
     options = _shared_options(arguments, "interactions", "subsamples")
-    table = _training_table(arguments)
+    table = read_table(arguments.file, from_arguments(arguments), _training_columns(arguments))
     _deliver(qam.select(arguments.formula, table, keep=arguments.keep or (), **options), arguments)
 
 
@@ -47,18 +43,10 @@ def predict(arguments: Namespace) -> None:
     _check_outputs([arguments.model, arguments.file], [arguments.output])
     output = Output.of(qam.load(arguments.model), arguments)
     kinds = output.column_kinds
-    if is_partitioned(arguments):
-        with partitioned(arguments) as frame:
-            parts = frame[[name for name in frame.columns if name in kinds]].to_delayed()
-            write_csv((output.table(part.compute()) for part in parts), arguments.output)
-    else:
-        table = read_table(arguments.file, from_arguments(arguments), Wanted(kinds, kinds))
-        write_csv([output.table(_counted_from_one(table))], arguments.output)
-
-
-def _counted_from_one(table: pd.DataFrame) -> pd.DataFrame:
-    """Errors name a row by its label, and people count the rows under a header from 1."""
-    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
+    with _table(arguments, Wanted(kinds, kinds, every_row=True)) as table:
+        is_whole = isinstance(table, pd.DataFrame)
+        parts = [table] if is_whole else (part.compute() for part in table.to_delayed())
+        write_csv(map(output.table, parts), arguments.output)
 
 
 def _shared_options(arguments: Namespace, *own: str) -> dict[str, Any]:
@@ -71,14 +59,13 @@ def _shared_options(arguments: Namespace, *own: str) -> dict[str, Any]:
     return {"tau": tau} | {name: getattr(arguments, name) for name in (*names, *own)}
 
 
-def _training_table(arguments: Namespace) -> pd.DataFrame:
+def _training_columns(arguments: Namespace) -> Wanted:
     read_formula(arguments.formula)
     nodes = list(walk(parse_formula(arguments.formula)))
     named = {node.name for node in nodes if isinstance(node, Name)}
     labels = dict.fromkeys({arguments.cluster} - named - {None}, "factor")
     named |= {getattr(arguments, role) for role in _PER_ROW} - {None}
-    wanted = Wanted(named, labels, others=Dot() in nodes)
-    return _counted_from_one(read_table(arguments.file, from_arguments(arguments), wanted))
+    return Wanted(named, labels, others=Dot() in nodes)
 
 
 def _check_outputs(inputs: list[str], outputs: list[str | None]) -> None:
@@ -103,20 +90,17 @@ def _deliver(result: Any, arguments: Namespace) -> None:
     )
 
 
-def is_partitioned(arguments: Namespace) -> bool:
-    return arguments.scheduler is not None or os.path.isdir(arguments.file)
-
-
 @contextmanager
-def partitioned(arguments: Namespace) -> Iterator[Any]:
-    """A folder of Parquet files as a Dask frame, on this machine or on a cluster."""
+def _table(arguments: Namespace, wanted: Wanted) -> Iterator[Any]:
+    """A file in memory; or a folder of Parquet files as a Dask frame, here or on a cluster."""
+    options = from_arguments(arguments)
+    if arguments.scheduler is None and not os.path.isdir(arguments.file):
+        yield read_table(arguments.file, options, wanted)
+        return
     try:
         import distributed
     except ImportError:
         raise QAMError("A folder or --scheduler needs Dask: install pyqam[dask].") from None
-    options = from_arguments(arguments)
-    if replace(options, factor=()) != ReadOptions():
-        raise QAMError("Of the flags for reading, only --factor applies to Parquet partitions.")
     with ExitStack() as stack:
         try:
             if arguments.scheduler:
@@ -125,4 +109,4 @@ def partitioned(arguments: Namespace) -> Iterator[Any]:
                 )
         except (OSError, ValueError) as error:
             raise QAMError(f"Cannot reach the scheduler {arguments.scheduler!r}: {error}") from None
-        yield read_folder(arguments.file, options.factor)
+        yield read_folder(arguments.file, options, wanted)

@@ -1,1 +1,1 @@
-"""Tables from files as people save them. pandas, pyarrow and openpyxl do the reading itself."""
+"""Tables from files as people save them. pandas, pyarrow and calamine do the reading itself."""

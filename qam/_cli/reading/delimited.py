@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import statistics
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qam._cli.reading.layout import SEARCHED_ROWS, VALUE, Layout, Row, find_layout, is_filled
+from qam._cli.reading.layout import SEARCHED_ROWS, VALUE, Body, Layout, Row, find_layout, is_filled
 from qam._cli.reading.numerals import is_number
 from qam._cli.reading.options import ReadOptions, Wanted
 from qam._cli.reading.values import MISSING_AMONG_VALUES
@@ -32,13 +33,9 @@ NOTHING = "\x1f"  # a character that no table holds
 _DELIMITERS = "\t;|,"  # in order of preference: commas are the likeliest to be part of a cell
 
 
-def read_delimited(
-    content: bytes, path: Path | None, options: ReadOptions, wanted: Wanted
-) -> tuple[Layout, pd.DataFrame, Row]:
-    """The layout; its columns as numbers or text, by position and row number; and the last row.
-
-    `path` is of a file with just this content, which pandas can read on several threads.
-    """
+def read_delimited(content: bytes, path: Path | None, options: ReadOptions, wanted: Wanted) -> Body:
+    """`path` is of a file with just this content, which pandas can read on several threads."""
+    csv.field_size_limit(2**31 - 1)
     delimiter = options.delimiter
     if declared := _EXCEL_DECLARATION.match(content):
         delimiter, content = delimiter or declared[1].decode(), content[declared.end() :]
@@ -47,21 +44,30 @@ def read_delimited(
     head = list(islice(split(content, delimiter), searched))
     layout = find_layout([row for row, _ in head], options, wanted, delimiter)
     start, width = head[layout.header_row - 1][1], len(layout.names)
-    if options.last_row is None and is_regular(content, start, delimiter, width):
+    if options.last_row is None and width > 1 and is_regular(content, start, delimiter, width):
         is_one_line = len(content[:start].splitlines()) == 1 and not declared
         source = path if path and path.is_file() and is_one_line else b"\n" + content[start:]
         cells = _parse(source, delimiter, layout, options, wanted)
-        tail = content[-_SAMPLE_BYTES:].decode(errors="ignore").rstrip("\r\n").rpartition("\n")[2]
-        if width > 1 and not tail.count('"') % 2 and not _may_have_empty_rows(cells):
+        tail = re.split(rb"[\r\n]", content[-_SAMPLE_BYTES:].rstrip(b"\r\n"))[-1].decode(
+            errors="ignore"
+        )
+        if not tail.count('"') % 2 and not _may_have_empty_rows(cells):
             last_row = next(csv.reader([tail], delimiter=delimiter))
-            return layout, cells.set_axis(cells.index + layout.header_row + 1), last_row
+            return Body(layout, cells.set_axis(cells.index + layout.header_row + 1), [], last_row)
     rows = islice(enumerate(split(content, delimiter), 1), layout.header_row, options.last_row)
     writer, numbers = csv.writer(regular := io.StringIO(), delimiter="\t"), []
-    for number, last_row in _of_one_width(((number, row) for number, (row, _) in rows), layout):
-        writer.writerow([*last_row, *[""] * (width + 1 - len(last_row))])
+    blank, last_row = [], []
+    for number, row in _of_one_width(((number, row) for number, (row, _) in rows), layout):
+        writer.writerow([*row, *[""] * (width + 1 - len(row))])
         numbers.append(number)
+        if row:
+            last_row = row
+        else:
+            blank.append(number)
+    if not numbers:
+        raise QAMError(f"There are no rows of data below the header in row {layout.header_row}.")
     cells = _parse(b"\n" + regular.getvalue().encode(), "\t", layout, options, wanted)
-    return layout, cells.set_axis(numbers), last_row
+    return Body(layout, cells.set_axis(numbers), blank, last_row)
 
 
 def _may_have_empty_rows(cells: pd.DataFrame) -> bool:
@@ -72,10 +78,18 @@ def _may_have_empty_rows(cells: pd.DataFrame) -> bool:
 
 
 def _of_one_width(rows: Iterator[tuple[int, Row]], layout: Layout) -> Iterator[tuple[int, Row]]:
-    """That of the header, unless it or the rows alone end with a delimiter."""
-    named, [(usual, _)] = len(layout.names), Counter(map(len, layout.first_rows)).most_common(1)
+    """That of the header, unless it or the rows alone end with a delimiter. A blank row comes as [].
+
+    An empty line is no row, except that it is how a table of one column writes a missing value.
+    """
+    named = len(layout.names)
+    usual = statistics.mode(list(map(len, layout.first_rows)) or [named])
     width = named if any(layout.names[usual:]) else usual
-    for number, row in (numbered for numbered in rows if is_filled(numbered[1])):
+    for number, row in rows:
+        if not is_filled(row):
+            if len(row) > 1 or named == 1:
+                yield number, []
+            continue
         if len(row) != width or is_filled(row[named:]):
             fix = f"Complete it or, if the data end above it, pass --last-row {number - 1}."
             if len(row) > named:
@@ -141,7 +155,6 @@ def detect_delimiter(sample: str) -> str:
 
 def split(content: bytes, delimiter: str) -> Iterator[tuple[Row, int]]:
     """Each row, and the byte at which it ends. pandas would let a stray quote swallow rows."""
-    csv.field_size_limit(2**31 - 1)
     spaced = re.compile(rf'(?<![^{re.escape(delimiter)}])( *+"(?:[^"]++|"")*+") +')
     end = finished = 0
 
@@ -157,11 +170,11 @@ def split(content: bytes, delimiter: str) -> Iterator[tuple[Row, int]]:
     reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for row in reader:
-            finished = reader.line_num
+            finished += 1
             yield row, end
     except csv.Error:
         raise QAMError(
-            f'Line {finished + 1} has a quote (") that does not close at the end of its cell. '
+            f'Row {finished + 1} has a quote (") that does not close at the end of its cell. '
             "Correct it, or pass the right --delimiter."
         ) from None
 

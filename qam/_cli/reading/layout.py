@@ -3,8 +3,12 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
 
 from qam._cli.reading.decoding import require_decoded
 from qam._cli.reading.numerals import DecimalClues
@@ -28,6 +32,16 @@ class Layout:
     clues: DecimalClues
 
 
+@dataclass(frozen=True)
+class Body:
+    """The rows under the header, on their row numbers. Columns hold numbers or text, by position."""
+
+    layout: Layout
+    cells: pd.DataFrame
+    blank: list[int]  # the rows with nothing in any column
+    last_row: Row  # of the others
+
+
 def find_layout(
     head: Sequence[Row], options: ReadOptions, wanted: Wanted, delimiter: str | None = None
 ) -> Layout:
@@ -37,7 +51,8 @@ def find_layout(
     number = options.header_row or _header_row(rows, () if wanted.others else wanted.names)
     if number not in rows:
         raise QAMError(f"--header-row {number} is an empty row or lies beyond the data.")
-    if not (below := list(filter(is_filled, head[number:]))):
+    below = list(filter(is_filled, head[number:]))
+    if not (below or (wanted.every_row and head[number:])):
         raise QAMError(f"There are no rows of data below the header in row {number}.")
     names, positions = locate(rows[number], options, wanted)
     first = min(j for row in (names, *below) for j, cell in enumerate(row) if cell.strip())
@@ -91,3 +106,18 @@ def _header_row(rows: dict[int, Row], names: Collection[str]) -> int:
         f"Found no column names: row {wide[0]} looks like data. "
         "Add a header, or point at it with --header-row."
     )
+
+
+def table_of(names: Row, values: Mapping[str, pd.Series], rows: pd.Index) -> pd.DataFrame:
+    """With the columns that were not read too, so that an error can suggest their names."""
+    return pd.DataFrame(
+        {name: values.get(name, np.nan) for name in names if name}, rows, copy=False
+    )
+
+
+@contextmanager
+def naming(file: str) -> Iterator[None]:
+    try:
+        yield
+    except QAMError as error:
+        raise QAMError(f"{file}: {error}") from error

@@ -28,11 +28,13 @@ class Wanted:
     """The columns to read: these `names`, and with `others` all the rest too.
 
     `kinds` fixes a column as "number", "date", "duration", "time", "boolean" or "factor".
+    A row with nothing in it is left out, unless `every_row` is asked for.
     """
 
     names: Collection[str] = ()
     kinds: Mapping[str, str] = field(default_factory=dict)
     others: bool = False
+    every_row: bool = False
 
     def with_factors(self, names: Collection[str]) -> "Wanted":
         return replace(self, kinds={**dict.fromkeys(names, "factor"), **self.kinds})
