@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from qam import QAMError, QAMWarning, __version__
 from qam._cli.reading.options import add_arguments
 
-_FILE = "CSV, TSV, Parquet or xlsx; - for standard input"
+_FILE = "CSV, TSV, Parquet or a workbook; - for standard input"
 
 
 class _Parser(argparse.ArgumentParser):
