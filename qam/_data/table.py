@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,8 @@ def read_column(name: str, series: pd.Series) -> Column:
     if content == "time":
         hours = series.map(_hours, na_action="ignore")
         return Column("time", hours.to_numpy(dtype=float, na_value=np.nan), missing)
+    if content == "mixed" and all(isinstance(value, UUID) for value in series[~missing]):
+        series, content = series.map(str, na_action="ignore"), "string"
     if content in ("string", "interval"):
         return Column("factor", pd.Categorical(series), missing)
     examples = {type(value).__name__: value for value in series[~missing]}
@@ -237,6 +240,8 @@ def _from_arrow(column: Any) -> pd.Series:
         return pd.Series(pd.arrays.IntegerArray(values, np.asarray(column.is_null())))
     if str(kind) == "string_view":
         return pd.Series(column.to_pylist(), dtype=object)
+    if str(kind) == "extension<arrow.uuid>":
+        return pd.Series([label and str(label) for label in column.to_pylist()], dtype=object)
     return column.to_pandas(date_as_object=False)
 
 
