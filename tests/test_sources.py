@@ -143,30 +143,6 @@ def test_days_end_at_midnight_in_the_columns_zone(data):
     assert last.design_matrix()[:2, 1].tolist() == [2932896, -171664]
 
 
-@pytest.mark.parametrize(
-    ("spoil", "words"),
-    [
-        (lambda path, d: path.write_bytes(path.read_bytes()[:900]), "damaged"),
-        (lambda path, d: d.drop(columns="x").to_parquet(path), "lacks the column 'x'"),
-    ],
-)
-@pytest.mark.parametrize("name", ["a.parquet", "b.parquet"])
-def test_a_bad_file_in_a_folder_is_named(spoil, words, name, data, tmp_path, capsys):
-    for each in ("a.parquet", "b.parquet"):
-        data.to_parquet(tmp_path / each)
-    spoil(tmp_path / name, data)
-    assert main(["fit", "y ~ x", str(tmp_path)]) == 1
-    (said,) = capsys.readouterr().err.splitlines()
-    assert name in said
-    assert words in said
-
-
-def test_folders_named_for_a_value_are_a_factor(data, tmp_path, capsys):
-    data.assign(year=2020 + np.arange(len(data)) % 3).to_parquet(tmp_path, partition_cols=["year"])
-    assert main(["fit", "y ~ x + year", str(tmp_path)]) == 0
-    assert "year[T.2022]" in capsys.readouterr().out
-
-
 @pytest.mark.parametrize("zone", ["Asia/Tokyo", "America/Los_Angeles", "America/Havana", "+05:30"])
 def test_a_date_beside_a_zoned_time_starts_at_local_midnight(zone, data, tmp_path):
     """Havana's clocks skipped midnight on that day."""

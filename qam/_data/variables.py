@@ -88,6 +88,8 @@ class Variable:
         spellings: list[Any] = [*_spellings(value)]
         if isinstance(value, int) and isinstance(self.levels[0], float):  # rounded in training
             spellings.append(float(value))
+        if isinstance(value, str) and isinstance(self.levels[0], int) and value.isdecimal():
+            spellings.append(int(value))  # as in month=01
         return next((position[s] for s in spellings if s in position), UNSEEN)
 
     def _codes(self, values: pd.Categorical, may_be_new: bool) -> np.ndarray:
