@@ -4,14 +4,20 @@ import datetime
 import gzip
 import io
 import sys
+import uuid
+import zipfile
+from functools import reduce
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from qam import QAMError, QAMWarning
 from qam._cli.reading.files import read_table
 from qam._cli.reading.options import ReadOptions, Wanted, add_arguments, from_arguments
+from qam._data.table import read_column
 
 CLEAN = "y,x,town\n1.5,10,Köln\n-2.25,,Bonn\n3.0,1200,Köln\n"
 EXPECTED = pd.DataFrame(
@@ -25,7 +31,7 @@ def read(tmp_path):
         path = tmp_path / "data"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         wanted = Wanted(columns or (), kinds or {}, others=columns is None)
-        return read_table(str(path), ReadOptions(**options), wanted)
+        return read_table(str(path), ReadOptions(**options), wanted).reset_index(drop=True)
 
     return read
 
@@ -94,7 +100,7 @@ def test_ambiguity_names_the_flag_that_settles_it(read, content, message, option
         ("y,x\n1,2\n1,2,3\n4,5\n", "Row 3 has 3 cells"),
         ("y,x\n1,2\n1\n4,5\n", "Row 3 has 1 cell"),
         ("y,y\n1,2\n", "2 columns named 'y'"),
-        ('y,x\n1,"a\n2,b\n', "Line 2 has a quote"),
+        ('y,x\n1,"a\n2,b\n', "Row 2 has a quote"),
         ("y;x\n1.5;1\n2.5;1\n2,5;2\n", "row 4.*decimal mark"),
         ("y\n1.5 kg\n2.5 kg\n", "not a plain number"),
         ("y\n5%\n0.2\n", "one unit"),
@@ -103,6 +109,10 @@ def test_ambiguity_names_the_flag_that_settles_it(read, content, message, option
         ("y\n2024-02-03\nsoon\n", "not a date"),
         ("y\n2024-02-03 10:00Z\n2024-02-03 11:00\n", "time zone"),
         ("g,y\na,1\na Total,1\nb,2\n", "totals"),
+        ("y\n2024-02-03\ntoday\n2024-02-04\n", "'today' is not a date"),
+        ("y\n01.01.20\n01.02.20\n13.13.20\n", "not a valid date"),
+        ("y\n2024-02-03 24:01\n", "not a valid date or time"),
+        (b"\xd0\xcf\x11\xe0broken", "not a readable workbook"),
         (b"PK\x03\x04broken", "xlsx"),
         (b"PAR1\x15broken", "Parquet"),
     ],
@@ -111,6 +121,7 @@ def test_refusals_name_the_cause_in_one_line(read, content, message):
     with pytest.raises(QAMError, match=message) as caught:
         read(content)
     assert "\n" not in str(caught.value)
+    assert "data: " in str(caught.value)
 
 
 @pytest.mark.parametrize(
@@ -124,6 +135,8 @@ def test_refusals_name_the_cause_in_one_line(read, content, message):
         (["TRUE", "false"], [True, False]),
         (["None", "Mild"], ["None", "Mild"]),
         (["9:30", "1:15 PM"], [datetime.time(9, 30), datetime.time(13, 15)]),
+        (["18.00.00", "9.30.15"], [datetime.time(18), datetime.time(9, 30, 15)]),
+        (["2024-02-29 24:00", "1 March 2024 0:00"], [pd.Timestamp("2024-03-01")] * 2),
         (["36:00:00", "1 days 01:00:00"], [pd.Timedelta(hours=36), pd.Timedelta(hours=25)]),
         (["5 March 2024", "Mar 5th, 2024", "05-Mar-24"], [pd.Timestamp("2024-03-05")] * 3),
         (["3/25/2024 1:05 PM", "2024-03-25T13:05"], [pd.Timestamp("2024-03-25 13:05")] * 2),
@@ -160,7 +173,8 @@ def test_kinds_from_a_model(read):
 
 def test_standard_input(monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(CLEAN.encode("utf-16"))))
-    pd.testing.assert_frame_equal(read_table("-", ReadOptions(), Wanted(others=True)), EXPECTED)
+    found = read_table("-", ReadOptions(), Wanted(others=True))
+    pd.testing.assert_frame_equal(found, EXPECTED.set_axis([2, 3, 4]))
 
 
 def test_workbook(read):
@@ -187,7 +201,7 @@ def test_parquet(read):
 
 
 @pytest.mark.parametrize(
-    ("module", "content"), [("openpyxl", b"PK\x03\x04"), ("pyarrow", b"PAR1\x15")]
+    ("module", "content"), [("python_calamine", b"PK\x03\x04"), ("pyarrow", b"PAR1\x15")]
 )
 def test_absent_extra(read, monkeypatch, module, content):
     monkeypatch.setitem(sys.modules, module, None)
@@ -287,3 +301,111 @@ def test_a_stray_word_far_down_is_found(read):
     with pytest.raises(QAMError, match="row 502: 'oops'"):
         read("y,x\n" + "1.5,1\n" * 500 + "oops,2\n")
     assert read("y;x\n" + "1,5;1\n" * 500 + "1.200;2\n")["y"].iloc[-1] == 1200
+
+
+@pytest.mark.parametrize("end", ["24:00", "24:00:00", "24.00.00"])
+def test_an_hour_that_ends_at_24_is_the_last_of_its_day(read, end):
+    column = read_column("y", read(f"y\n0:00\n23:30\n{end}\n")["y"])
+    assert (column.kind, column.values.tolist()) == ("time", [0, 23.5, 24])
+
+
+@pytest.mark.parametrize(
+    "cell", ['"late, cold;"', '"' + "long; " * 40_000 + '"', '"a\rb"', '"a;""b"'], ids=len
+)
+@pytest.mark.parametrize("row", [0, 29_999])
+def test_no_valid_cell_upsets_the_csv_module(read, cell, row):
+    csv.field_size_limit(131_072)  # its default
+    lines = [f"{j},{cell if j == row else 'ok'}\n" for j in range(30_000)]
+    assert read("y,note\n" + "".join(lines), ["y"])["y"].tolist() == list(range(30_000))
+
+
+def rewritten(content, *changes):
+    source, stream = zipfile.ZipFile(io.BytesIO(content)), io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as target:
+        for name in source.namelist():
+            target.writestr(
+                name, reduce(lambda xml, c: xml.replace(*c), changes, source.read(name))
+            )
+    return stream.getvalue()
+
+
+def formatted(values, form):
+    book = pytest.importorskip("xlsxwriter").Workbook(stream := io.BytesIO())
+    sheet = book.add_worksheet()
+    sheet.write(0, 0, "y")
+    sheet.write_column(1, 0, values, book.add_format({"num_format": form}))
+    book.close()
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    "form", [14, 27, 31, 36, 55, 58, 'yyyy"年"m"月"d"日"', '[$-411]ggge"年"m"月"']
+)
+def test_a_serial_with_a_date_format_is_a_date(read, form):
+    days = ["2024-01-01", "2024-01-01 12:00", "1899-12-29", "1872-08-12 18:00"]
+    found = read(formatted([45292, 45292.5, -1, -10_000.25], form))["y"]
+    assert found.tolist() == list(map(pd.Timestamp, days))
+
+
+def test_a_workbooks_hours_may_end_at_24(read):
+    column = read_column("y", read(formatted([1 / 24, 0.5, 1], "h:mm"))["y"])
+    assert (column.kind, column.values.tolist()) == ("time", [1, 12, 24])
+
+
+@pytest.mark.parametrize("is_strict", [False, True])
+def test_a_workbooks_errors_are_missing_and_its_escapes_are_read(read, is_strict):
+    rows = [["g", "y", "f"], ["a_x000D_", 1, "=1"], ["#REF!", "#DIV/0!"], ["_x005F_x000D_", 3]]
+    old, new = b"http://schemas.openxmlformats.org/", b"http://purl.oclc.org/ooxml/"
+    names = ((b"spreadsheetml/", b"main"), (b"officeDocument/", b"relationships"))
+    strict = [(old + a + b"2006/" + b, new + a + b) for a, b in names]
+    content = rewritten(workbook(Data=rows), *strict * is_strict)
+    frame = read(content, ["g", "y"])
+    np.testing.assert_equal(
+        [frame.g.tolist(), frame.y.tolist()], [["a", np.nan, "_x000D_"], [1, np.nan, 3]]
+    )
+    with pytest.raises(QAMError, match="'f', row 2 is a formula"):
+        read(content)
+
+
+def test_a_last_row_of_formulas_with_no_results_is_not_lost(read):
+    with pytest.raises(QAMError, match="'y', row 4 is a formula"):
+        read(workbook(Data=[["y"], [1], [2], ["=1+2"]]))
+
+
+@pytest.mark.parametrize("has_arrow_schema", [True, False])
+def test_parquet_keeps_the_meaning_that_pandas_gave_it(read, has_arrow_schema):
+    written = pd.DataFrame(
+        {
+            "size": pd.Categorical(["L", None, "M"], ["S", "M", "L"], ordered=True),
+            "label": pd.Categorical(["a", "b", "a"], ["b", "a"]),
+            "month": pd.PeriodIndex(["2020-01", None, "2021-07"], freq="M"),
+            "wait": pd.to_timedelta([1, None, 30], unit="h"),
+            "t": pd.date_range("2020-01-01", periods=3, tz="Asia/Tokyo"),
+        }
+    )
+    table = pa.table(written)
+    with pq.ParquetWriter(
+        stream := io.BytesIO(), table.schema, store_schema=has_arrow_schema
+    ) as file:
+        file.write_table(table, row_group_size=2)
+        file.add_key_value_metadata({"pandas": table.schema.metadata[b"pandas"].decode()})
+    found = read(stream.getvalue())
+    pd.testing.assert_frame_equal(found.drop(columns="t"), written.drop(columns="t"))
+    assert list(map(str, found.t)) == list(map(str, written.t))
+
+
+def test_an_order_that_parquet_did_not_store_is_not_invented(read):
+    written = pd.DataFrame({"y": pd.Categorical(list("LSM"), list("SML"), ordered=True)})
+    with pytest.warns(QAMWarning, match="order of the levels of 'y'"):
+        assert read(written.to_parquet(use_dictionary=False))["y"].dtype != "category"
+
+
+def test_sparks_far_dates_and_uuids(read):
+    days = [datetime.datetime(9999, 12, 31), datetime.datetime(1, 1, 1), None]
+    ids = [uuid.UUID(int=1), None, uuid.UUID(int=2**127)]
+    table = pa.table({"t": days, "id": pa.array([one and one.bytes for one in ids], pa.uuid())})
+    pq.write_table(table, stream := io.BytesIO(), flavor="spark", store_schema=False)
+    found = read(stream.getvalue())
+    assert found.t.tolist()[:2] == days[:2]
+    for column in (found.id, pd.Series(ids)):
+        assert read_column("id", column).values.categories.tolist() == [str(ids[0]), str(ids[2])]

@@ -3,6 +3,7 @@
 import datetime
 import re
 import warnings
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import compress
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from qam._cli.reading.cells import Cells
 from qam._cli.reading.options import DATE_ORDERS
+from qam._dates import READ_FROM_THE_CLOCK
 
 MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -32,7 +34,7 @@ DATE = re.compile(
     re.IGNORECASE,
 )
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:([T ])\d\d:\d\d(:\d\d)?(\.\d+)?(Z|\+00:00)?)?")
-TIME = re.compile(CLOCK, re.IGNORECASE)
+TIME = re.compile(rf"{CLOCK}|\d\d?\.\d\d\.\d\d", re.IGNORECASE)
 DURATION = re.compile(
     r"-?\d+ days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?|-?\d+:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?"
     r"|P(?=.*\d)(?:\d+D)?(?:T(?:\d+H)?(?:\d+M)?(?:\d+S)?)?"
@@ -41,9 +43,29 @@ DURATION = re.compile(
 CENTURY_PIVOT = 69
 
 
+class _EndOfDay(datetime.time):
+    """24:00, which ends a day's last hour. It is not the 00:00 that starts the first."""
+
+    hour = 24
+
+    def __str__(self) -> str:
+        return "24:00:00"
+
+
+def are_dotted_times(texts: Sequence[str]) -> bool:
+    """18.00.00 has the form of a date. A column of dates, even with typing errors, is mostly valid ones."""
+    if not all(map(parse_time, texts)):
+        return False
+    return all(
+        2 * sum(bool(_iso_day(text, order)) for text in texts) <= len(texts)
+        for order in DATE_ORDERS
+    )
+
+
 def plain_dates(column: pd.Series) -> pd.Series | None:
     """By pandas, if every cell has the ISO form of the first."""
-    if not (first := _PLAIN_ISO.fullmatch(column.iloc[0])):
+    first = _PLAIN_ISO.fullmatch(column.iloc[0])
+    if not first or column.isin(READ_FROM_THE_CLOCK).any():
         return None
     parts = (f"{first[1]}%H:%M", ":%S", ".%f", "%z")
     form = "%Y-%m-%d" + "".join(compress(parts, first.groups()))
@@ -62,10 +84,12 @@ def parse_dates(cells: Cells, order: str | None) -> list[datetime.datetime]:
     for text, (day, clock, zone) in parts.items():
         if has_zones and not zone:
             raise cells.refuse(text, "has no time zone, but other cells do. Give all or none one.")
-        spelled = f"{days[day]}T{parse_time(clock or '0:00')}{'Z' if zone.isalpha() else zone}"
+        time = parse_time(clock or "0:00")
+        is_late = isinstance(time, _EndOfDay)
+        spelled = f"{days[day]}T{'00:00' if is_late else time}{'Z' if zone.isalpha() else zone}"
         try:
-            stamps.append(datetime.datetime.fromisoformat(spelled))
-        except ValueError:
+            stamps.append(datetime.datetime.fromisoformat(spelled) + datetime.timedelta(is_late))
+        except (ValueError, OverflowError):
             raise cells.refuse(text, "is not a valid date or time.") from None
     return stamps
 
@@ -80,6 +104,8 @@ def parse_time(text: str) -> datetime.time | None:
         if hours > 12:
             return None
         hours = hours % 12 + (12 if half_day[0] == "p" else 0)
+    if hours == 24 and not int(minute + second + fraction):
+        return _EndOfDay()
     try:
         return datetime.time(hours, int(minute), int(second), int(fraction[:6].ljust(6, "0")))
     except ValueError:

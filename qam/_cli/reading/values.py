@@ -19,6 +19,7 @@ def _in_any_case(words: str) -> set[str]:
 
 _MISSING = _in_any_case("N/A #N/A #NV n.a. <NA> NULL (null) NaN") | {"", "NA", "NaT", "\\N"}
 _MISSING -= {"Nan"}  # a name
+_MISSING |= {"#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
 # Among labels these may be labels themselves.
 MISSING_AMONG_VALUES = _MISSING | _in_any_case("na -nan none nil missing - -- – — . .. ... ?")
 _BOOLEANS = {
@@ -74,6 +75,8 @@ def convert(
                 refuse_bands(values)
             return values.spread(parse_numbers(values, options.decimal, clues))
         if odd is None and name == "date":
+            if kind is None and dates.are_dotted_times(values.texts):
+                continue
             return values.spread(dates.parse_dates(values, options.date_order))
         if odd is None:
             return values.spread(list(map(read, values.texts)))
