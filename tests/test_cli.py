@@ -2,9 +2,11 @@ import io
 import subprocess
 import sys
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import qam
@@ -165,3 +167,46 @@ def test_a_stored_number_finds_its_level_as_written(trained_on, given, run):
 )
 def test_parquet_gives_the_model_the_kind_that_it_expects(trained_on, given, run):
     predicts_each_group(run, trained_on, given)
+
+
+@pytest.mark.parametrize("columns", [["x"], ["x", "g"]])
+@pytest.mark.parametrize("gaps", [[1], [0, 2, 3], [0, 1, 2, 3]])
+@pytest.mark.parametrize("name", ["pandas.csv", "polars.csv", "new.parquet", "new.xlsx"])
+def test_predict_writes_a_row_for_each_that_it_was_given(name, gaps, columns, run, data):
+    new = pd.concat([data[columns][:4].drop(gaps).reindex(range(4)), data[columns][4:5]])
+    new = new if name == "new.xlsx" else new[:4]  # a workbook stores no empty row at its end
+    {
+        "pandas.csv": lambda: new.to_csv(name, index=False),
+        "polars.csv": lambda: pl.from_pandas(new).write_csv(name),
+        "new.parquet": lambda: new.to_parquet(name),
+        "new.xlsx": lambda: new.to_excel(name, index=False),
+    }[name]()
+    (fit := qam.fit("y ~ " + " + ".join(columns), data)).save("m.qam")
+    status, out, _ = run("predict", "m.qam", name)
+    assert status == 0
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["0.5"], fit.predict(new))
+
+
+@pytest.mark.parametrize(
+    ("cell", "words"),
+    [
+        ("oops", "not a number"),
+        ("-1", "log(x) is not a number"),
+        ('"1', "has a quote"),
+        ("1,2", "3 cells"),
+    ],
+)
+def test_every_message_counts_rows_as_a_spreadsheet_does(cell, words, run):
+    rows = [f"{j},{cell if j == 9 else j}" for j in range(1, 40)]
+    Path("t.csv").write_text('"A title on\ntwo lines"\n\ny,x\n\n' + "\n".join(rows))
+    status, _, said = run("fit", "y ~ log(x)", "t.csv")
+    assert status == 1 and words in said and "row 13" in said.lower()
+
+
+@pytest.mark.parametrize("twin", ["NEW YORK", "New  York", "NewYork"])
+def test_labels_that_differ_only_in_case_or_spaces_get_a_warning(twin, run, data):
+    data.assign(g=data.g.map({"a": "New York", "b": twin, "c": "Rome"})).to_csv(
+        "t.csv", index=False
+    )
+    status, _, said = run("fit", FORMULA, "t.csv")
+    assert status == 0 and "g has labels that differ only in case or spaces" in said

@@ -22,6 +22,7 @@ _ROWS_TO_TIE, _UNTIED = 30, 0.8  # rows, and the share of them that are distinct
 _FEW_ROWS = 5  # beyond τ
 _UNSETTLED = "did not converge, so it may be inaccurate; a smaller k or fewer terms may help."
 _FEW_LEVELS = 12
+_MOST_TYPED = 20_000  # levels in which to look for typing errors
 _LONGEST_CYCLE = 2000  # steps; in a longer one, the step that is lost does not show
 
 
@@ -168,7 +169,7 @@ def _crowded(found: QuantileFit) -> tuple[str, ...]:
 
 
 def traps(training: Training) -> list[str]:
-    finders = _misplaced_exposures, _closed_cycles, _undone_shapes, _numbers_as_text
+    finders = _misplaced_exposures, _closed_cycles, _undone_shapes, _numbers_as_text, _twin_labels
     return [message for find in finders for message in find(training)]
 
 
@@ -229,6 +230,18 @@ def _numbers_as_text(training: Training) -> Iterator[str]:
                 f"{name} is text that spells numbers, such as {first[0]!r}, so it is a factor. For a "
                 f"number, write as.numeric({name})."
             )
+
+
+def _twin_labels(training: Training) -> Iterator[str]:
+    for name, variable in training.schema.variables.items():
+        first: dict[str, str] = {}
+        for level in (level for level in variable.levels[:_MOST_TYPED] if isinstance(level, str)):
+            if (twin := first.setdefault("".join(level.split()).casefold(), level)) != level:
+                yield (
+                    f"{name} has labels that differ only in case or spaces, such as {twin!r} and "
+                    f"{level!r}. They count as different; if they are the same, spell them alike."
+                )
+                break
 
 
 def suggestion_to_count(training: Training) -> list[str]:
