@@ -64,7 +64,8 @@ def test_a_difference_of_quantiles_has_the_error_that_it_states(exact):
             runs.append([np.mean((band.estimate - truth) ** 2), np.mean(band.se**2)])
     for runs in found.values():
         errors, stated = np.sqrt(np.mean(runs, axis=0))
-        assert 0.7 < errors / stated < 1.3
+        # The default's band also allows for a change of shape, which this truth does not have.
+        assert (0.7 if exact else 0.6) < errors / stated < 1.3
 
 
 def test_differences_of_quantiles_survive_saving_and_many_levels(tmp_path):
