@@ -329,8 +329,8 @@ def rewritten(content, *changes):
     return stream.getvalue()
 
 
-def formatted(values, form):
-    book = pytest.importorskip("xlsxwriter").Workbook(stream := io.BytesIO())
+def formatted(values, form, **options):
+    book = pytest.importorskip("xlsxwriter").Workbook(stream := io.BytesIO(), options)
     sheet = book.add_worksheet()
     sheet.write(0, 0, "y")
     sheet.write_column(1, 0, values, book.add_format({"num_format": form}))
@@ -345,6 +345,8 @@ def test_a_serial_with_a_date_format_is_a_date(read, form):
     days = ["2024-01-01", "2024-01-01 12:00", "1899-12-29", "1872-08-12 18:00"]
     found = read(formatted([45292, 45292.5, -1, -10_000.25], form))["y"]
     assert found.tolist() == list(map(pd.Timestamp, days))
+    on_a_mac = read(formatted([2, -5], form, date_1904=True))["y"]
+    assert on_a_mac.tolist() == [pd.Timestamp("1904-01-03"), pd.Timestamp("1903-12-27")]
 
 
 def test_a_workbooks_hours_may_end_at_24(read):

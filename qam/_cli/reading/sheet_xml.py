@@ -12,15 +12,16 @@ from typing import Any
 from xml.etree import ElementTree
 
 UNCALCULATED = "#UNCALCULATED!"
-_DAY_ZERO = datetime.datetime(1899, 12, 30)
 
 
 def mend_from_xml(rows: list[list[Any]], content: bytes, title: str) -> None:
-    """calamine reads errors and uncalculated formulas as empty, and a date before 1900 as midnight."""
+    """calamine reads errors and uncalculated formulas as empty, and a date before day 0 as midnight."""
     xml, book = _xml_of(content, title)
     has_times = any(datetime.time in map(type, row) for row in rows)
     if not (re.search(rb'<(\w+:)?f[ >]| t="e"', xml) or (has_times and b"v>-" in xml)):
         return
+    is_1904 = re.search(rb'date1904="(1|true)"', book)
+    day_zero = datetime.datetime(1904, 1, 1) if is_1904 else datetime.datetime(1899, 12, 30)
     # A program that cannot calculate writes no result, or writes 0 and asks for a calculation.
     asks, calculated, doubtful = re.search(rb'fullCalcOnLoad="(1|true)"', book), set(), []
     for i, j, cell in _cells_in(xml):
@@ -32,7 +33,7 @@ def mend_from_xml(rows: list[list[Any]], content: bytes, title: str) -> None:
         if cell.get("t") == "e" and value:
             rows[i][j] = "#N/A"
         if value.startswith("-") and isinstance(rows[i][j], datetime.time):
-            rows[i][j] = _DAY_ZERO + datetime.timedelta(seconds=round(float(value) * 86_400))
+            rows[i][j] = day_zero + datetime.timedelta(seconds=round(float(value) * 86_400))
     if lacking := [(i, j) for i, j, is_empty in doubtful if is_empty or j not in calculated]:
         height, width = (1 + max(places) for places in zip(*lacking, strict=True))
         width = max(width, *map(len, rows))
