@@ -1,6 +1,7 @@
 """A folder of Parquet files gives what pyarrow.dataset gives, and says what it leaves out."""
 
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +35,7 @@ def read(location="h", **options):
 
 
 def test_the_files_are_those_that_pyarrow_reads():
-    names = "h/a.parquet h/000000_0 h/c.parquet.gzip h/in/d.pq o/e h/_tmp/f.parquet h/.g.parquet"
+    names = "h/a.parquet h/000000_0 h/c.parquet.gzip h/in/d.pq o/e h/.g.parquet"
     write({name: {"x": [j, j]} for j, name in enumerate(names.split())})
     Path("h/linked").symlink_to("../o")
     Path("h/_SUCCESS").touch()
@@ -47,9 +48,12 @@ def test_the_files_are_those_that_pyarrow_reads():
 def test_whatever_is_left_out_is_named():
     write({"h/a.parquet": {"x": [1], "y": [2]}, "h/b.parquet": {"y": [3]}})
     Path("h/notes.txt").write_text("x,y")
+    write({"h/_old/c.parquet": {"x": [1]}})
     with pytest.warns(qam.QAMWarning) as said:
         assert read().x.isna().tolist() == [False, True]
-    assert "not Parquet files" in str(said[0].message) and "notes.txt" in str(said[0].message)
+    assert "not Parquet files" in str(said[0].message) and re.search(
+        "_old.*notes.txt", str(said[0].message)
+    )
     assert "'x' is missing" in str(said[1].message) and "b.parquet" in str(said[1].message)
     Path("h/unmounted").symlink_to("nowhere")
     with pytest.raises(qam.QAMError, match="unmounted"):
@@ -74,6 +78,14 @@ DAY = pd.Timestamp("2024-01-01")
 def test_a_column_has_one_type_in_all_files(first, second, wanted):
     write({"h/a.parquet": {"x": first}, "h/b.parquet": {"x": second}})
     assert read().x.dropna().tolist() == wanted
+
+
+def test_types_that_would_change_a_value_are_not_forced():
+    write({"h/a.parquet": {"x": [7]}, "h/b.parquet": {"x": ["007"]}})
+    assert read(factor=("x",)).x.tolist() == ["7", "007"]
+    write({"h/a.parquet": {"x": [DAY]}, "h/b.parquet": {"x": [DAY.tz_localize("Asia/Tokyo")]}})
+    with pytest.raises(qam.QAMError, match=r"zone in .*b\.parquet, and none in .*a\.parquet"):
+        read()
 
 
 @pytest.mark.parametrize(

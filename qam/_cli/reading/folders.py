@@ -67,6 +67,9 @@ def _data_files(system: Any, root: str) -> list[_File]:
     tops = system.glob(root) if "*" in root else system.ls(root, detail=False)
     files, others, base = [], [], len(re.sub(r"[^/]*\*.*", "", root))
     for path in sorted(_below(system, tops), key=_in_natural_order):
+        if posixpath.basename(path).startswith("_"):
+            others += [path] * bool(_NAMED_PARQUET.search(path[base:]) or system.isdir(path))
+            continue
         with system.open(path) as stream, naming(path):
             if stream.read(4) != b"PAR1" and not _NAMED_PARQUET.search(posixpath.basename(path)):
                 others.append(path)
@@ -76,7 +79,9 @@ def _data_files(system: Any, root: str) -> list[_File]:
                 sizes = [file.metadata.row_group(j).num_rows for j in range(file.num_row_groups)]
                 files += [_File(path, types_in(file), keys, sizes)] * any(sizes)
     if files and others:
-        warn(f"Left out, because they are not Parquet files: {_some(others)}.")
+        warn(
+            f"Left out, because they are not Parquet files or their names start with _: {_some(others)}."
+        )
     return files
 
 
@@ -86,10 +91,10 @@ def _in_natural_order(path: str) -> str:
 
 
 def _below(system: Any, paths: Sequence[str], above: tuple[str, ...] = ()) -> Iterator[str]:
-    """Links are followed, but not round a loop. A name that starts with . or _ holds no data."""
-    for path in (p for p in paths if not posixpath.basename(p.rstrip("/")).startswith((".", "_"))):
+    """Links are followed, but not round a loop. A folder whose name starts with _ is not entered."""
+    for path in (p for p in paths if not posixpath.basename(p.rstrip("/")).startswith(".")):
         seen = (*above, os.path.realpath(posixpath.dirname(path)))
-        if not system.isdir(path):
+        if not system.isdir(path) or posixpath.basename(path).startswith("_"):
             yield path
         elif os.path.realpath(path) not in seen:
             yield from _below(system, system.ls(path, detail=False), seen)
@@ -108,8 +113,13 @@ def _column(name: str, files: Sequence[_File], has_kind: bool) -> _Column:
     is_whole = all(re.fullmatch(r"-?[0-9]+", text) for text in texts)
     is_whole = is_whole and len(set(map(int, texts))) == len(texts)
     is_whole = is_whole and (not has_kind or all(str(int(text)) == text for text in texts))
-    types = [_of_values(file.types[name]) for file in files if name in file.types]
-    return _Column(name, _common(types) if types else None, is_whole)
+    types = {file.path: _of_values(file.types[name]) for file in files if name in file.types}
+    is_zoned = {bool(kind.tz): path for path, kind in types.items() if hasattr(kind, "tz")}
+    if len(is_zoned) > 1:
+        raise QAMError(
+            f"Column {name!r} has a time zone in {is_zoned[True]}, and none in {is_zoned[False]}."
+        )
+    return _Column(name, _common(list(types.values()), has_kind) if types else None, is_whole)
 
 
 def _key(file: _File, name: str) -> str | None:
@@ -123,14 +133,19 @@ def _of_values(kind: Any) -> Any:
     return pa.string() if str(kind) in ("large_string", "string_view") else kind
 
 
-def _common(types: Sequence[Any]) -> Any:
-    """The type that holds them all; or else the first, unless it would lose times of day or numbers."""
+def _common(types: Sequence[Any], has_kind: bool) -> Any:
+    """The type that holds them all; or else the first, unless it would lose times of day or numbers.
+
+    A column that will be read as some kind anyway stays text, if any file has it so.
+    """
     import pyarrow as pa
 
     try:
         schemas = [pa.schema([("", kind)]) for kind in dict.fromkeys(types)]
         return pa.unify_schemas(schemas, promote_options="permissive").types[0]
     except pa.ArrowException:
+        if has_kind and pa.string() in types:
+            return pa.string()
         return max(types, key=lambda t: (pa.types.is_timestamp(t), str(t) not in ("null", "bool")))
 
 
