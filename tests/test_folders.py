@@ -166,3 +166,10 @@ def test_folders_named_for_a_value_are_a_factor(data, capsys):
     data.assign(year=2020 + np.arange(len(data)) % 3).to_parquet("h", partition_cols=["year"])
     assert main(["fit", "y ~ x + year", "h"]) == 0
     assert "year[T.2022]" in capsys.readouterr().out
+
+
+def test_a_key_can_be_the_time(data):
+    d = data.assign(year=2000 + np.arange(len(data)) // 10).eval("y = y + sin(year / 2)")
+    d.to_parquet("h", partition_cols=["year"])
+    assert main(["fit", "y ~ x", "h", "--time", "year", "--save", "m"]) == 0
+    np.testing.assert_allclose(qam.load("m").bse, qam.fit("y ~ x", d, time="year").bse, rtol=0.01)

@@ -216,6 +216,9 @@ def survey(request: Request, data: Any) -> Surveyed:
         raise QAMError("No usable rows: every row has a missing value or a weight of zero.")
     if grouping.cluster is None and grouping.time is not None:
         _check_sorted(found.periods, grouping.time)
+        between = ({"time": np.array([a[1], b[0]])} for a, b in pairwise(sorted(found.periods)))
+        spacings = (Spacing.of(times, np.zeros(2)) for times in between)
+        found = replace(found, spacing=sum(spacings, found.spacing))
     if grouping.sampling:
         request = replace(request, weight_factor=kish_factor(*found.weights))
     sample = request.read(found.frame)
