@@ -1,12 +1,14 @@
 """Numbers and lists as a sentence has them, and users' text made safe for a spreadsheet."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 
 _FORMULA_START = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
 _NEGATIVE_NUMBER = re.compile(r"-(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 # Semicolons and tabs too, because some spreadsheets split on them.
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
+_MOST_TYPED = 20_000  # labels in which to look for typing errors
 
 
 def csv_field(value: object) -> str:
@@ -31,3 +33,15 @@ def rounded(value: float, digits: int = 3) -> str:
 
 def listed(items: Sequence[str], word: str = "and") -> str:
     return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def twin_labels(name: str, labels: Iterable[object]) -> Iterator[str]:
+    """A warning, if two of these differ only in case or spaces."""
+    first: dict[str, str] = {}
+    for label in (label for label in islice(labels, _MOST_TYPED) if isinstance(label, str)):
+        if (twin := first.setdefault("".join(label.split()).casefold(), label)) != label:
+            yield (
+                f"{name} has labels that differ only in case or spaces, such as {twin!r} and "
+                f"{label!r}. They count as different; if they are the same, spell them alike."
+            )
+            return

@@ -208,5 +208,6 @@ def test_labels_that_differ_only_in_case_or_spaces_get_a_warning(twin, run, data
     data.assign(g=data.g.map({"a": "New York", "b": twin, "c": "Rome"})).to_csv(
         "t.csv", index=False
     )
-    status, _, said = run("fit", FORMULA, "t.csv")
-    assert status == 0 and "g has labels that differ only in case or spaces" in said
+    for arguments in ([FORMULA, "t.csv"], ["y ~ x", "t.csv", "--cluster", "g"]):
+        status, _, said = run("fit", *arguments)
+        assert status == 0 and "differ only in case or spaces" in said and repr(twin) in said

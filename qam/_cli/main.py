@@ -121,7 +121,7 @@ def _bound(text: str) -> float | None:
 
 
 def _one_line(message: object) -> str:
-    return " ".join(str(message).split())
+    return " ".join(map(str.strip, str(message).splitlines()))
 
 
 def _say(kind: str, message: object) -> None:

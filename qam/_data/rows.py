@@ -27,6 +27,7 @@ from qam._formula.formula import Formula, read_formula
 from qam._formula.functions import Functions
 from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import Chain, Node, display
+from qam._text import twin_labels
 
 SAMPLE_ROWS = 100_000  # that lead the search, if there are very many
 
@@ -129,7 +130,8 @@ class TableRows:
 def _not_numeric(variable: Variable, where: object) -> QAMError:
     return QAMError(
         f"{where} needs numbers, but {variable.name} holds text or levels, such as "
-        f"{example(variable.levels)!r}. Text that holds dates can go in as.Date()."
+        f"{example(variable.levels)!r}. Labels that spell numbers can go in as.numeric(), and "
+        "dates in as.Date()."
     )
 
 
@@ -290,6 +292,8 @@ def _clusters(series: pd.Series) -> Column:
         hashes = pd.util.hash_pandas_object(series, index=False).to_numpy()
     except TypeError:
         raise QAMError(f"cluster must hold labels, not {series.iloc[0]!r:.40}.") from None
+    for message in twin_labels("cluster", series.unique() if series.dtype.kind == "O" else ()):
+        warn(message)
     return Column("label", hashes, series.isna().to_numpy())
 
 

@@ -15,14 +15,13 @@ from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import Call, Node, display
 from qam._response.training import Training
 from qam._terms.model_matrix import ModelMatrix
-from qam._text import listed
+from qam._text import listed, twin_labels
 
 _USUAL_WEIGHT = 0.25
 _ROWS_TO_TIE, _UNTIED = 30, 0.8  # rows, and the share of them that are distinct
 _FEW_ROWS = 5  # beyond τ
 _UNSETTLED = "did not converge, so it may be inaccurate; a smaller k or fewer terms may help."
 _FEW_LEVELS = 12
-_MOST_TYPED = 20_000  # levels in which to look for typing errors
 _LONGEST_CYCLE = 2000  # steps; in a longer one, the step that is lost does not show
 
 
@@ -234,14 +233,7 @@ def _numbers_as_text(training: Training) -> Iterator[str]:
 
 def _twin_labels(training: Training) -> Iterator[str]:
     for name, variable in training.schema.variables.items():
-        first: dict[str, str] = {}
-        for level in (level for level in variable.levels[:_MOST_TYPED] if isinstance(level, str)):
-            if (twin := first.setdefault("".join(level.split()).casefold(), level)) != level:
-                yield (
-                    f"{name} has labels that differ only in case or spaces, such as {twin!r} and "
-                    f"{level!r}. They count as different; if they are the same, spell them alike."
-                )
-                break
+        yield from twin_labels(name, variable.levels)
 
 
 def suggestion_to_count(training: Training) -> list[str]:
