@@ -105,3 +105,9 @@ def test_surv_with_no_event_or_an_event_of_labels(data):
         qam.fit("Surv(y, s) ~ x", data.assign(s=np.where(data.w < 0.8, "dead", "alive")))
     with pytest.raises(qam.QAMError, match="late entry"):
         qam.fit("Surv(x, y, event=w) ~ z", data)
+
+
+def test_interaction_and_the_names_of_rs_packages(data):
+    d = data.assign(h=np.where(data.w > 0.5, 2.0, 1.0))
+    names = qam.fit("survival::Surv(y) ~ base::interaction(g, h)", d).params.index[1:]
+    assert [name.partition("[T.")[2] for name in names] == ["b.1]", "c.1]", "a.2]", "b.2]", "c.2]"]

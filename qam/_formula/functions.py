@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import reduce
 from numbers import Integral
 from typing import Any
 
@@ -171,11 +172,22 @@ def _colon(left: Any, right: Any) -> Any:
         isinstance(x, pd.Categorical) or np.asarray(x).dtype.kind in "bU" for x in (left, right)
     ):
         raise QAMError("here a:b joins two factors; write factor(a):b, or a * b for a product")
+    return _pairs(left, right, "{0}:{1}".format)
+
+
+def _interaction(*factors: Any, sep: str = ".", drop: bool = True) -> pd.Categorical:
+    """The first varies fastest, as in R. A level with no rows is always dropped."""
+    return reduce(
+        lambda fast, slow: _pairs(slow, fast, lambda b, a: f"{a}{sep}{b}"), map(_factor, factors)
+    )
+
+
+def _pairs(left: Any, right: Any, label: Callable[[Any, Any], str]) -> pd.Categorical:
     slow, fast = _factor(left), _factor(right)
     count = len(fast.categories)
     pairs, codes = np.unique(slow.codes.astype(np.int64) * count + fast.codes, return_inverse=True)
-    labels = zip(slow.categories[pairs // count], fast.categories[pairs % count], strict=True)
-    return pd.Categorical.from_codes(codes, [f"{a}:{b}" for a, b in labels])
+    labels = map(label, slow.categories[pairs // count], fast.categories[pairs % count])
+    return pd.Categorical.from_codes(codes, list(labels))
 
 
 _UNARY = {
@@ -205,6 +217,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "C": _contrasts,
     "Treatment": lambda reference=None: reference,
     "relevel": _relevel,
+    "interaction": _interaction,
     "as.numeric": _as_number,
     "as.Date": _as_date,
 }

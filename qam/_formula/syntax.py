@@ -83,7 +83,7 @@ _KEYWORDS = {"TRUE": True, "FALSE": False, "True": True, "False": False, "NULL":
 _TOKEN = re.compile(
     rf"""\s*(?:
         (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?
-      | (?P<name>{_NAME})
+      | (?:(?:base|stats|splines|survival|mgcv|quantreg)::)?(?P<name>{_NAME})
       | (?P<quoted>`(?:[^`\\]|\\.)+`)
       | (?P<text>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")
       | (?P<operator>\*\*|%in%|%%|%/%|[<>=!]=|[-+*/^:~(),=<>&|!\[\]])
