@@ -8,7 +8,7 @@ from scipy.linalg import blas, lapack
 from qam._jit import CUBE, OUT_CUBE, kernel
 from qam._linalg.arrowhead import Symmetric, as_dense
 
-_SMALL = 128
+_SMALL = 64  # columns: with more, a triangle is inverted faster by halves
 
 
 class Cholesky:
@@ -27,8 +27,9 @@ class Cholesky:
             if inflation > 1e-6:  # an entry that is all rounding needs the rounding of the largest
                 total += 1e-15 * np.abs(matrix.diagonal()).max()
             work.flat[:: len(work) + 1] = total * (1 + inflation) if inflation else total
-            if (lower := _lower(work)) is not None:
-                self.lower = lower
+            upper, failed = lapack.dpotrf(work.T, overwrite_a=True) if len(work) else (work, 0)
+            if not failed:
+                self.lower = upper.T
                 return
         raise np.linalg.LinAlgError("the Hessian is not a positive semidefinite matrix")
 
@@ -49,7 +50,7 @@ class Cholesky:
     @cached_property
     def inverse_root(self) -> np.ndarray:
         """R with R'R = P."""
-        return lapack.dtrtri(self.lower.T)[0].T if self.lower.size else self.lower
+        return _inverted(self.lower.T).T if self.lower.size else self.lower
 
     @cached_property
     def inverse_diagonal(self) -> np.ndarray:
@@ -89,15 +90,16 @@ class Cholesky:
         return root @ root.T
 
 
-def _lower(work: np.ndarray) -> np.ndarray | None:
-    """NumPy's takes longer to call than SciPy's, but releases the GIL."""
-    if 0 < len(work) < _SMALL:
-        upper, failed = lapack.dpotrf(work.T, overwrite_a=True)
-        return None if failed else upper.T
-    try:
-        return np.linalg.cholesky(work.T)
-    except np.linalg.LinAlgError:
-        return None
+def _inverted(upper: np.ndarray) -> np.ndarray:
+    """The inverse of [A B; 0 D] is [A⁻¹ -A⁻¹BD⁻¹; 0 D⁻¹]."""
+    if len(upper) <= _SMALL:
+        return lapack.dtrtri(upper)[0]
+    half, inverse = len(upper) // 2, np.zeros(upper.shape, order="F")
+    inverse[:half, :half] = first = _inverted(upper[:half, :half])
+    inverse[half:, half:] = last = _inverted(upper[half:, half:])
+    corner = blas.dtrmm(1.0, last, upper[:half, half:], side=1)
+    inverse[:half, half:] = blas.dtrmm(-1.0, first, corner, overwrite_b=True)
+    return inverse
 
 
 def scaled(rows: np.ndarray, factors: np.ndarray, size: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, overload
 import numpy as np
 from scipy import sparse
 
+from qam._jit import MATRIX, NUMBERS, OUT_MATRIX, VECTOR, kernel
 from qam._linalg.arrowhead import (
     Arrowhead,
     Layout,
@@ -23,6 +24,7 @@ from qam._linalg.arrowhead import (
     times,
 )
 from qam._linalg.cholesky import Cholesky, block_roots
+from qam._quads import load, plus, store, zeros
 
 
 class LinearMap(Protocol):
@@ -121,6 +123,8 @@ def reduced(matrix: Symmetric, T: LinearMap) -> Symmetric:
     """T'MT: a Gram matrix or a Hessian, in the coefficients that T maps from."""
     if T is IDENTITY:
         return matrix
+    if isinstance(T, sparse.sparray):
+        return _between(as_dense(matrix), T.tocsc())
     if not isinstance(T, LevelMap):
         return (as_dense(matrix) @ T).T @ T
     matrix = as_arrowhead(matrix)
@@ -150,6 +154,8 @@ def lifted(matrix: Symmetric, T: LinearMap) -> Symmetric:
     """TMT': a covariance, in the coefficients that T maps to."""
     if T is IDENTITY:
         return matrix
+    if isinstance(T, sparse.sparray):
+        return _between(as_dense(matrix), T.tocsr())
     if not isinstance(T, LevelMap):
         return T @ (T @ as_dense(matrix)).T
     own = matrix = as_arrowhead(matrix)
@@ -168,6 +174,42 @@ def lifted(matrix: Symmetric, T: LinearMap) -> Symmetric:
 
     by_slabs(fill, matrix.cross, T.cross, T.blocks, cross, blocks)
     return Arrowhead(T.target, T.head @ matrix.head @ T.head.T, cross, blocks)
+
+
+def _between(matrix: np.ndarray, T: sparse.csr_array | sparse.csc_array) -> np.ndarray:
+    """u'Mv for each two of the vectors that T stores. SciPy's products take four times as long."""
+    result = np.zeros((len(T.indptr) - 1,) * 2)
+    starts, indices = T.indptr.astype(np.int64), T.indices.astype(np.int64)
+    _fill_between(np.ascontiguousarray(matrix), starts, indices, T.data, result)
+    return result
+
+
+@kernel(MATRIX, NUMBERS, NUMBERS, VECTOR, OUT_MATRIX)
+def _fill_between(
+    M: np.ndarray, starts: np.ndarray, indices: np.ndarray, values: np.ndarray, result: np.ndarray
+) -> None:
+    size, strip, sums = len(result), 16, np.empty(16)
+    for first in range(0, size, strip):
+        count = min(strip, size - first)
+        left = np.zeros((strip, len(M)))  # u'M
+        for u in range(count):
+            for k in range(starts[first + u], starts[first + u + 1]):
+                row, value, total = M[indices[k]], values[k], left[u]
+                for j in range(len(row)):
+                    total[j] += value * row[j]
+        turned = left.T.copy()
+        for v in range(first + count):
+            a = b = c = d = zeros()
+            for k in range(starts[v], starts[v + 1]):
+                at, value = indices[k] * strip, values[k]
+                a, b = plus(a, value, load(turned, at)), plus(b, value, load(turned, at + 4))
+                c, d = plus(c, value, load(turned, at + 8)), plus(d, value, load(turned, at + 12))
+            store(sums, 0, a)
+            store(sums, 4, b)
+            store(sums, 8, c)
+            store(sums, 12, d)
+            for u in range(count):
+                result[v, first + u] = result[first + u, v] = sums[u]
 
 
 def identity_beside(columns: np.ndarray, like: LinearMap) -> LinearMap:

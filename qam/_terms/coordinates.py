@@ -23,7 +23,7 @@ from qam._terms.design import Design
 from qam._terms.term import Draft
 
 _PIN = 1e150  # a penalty that holds a column at zero, in any units
-_DENSE_UP_TO = 300
+_DENSE_UP_TO = 150
 
 Beta: TypeAlias = np.ndarray  # the model's own, for the response less its median
 Extended: TypeAlias = np.ndarray  # those, then any multipliers of the pilot's spread (3.2)
