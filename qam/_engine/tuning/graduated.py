@@ -23,6 +23,7 @@ _TOLERANCE = 0.02  # in degrees of freedom, and more with edf or λ in their doz
 _FIRST_RADIUS = 12.0
 _STEADY_HESSIAN = 100  # rows for each column, from which one step hardly changes it
 _FEW_LEVELS = 200
+_MOST_REWEIGHTED = 0.1  # the share of edf that one step may gain or lose through the weights
 _REACH = 0.1  # over α, in root mean square
 _SHORT_STEP = 20.0  # in rows' losses, for each column: the model errs by a few percent of it
 
@@ -41,23 +42,36 @@ class Stage:
 
 
 class LocalModel:
-    """The criterion near a solution. `edf_gradient` is ∂edf/∂θ, through the IRLS weights."""
+    """The criterion near a solution. `edf_gradient` is ∂edf/∂θ, through the IRLS weights.
+
+    That slope holds only while the same rows lie near the fit. So it moves edf by b tanh(slope / b),
+    with b the `bound`; as a line, it would promise a tail fewer than no degrees of freedom.
+    """
 
     def __init__(
-        self, solution: PenalisedSolution, criterion: ClosedForm, edf_gradient: np.ndarray
+        self,
+        solution: PenalisedSolution,
+        criterion: ClosedForm,
+        edf_gradient: np.ndarray,
+        bound: float = 1.0,
     ) -> None:
         self.solution, self.criterion, self.edf_gradient = solution, criterion, edf_gradient
-        self.edf = solution.edf + edf_gradient @ (
-            solution.coefficients - solution.expansion.coefficients
-        )
+        step = solution.coefficients - solution.expansion.coefficients
+        self.bound, self.used = bound, np.tanh(edf_gradient @ step / bound)
+        self.edf = solution.edf + bound * self.used
         self.value = log_value(criterion, solution.loss, self.edf)
 
     def derivatives(self) -> GradientAndHessian:
         _, price, rise = self.criterion.cost(self.edf)
         loss, loss_curve = (part / self.solution.loss for part in self.solution.loss_derivatives())
-        direct = self.solution.edf_derivatives()
-        indirect = self.solution.linear_derivatives(self.edf_gradient)
-        edf, edf_curve = direct[0] + indirect[0], direct[1] + indirect[1]
+        edf, edf_curve = self.solution.edf_derivatives()
+        if self.edf_gradient.any():
+            slope, curve = self.solution.linear_derivatives(self.edf_gradient)
+            curve -= 2 * self.used / self.bound * np.outer(slope, slope)
+            edf, edf_curve = (
+                edf + (1 - self.used**2) * slope,
+                edf_curve + (1 - self.used**2) * curve,
+            )
         outer = rise * np.outer(edf, edf) - np.outer(loss, loss)
         return loss + price * edf, loss_curve + price * edf_curve + outer
 
@@ -153,9 +167,10 @@ class Search:
     ) -> tuple[PenalisedSolution, float]:
         """The local model's best solution within this radius of ρ, if it gains enough; and that gain."""
         start, slope = here.solution.to_search(edf_gradient)
+        bound = _MOST_REWEIGHTED * (1 + here.solution.edf)
 
         def model(rho: np.ndarray) -> LocalModel:
-            return LocalModel(start.at(rho), self.criterion, slope)
+            return LocalModel(start.at(rho), self.criterion, slope, bound)
 
         region = self.bounds.around(here.rho, radius)
         rho, best = descend(model, here.rho, region, tolerance / 2)
