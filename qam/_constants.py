@@ -65,6 +65,11 @@ ROWS_BEYOND_PER_LINE = 30  # with so many, a parametric column pays half of its 
 NEAR_TAU = 0.051  # so close a τ shares the criterion's basin, and skips the wide stages
 NYCHKA_DELTA = 1e-5  # in spreads: the half-width of Nychka's parabola
 
+# The working set (4.5).
+WIDE = 120  # columns: with fewer, a search on all of them is as quick
+LEAST_KEPT = 0.1  # of its coefficient: a column that keeps less adds next to nothing to a departure
+WORKING_MARGIN = 2.0  # in log λ: the set has room for the search to move so far
+
 # Very many rows (section 15).
 SAMPLE_ROWS_PER_COLUMN = 50  # with fewer, the sample's fit is too far off to finish in a step
 UNFINISHED = 0.1  # the error that Newton's step may leave, over the estimate's own, in squares

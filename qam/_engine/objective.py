@@ -109,9 +109,20 @@ class Objective:
         mean = self.noise.mean(self.loss().curvature(self.residuals_at_start))
         return max(float(mean), 1 / (self.alpha * (1 + self.noise.total)))
 
+    @property
+    def curvatures(self) -> np.ndarray:
+        """The diagonal of the expected Hessian."""
+        return self.curvature * self.unwinsorised.gram.diagonal()
+
     @cached_property
     def bounds(self) -> LogLambdaBounds:
-        return self.penalties.bounds(self.curvature * self.unwinsorised.gram.diagonal())
+        return self.penalties.bounds(self.curvatures)
+
+    @property
+    def has_idle_columns(self) -> bool:
+        """Whether it is a wide model's departure, whose search may leave columns out (4.5)."""
+        is_wide = self.borrowed.sum() > constants.WIDE and self.unwinsorised.raw_layout is None
+        return bool(is_wide and not self.inequalities.shape[0])
 
     @property
     def first_rho(self) -> np.ndarray:

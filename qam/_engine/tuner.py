@@ -60,7 +60,8 @@ class Tuner:
             form = criterion.closed_form(objective.count, objective.tau, self.settings.k)
         else:
             form = criteria.qgacv(objective.count, objective.tau)
-        return Search(objective.problem, objective.penalties, form, objective.bounds)
+        curvature = objective.curvatures if objective.has_idle_columns else None
+        return Search(objective.problem, objective.penalties, form, objective.bounds, curvature)
 
     @property
     def has_closed_form(self) -> bool:

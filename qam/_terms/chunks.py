@@ -50,7 +50,7 @@ class Rows(Protocol):
         """Add up, item by item, the tuples that `function(chunk, *arguments)` returns."""
 
     def map(self, function: Callable[..., Chunk], *arguments: Any) -> "Rows":
-        """The rows that `function(chunk, *arguments)` makes. It must leave the matrix as it is."""
+        """The rows that `function(chunk, *arguments)` makes. Only in memory may the matrix change."""
 
 
 @dataclass(frozen=True)

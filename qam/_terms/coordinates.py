@@ -22,7 +22,7 @@ from qam._linalg.maps import LinearMap
 from qam._terms.design import Design
 from qam._terms.term import Draft
 
-_PIN = 1e150  # a penalty that holds a column at zero, in any units
+PIN = 1e150  # a penalty that holds a column at zero, in any units
 _DENSE_UP_TO = 150
 
 Beta: TypeAlias = np.ndarray  # the model's own, for the response less its median
@@ -106,7 +106,7 @@ class Coordinates:
     @property
     def pins(self) -> np.ndarray:
         """The diagonal that identifies the model where a large factor has no ridge."""
-        return _PIN * (np.arange(self.size) >= self.size - self.spare)
+        return PIN * (np.arange(self.size) >= self.size - self.spare)
 
     def fixed_penalty(self, rows: float) -> np.ndarray:
         """The user's λ stand beside the mean loss, and this diagonal beside the sum."""

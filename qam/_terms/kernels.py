@@ -242,3 +242,27 @@ def transposed_matrix_product(
             factor = weights[row] * value[row, j]
             for k in range(right.shape[1]):
                 result[_u(column), k] += factor * right[i, k]
+
+
+@kernel(*_ENTRIES, MATRIX, NUMBERS, NUMBERS, NUMBERS, VECTOR, OUT_MATRIX)
+def sparse_product(
+    index: np.ndarray,
+    value: np.ndarray,
+    quads: int,
+    dense: np.ndarray,
+    dense_columns: np.ndarray,
+    starts: np.ndarray,
+    targets: np.ndarray,
+    factors: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """X times a matrix in compressed rows."""
+    for row in range(len(value)):
+        out = result[row]
+        for j in range(value.shape[1]):
+            column = index[row, j // 4] + j % 4 if j < 4 * quads else index[row, j - 3 * quads]
+            for k in range(starts[_u(column)], starts[_u(column + 1)]):
+                out[_u(targets[_u(k)])] += value[row, j] * factors[_u(k)]
+        for j, column in enumerate(dense_columns):
+            for k in range(starts[_u(column)], starts[_u(column + 1)]):
+                out[_u(targets[_u(k)])] += dense[row, j] * factors[_u(k)]

@@ -88,6 +88,13 @@ class SplitMatrix:
             result += self.dense @ coefficients[self.dense_columns]
         return result
 
+    def times(self, right: sparse.csr_array) -> np.ndarray:
+        """The product with a sparse matrix, as an array."""
+        result = np.zeros((len(self), right.shape[1]))
+        stored = right.indptr.astype(np.int64), right.indices.astype(np.int64), right.data
+        kernels.sparse_product(*self._sparse, *self._dense, *stored, result)
+        return result
+
     def transposed_product(self, vector: np.ndarray) -> np.ndarray:
         result = np.zeros(self.size)
         kernels.transposed_product(*self._sparse, vector, result)
@@ -97,14 +104,17 @@ class SplitMatrix:
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """X'WX for weights that are not negative. Rows of weight zero cost almost nothing."""
-        half, active = np.zeros((self.size, self.size)), np.flatnonzero(weights != 0)
+        active = np.flatnonzero(weights != 0)
+        if self.dense.size:
+            roots, rooted = np.sqrt(weights), self.dense[active]
+            rooted *= roots[active, None]
+            if not self.value.shape[1]:
+                return rooted.T @ rooted
+        half = np.zeros((self.size, self.size))
         kernels.half_gram(*self._sparse, active, weights, half)
         gram = half + half.T
         if self.dense.size:
-            cross, roots = np.zeros((self.size, self.dense.shape[1])), np.sqrt(weights)
-            rooted = (self.dense if len(active) == len(self) else self.dense[active]) * roots[
-                active, None
-            ]
+            cross = np.zeros((self.size, self.dense.shape[1]))
             kernels.transposed_matrix_product(*self._sparse, active, roots, rooted, cross)
             cross[self.dense_columns] = rooted.T @ rooted
             gram[:, self.dense_columns], gram[self.dense_columns] = cross, cross.T

@@ -6,16 +6,18 @@ only p × p algebra, and that matches its value and its exact gradient at the cu
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from qam import _constants as constants
 from qam._engine.solver import irls
 from qam._engine.solver.loss import SmoothLoss
 from qam._engine.solver.problem import Problem
 from qam._engine.tuning.criteria import ClosedForm, log_value
 from qam._engine.tuning.penalised import GradientAndHessian, PenalisedSolution, descend
 from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
+from qam._engine.tuning.working_set import WorkingSet, columns_in_use
 from qam._linalg.arrowhead import head_of
 
 MOST_STEPS = 50
@@ -82,6 +84,7 @@ class Search:
     penalties: Penalties
     criterion: ClosedForm
     bounds: LogLambdaBounds
+    curvature: np.ndarray | None = None  # expected, of each column, if idle ones may be left out
     is_rough: bool = False  # on the way to a smaller α
 
     def run(
@@ -95,16 +98,46 @@ class Search:
 
         `bias` foretells how a loss moves the minimum. Without it, each first step overshoots.
         """
+        working = None
         for loss in losses:
             search, move = self if loss is losses[-1] else replace(self, is_rough=True), bias(loss)
-            yield (stage := search.optimise(search.feasible(search.solve(loss, rho, start + move))))
+            stage, working = search._on_working_set(loss, rho, start + move, working)
+            yield stage
             rho, start = stage.rho, stage.solution.coefficients - move
+
+    def _from(self, loss: SmoothLoss, rho: np.ndarray, start: np.ndarray) -> Stage:
+        return self.optimise(self.feasible(self.solve(loss, rho, start)))
+
+    def _on_working_set(
+        self, loss: SmoothLoss, rho: np.ndarray, start: np.ndarray, working: WorkingSet | None
+    ) -> tuple[Stage, WorkingSet | None]:
+        """One stage. The set grows until it has every column that the best λ leaves in use."""
+        if self.curvature is None:
+            return self._from(loss, rho, start), None
+        in_use = partial(columns_in_use, self.penalties, self.curvature)
+        members, steps, iterations = np.zeros(len(start), dtype=bool), 0, 0
+        while True:
+            members = members | in_use(
+                np.minimum(rho, self.bounds.shrunk) - constants.WORKING_MARGIN
+            )
+            if working is None or not working.serves(members):
+                working = WorkingSet(self.problem, self.penalties, members)
+            members = working.members
+            narrow = replace(self, problem=working.problem, penalties=working.penalties)
+            stage = narrow._from(loss, rho, start[members])
+            steps, iterations = steps + stage.steps, iterations + stage.iterations
+            solution = working.widened(stage.solution, loss)
+            if not (in_use(rho := stage.rho) & ~members).any():
+                return replace(
+                    stage, solution=solution, steps=steps, iterations=iterations
+                ), working
+            start = solution.coefficients
 
     def finish(self, loss: SmoothLoss, rho: np.ndarray, start: np.ndarray) -> list[Stage]:
         """From a sample's answer. On so many rows the local model can be trusted with a short step."""
         search, stages = replace(self, is_rough=True), list[Stage]()
         for _ in range(MOST_STEPS):
-            stages.append(search.optimise(search.feasible(search.solve(loss, rho, start))))
+            stages.append(search._from(loss, rho, start))
             solution = stages[-1].solution
             rho, start, about = solution.rho, solution.coefficients, solution.expansion
             step = start - about.coefficients
