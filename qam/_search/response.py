@@ -20,6 +20,7 @@ from qam._response.kinds import Response
 from qam._response.outcomes import CensoredOutcomes
 from qam._response.training import Training
 from qam._response.transform import Transform
+from qam._search.growth import with_smaller_bases
 from qam._terms.chunks import in_memory
 from qam._terms.coordinates import Beta
 from qam._terms.model_matrix import build_model_matrix
@@ -47,7 +48,7 @@ def best_transform(training: Training, settings: Settings) -> tuple[Response, fl
     """The identity, unless another is clearly better (10.1); and the log of the loss that it saves."""
     if not (candidates := list(_candidates(training))):
         return training.response, 0.0
-    some = training.subsample(_MOST_ROWS)
+    some = with_smaller_bases(training.subsample(_MOST_ROWS))
     model_matrix = build_model_matrix(some)
     problem = whole_problem(model_matrix)
 
