@@ -73,10 +73,10 @@ class CensoredLoss:
     def on(self, chunk: Chunk, raw: Raw) -> Derivatives:
         sides = chunk.carried["side"]
         value, *rows = self.base.on(replace(chunk, weight=chunk.weight * (sides == 0)), raw)
-        residuals = chunk.residuals(raw)
         for side in (-1, 1):
-            at = np.flatnonzero(sides == side)
-            own, *derivatives = self.tables[side].derivatives(residuals[at])
+            if not len(at := np.flatnonzero(sides == side)):
+                continue
+            own, *derivatives = self.tables[side].derivatives(chunk.take(at).residuals(raw))
             value += float(chunk.weight[at] @ own)
             for order, (row, derivative) in enumerate(zip(rows, derivatives, strict=True), 1):
                 row[at] = chunk.weight[at] * derivative * (-1 / chunk.sigma[at]) ** order

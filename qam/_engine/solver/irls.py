@@ -15,7 +15,10 @@ from qam._terms.chunks import Chunk, Raw, Sums
 
 MOST_ITERATIONS = 200
 _TOLERANCE = 1e-5  # on the Newton decrement, in units of the loss of one average row
-LEAST_DAMPING = 1e-9
+LEAST_DAMPING, _FIRST_DAMPING = 1e-9, 2e-4
+_LENGTHS = np.array(
+    [0.004, 0.02, 0.08, 0.25, 0.55, 1, 2.5]
+)  # over a step, at which its slope is taken
 MOST_REWEIGHTINGS = 500
 _REWEIGHTING_TOLERANCE = 1e-6
 
@@ -35,43 +38,64 @@ def minimise(
     tolerance: float = _TOLERANCE,
     may_reuse: bool = False,
 ) -> Solution:
-    """Levenberg-Marquardt in the metric Gram/α, which bounds the Hessian: at 1, a step must descend.
+    """Newton's method. Once a step fails, each is searched along its line, and short ones are damped.
 
-    With `inequalities`, which `start` must satisfy, each step keeps `inequalities @ θ >= 0`.
-    If it `may_reuse` a Hessian, it does while the steps shrink fast, and may return an early one.
+    The damping is Levenberg and Marquardt's, in the metric Gram/α, which bounds the Hessian. With
+    `inequalities`, which `start` must satisfy, each step keeps `inequalities @ θ >= 0`. If it
+    `may_reuse` a Hessian, it does while the steps shrink fast, and may return an early one.
     """
     floor = LEAST_DAMPING * problem.gram.diagonal() / loss.alpha
-    here, damping = problem.expand(loss, start), LEAST_DAMPING
+    lengths = _LENGTHS if inequalities is None else _LENGTHS[_LENGTHS <= 1]
+    here, damping, is_searching = problem.expand(loss, start), 0.0, False
     factor, last_decrement = None, np.inf
-    for iteration in range(1, MOST_ITERATIONS + 1):
+
+    def total(point: Expansion) -> float:
+        return point.value + penalty.value_at(point.coefficients)
+
+    def newton(factor: Factor) -> tuple[np.ndarray, float]:
         gradient = here.gradient + penalty.gradient_at(here.coefficients)
+        aim = project(here.coefficients - factor.solve(gradient), factor, inequalities)
+        return aim, float(gradient @ (here.coefficients - aim))
+
+    def is_negligible(decrement: float, allowed: float) -> bool:
+        return abs(decrement) <= (allowed / problem.count + 1e-13) * abs(here.value)
+
+    for iteration in range(1, MOST_ITERATIONS + 1):
         if factor is None:
-            damped = here.hessian
-            if damping > LEAST_DAMPING:
-                damped = damped + damping / loss.alpha * problem.gram
+            damped = here.hessian + damping / loss.alpha * problem.gram if damping else here.hessian
             factor = factored(damped, floor + penalty.diagonal)
-        coefficients = project(here.coefficients - factor.solve(gradient), factor, inequalities)
-        decrement = float(gradient @ (here.coefficients - coefficients))
+        aim, decrement = newton(factor)
         # A damped step promises less than is left to gain.
-        allowed = tolerance if damping == LEAST_DAMPING else min(tolerance, _TOLERANCE)
-        negligible = (allowed / problem.count + 1e-13) * abs(here.value)
-        if abs(decrement) <= negligible:
+        if is_negligible(decrement, tolerance) and (
+            not damping
+            or is_negligible(decrement, _TOLERANCE)
+            or is_negligible(newton(factored(here.hessian, floor + penalty.diagonal))[1], tolerance)
+        ):
             # The last step needs no pass: so near the minimum, the expansion is exact enough.
             floored = here._replace(hessian=plus_diagonal(here.hessian, floor))
-            return Solution(floored.moved(coefficients), iteration, True)
-        if reuses := may_reuse and damping == LEAST_DAMPING and decrement < last_decrement / 4:
-            there = Expansion(coefficients, *problem.gradient(loss, coefficients), here.hessian)
-        else:
-            there = problem.expand(loss, coefficients)
-        start_value = here.value + penalty.value_at(here.coefficients)
-        gain = start_value - there.value - penalty.value_at(coefficients)
-        if gain > 0:
-            here = there
-        if gain > 0.3 * decrement:
-            damping = max(damping / 8, LEAST_DAMPING)
-        elif gain < 0.1 * decrement:
-            damping = max(damping * 6, 2e-3)
-        factor, last_decrement = factor if reuses and damping == LEAST_DAMPING else None, decrement
+            return Solution(floored.moved(aim), iteration, True)
+        if not is_searching:
+            if may_reuse and decrement < last_decrement / 4:
+                there = Expansion(aim, *problem.gradient(loss, aim), here.hessian)
+            else:
+                there, factor = problem.expand(loss, aim), None
+            if total(here) - total(there) > 0.1 * decrement:
+                here, last_decrement = there, decrement
+                continue
+        step, factor, is_searching = aim - here.coefficients, None, True
+        slopes = problem.slopes(loss, here.coefficients, step, lengths)
+        slopes += penalty.gradient_at(here.coefficients) @ step + lengths * (
+            penalty.diagonal @ step**2
+        )
+        length = float(np.interp(0, np.r_[-decrement, slopes], np.r_[0, lengths]))
+        there = (
+            problem.expand(loss, here.coefficients + length * step) if length > lengths[0] else here
+        )
+        here, length = (there, length) if total(there) < total(here) else (here, 0.0)
+        if length < 0.3:
+            damping = max(4 * damping, _FIRST_DAMPING)
+        elif length > 0.8:
+            damping = damping / 8 if damping > _FIRST_DAMPING / 20 else 0.0
     floored = here._replace(hessian=plus_diagonal(here.hessian, floor))
     return Solution(floored, MOST_ITERATIONS, False)
 

@@ -11,6 +11,7 @@ from qam._linalg.arrowhead import Symmetric
 from qam._linalg.maps import Expansion
 from qam._terms.chunks import Chunk, Raw, Rows, RowsInCoordinates, Sums, in_memory
 from qam._terms.coordinates import identified
+from qam._terms.matrix import SplitMatrix
 
 
 class Penalty(NamedTuple):
@@ -51,6 +52,13 @@ class Problem(RowsInCoordinates):
         )
         return Expansion(coefficients, value, gradient @ self.to_raw, self.reduce(hessian))
 
+    def slopes(
+        self, loss: SmoothLoss, coefficients: np.ndarray, step: np.ndarray, lengths: np.ndarray
+    ) -> np.ndarray:
+        """The derivative in t of the loss at `coefficients + t * step`, for each of these t."""
+        raws = self.to_raw @ coefficients, self.to_raw @ step
+        return self.rows.sum(_slopes, loss, *raws, lengths)[0]
+
     def trace_gradient(
         self, loss: SmoothLoss, coefficients: np.ndarray, matrix: Symmetric
     ) -> np.ndarray:
@@ -81,6 +89,14 @@ def expansion_sums(chunk: Chunk, loss: SmoothLoss, raw: Raw, hessian: bool) -> S
     rows = loss.on(chunk, raw)
     sums = rows.value, chunk.matrix.transposed_product(rows.first)
     return (*sums, chunk.matrix.gram(rows.second)) if hessian else sums
+
+
+def _slopes(chunk: Chunk, loss: SmoothLoss, raw: Raw, step: Raw, lengths: np.ndarray) -> Sums:
+    move = chunk.matrix @ step
+    line = replace(
+        chunk, y=chunk.y - chunk.matrix @ raw, matrix=SplitMatrix.of_array(move[:, None])
+    )
+    return (np.array([loss.on(line, length).first @ move for length in lengths[:, None]]),)
 
 
 def _trace_gradient(chunk: Chunk, loss: SmoothLoss, raw: Raw, matrix: Symmetric) -> Sums:
