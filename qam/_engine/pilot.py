@@ -1,7 +1,7 @@
 """The pilot: y = μ(x) + σ(x) ε (2.1), learned from all rows and shared by every τ."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -36,10 +36,15 @@ class Pilot:
     mixed_gram: Symmetric  # Σ w x x' / σ, between the Gram matrices of the two
     centre: RobustFit
     log_sigma_fit: RobustFit | None
-    projected_sigma: Beta  # b (2.7): σ, projected on the design
+    projection: "_Projection"
     mean_row: np.ndarray  # the mean of x / σ
     spread: float  # of the response
     floor: float  # of the residuals' spread
+
+    @property
+    def projected_sigma(self) -> Beta:
+        """b (2.7): σ, projected on the design."""
+        return self.projection.coefficients
 
     @property
     def converged(self) -> bool:
@@ -135,8 +140,7 @@ def assembled(
     floor: float,
 ) -> Pilot:
     totals = first_row(raw_mixed_gram) @ plain.to_raw
-    _, for_sigma = pilot_penalties(coordinates, plain.count)
-    b = _projected_sigma(scaled, totals, for_sigma, sigma.top) * coordinates.has_constant
+    b = _Projection(scaled, totals, coordinates, sigma.top)
     problems = plain, scaled, strata, scaled_strata, plain.reduce(raw_mixed_gram)
     return Pilot(*problems, centre, log_sigma_fit, b, totals / plain.count, spread, floor)
 
@@ -147,14 +151,27 @@ def smallest_residual(centre: RobustFit) -> float:
     return centre.spread * (constants.SMALLEST_RESIDUAL + constants.SMALLEST_PER_USED * used)
 
 
-def _projected_sigma(scaled: Problem, totals: np.ndarray, penalties: Penalties, top: float) -> Beta:
-    """Minimise Σ (1 - x'b / σ)² + b'Sb (2.7). What is not additive in σ is smoothed away as noise.
+@dataclass(frozen=True)
+class _Projection:
+    """b, found on first use: a pilot that only serves to choose the terms never needs it."""
 
-    A b that is far too small errs by only 1, so the search for λ must come from the rough side.
-    """
-    lightest = min(np.exp(-2 * top) * scaled.count / first_row(scaled.gram)[0], 1.0)
-    expansion = Expansion(0 * totals, scaled.count / 2, -totals, scaled.gram)
-    return fit_squares(expansion, penalties, scaled.count, 1e-8, lightest).coefficients
+    scaled: Problem
+    totals: np.ndarray  # Σ w x / σ
+    coordinates: Coordinates
+    top: float  # of log σ
+
+    @cached_property
+    def coefficients(self) -> Beta:
+        """Minimise Σ (1 - x'b / σ)² + b'Sb (2.7). What is not additive in σ is smoothed away as noise.
+
+        A b that is far too small errs by only 1, so the search for λ must come from the rough side.
+        """
+        count, gram = self.scaled.count, self.scaled.gram
+        _, penalties = pilot_penalties(self.coordinates, count)
+        lightest = min(np.exp(-2 * self.top) * count / first_row(gram)[0], 1.0)
+        expansion = Expansion(0 * self.totals, count / 2, -self.totals, gram)
+        found = fit_squares(expansion, penalties, count, 1e-8, lightest)
+        return found.coefficients * self.coordinates.has_constant
 
 
 def are_too_many(columns: np.ndarray, coordinates: Coordinates, rows: float) -> bool:
