@@ -35,6 +35,9 @@ class QuantileFit:
     objective: Objective
     tuned: Tuned
     beta: Beta
+    rivals: tuple[
+        "QuantileFit", ...
+    ] = ()  # it and the other estimators' fits that it was chosen from
 
     @property
     def converged(self) -> bool:
@@ -163,13 +166,14 @@ class PilotCentred(Estimator):
 
     def fit(self, tau: float, neighbour: QuantileFit | None = None) -> QuantileFit:
         """Smoothing assumes a density. At an atom, the exact fit or the atom can be far better."""
-        found = super().fit(tau, neighbour)
         if self.atom is None or self.pilot.centre.residuals.is_censored:
-            return found
-        rivals = [found]
+            return super().fit(tau, neighbour)
+        before = iter(neighbour.rivals if neighbour else ())
+        rivals = [super().fit(tau, next(before, None))]
         if isinstance(self.pilot.plain.rows, LocalRows):
-            rivals.insert(0, self.recast(Exact).fit(tau))
-        return min([self._constant(rivals[0], self.atom), *rivals], key=self._unsmoothed_qgacv)
+            rivals.append(self.recast(Exact).fit(tau, next(before, None)))
+        candidates = [self._constant(rivals[-1], self.atom), *reversed(rivals)]
+        return replace(min(candidates, key=self._unsmoothed_qgacv), rivals=tuple(rivals))
 
     def _constant(self, found: QuantileFit, value: float) -> QuantileFit:
         """It keeps the bands of `found`."""
