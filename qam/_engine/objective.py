@@ -103,11 +103,15 @@ class Objective:
     def with_bound(self, winsorising_bound: float) -> "Objective":
         return replace(self, winsorising_bound=winsorising_bound)
 
+    def mean_curvature(self, loss: SmoothLoss) -> float:
+        """E ψ'; at least that of one row."""
+        mean = self.noise.mean(loss.curvature(self.residuals_at_start))
+        return max(float(mean), 1 / (loss.alpha * (1 + self.noise.total)))
+
     @cached_property
     def curvature(self) -> float:
-        """E ψ' at the goal of the schedule; at least that of one row."""
-        mean = self.noise.mean(self.loss().curvature(self.residuals_at_start))
-        return max(float(mean), 1 / (self.alpha * (1 + self.noise.total)))
+        """At the goal of the schedule."""
+        return self.mean_curvature(self.loss())
 
     @property
     def curvatures(self) -> np.ndarray:
@@ -119,10 +123,12 @@ class Objective:
         return self.penalties.bounds(self.curvatures)
 
     @property
-    def has_idle_columns(self) -> bool:
-        """Whether it is a wide model's departure, whose search may leave columns out (4.5)."""
-        is_wide = self.borrowed.sum() > constants.WIDE and self.unwinsorised.raw_layout is None
-        return bool(is_wide and not self.inequalities.shape[0])
+    def is_wide(self) -> bool:
+        """Whether a working set (4.5) would pay, and has no levels, shapes or total variation to keep."""
+        is_plain = not (
+            self.unwinsorised.raw_layout or self.inequalities.shape[0] or self.variations
+        )
+        return is_plain and self.coordinates.size > constants.WIDE
 
     @property
     def first_rho(self) -> np.ndarray:

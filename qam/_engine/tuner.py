@@ -60,7 +60,9 @@ class Tuner:
             form = criterion.closed_form(objective.count, objective.tau, self.settings.k)
         else:
             form = criteria.qgacv(objective.count, objective.tau)
-        curvature = objective.curvatures if objective.has_idle_columns else None
+        # Only a departure may do without some columns. An exact fit takes them all back at the end.
+        may_narrow = objective.is_wide and (objective.borrowed.any() or self.unsmoothed)
+        curvature = objective.curvatures if may_narrow else None
         return Search(objective.problem, objective.penalties, form, objective.bounds, curvature)
 
     @property
@@ -106,6 +108,10 @@ class Tuner:
             return self.search.finish(schedule[-1], rho, start)
         if len(schedule) == 1:  # the start is another search's end, with its bias
             return self.search.run(schedule, rho, start)
+        if self.search.curvature is not None:
+            widest = schedule[0]
+            curvature = self.objective.mean_curvature(widest)
+            rho = self.search.foreseen(widest, curvature, rho, start + bias(widest) * upwards)
         return self.search.run(schedule, rho, start, lambda loss: bias(loss) * upwards)
 
     def axis(self, j: int, rho: np.ndarray) -> Axis:

@@ -19,9 +19,11 @@ from qam._engine.tuning.penalised import GradientAndHessian, PenalisedSolution, 
 from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
 from qam._engine.tuning.working_set import WorkingSet, columns_in_use
 from qam._linalg.arrowhead import head_of
+from qam._linalg.maps import Expansion
 
 MOST_STEPS = 50
 _TOLERANCE = 0.02  # in degrees of freedom, and more with edf or λ in their dozens, as noise is
+_FORESIGHT = 3.0  # tolerances, for a search that only finds a start
 _FIRST_RADIUS = 12.0
 _STEADY_HESSIAN = 100  # rows for each column, from which one step hardly changes it
 _FEW_LEVELS = 200
@@ -104,6 +106,31 @@ class Search:
             stage, working = search._on_working_set(loss, rho, start + move, working)
             yield stage
             rho, start = stage.rho, stage.solution.coefficients - move
+
+    def foreseen(
+        self, loss: SmoothLoss, curvature: float, rho: np.ndarray, start: np.ndarray
+    ) -> np.ndarray:
+        """Roughly the best ρ, from one pass and the loss's mean `curvature`. It narrows the first set."""
+        expansion = Expansion(
+            start, *self.problem.gradient(loss, start), curvature * self.problem.gram
+        )
+        members = columns_in_use(self.penalties, expansion.hessian.diagonal(), rho)
+        working = WorkingSet(self.problem, self.penalties, members)
+        first = PenalisedSolution(working.narrowed(expansion), working.penalties, rho)
+
+        def model(rho: np.ndarray) -> LocalModel:
+            return LocalModel(first.at(rho), self.criterion, np.zeros(len(first.coefficients)))
+
+        while not np.isfinite(model(rho).value) and (rho < self.bounds.upper).any():
+            rho = self.bounds.clip(rho + 3)
+        region = replace(self.bounds, lower=rho)
+        best = descend(model, rho, region, _FORESIGHT * self._tolerance(1.0))[0]
+        return np.minimum(best, np.maximum(rho, self.bounds.shrunk + 1))
+
+    def _tolerance(self, edf: float) -> float:
+        """In the criterion's logarithm."""
+        noise = max(1, np.sqrt(edf / 9), len(self.penalties) / 3 - 2)
+        return float(_TOLERANCE * noise * self.criterion.cost(edf)[1])
 
     def _from(self, loss: SmoothLoss, rho: np.ndarray, start: np.ndarray) -> Stage:
         return self.optimise(self.feasible(self.solve(loss, rho, start)))
@@ -225,12 +252,7 @@ class Search:
         radius, iterations, steps, settled = _FIRST_RADIUS, here.iterations, 0, False
         edf_gradient = self.edf_gradient(here)
         while steps < MOST_STEPS:
-            edf = here.solution.edf
-            tolerance = (
-                _TOLERANCE
-                * np.sqrt(max(max(edf, len(here.rho)) / 9, 1))
-                * self.criterion.cost(edf)[1]
-            )
+            tolerance = self._tolerance(here.solution.edf)
             solution, promise = self.proposal(here, edf_gradient, radius, tolerance)
             if settled := promise < tolerance:
                 break

@@ -60,6 +60,12 @@ class WorkingSet:
                 return Problem(rows.map(_multiplied, to_raw), IDENTITY, gram, whole.count)
         return Problem(rows, to_raw, gram, whole.count)
 
+    def narrowed(self, expansion: Expansion) -> Expansion:
+        own = self.members
+        about = expansion.moved(np.where(own, expansion.coefficients, self.whole_penalties.origin))
+        hessian = as_dense(about.hessian)[own][:, own]
+        return Expansion(about.coefficients[own], about.value, about.gradient[own], hessian)
+
     def widened(self, solution: PenalisedSolution, loss: SmoothLoss) -> PenalisedSolution:
         """The same solution among all the columns, with the others pinned."""
         whole, about, own = self.whole_penalties, solution.expansion, self.members
