@@ -38,6 +38,9 @@ SMALLEST_PER_USED = 2.0  # times edf / n, added to that: a few residuals are sma
 SIGMA_ROUNDS = 4  # of spread, then centre: a strong change in spread spoils the first centre
 SETTLED_LOG_SIGMA = 0.35  # root mean square change that makes another round needless
 LOG_SIGMA_DEPTH = 13.0  # below the top of log σ: deeper, and the top's weights drown in rounding
+# A fit can pass through a row far from all others, whose σ then falls until it outweighs the rest.
+ROWS_AT_LEAST_SIGMA = 5  # so many must share the smallest σ,
+LONE_SIGMA_DEPTH = 0.5  # to within this much in its logarithm
 
 # The pilot's shape (2.8) to (2.11).
 FEWEST_FOR_SHAPE = 150  # rows: fewer cannot tell a change of skewness from one of spread

@@ -255,18 +255,22 @@ class Sigma:
 
     raw: Raw
     top: float
+    least: float = -np.inf
     is_floored: bool = False  # whether the spread of many rows is below what σ may be
 
     @classmethod
     def of(cls, plain: Problem, log_sigma_fit: RobustFit) -> "Sigma":
         raw = plain.to_raw @ np.r_[0.0, log_sigma_fit.coefficients[1:]]
         values = BinnedDistribution.from_histogram(plain.rows.sum(_fitted_values, raw))
-        bottom, top = values.quantiles(np.array([0.01, 0.99]))
-        return cls(raw, top, top - bottom > constants.LOG_SIGMA_DEPTH)
+        share = min(constants.ROWS_AT_LEAST_SIGMA / plain.count, 0.005)
+        lowest, bottom, top = values.quantiles(np.array([share, 0.01, 0.99]))
+        least = max(lowest - constants.LONE_SIGMA_DEPTH, top - constants.LOG_SIGMA_DEPTH)
+        return cls(raw, top, least, top - bottom > constants.LOG_SIGMA_DEPTH)
 
     def __call__(self, chunk: Chunk) -> Chunk:
-        depth = constants.LOG_SIGMA_DEPTH
-        log_sigma = np.clip(chunk.matrix @ self.raw, self.top - depth, self.top + depth / 4)
+        log_sigma = np.clip(
+            chunk.matrix @ self.raw, self.least, self.top + constants.LOG_SIGMA_DEPTH / 4
+        )
         return replace(chunk, sigma=np.exp(log_sigma))
 
 
