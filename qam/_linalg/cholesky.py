@@ -102,6 +102,13 @@ def _inverted(upper: np.ndarray) -> np.ndarray:
     return inverse
 
 
+def pivoted_root(gram: np.ndarray) -> np.ndarray:
+    """R with R'R = `gram`, and only as many rows as its rank."""
+    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    upper, pivots, rank, _ = lapack.dpstrf(gram / np.outer(norms, norms))
+    return np.triu(upper[:rank])[:, np.argsort(pivots)] * norms
+
+
 def scaled(rows: np.ndarray, factors: np.ndarray, size: int) -> np.ndarray:
     result = np.zeros((size, rows.shape[1]))
     np.multiply(rows, factors[:, None], out=result[: len(rows)])

@@ -28,7 +28,7 @@ from qam._quads import load, plus, store, zeros
 
 
 class LinearMap(Protocol):
-    """From one system of coefficients to another: an array, a sparse array, IDENTITY or a `LevelMap`."""
+    """From one system of coefficients to another: an array, a sparse array, or a class of this module."""
 
     @overload
     def __matmul__(self, vectors: np.ndarray, /) -> np.ndarray: ...
@@ -52,6 +52,22 @@ class _Identity:
 
 
 IDENTITY = _Identity()
+
+
+@dataclass(frozen=True)
+class NearIdentity:
+    """I + `left` @ `right`, where the two share few columns and rows."""
+
+    left: np.ndarray
+    right: np.ndarray
+
+    __array_ufunc__ = None
+
+    def __matmul__(self, other: Any) -> Any:
+        return self if other is IDENTITY else other + self.left @ (self.right @ other)
+
+    def __rmatmul__(self, other: np.ndarray) -> np.ndarray:
+        return other + (other @ self.left) @ self.right
 
 
 @dataclass(frozen=True)

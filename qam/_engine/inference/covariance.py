@@ -168,7 +168,7 @@ def _information(errors: PilotErrors, found: QuantileFit) -> LinearMap:
 def _informed_gram(objective: Objective, R: LinearMap) -> Symmetric:
     if R is IDENTITY:
         return objective.unwinsorised.gram
-    return reduced(objective.pilot.scaled.gram, R @ objective.to_model)
+    return reduced(reduced(objective.pilot.scaled.gram, R), objective.to_model)
 
 
 def _smoothed_score(errors: PilotErrors, found: QuantileFit) -> tuple[Score, float]:

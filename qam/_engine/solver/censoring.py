@@ -16,7 +16,9 @@ from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.loss import Derivatives, SmoothLoss, check_loss
 from qam._engine.solver.problem import Problem
 from qam._linalg.arrowhead import plus_diagonal
-from qam._linalg.maps import IDENTITY, LinearMap, blockwise_map, roots
+from qam._linalg.cholesky import pivoted_root
+from qam._linalg.elimination import factored
+from qam._linalg.maps import IDENTITY, LinearMap, NearIdentity, blockwise_map, roots
 from qam._response.kinds import spread_evenly
 from qam._terms.chunks import Chunk, Raw, Sums
 
@@ -125,14 +127,24 @@ def information_map(problem: Problem, loss: SmoothLoss, coefficients: np.ndarray
         return IDENTITY
     (missing,) = problem.rows.sum(_missing, loss, problem.to_raw @ coefficients)
     gram = plus_diagonal(problem.gram, 1e-9 * problem.gram.diagonal())
-    return blockwise_map(_root_of_what_is_left, gram, problem.reduce(missing))
+    missing = problem.reduce(missing)
+    if isinstance(missing, np.ndarray) and 3 * len(rows := pivoted_root(missing)) < len(gram):
+        # Few rows are censored, and R differs from the identity only in their directions.
+        solved = factored(gram).solve(rows.T)
+        lost, vectors = np.linalg.eigh(rows @ solved)
+        change = (_left(lost) - 1) / np.maximum(lost, 1e-300)
+        return NearIdentity(solved @ (vectors * change), vectors.T @ rows)
+    return blockwise_map(_root_of_what_is_left, gram, missing)
+
+
+def _left(lost: np.ndarray) -> np.ndarray:
+    return np.sqrt((1 - lost).clip(constants.LEAST_INFORMATION, 1))
 
 
 def _root_of_what_is_left(gram: np.ndarray, missing: np.ndarray) -> np.ndarray:
     lower, inverse = roots(gram)
     lost, vectors = np.linalg.eigh(inverse @ missing @ inverse.mT)
-    left = np.sqrt((1 - lost).clip(constants.LEAST_INFORMATION, 1))
-    return inverse.mT @ (vectors * left[..., None, :]) @ vectors.mT @ lower.mT
+    return inverse.mT @ (vectors * _left(lost)[..., None, :]) @ vectors.mT @ lower.mT
 
 
 def _missing(chunk: Chunk, loss: CensoredLoss, raw: Raw) -> Sums:

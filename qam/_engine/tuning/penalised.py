@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 
 from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
 from qam._linalg.arrowhead import Arrowhead, Layout, Symmetric, outer
+from qam._linalg.cholesky import pivoted_root
 from qam._linalg.elimination import Factor, factored
 from qam._linalg.maps import Expansion
 from qam._threads import in_parallel
@@ -61,7 +62,7 @@ def pooled(expansion: Expansion, penalties: Penalties, direction: np.ndarray) ->
         rows /= roots[members, None]
         if len(rows) <= rows.shape[1]:
             return rows, traits[:, members].T, np.ones(len(rows))
-        few = np.vstack([_fewer_rows(rows), 0 * rows[0]])
+        few = np.vstack([pivoted_root(rows.T @ rows), 0 * rows[0]])
         copies = np.append(np.ones(len(few) - 1), len(rows) - len(few) + 1)
         return few, np.tile(traits[:, members].mean(axis=1), (len(few), 1)), copies
 
@@ -84,14 +85,6 @@ def _alike(traits: np.ndarray) -> list[np.ndarray]:
     steps = np.round(np.log(np.maximum(traits, 1e-300)) / _ALIKE).astype(np.int16)
     order = np.lexsort(steps)
     return np.split(order, 1 + np.flatnonzero(np.diff(steps[:, order]).any(axis=0)))
-
-
-def _fewer_rows(rows: np.ndarray) -> np.ndarray:
-    """R with R'R = rows' rows, by Cholesky's method with pivoting."""
-    gram = rows.T @ rows
-    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    upper, pivots, rank, _ = lapack.dpstrf(gram / np.outer(norms, norms))
-    return np.triu(upper)[:rank, np.argsort(pivots)] * norms
 
 
 class PenalisedSolution:
