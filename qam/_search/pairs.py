@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -103,15 +102,13 @@ def _open_pairs(training: Training) -> Iterator[tuple[Node, Node]]:
         and np.ptp(training.values[display(node)])
     ]
     most = min(constants.LARGEST_PAIR, training.weights.sum() / constants.ROWS_PER_FUNCTION)
-    for pair in combinations(nodes, 2):
-        size = prod(len(training.variable(node).levels) or _DEGREE for node in pair)
-        columns = [set(training.schema.columns_of([display(node)])) for node in pair]
-        if (
-            size <= most
-            and not columns[0] & columns[1]
-            and not any(set(pair) <= term for term in terms)
-        ):
-            yield pair
+    joined = {frozenset(pair) for term in terms for pair in combinations(term, 2)}
+    sizes = {node: len(training.variable(node).levels) or _DEGREE for node in nodes}
+    columns = {node: set(training.schema.columns_of([display(node)])) for node in nodes}
+    for first, second in combinations(nodes, 2):
+        is_open = frozenset((first, second)) not in joined and not columns[first] & columns[second]
+        if is_open and sizes[first] * sizes[second] <= most:
+            yield first, second
 
 
 def _screen(training: Training, pairs: list[tuple[Node, Node]], residuals: Residuals) -> np.ndarray:
@@ -169,12 +166,11 @@ def _given_the_model(
     if not fit.residuals.is_censored:  # the sizes of censored residuals have been filled in
         sample = replace(sample, carried=residuals.carried)
     design, to_params = model_matrix.design, model_matrix.coordinates.to_params
-    raw = design.rows(training.values, len(y)).to_sparse()
-    X = raw / residuals.sigma[:, None] @ design.transform
-    features = sample.features / residuals.sigma[:, None]
+    matrix, features = design.rows(training.values, len(y)), sample.features
     weights = training.weights * fit.residuals.total / sample.count * fit.psi.curvature
-    pulls = ((X.T @ (weights[:, None] * features)).T @ to_params).T
-    features -= X @ (to_params @ fit.solution.factor.solve(pulls))
+    pulls = matrix.transposed_times(weights / residuals.sigma**2, features).T @ design.transform
+    followed = to_params @ fit.solution.factor.solve((pulls @ to_params).T)
+    features = (features - matrix @ design.to_raw(followed)) / residuals.sigma[:, None]
     return replace(sample, features=features - training.weights @ features / sample.count)
 
 

@@ -102,6 +102,14 @@ class SplitMatrix:
             result[self.dense_columns] = vector @ self.dense
         return result
 
+    def transposed_times(self, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """X'W `right`."""
+        result, rows = np.zeros((self.size, right.shape[1])), np.arange(len(self))
+        kernels.transposed_matrix_product(*self._sparse, rows, weights, right, result)
+        if self.dense.size:
+            result[self.dense_columns] = (self.dense.T * weights) @ right
+        return result
+
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """X'WX for weights that are not negative. Rows of weight zero cost almost nothing."""
         active = np.flatnonzero(weights != 0)
