@@ -26,6 +26,8 @@ from qam._linalg.arrowhead import (
 from qam._linalg.cholesky import Cholesky, block_roots
 from qam._quads import load, plus, store, zeros
 
+_STRIP = 16  # vectors at a time: four registers of four
+
 
 class LinearMap(Protocol):
     """From one system of coefficients to another: an array, a sparse array, or a class of this module."""
@@ -196,36 +198,46 @@ def _between(matrix: np.ndarray, T: sparse.csr_array | sparse.csc_array) -> np.n
     """u'Mv for each two of the vectors that T stores. SciPy's products take four times as long."""
     result = np.zeros((len(T.indptr) - 1,) * 2)
     starts, indices = T.indptr.astype(np.int64), T.indices.astype(np.int64)
-    _fill_between(np.ascontiguousarray(matrix), starts, indices, T.data, result)
+    strips = np.empty((_STRIP, len(matrix))), np.empty((len(matrix) + 1, _STRIP))
+    _fill_between(np.ascontiguousarray(matrix), starts, indices, T.data, *strips, result)
     return result
 
 
-@kernel(MATRIX, NUMBERS, NUMBERS, VECTOR, OUT_MATRIX)
+@kernel(MATRIX, NUMBERS, NUMBERS, VECTOR, OUT_MATRIX, OUT_MATRIX, OUT_MATRIX)
 def _fill_between(
-    M: np.ndarray, starts: np.ndarray, indices: np.ndarray, values: np.ndarray, result: np.ndarray
+    M: np.ndarray,
+    starts: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    left: np.ndarray,
+    turned: np.ndarray,
+    result: np.ndarray,
 ) -> None:
-    size, strip, sums = len(result), 16, np.empty(16)
-    for first in range(0, size, strip):
-        count = min(strip, size - first)
-        left = np.zeros((strip, len(M)))  # u'M
-        for u in range(count):
-            for k in range(starts[first + u], starts[first + u + 1]):
-                row, value, total = M[indices[k]], values[k], left[u]
-                for j in range(len(row)):
-                    total[j] += value * row[j]
-        turned = left.T.copy()
+    """`left` holds a strip of u'M, and `turned` its transpose above one row of sums."""
+    size = len(M)
+    for first in range(0, len(result), _STRIP):
+        count = min(_STRIP, len(result) - first)
+        for u in range(_STRIP):
+            for j in range(size):
+                left[u, j] = 0
+            for k in range(starts[first + min(u, count)], starts[first + min(u + 1, count)]):
+                row, value = np.uint64(indices[k]), values[k]
+                for j in range(size):
+                    left[u, j] += value * M[row, j]
+            for j in range(size):
+                turned[j, u] = left[u, j]
         for v in range(first + count):
             a = b = c = d = zeros()
             for k in range(starts[v], starts[v + 1]):
-                at, value = indices[k] * strip, values[k]
+                at, value = indices[k] * _STRIP, values[k]
                 a, b = plus(a, value, load(turned, at)), plus(b, value, load(turned, at + 4))
                 c, d = plus(c, value, load(turned, at + 8)), plus(d, value, load(turned, at + 12))
-            store(sums, 0, a)
-            store(sums, 4, b)
-            store(sums, 8, c)
-            store(sums, 12, d)
+            store(turned, size * _STRIP, a)
+            store(turned, size * _STRIP + 4, b)
+            store(turned, size * _STRIP + 8, c)
+            store(turned, size * _STRIP + 12, d)
             for u in range(count):
-                result[v, first + u] = result[first + u, v] = sums[u]
+                result[v, first + u] = result[first + u, v] = turned[size, u]
 
 
 def identity_beside(columns: np.ndarray, like: LinearMap) -> LinearMap:

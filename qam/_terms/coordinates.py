@@ -202,7 +202,7 @@ def _embedded(rows: np.ndarray, columns: slice, size: int) -> sparse.csr_array:
 def without_levels(design: Design, gram: np.ndarray) -> Systems:
     """`gram` is X'WX on the raw columns."""
     size, lines = len(design.shifts), design.parametric_columns
-    dense = size <= _DENSE_UP_TO or 4 * lines > size
+    dense = size <= _DENSE_UP_TO or design.unshifted_transform.nnz + 2 * lines**2 > size**2 / 6
     transform = design.unshifted_transform.toarray() if dense else design.unshifted_transform
     whitening, has_constant = whitened(transform[:, :lines], gram / gram[0, 0])
     mixing = on_leading(whitening, size, dense)
