@@ -14,7 +14,8 @@ from qam._terms.matrix import SplitMatrix
 from qam._threads import in_parallel
 
 _LONGEST_CHUNK = 65_536
-_WORTH_SHARING = 20_000  # fewer rows are done before a second thread wakes
+_WORTH_SHARING = 20_000  # fewer rows are done before a second thread wakes,
+_USUAL_COLUMNS = 100  # unless they have more columns than this
 
 Sums = tuple[Any, ...]
 RowMatrix = SplitMatrix | GroupedMatrix
@@ -55,7 +56,7 @@ class Rows(Protocol):
 
 @dataclass(frozen=True)
 class LocalRows:
-    """Chunks in memory. Their sizes depend on n alone, so threads do not change a sum.
+    """Chunks in memory. Their sizes depend on the model alone, so threads do not change a sum.
 
     Values per row come and go in the order of training. If the chunks have another, it is `order`.
     """
@@ -142,6 +143,7 @@ def _plus(total: Any, part: Any) -> Any:
     return part if total is None else total + part
 
 
-def chunk_slices(rows: int) -> list[slice]:
-    count = 1 if rows < _WORTH_SHARING else 2 * -(-rows // (2 * _LONGEST_CHUNK))
+def chunk_slices(rows: int, columns: int = 0) -> list[slice]:
+    is_small = rows * np.clip(columns / _USUAL_COLUMNS, 1, 5) < _WORTH_SHARING
+    count = 1 if is_small else 2 * -(-rows // (2 * _LONGEST_CHUNK))
     return [slice(j * rows // count, (j + 1) * rows // count) for j in range(count)]

@@ -168,7 +168,7 @@ def _left_out(
 
 def encode_rows(design: Design, training: Training) -> LocalRows:
     """Eliminated levels go one after another, as a cluster's rows already do, for the cache's sake."""
-    slices, order = chunk_slices(len(training.weights)), None
+    slices, order = chunk_slices(len(training.weights), sum(design.shared.widths)), None
     if design.eliminated and "cluster" not in training.carried:
         order = np.argsort(
             level_codes(design.terms[design.eliminated[0]], training.values), kind="stable"
