@@ -49,7 +49,7 @@ from qam._response.training import Training
 from qam._results.checks import undeclared_dependence
 from qam._results.conformal import fingerprint_of
 from qam._results.model import Estimate, Model
-from qam._search.terms import ModelWithPilot, with_grown_bases, with_interactions
+from qam._search.terms import ModelWithPilot, TermSearch
 from qam._terms.coordinates import Extended
 from qam._terms.model_matrix import RowSource
 from qam._terms.partitioned import partitioned_rows
@@ -128,8 +128,10 @@ def search_terms(
     training: Training, options: Options, source: RowSource | None = None
 ) -> ModelWithPilot:
     """Grow the bases and add any pairs. Every choice is made on the rows in memory."""
-    search = with_interactions if options.interactions else with_grown_bases
-    return search(training, options.settings, source)
+    search = TermSearch(options.settings)
+    return (search.with_pairs if options.interactions else search.with_grown_bases)(
+        training, source
+    )
 
 
 def fit_table(

@@ -1,7 +1,7 @@
 """The terms that the data ask for: larger bases, pairs of covariates, and a curve for an exposure."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from qam import _constants as constants
@@ -9,6 +9,7 @@ from qam._engine.estimators import Estimator
 from qam._engine.preparation import estimator_for
 from qam._engine.settings import Settings
 from qam._errors import TooLarge
+from qam._formula.smooths import SmoothSpec
 from qam._linalg.root import Root
 from qam._response.training import Training
 from qam._search.exposure import error_from_expected_count, exposures, with_expected_count
@@ -16,6 +17,8 @@ from qam._search.growth import can_grow, grown, with_smaller_bases
 from qam._search.pairs import Pair, supported_pairs
 from qam._terms.coordinates import Params
 from qam._terms.model_matrix import ModelMatrix, RowSource, build_model_matrix
+
+Smooths = tuple[SmoothSpec, ...]
 
 
 @dataclass(frozen=True)
@@ -40,55 +43,71 @@ class ModelWithPilot:
         return supported_pairs(self.training, self.model_matrix, self.estimator.pilot, family)
 
 
-def with_grown_bases(
-    training: Training, settings: Settings, source: RowSource | None = None
-) -> ModelWithPilot:
-    """The model with each basis as large as the residuals ask, and with any curve for an exposure."""
-    if not exposures(training):
-        return _grown(training, settings, source)
-    training, expected, root = with_expected_count(training)
-    derived = partial(replace, expected=expected)
-    found = _grown(training, settings, source and (lambda design: source(derived(design))))
-    model_matrix = replace(found.model_matrix, design=derived(found.model_matrix.design))
-    error = partial(error_from_expected_count, model_matrix.design, training, root)
-    return replace(found, model_matrix=model_matrix, further_error=error)
+@dataclass(frozen=True)
+class TermSearch:
+    """A model comes from its formula alone, so that fitting that formula again gives the same one."""
 
+    settings: Settings
+    _last: dict[Smooths, ModelWithPilot] = field(default_factory=dict)  # by its smooths
 
-def _grown(training: Training, settings: Settings, source: RowSource | None) -> ModelWithPilot:
-    """Bases grow on the rows in memory, and without any `sp`, which must not change them."""
-    given = (training := with_smaller_bases(training)).formula.smooths
-    if not any(map(can_grow, given)):
-        return ModelWithPilot.of(training, settings, source)
-    freed = tuple(replace(spec, sp=()) if spec.kind != "qss" else spec for spec in given)
-    found = ModelWithPilot.of(training.with_smooths(freed), settings)
-    for _ in range(constants.GROWTH_ROUNDS):
-        larger = grown(found.training, found.model_matrix, found.estimator.pilot)
-        if larger == found.training.formula.smooths:
-            break
-        try:
-            found = ModelWithPilot.of(training.with_smooths(larger), settings)
-        except TooLarge:  # the user asked for no more than it has
-            break
-    if source is None and freed == given:
-        return found
-    pairs = zip(found.training.formula.smooths, given, strict=True)
-    smooths = tuple(replace(spec, sp=before.sp) for spec, before in pairs)
-    return ModelWithPilot.of(training.with_smooths(smooths), settings, source)
+    def with_grown_bases(
+        self, training: Training, source: RowSource | None = None
+    ) -> ModelWithPilot:
+        """The model with each basis as large as the residuals ask, and with any curve for an exposure."""
+        if not exposures(training):
+            return self._grown(training, source)
+        training, expected, root = with_expected_count(training)
+        derived = partial(replace, expected=expected)
+        found = self._grown(training, source and (lambda design: source(derived(design))))
+        model_matrix = replace(found.model_matrix, design=derived(found.model_matrix.design))
+        error = partial(error_from_expected_count, model_matrix.design, training, root)
+        return replace(found, model_matrix=model_matrix, further_error=error)
 
+    def with_pairs(self, training: Training, source: RowSource | None = None) -> ModelWithPilot:
+        """Add the pairs that the data support, and fit the pilot of the resulting model."""
+        so_far, added = self.with_grown_bases(training), 0
+        for left in reversed(range(constants.PAIR_ROUNDS)):
+            pairs = [pair.source for pair in so_far.missing_pairs()][: constants.MOST_PAIRS - added]
+            if not pairs:
+                break
+            training = replace(training, formula=training.formula.spelled_out(pairs))
+            added += len(pairs)
+            if not left or added == constants.MOST_PAIRS:
+                break
+            so_far = self._extended(so_far, training)
+        return self.with_grown_bases(training, source) if added or source else so_far
 
-def with_interactions(
-    training: Training, settings: Settings, source: RowSource | None = None
-) -> ModelWithPilot:
-    """Add the pairs that the data support, and fit the pilot of the resulting model."""
-    added = 0
-    for _ in range(constants.PAIR_ROUNDS):
-        so_far = with_grown_bases(training, settings)
-        pairs = [pair.source for pair in so_far.missing_pairs()][: constants.MOST_PAIRS - added]
-        if not pairs and source is None:
-            return so_far
-        if not pairs:
-            break
-        # Bases grow anew from the formula, so that fitting that formula again gives the same model.
-        training = replace(training, formula=training.formula.spelled_out(pairs))
-        added += len(pairs)
-    return with_grown_bases(training, settings, source)
+    def _extended(self, before: ModelWithPilot, training: Training) -> ModelWithPilot:
+        """With more terms, and the bases as they had grown. That is enough to look for further pairs."""
+        if before.model_matrix.design.expected:
+            return self.with_grown_bases(training)
+        grown = {spec.source: spec for spec in before.training.formula.smooths}
+        smooths = tuple(grown.get(spec.source, spec) for spec in training.formula.smooths)
+        self._last[smooths] = ModelWithPilot.of(training.with_smooths(smooths), self.settings)
+        return self._last[smooths]
+
+    def _of(
+        self, training: Training, smooths: Smooths, source: RowSource | None = None
+    ) -> ModelWithPilot:
+        known = None if source else self._last.get(smooths)
+        return known or ModelWithPilot.of(training.with_smooths(smooths), self.settings, source)
+
+    def _grown(self, training: Training, source: RowSource | None = None) -> ModelWithPilot:
+        """Bases grow on the rows in memory, and without any `sp`, which must not change them."""
+        given = (training := with_smaller_bases(training)).formula.smooths
+        if not any(map(can_grow, given)):
+            return self._of(training, given, source)
+        freed = tuple(replace(spec, sp=()) if spec.kind != "qss" else spec for spec in given)
+        found = self._of(training, freed)
+        for _ in range(constants.GROWTH_ROUNDS):
+            larger = grown(found.training, found.model_matrix, found.estimator.pilot)
+            if larger == found.training.formula.smooths:
+                break
+            try:
+                found = self._of(training, larger)
+            except TooLarge:  # the user asked for no more than it has
+                break
+        if source is None and freed == given:
+            return found
+        pairs = zip(found.training.formula.smooths, given, strict=True)
+        return self._of(training, tuple(replace(spec, sp=old.sp) for spec, old in pairs), source)
