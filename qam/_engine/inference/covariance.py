@@ -18,7 +18,8 @@ from qam._engine.solver.censoring import information_map, psi_on
 from qam._engine.tuning.marginal_likelihood import EdfPrior
 from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
-from qam._linalg.arrowhead import Symmetric, outer
+from qam._engine.tuning.working_set import columns_in_use
+from qam._linalg.arrowhead import Symmetric, as_dense, outer
 from qam._linalg.cholesky import scaled
 from qam._linalg.elimination import factored, times_completed
 from qam._linalg.maps import IDENTITY, Expansion, LinearMap, lifted, reduced
@@ -45,11 +46,7 @@ def from_pilot(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
     hessian = _smoothed_score(local, found)[1] * _informed_gram(
         objective, _information(local, found)
     )
-    penalty = objective.penalties.at(found.tuned.rho).diagonal
-    pulls = scaled(
-        errors.root(objective.tau), penalty[: len(found.beta)] * objective.borrowed, len(penalty)
-    )
-    left = objective.to_model @ factored(hessian, penalty).solve(pulls)
+    left = objective.to_model @ _Inheritance(found, hessian).of(errors.root(objective.tau))
     return left - np.outer(
         pilot.projected_sigma, pilot.mean_row @ left / (pilot.mean_row @ pilot.projected_sigma)
     )
@@ -86,13 +83,47 @@ def around_pilot(errors: PilotErrors, found: QuantileFit, R: LinearMap = IDENTIT
         else reduced(local.meat(score, R), to_model)
     )
     yield posterior(hessian, meat, capped)
-    penalty = objective.penalties.at(rho).diagonal
-    pulls = penalty[: len(found.beta)] * objective.borrowed
     of_pilot = errors.covariance(objective.tau)
     for change in objective.changes:
         variance = change.at(objective.tau)[0] ** 2 * change.dispersion
         of_pilot = of_pilot + variance * change.solution.inverse
-    yield factored(hessian, penalty).propagated(of_pilot, pulls)
+    yield _Inheritance(found, hessian).covariance(of_pilot)
+
+
+class _Inheritance:
+    """PS = I - PH: what a departure leaves in θ of an error in the pilot.
+
+    In a wide model PH has rows only for the working set (4.5), which spares the large products.
+    """
+
+    def __init__(self, found: QuantileFit, hessian: Symmetric) -> None:
+        objective, rho = found.objective, found.tuned.rho
+        penalty, self.size = objective.penalties.at(rho).diagonal, len(hessian)
+        self.borrowed, self.followed = objective.borrowed, None
+        self.pulls = penalty[: len(found.beta)] * self.borrowed
+        if objective.is_wide:
+            rough = rho - constants.WORKING_MARGIN
+            self.used = np.flatnonzero(
+                columns_in_use(objective.penalties, hessian.diagonal(), rough)
+            )
+            hessian, penalty = as_dense(hessian)[self.used], penalty[self.used]
+            inverse = factored(hessian[:, self.used], penalty).inverse
+            self.followed = inverse @ (hessian[:, : len(found.beta)] * self.borrowed)
+        else:
+            self.factor = factored(hessian, penalty)
+
+    def of(self, errors: np.ndarray) -> np.ndarray:
+        """Each column is an error."""
+        if self.followed is None:
+            return self.factor.solve(scaled(errors, self.pulls, self.size))
+        left = scaled(errors, self.borrowed, self.size)
+        left[self.used] -= self.followed @ errors
+        return left
+
+    def covariance(self, of_pilot: Symmetric) -> Symmetric:
+        if self.followed is None:
+            return self.factor.propagated(of_pilot, self.pulls)
+        return self.of(self.of(as_dense(of_pilot)).T)
 
 
 def remaining_bias(
