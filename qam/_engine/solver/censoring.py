@@ -31,6 +31,10 @@ def for_rows(loss: SmoothLoss, noise: BinnedDistribution) -> SmoothLoss:
     return CensoredLoss(loss, noise) if noise.is_censored else loss
 
 
+def _sides_among(sides: np.ndarray) -> list[int]:
+    return [side for side in (-1, 1) if (sides == side).any()]
+
+
 def psi_on(loss: SmoothLoss, raw: Raw, chunk: Chunk) -> np.ndarray:
     return psi_at(loss, chunk.residuals(raw), chunk.carried.get("side"))
 
@@ -38,7 +42,7 @@ def psi_on(loss: SmoothLoss, raw: Raw, chunk: Chunk) -> np.ndarray:
 def psi_at(loss: SmoothLoss, residuals: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
     psi = loss.psi(residuals)
     if isinstance(loss, CensoredLoss) and sides is not None:
-        for side in (-1, 1):
+        for side in _sides_among(sides):
             psi[sides == side] = loss.tables[side].psi(residuals[sides == side])
     return psi
 
@@ -64,25 +68,38 @@ class CensoredLoss:
         return self.base.curvature(residuals)
 
     @cached_property
-    def tables(self) -> dict[int, "_Beyond"]:
+    def tables(self) -> "_Tables":
+        from scipy.optimize import brentq
+
         errors = self.noise.quantiles(_FINE)
         low, high = errors[0] - 30 * self.alpha, errors[-1] + 30 * self.alpha
-        for _ in range(45):
-            offset = (low + high) / 2
-            low, high = (offset, high) if self.psi(errors - offset).mean() > 0 else (low, offset)
-        return {side: _Beyond(self.base, errors - offset, side) for side in (-1, 1)}
+
+        def mean_psi(offset: float) -> float:
+            return float(self.psi(errors - offset).mean())
+
+        offset = brentq(mean_psi, low, high, xtol=1e-10 * self.alpha, maxiter=200, disp=False)
+        return _Tables(self.base, errors - offset)
 
     def on(self, chunk: Chunk, raw: Raw) -> Derivatives:
         sides = chunk.carried["side"]
         value, *rows = self.base.on(replace(chunk, weight=chunk.weight * (sides == 0)), raw)
-        for side in (-1, 1):
-            if not len(at := np.flatnonzero(sides == side)):
-                continue
+        for side in _sides_among(sides):
+            at = np.flatnonzero(sides == side)
             own, *derivatives = self.tables[side].derivatives(chunk.take(at).residuals(raw))
             value += float(chunk.weight[at] @ own)
             for order, (row, derivative) in enumerate(zip(rows, derivatives, strict=True), 1):
                 row[at] = chunk.weight[at] * derivative * (-1 / chunk.sigma[at]) ** order
         return Derivatives(value, *rows)
+
+
+class _Tables(dict[int, "_Beyond"]):
+    """By side, and made on first use: most responses are censored on only one."""
+
+    def __init__(self, loss: SmoothLoss, errors: np.ndarray) -> None:
+        self.loss, self.errors = loss, errors
+
+    def __missing__(self, side: int) -> "_Beyond":
+        return self.setdefault(side, _Beyond(self.loss, self.errors, side))
 
 
 class _Beyond:
@@ -94,7 +111,7 @@ class _Beyond:
         self.side, errors = side, np.sort(side * errors)  # mirrored, so that beyond is above
         psi, reach = side * loss.psi(side * errors), max(np.ptp(errors), loss.alpha)
         last = float(side * loss.psi(np.array([side * (errors[-1] + 99 * reach)]))[0])
-        knots = np.quantile(errors, _LEVELS)
+        knots = np.interp(_LEVELS * (len(errors) - 1), np.arange(len(errors)), errors)
         knots = knots[np.diff(knots, prepend=-np.inf) > 1e-3 * loss.alpha]
         first = np.searchsorted(errors, knots).clip(max=len(errors) - 1)
         mean, square = (np.cumsum(f[::-1])[::-1][first] / (len(psi) - first) for f in (psi, psi**2))
@@ -111,10 +128,14 @@ class _Beyond:
         """The loss, and its first three derivatives in the residual."""
         r = self.side * residuals
         inside = r.clip(*self.knots[[0, -1]])
-        psi, bent = self.cubic(inside), r == inside
-        value = self.usual + self.integral(inside) + psi * (r - inside)
-        curvature, third = self.cubic(inside, 1).clip(0) * bent, self.cubic(inside, 2) * bent
-        return [value, self.side * psi, curvature, self.side * third]
+        piece = (np.searchsorted(self.knots, inside, "right") - 1).clip(max=len(self.knots) - 2)
+        t, bent = inside - self.knots[piece], r == inside
+        quartic, cubic, square, line, constant = self.integral.c[:, piece]
+        psi = line + t * (2 * square + t * (3 * cubic + 4 * t * quartic))
+        value = self.usual + constant + t * (line + t * (square + t * (cubic + t * quartic)))
+        curvature = (2 * square + 6 * t * (cubic + 2 * t * quartic)).clip(0) * bent
+        third = (6 * cubic + 24 * t * quartic) * bent
+        return [value + psi * (r - inside), self.side * psi, curvature, self.side * third]
 
     def missing(self, residuals: np.ndarray) -> np.ndarray:
         """Var[ψ(ε) | ε beyond r] / Var ψ."""
@@ -149,7 +170,9 @@ def _root_of_what_is_left(gram: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 def _missing(chunk: Chunk, loss: CensoredLoss, raw: Raw) -> Sums:
     sides, residuals = chunk.carried["side"], chunk.residuals(raw)
-    shares = sum(loss.tables[side].missing(residuals) * (sides == side) for side in (-1, 1))
+    shares = np.zeros(len(sides))
+    for side in _sides_among(sides):
+        shares[sides == side] = loss.tables[side].missing(residuals[sides == side])
     return (chunk.matrix.gram(chunk.weight * shares / chunk.sigma**2),)
 
 
