@@ -70,6 +70,7 @@ NYCHKA_DELTA = 1e-5  # in spreads: the half-width of Nychka's parabola
 
 # The working set (4.5).
 WIDE = 120  # columns: with fewer, a search on all of them is as quick
+FIRST_COLUMNS = 25  # that each λ leaves at least half free when the search starts, at most
 LEAST_KEPT = 0.1  # of its coefficient: a column that keeps less adds next to nothing to a departure
 WORKING_MARGIN = 2.0  # in log λ: the set has room for the search to move so far
 
@@ -178,6 +179,21 @@ LARGEST_PAIR = 200  # in coefficients
 LEAST_PAIR_GAIN = 1e-3  # log evidence per row: a pair must lower the loss by about 0.1%
 SPREAD_PAIR_WORTH = 0.3  # an error in log σ costs the check loss less than one in the centre
 WORTH_ADVISING = 0.02  # the share of the loss that check() must see saved, to suggest a change
+
+# The remainder (10.4) to (10.6).
+REMAINDER_COVARIATES = 15  # that its metric is offered
+REMAINDER_HINT = (
+    3.0  # log likelihood on the patches, from which the covariates are worth sorting out
+)
+REMAINDER_NEED = 1.0  # log likelihood that each covariate must bring to the metric
+SCALE_DOUBT = 2.0  # the prior's standard deviation, in the log of a covariate's scale
+WORTH_TURNING = 1.5  # log likelihood for each further number in a full metric, to try one
+OVERLAP_ROUGHNESS = 3.0  # in log λ, below one edf for each term: a rougher fit would follow chance
+REMAINDER_FUNCTIONS = (
+    350  # at most, on 1,000 rows, and a third more for each tenfold: time is cubic
+)
+REMAINDER_EVIDENCE = 4.0  # plus 1 for each covariate, whose scale was chosen on the same rows
+LEAST_REMAINDER_GAIN = 4e-3  # log evidence per row: it is harder to read than a pair
 
 # Selection by evidence (docs/selection.md).
 EVIDENCE_MARGIN = 1.5  # log evidence beyond the log of the number of candidates

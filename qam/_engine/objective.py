@@ -134,7 +134,12 @@ class Objective:
     def first_rho(self) -> np.ndarray:
         """Rough enough to feel every λ's gradient, and never smoother than the signal allows."""
         pilots = self.pilot_rho + np.log(self.curvature)
-        return self.bounds.clip(np.minimum(self.bounds.middle, pilots))
+        bounds = (
+            self.penalties.bounds(self.curvatures, constants.FIRST_COLUMNS)
+            if self.is_wide
+            else self.bounds
+        )
+        return self.bounds.clip(np.minimum(bounds.middle, pilots))
 
     @cached_property
     def inequalities(self) -> sparse.csr_array:

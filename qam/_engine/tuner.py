@@ -14,6 +14,7 @@ from qam._engine.tuning import criteria
 from qam._engine.tuning.criteria import Graduated, Grid
 from qam._engine.tuning.graduated import Search, Stage
 from qam._engine.tuning.refits import Axis, Fitter, Refits, Scores, SmoothFitter, Trial, grid_search
+from qam._engine.tuning.wide import WideSearch
 from qam._terms.coordinates import Extended
 
 _BEYOND = 5.0  # how far a grid reaches past the λ that still matter, in log units
@@ -60,10 +61,7 @@ class Tuner:
             form = criterion.closed_form(objective.count, objective.tau, self.settings.k)
         else:
             form = criteria.qgacv(objective.count, objective.tau)
-        # Only a departure may do without some columns. An exact fit takes them all back at the end.
-        may_narrow = objective.is_wide and (objective.borrowed.any() or self.unsmoothed)
-        curvature = objective.curvatures if may_narrow else None
-        return Search(objective.problem, objective.penalties, form, objective.bounds, curvature)
+        return Search(objective.problem, objective.penalties, form, objective.bounds)
 
     @property
     def has_closed_form(self) -> bool:
@@ -103,16 +101,15 @@ class Tuner:
     def _stages(
         self, rho: np.ndarray, start: Extended, schedule: list[SmoothLoss]
     ) -> Iterable[Stage]:
-        bias, upwards = self.objective.bias, self.objective.upwards
+        objective, search = self.objective, self.search
         if self.is_finishing:
-            return self.search.finish(schedule[-1], rho, start)
+            return search.finish(schedule[-1], rho, start)
+        # Only a departure may do without some columns. An exact fit takes them all back at the end.
+        may_narrow = objective.is_wide and (objective.borrowed.any() or self.unsmoothed)
+        run = WideSearch(search, objective.mean_curvature).run if may_narrow else search.run
         if len(schedule) == 1:  # the start is another search's end, with its bias
-            return self.search.run(schedule, rho, start)
-        if self.search.curvature is not None:
-            widest = schedule[0]
-            curvature = self.objective.mean_curvature(widest)
-            rho = self.search.foreseen(widest, curvature, rho, start + bias(widest) * upwards)
-        return self.search.run(schedule, rho, start, lambda loss: bias(loss) * upwards)
+            return run(schedule, rho, start)
+        return run(schedule, rho, start, lambda loss: objective.bias(loss) * objective.upwards)
 
     def axis(self, j: int, rho: np.ndarray) -> Axis:
         if j in self.objective.variations:

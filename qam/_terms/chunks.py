@@ -15,7 +15,7 @@ from qam._threads import in_parallel
 
 _LONGEST_CHUNK = 65_536
 _WORTH_SHARING = 20_000  # fewer rows are done before a second thread wakes,
-_USUAL_COLUMNS = 100  # unless they have more columns than this
+_USUAL_COLUMNS = 250  # unless they have more columns than this
 
 Sums = tuple[Any, ...]
 RowMatrix = SplitMatrix | GroupedMatrix

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 from operator import iadd
+from typing import cast
 
 import numpy as np
 
@@ -82,12 +83,39 @@ def around_pilot(errors: PilotErrors, found: QuantileFit, R: LinearMap = IDENTIT
         if errors.are_independent
         else reduced(local.meat(score, R), to_model)
     )
-    yield posterior(hessian, meat, capped)
+    used = _Used(found)
+    meat = meat if isinstance(meat, float) else used.of(meat)
+    yield used.among_all(posterior(used.of(hessian), meat, capped[used.columns]))
     of_pilot = errors.covariance(objective.tau)
     for change in objective.changes:
         variance = change.at(objective.tau)[0] ** 2 * change.dispersion
         of_pilot = of_pilot + variance * change.solution.inverse
     yield _Inheritance(found, hessian).covariance(of_pilot)
+
+
+class _Used:
+    """The columns in which a departure may lie: in a wide model only the working set's (4.5)."""
+
+    def __init__(self, found: QuantileFit) -> None:
+        objective = found.objective
+        self.size, self.columns = len(objective.start), cast(np.ndarray | slice, slice(None))
+        if objective.is_wide:
+            rough = np.minimum(found.tuned.rho, objective.bounds.shrunk) - constants.WORKING_MARGIN
+            self.columns = np.flatnonzero(
+                columns_in_use(objective.penalties, objective.curvatures, rough)
+            )
+
+    def of(self, matrix: Symmetric) -> Symmetric:
+        if isinstance(self.columns, slice):
+            return matrix
+        return as_dense(matrix)[np.ix_(self.columns, self.columns)]
+
+    def among_all(self, matrix: Symmetric) -> Symmetric:
+        if isinstance(self.columns, slice):
+            return matrix
+        whole = np.zeros((self.size, self.size))
+        whole[np.ix_(self.columns, self.columns)] = as_dense(matrix)
+        return whole
 
 
 class _Inheritance:
@@ -102,10 +130,7 @@ class _Inheritance:
         self.borrowed, self.followed = objective.borrowed, None
         self.pulls = penalty[: len(found.beta)] * self.borrowed
         if objective.is_wide:
-            rough = rho - constants.WORKING_MARGIN
-            self.used = np.flatnonzero(
-                columns_in_use(objective.penalties, hessian.diagonal(), rough)
-            )
+            self.used = _Used(found).columns
             hessian, penalty = as_dense(hessian)[self.used], penalty[self.used]
             inverse = factored(hessian[:, self.used], penalty).inverse
             self.followed = inverse @ (hessian[:, : len(found.beta)] * self.borrowed)
@@ -144,18 +169,24 @@ def remaining_bias(
     pinned = 1e9 * curvature[size:] + 1e-30  # d has no multipliers
     fixed = np.r_[objective.penalties.fixed[:size], pinned]
     penalties = Penalties(np.pad(own.weights, ((0, 0), (0, len(zero) - size))), fixed, zero)
-    first = PenalisedSolution(expansion, penalties, penalties.bounds(curvature).shrunk)
+    shrunk, own_columns = penalties.bounds(curvature).shrunk, (used := _Used(found)).columns
+    zero, gradient = zero[own_columns], expansion.gradient[own_columns]
+    expansion = Expansion(zero, 0.0, gradient, used.of(expansion.hessian))
+    penalties = Penalties(penalties.weights[:, own_columns], fixed[own_columns], zero)
+    first = PenalisedSolution(expansion, penalties, shrunk)
     shapes = np.where(coordinates.are_parametric, constants.HIDDEN_LINE, constants.HIDDEN_CURVE)
     for change in objective.changes:
-        used = np.bincount(coordinates.owners, 1 - change.solution.shrinkage)
-        shapes = shapes + constants.HIDDEN_CHANGE * (used > constants.NO_EFFECT)
-    groups = np.r_[coordinates.owners, np.zeros(len(zero) - size, int)]
+        edf = np.bincount(coordinates.owners, 1 - change.solution.shrinkage)
+        shapes = shapes + constants.HIDDEN_CHANGE * (edf > constants.NO_EFFECT)
+    groups = np.r_[coordinates.owners, np.zeros(used.size - size, int)][own_columns]
     dispersion = objective.tau * (1 - objective.tau) * sparsity
-    prior = EdfPrior.around(first, first.parts.sum(axis=0), groups, shapes)
+    prior = EdfPrior.around(first, first.parts.sum(axis=0), groups, shapes[: groups.max() + 1])
     factor = factored(expansion.hessian, prior.averaged_penalty(dispersion))
     d, P = factor.solve(-expansion.gradient), factor.inverse
-    yield outer(d, d, P)
-    yield dispersion * P
+    if objective.is_wide:
+        yield used.among_all(outer(d, d, P) + dispersion * P)
+    else:
+        yield from (outer(d, d, P), dispersion * P)
 
 
 def after_calibration(

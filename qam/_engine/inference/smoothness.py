@@ -14,7 +14,9 @@ from qam._linalg.elimination import factored
 from qam._linalg.maps import Expansion, lifted
 from qam._terms.coordinates import Beta
 
-_TOLERANCE = 0.01  # for each λ, as a share of the squared error that one coefficient brings
+_TOLERANCE = (
+    0.01  # for each λ or each two edf, as a share of the squared error that one coefficient brings
+)
 
 
 def total_edf(errors: PilotErrors, found: QuantileFit, step: Step) -> np.ndarray:
@@ -93,7 +95,10 @@ def reproducing_rho(found: QuantileFit) -> np.ndarray:
         lambda rho: _Distance(expansion, penalties, rho),
         np.minimum(start, bounds.shrunk + 1),
         bounds,
-        _TOLERANCE * len(start) * objective.spread**2 * objective.curvature,
+        _TOLERANCE
+        * max(len(start), pilot.centre.edf / 2)
+        * objective.spread**2
+        * objective.curvature,
     )
     return rho
 

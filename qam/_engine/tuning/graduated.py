@@ -6,24 +6,20 @@ only p × p algebra, and that matches its value and its exact gradient at the cu
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from qam import _constants as constants
 from qam._engine.solver import irls
 from qam._engine.solver.loss import SmoothLoss
 from qam._engine.solver.problem import Problem
 from qam._engine.tuning.criteria import ClosedForm, log_value
 from qam._engine.tuning.penalised import GradientAndHessian, PenalisedSolution, descend
 from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
-from qam._engine.tuning.working_set import WorkingSet, columns_in_use
 from qam._linalg.arrowhead import head_of
-from qam._linalg.maps import Expansion
 
 MOST_STEPS = 50
 _TOLERANCE = 0.02  # in degrees of freedom, and more with edf or λ in their dozens, as noise is
-_FORESIGHT = 3.0  # tolerances, for a search that only finds a start
 _FIRST_RADIUS = 12.0
 _STEADY_HESSIAN = 100  # rows for each column, from which one step hardly changes it
 _FEW_LEVELS = 200
@@ -86,8 +82,8 @@ class Search:
     penalties: Penalties
     criterion: ClosedForm
     bounds: LogLambdaBounds
-    curvature: np.ndarray | None = None  # expected, of each column, if idle ones may be left out
     is_rough: bool = False  # on the way to a smaller α
+    is_wide: bool = False  # on the working set of a wide model
 
     def run(
         self,
@@ -100,71 +96,24 @@ class Search:
 
         `bias` foretells how a loss moves the minimum. Without it, each first step overshoots.
         """
-        working = None
         for loss in losses:
             search, move = self if loss is losses[-1] else replace(self, is_rough=True), bias(loss)
-            stage, working = search._on_working_set(loss, rho, start + move, working)
-            yield stage
+            yield (stage := search.minimum(loss, rho, start + move))
             rho, start = stage.rho, stage.solution.coefficients - move
 
-    def foreseen(
-        self, loss: SmoothLoss, curvature: float, rho: np.ndarray, start: np.ndarray
-    ) -> np.ndarray:
-        """Roughly the best ρ, from one pass and the loss's mean `curvature`. It narrows the first set."""
-        expansion = Expansion(
-            start, *self.problem.gradient(loss, start), curvature * self.problem.gram
-        )
-        members = columns_in_use(self.penalties, expansion.hessian.diagonal(), rho)
-        working = WorkingSet(self.problem, self.penalties, members)
-        first = PenalisedSolution(working.narrowed(expansion), working.penalties, rho)
-
-        def model(rho: np.ndarray) -> LocalModel:
-            return LocalModel(first.at(rho), self.criterion, np.zeros(len(first.coefficients)))
-
-        while not np.isfinite(model(rho).value) and (rho < self.bounds.upper).any():
-            rho = self.bounds.clip(rho + 3)
-        region = replace(self.bounds, lower=rho)
-        best = descend(model, rho, region, _FORESIGHT * self._tolerance(1.0))[0]
-        return np.minimum(best, np.maximum(rho, self.bounds.shrunk + 1))
-
-    def _tolerance(self, edf: float) -> float:
+    def tolerance(self, edf: float) -> float:
         """In the criterion's logarithm."""
         noise = max(1, np.sqrt(edf / 9), len(self.penalties) / 3 - 2)
         return float(_TOLERANCE * noise * self.criterion.cost(edf)[1])
 
-    def _from(self, loss: SmoothLoss, rho: np.ndarray, start: np.ndarray) -> Stage:
+    def minimum(self, loss: SmoothLoss, rho: np.ndarray, start: np.ndarray) -> Stage:
         return self.optimise(self.feasible(self.solve(loss, rho, start)))
-
-    def _on_working_set(
-        self, loss: SmoothLoss, rho: np.ndarray, start: np.ndarray, working: WorkingSet | None
-    ) -> tuple[Stage, WorkingSet | None]:
-        """One stage. The set grows until it has every column that the best λ leaves in use."""
-        if self.curvature is None:
-            return self._from(loss, rho, start), None
-        in_use = partial(columns_in_use, self.penalties, self.curvature)
-        members, steps, iterations = np.zeros(len(start), dtype=bool), 0, 0
-        while True:
-            members = members | in_use(
-                np.minimum(rho, self.bounds.shrunk) - constants.WORKING_MARGIN
-            )
-            if working is None or not working.serves(members):
-                working = WorkingSet(self.problem, self.penalties, members)
-            members = working.members
-            narrow = replace(self, problem=working.problem, penalties=working.penalties)
-            stage = narrow._from(loss, rho, start[members])
-            steps, iterations = steps + stage.steps, iterations + stage.iterations
-            solution = working.widened(stage.solution, loss)
-            if not (in_use(rho := stage.rho) & ~members).any():
-                return replace(
-                    stage, solution=solution, steps=steps, iterations=iterations
-                ), working
-            start = solution.coefficients
 
     def finish(self, loss: SmoothLoss, rho: np.ndarray, start: np.ndarray) -> list[Stage]:
         """From a sample's answer. On so many rows the local model can be trusted with a short step."""
         search, stages = replace(self, is_rough=True), list[Stage]()
         for _ in range(MOST_STEPS):
-            stages.append(search._from(loss, rho, start))
+            stages.append(search.minimum(loss, rho, start))
             solution = stages[-1].solution
             rho, start, about = solution.rho, solution.coefficients, solution.expansion
             step = start - about.coefficients
@@ -193,6 +142,8 @@ class Search:
         tolerance = min(1e-6 * rows, 0.02 * np.sqrt(columns)) + 1e-3 * of_levels
         if self.is_rough:
             tolerance = min(1e-3 * rows, 0.2 * columns) + 0.1 * of_levels
+        if self.is_wide:  # in a tail, that error costs many more
+            tolerance *= max(rows * self.criterion.cost(0.0)[1] / 2, 1)
         penalty = self.penalties.at(rho)
         found = irls.minimise(
             self.problem, loss, penalty, start, None, tolerance, self._trusts_expansion
@@ -215,8 +166,11 @@ class Search:
         return stage
 
     def edf_gradient(self, stage: Stage) -> np.ndarray:
-        """∂edf/∂θ (4.3). One pass, whatever the number of λ. Under a wide α it is small."""
-        if self.is_rough:
+        """∂edf/∂θ (4.3). One pass, whatever the number of λ. Under a wide α it is small.
+
+        A wide model does without: among so many λ it led to long searches, and to no better fits.
+        """
+        if self.is_rough or self.is_wide:
             return np.zeros(len(stage.solution.coefficients))
         return self.problem.trace_gradient(
             stage.loss, stage.solution.coefficients, stage.solution.sandwich
@@ -252,7 +206,7 @@ class Search:
         radius, iterations, steps, settled = _FIRST_RADIUS, here.iterations, 0, False
         edf_gradient = self.edf_gradient(here)
         while steps < MOST_STEPS:
-            tolerance = self._tolerance(here.solution.edf)
+            tolerance = self.tolerance(here.solution.edf)
             solution, promise = self.proposal(here, edf_gradient, radius, tolerance)
             if settled := promise < tolerance:
                 break

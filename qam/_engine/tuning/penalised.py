@@ -191,36 +191,32 @@ def descend(
 ) -> tuple[np.ndarray, Score]:
     """Stop once a step promises less than `tolerance`."""
     rho = bounds.clip(rho)
-    here, radius = score(rho), _LONGEST_STEP
+    here = score(rho)
     for _ in range(_MOST_STEPS if np.isfinite(here.value) else 0):
         gradient, hessian = here.derivatives()
         free = np.where(gradient > 0, rho > bounds.lower, rho < bounds.upper)
         if not free.any():
             break
-        step, within = np.zeros(len(rho)), _steps(gradient[free], hessian[free][:, free])
-        while True:
-            step[free] = within(radius)
-            if not (promise := -gradient @ step) > tolerance:
-                return rho, here
-            if (there := score(trial := bounds.clip(rho + step))).value < here.value:
+        step = np.zeros(len(rho))
+        step[free] = _step(gradient[free], hessian[free][:, free])
+        while (promise := -gradient @ step) > tolerance:
+            trial = bounds.clip(rho + step)
+            there = score(trial)
+            if there.value < here.value:
+                rho, here = trial, there
                 break
-            radius = min(radius, np.abs(step).max()) / 3
-        if here.value - there.value > 0.3 * promise:
-            radius = min(2 * radius, _LONGEST_STEP)
-        rho, here = trial, there
+            step /= 3
+        if not promise > tolerance:
+            break
     return rho, here
 
 
-def _steps(gradient: np.ndarray, hessian: np.ndarray) -> Callable[[float], np.ndarray]:
-    """Newton's step along each eigenvector that curves up enough, and a given radius along the rest."""
+def _step(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """Newton's step along each eigenvector that curves up enough, and a bounded one along the rest."""
     curvature, vectors, failed = lapack.dsyevd(hessian, lower=True)
     if failed:
         raise np.linalg.LinAlgError("the criterion's Hessian is not finite")
     slope = gradient @ vectors
-    curvature = np.maximum(curvature, 1e-9 * np.abs(curvature).max() + 1e-300)
-
-    def within(radius: float) -> np.ndarray:
-        step = -vectors @ (slope / np.maximum(curvature, np.abs(slope) / radius))
-        return step * min(1.0, 1.5 * radius / max(np.abs(step).max(), 1e-300))
-
-    return within
+    floor = np.maximum(np.abs(slope) / _LONGEST_STEP, 1e-9 * np.abs(curvature).max() + 1e-300)
+    step = -vectors @ (slope / np.maximum(curvature, floor))
+    return step * min(1.0, 1.5 * _LONGEST_STEP / max(np.abs(step).max(), 1e-300))

@@ -50,15 +50,17 @@ class Penalties:
             return self
         return replace(self, prices=np.where(self.weights.any(axis=0), design_effects, 1.0))
 
-    def bounds(self, curvature: np.ndarray) -> "LogLambdaBounds":
-        """Where each λ matters, given the diagonal of the loss's Hessian."""
+    def bounds(self, curvature: np.ndarray, most: int | None = None) -> "LogLambdaBounds":
+        """Where each λ matters, given the diagonal of the loss's Hessian.
+
+        The middle λ leaves half of its columns at least half free, but no more than `most`.
+        """
         bounds = np.ones((3, len(self)))
         for j, acts in enumerate((self.weights > 0) & (curvature > 0)):
-            if len(
-                halving := curvature[acts] / self.weights[j, acts]
-            ):  # the λ that halves a column
-                halving.sort()
-                bounds[:, j] = halving[0], halving[len(halving) // 2], halving.sum()
+            halving = np.sort(curvature[acts] / self.weights[j, acts])  # the λ that halves a column
+            if count := len(halving):
+                middle = max(count // 2, count - (most or count))
+                bounds[:, j] = halving[0], halving[middle], halving.sum()
         lowest, middle, highest = np.log(np.maximum(bounds, 1e-30 * bounds[2]))
         return LogLambdaBounds(
             lowest + np.log(_HARDLY_SHRUNK), middle, highest + np.log(_FULLY_SHRUNK)

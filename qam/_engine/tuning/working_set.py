@@ -52,7 +52,10 @@ class WorkingSet:
         """Its rows hold only these columns, if they are in memory and that copy is not too large."""
         whole, own = self.whole, np.flatnonzero(self.members)
         rows = whole.rows.map(_less, whole.to_raw @ (self.whole_penalties.origin * ~self.members))
-        to_raw, gram = sparse.csr_array(whole.to_raw)[:, own], as_dense(whole.gram)[own][:, own]
+        to_raw, gram = (
+            sparse.csr_array(whole.to_raw)[:, own],
+            as_dense(whole.gram)[np.ix_(own, own)],
+        )
         if isinstance(rows, LocalRows):
             needed = 8 * len(own) * sum(len(chunk.y) for chunk in rows.chunks)
             held = sum(_split(chunk).nbytes for chunk in rows.chunks)
@@ -60,17 +63,19 @@ class WorkingSet:
                 return Problem(rows.map(_multiplied, to_raw), IDENTITY, gram, whole.count)
         return Problem(rows, to_raw, gram, whole.count)
 
-    def narrowed(self, expansion: Expansion) -> Expansion:
-        own = self.members
-        about = expansion.moved(np.where(own, expansion.coefficients, self.whole_penalties.origin))
-        hessian = as_dense(about.hessian)[own][:, own]
+    def narrowed(self, start: np.ndarray, loss: SmoothLoss, curvature: float) -> Expansion:
+        """Of the loss, from its gradient at `start` and its mean `curvature`."""
+        own, whole = self.members, self.whole
+        about = Expansion(start, *whole.gradient(loss, start), curvature * whole.gram)
+        about = about.moved(np.where(own, start, self.whole_penalties.origin))
+        hessian = as_dense(about.hessian)[np.ix_(own, own)]
         return Expansion(about.coefficients[own], about.value, about.gradient[own], hessian)
 
     def widened(self, solution: PenalisedSolution, loss: SmoothLoss) -> PenalisedSolution:
         """The same solution among all the columns, with the others pinned."""
         whole, about, own = self.whole_penalties, solution.expansion, self.members
         coefficients, hessian = whole.origin.copy(), np.zeros((len(own), len(own)))
-        coefficients[own], hessian[np.ix_(own, own)] = about.coefficients, about.hessian
+        coefficients[own], hessian[np.ix_(own, own)] = about.coefficients, as_dense(about.hessian)
         gradient = self.whole.gradient(loss, coefficients)[1]
         gradient[own] = about.gradient
         pinned = replace(whole, fixed=whole.fixed + PIN * ~own)
