@@ -17,6 +17,8 @@ COEFFICIENTS = 6_000  # but for those of one factor's levels
 LEVELS = 1_000_000
 LEVEL_COEFFICIENTS = 10_000_000
 TENSOR_COEFFICIENTS = 2_000
+REMAINDER_LEVELS = 60  # of a factor in a remainder
+REMAINDER_ENTRIES = 100_000_000  # rows times functions, unless its k is given
 MINUTES = 15  # for one level on one core, by an estimate; and a second more for each so many rows
 ROWS_PER_FURTHER_SECOND = 5_000
 

@@ -15,6 +15,8 @@ OPTIONS = {
     "auto transform": '`transform="auto"`',
     "bounds": "`bounds`",
     "pairs": '`interactions="auto"`',
+    "all interactions": '`interactions="all"`',
+    "remainder": "a remainder, `bs='remainder'`",
     "offset": "an `offset()`",
     "monotone": "a rising or falling smooth",
     "convex": "a convex or concave smooth",
@@ -109,6 +111,11 @@ CONFLICTS = (
         ("nychka",),
         ("qss", "monotone", "convex"),
         "{0} cannot fit qss terms or constraints, such as {1}.",
+    ),
+    Conflict(
+        ("select",),
+        ("remainder",),
+        "{1} cannot be selected. Select without it, and then fit with interactions='all'.",
     ),
     Conflict(("select",), ("qss",), "{1} cannot be selected. Write it as a smooth, with s()."),
     Conflict(

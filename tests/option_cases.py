@@ -17,9 +17,10 @@ TAUS = [0.25, 0.5, 0.75]
 CRITERIA = {"gacv", "aic", "acv", "rcv", "cv"}
 METHODS = {"conformalize", "rows in memory"}  # every case goes through these
 EITHER_OR = [CRITERIA, {"transform", "auto transform"}, {"compare", "select"}]
+EITHER_OR.append({"pairs", "all interactions"})
 NOT_AN_ARGUMENT = {
     "compare": CRITERIA | {"nychka", "k"},
-    "select": CRITERIA | {"nychka", "k", "exact", "pairs"},
+    "select": CRITERIA | {"nychka", "k", "exact", "pairs", "all interactions"},
 }
 IMPLIES = {need.option: need.needs for need in NEEDS} | {
     "no constant": "no intercept",
@@ -88,10 +89,15 @@ class Case:
         """Fewer for the options that refit many times."""
         return 36 if self.has("rcv") else 160 if self.has("published", "cv") else 600
 
+    @property
+    def has_triple(self):
+        return self.has("all interactions", "remainder") and not self.has("rcv")
+
     def response(self, d, noise):
         latent = d.v * (2 + 0.4 * noise) + 2 * (d.x**2 - 1 / 3) + d.o * self.has("offset")
         latent += 0.5 * (d.g == "b") * (not self.has("no constant"))
-        latent += 6 * (d.v - 1) * (d.z - 0.5) * self.has("pairs")
+        latent += 6 * (d.v - 1) * (d.z - 0.5) * self.has("pairs", "all interactions")
+        latent += 20 * (d.v - 1) * (d.z - 0.5) * (d.u - 0.5) * self.has_triple
         latent += 0.5 * np.sin(d.id.cat.codes * 2.4) * self.has("random effect")
         y = np.exp(latent) if self.has("transform", "auto transform") else latent
         y = (
@@ -118,6 +124,7 @@ class Case:
         d = d.assign(v=d.v + 0.5, g=rng.choice(["a", "b"], rows), w=rng.integers(1, 3, rows))
         d = d.assign(t=np.arange(rows), site=np.arange(rows) // 4, row=np.arange(rows))
         d["id"] = pd.Categorical(rng.permutation(rows) % 6)
+        d["u"] = np.random.default_rng([seed, 1]).uniform(size=rows)
         noise = rng.normal(size=rows)
         if self.has("time"):
             noise = lfilter([np.sqrt(0.75)], [1, -0.5], noise)
@@ -134,7 +141,11 @@ class Case:
         shape = "V" * self.has("convex") + "I" * self.has("monotone")
         curve = "qss(x" if self.has("qss") else "s(x, k=6"
         terms = [curve + f", constraint='{shape}'" * bool(shape) + ")", "v"]
-        terms += ["g"] * (not self.has("no constant")) + ["z"] * self.has("pairs")
+        terms += ["g"] * (not self.has("no constant")) + ["z"] * self.has(
+            "pairs", "all interactions"
+        )
+        terms += ["u"] * self.has("all interactions")
+        terms += ["s(v, z, u, bs='remainder', k=25)"] * self.has("remainder")
         terms += ["offset(o)"] * self.has("offset") + ["s(id, bs='re')"] * self.has("random effect")
         left = "Surv(y, seen)" if self.has("censored") else "y"
         return f"{left} ~ {' + '.join(terms)}" + " - 1" * self.has("no intercept")
@@ -147,6 +158,7 @@ class Case:
             "auto transform": {"transform": "auto"},
             "bounds": {"bounds": (self.floor, None)},
             "pairs": {"interactions": "auto"},
+            "all interactions": {"interactions": "all"},
             "exact": {"exact": True},
             "nychka": {"loss": "nychka"},
             "k": {"k": 3},

@@ -100,8 +100,9 @@ def fit(  # type: ignore[misc]
         chooses one, and notices a floor or a ceiling.
     bounds : tuple of (float or None, float or None), optional
         The least and the most that the response can be. Predictions and bands stay within them.
-    interactions : {"auto"}, optional
-        Add the pairs of covariates that the data support.
+    interactions : {"auto", "all"}, optional
+        "auto" adds the pairs of covariates that the data support. "all" also adds a remainder, one
+        smooth of several covariates for what the pairs miss, if the data support it.
     cluster : str or array-like, optional
         A column's name, or a label for each row. Rows that share a label may be correlated.
     time : str or array-like, optional

@@ -37,7 +37,7 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         attribute for a transformer.
     bounds : tuple, optional
         As in `qam.fit`.
-    interactions : {"auto"}, optional
+    interactions : {"auto", "all"}, optional
         As in `qam.fit`.
     discrete : bool, default False
         As in `qam.fit`.

@@ -1,7 +1,7 @@
 """The bases that a formula can name. Each module of this package registers its own as it is imported."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -34,6 +34,7 @@ class BasisSpec:
     most_knots: int | None = None
     growth: float = 0  # how often the default k has doubled
     steep: tuple[bool, bool] = (False, False)  # at the low end, and at the high
+    learned: Basis | None = field(default=None, compare=False)  # a remainder's, by the search
 
     @property
     def basis(self) -> "BasisKind":
@@ -60,6 +61,7 @@ class BasisKind:
     is_closed: bool = False  # its covariates lie on a closed surface, so that none is far off
     is_by_level: bool = False  # s() makes it a term for each level of its factor
     has_inner_basis: bool = False  # xt names the basis of each level's curve
+    is_remainder: bool = False  # it is learned from the residuals of the other terms
     needs_neighbours: bool = False
     takes_constraint: bool = False
     can_steepen: bool = False  # its penalty can fade towards an end (9.2)

@@ -38,8 +38,8 @@ def _parser() -> argparse.ArgumentParser:
         "--interactions",
         nargs="?",
         const="auto",
-        choices=["auto"],
-        help="add the pairs that matter",
+        choices=["auto", "all"],
+        help="add the pairs that matter; with all, also a remainder for what they miss",
     )
 
     predict = command("predict", "write a saved model's quantiles as CSV")

@@ -76,6 +76,14 @@ class TableRows:
     def with_smooths(self, smooths: tuple[SmoothSpec, ...]) -> Self:
         return replace(self, formula=replace(self.formula, smooths=smooths))
 
+    def without_remainder(self) -> Self:
+        """The model whose residuals the remainder is learned from. It is never left with no term."""
+        smooths = tuple(spec for spec in self.formula.smooths if not spec.is_remainder)
+        if smooths == self.formula.smooths:
+            return self
+        intercept = self.formula.intercept or not (smooths or self.formula.parametric)
+        return replace(self, formula=replace(self.formula, smooths=smooths, intercept=intercept))
+
     def take(self, rows: np.ndarray | slice) -> Self:
         """The rows at these positions. Every level stays in the schema."""
         values, carried = sliced(self.values, rows), sliced(self.carried, rows)

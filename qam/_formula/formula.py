@@ -1,7 +1,7 @@
 """A formula as its response and its terms. It is read from text, or built from other terms."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qam._errors import QAMError
 from qam._formula.algebra import Algebra, Product
@@ -114,6 +114,13 @@ def read_formula(source: str | Chain, columns: Sequence[str] = ()) -> Formula:
             offsets.append(special[0].arguments[0])
         else:
             raise QAMError(f"offset() takes one argument, but the formula has {special[0]}.")
+    for j, spec in enumerate(smooths):
+        if spec.is_remainder and spec.variables == (Dot(),):
+            in_offsets = {part for node in offsets for part in walk(node)}
+            names = tuple(n for n in algebra.others if n not in algebra.removed | in_offsets)
+            smooths[j] = read_smooth(replace(spec.source, arguments=names))
+    if sum(spec.is_remainder for spec in smooths) > 1:
+        raise QAMError("A formula can have only one remainder. Put all its covariates in one term.")
     dots = [spec for spec in smooths if spec.kind == "s" and spec.variables == (Dot(),)]
     if len(dots) > 1:
         raise QAMError("A formula can have only one s(.).")
@@ -138,7 +145,7 @@ def _with_own_term(
     nodes = [*offsets, *(product[0] for product in parametric if len(product) == 1)]
     for spec in smooths:
         interacts = len(spec.variables) > 1 and (spec.is_by_level or spec.kind == "ti")
-        nodes += spec.variables if not interacts else ()
+        nodes += () if interacts or spec.is_remainder else spec.variables
     return {part for node in nodes for part in walk(node)}
 
 

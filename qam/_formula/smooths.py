@@ -9,7 +9,7 @@ from qam import _limits
 from qam._bases.registry import BASES, BasisKind, BasisSpec
 from qam._errors import QAMError, unknown
 from qam._formula.expressions import evaluate
-from qam._formula.syntax import Call, Literal, Name, Node, display
+from qam._formula.syntax import Call, Dot, Literal, Name, Node, display
 
 TENSORS = ("te", "ti", "t2")
 _SHARED = ("k", "bs", "m", "by", "sp", "fx", "period", "id", "xt", "knots")
@@ -53,6 +53,10 @@ class SmoothSpec:
         return self.kind == "s" and self.margins[0].basis.is_by_level
 
     @property
+    def is_remainder(self) -> bool:
+        return any(margin.basis.is_remainder for margin in self.margins)
+
+    @property
     def kind(self) -> str:
         return self.source.function
 
@@ -72,7 +76,8 @@ class SmoothSpec:
     @property
     def label(self) -> str:
         by = "" if self.by is None else f":{display(self.by)}"
-        return f"{self.kind}({', '.join(map(display, self.variables))}){by}"
+        name = "remainder" if self.is_remainder else self.kind
+        return f"{name}({', '.join(map(display, self.variables))}){by}"
 
 
 def read_smooth(call: Call) -> SmoothSpec:
@@ -95,6 +100,8 @@ def read_smooth(call: Call) -> SmoothSpec:
     if any(value > 1e100 for value in sp):
         raise QAMError(f"In {call}, λ passes the limit of 1e100.")
     margins = _tensor_margins(variables, arguments) if tensor else (_margin(variables, arguments),)
+    if any(margin.basis.is_remainder for margin in margins):
+        _check_remainder(call, given)
     margins, inner_bs = _with_extras(margins, arguments)
     margins = _with_knots(margins, inner_bs, arguments)
     (shared,) = arguments.each("id", arguments.values("id"), 1, None)
@@ -115,6 +122,16 @@ def read_smooth(call: Call) -> SmoothSpec:
         bool(full),
         arguments.counts("ord"),
     )
+
+
+def _check_remainder(call: Call, given: dict[str, Node]) -> None:
+    if call.function != "s" or (len(call.arguments) < 2 and call.arguments != (Dot(),)):
+        raise QAMError(
+            f"{call} cannot be a remainder, which is one s() of two or more covariates, as in "
+            "s(x1, x2, x3, bs='remainder')."
+        )
+    for key in sorted(given.keys() - {"bs", "k", "sp", "fx"}):
+        raise QAMError(f"In {call}, a remainder takes no {key}; it takes k, sp and fx.")
 
 
 @dataclass(frozen=True)

@@ -90,6 +90,7 @@ class _Candidate:
         named = replace(options, transform=None) if options.transform == "auto" else options
         self.training = with_response(rows, named)  # which checks every row
         self.known = Outcomes.of(self.training.response, rows.values, rows.weights).uncensored()
+        self.training = self.training.without_remainder()  # each fold learns its own
         self.model_matrix = build_model_matrix(self.training)
         self.problem = whole_problem(self.model_matrix)
 
@@ -105,6 +106,7 @@ class _Candidate:
         """For a fold of ids: the residuals of its test rows, and whether its fit converged."""
         train, test = fold.among(self.rows.ids)
         is_shared = not (self.options.is_automatic or exposures(self.training))
+        is_shared &= self.rows.without_remainder() is self.rows
         found = self._on_shared_bases(fold) if is_shared else None
         design, params, converged = found or self._on_its_own(self.rows.take(train))
         rows = Encoded.complete(sliced(self.rows.values, test), len(test))

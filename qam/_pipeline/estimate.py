@@ -16,7 +16,7 @@ from qam._engine.inference.covariance import covariance, from_pilot
 from qam._engine.inference.pilot_errors import PilotErrors
 from qam._engine.inference.smoothness import reproducing_rho, total_edf
 from qam._engine.inference.wald import residual_df, wald_test, wald_test_of_levels
-from qam._linalg.arrowhead import Symmetric, head_of
+from qam._linalg.arrowhead import Symmetric, first_row, head_of
 from qam._linalg.cholesky import Cholesky
 from qam._linalg.root import Root
 from qam._pipeline.warnings import fit_warnings
@@ -28,9 +28,11 @@ from qam._results.predictions import linear_predictors
 from qam._search.terms import ModelWithPilot
 from qam._terms.coordinates import Beta, Params, parts_of
 from qam._terms.design import Design
+from qam._terms.model_matrix import ModelMatrix
 
 _MOST_SHARED = 1500**2  # entries of a root
 _MOST_ROWS, _MOST_BINS = 20_000, 20
+_TESTED_FUNCTIONS = 100  # of a remainder: its smoothest
 
 
 def estimate_of(model: ModelWithPilot, errors: PilotErrors, found: QuantileFit) -> Estimate:
@@ -60,7 +62,20 @@ def estimate_of(model: ModelWithPilot, errors: PilotErrors, found: QuantileFit) 
         converged=found.converged,
         warnings=fit_warnings(found),
         residual_df=df,
+        remainder_share=_remainder_share(model.model_matrix, found.beta),
     )
+
+
+def _remainder_share(model_matrix: ModelMatrix, beta: Beta) -> float:
+    """Its variance over the rows, over that and the variance of the other terms' sum (10.7)."""
+    design = model_matrix.design
+    if not any(is_own := [term.is_remainder for term in design.terms]):
+        return np.nan
+    gram, to_raw = model_matrix.raw_gram, model_matrix.coordinates.to_raw
+    own = beta * np.pad(np.repeat(is_own, design.widths), (0, model_matrix.coordinates.spare))
+    sums, raws = first_row(gram), (to_raw @ own, to_raw @ (beta - own))
+    ours, theirs = (max(raw @ gram @ raw - (sums @ raw) ** 2 / sums[0], 0) for raw in raws)
+    return float(ours / (ours + theirs)) if ours else 0.0
 
 
 def with_pilot_root(estimate: Estimate, errors: PilotErrors, found: QuantileFit) -> Estimate:
@@ -104,9 +119,12 @@ def _tests(
     rows, (head, dense) = [], head_of(gram)
     ends = np.cumsum(design.widths)
     for part, columns in parts_of(design).items():
-        if (kind := design.terms[np.searchsorted(ends, columns[0], "right")].kind) == "intercept":
+        term = design.terms[np.searchsorted(ends, columns[0], "right")]
+        if (kind := term.kind) == "intercept":
             continue
-        own, used = root[columns[0] : columns[-1] + 1], float(edf[columns].sum())
+        count, used = len(columns), float(edf[columns].sum())
+        columns = columns[:_TESTED_FUNCTIONS] if term.is_remainder else columns
+        own = root[columns[0] : columns[-1] + 1]
         rank = len(columns) if kind == "parametric" else max(ceil(used - constants.RANK_SLACK), 1)
         if columns[-1] not in head:
             test = wald_test_of_levels(params[columns], own, gram.diagonal()[columns], rank, df)
@@ -115,9 +133,9 @@ def _tests(
                 metric = np.diag(1 / np.where((errors := own.errors()) > 0, errors, 1))
             else:
                 at = np.searchsorted(head, columns)
-                metric = Cholesky(dense[at][:, at]).lower.T
+                metric = Cholesky(dense[np.ix_(at, at)]).lower.T
             test = wald_test(metric @ params[columns], metric @ own.dense(), rank, df)
-        rows.append((part, len(columns), used, *test))
+        rows.append((part, count, used, *test))
     return rows
 
 

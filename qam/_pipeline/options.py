@@ -75,8 +75,10 @@ class Options:
     def __post_init__(self) -> None:
         if self.transform not in (None, *TRANSFORMS, "auto"):
             raise unknown("transform", self.transform, (*TRANSFORMS, "auto"))
-        if self.interactions not in (None, "auto"):
-            raise QAMError(f"interactions must be None or 'auto', not {self.interactions!r}.")
+        if self.interactions not in (None, "auto", "all"):
+            raise QAMError(
+                f"interactions must be None, 'auto' or 'all', not {self.interactions!r}."
+            )
         if self.discrete not in (True, False):
             raise QAMError(f"discrete must be True or False, not {self.discrete!r}.")
         object.__setattr__(self, "bounds", read_bounds(self.bounds))
@@ -84,7 +86,7 @@ class Options:
 
     @property
     def is_automatic(self) -> bool:
-        return "auto" in (self.transform, self.interactions)
+        return self.transform == "auto" or self.interactions is not None
 
     def in_use(self, formula: Formula | None = None) -> InUse:
         """The rows of the table of options that can conflict, with those of a formula."""
@@ -101,7 +103,8 @@ class Options:
             found["offset"] = f"offset({formula.offsets[0]})" if formula.offsets else ""
             for spec in formula.smooths:
                 shapes = {"convex" if c in "VC" else "monotone" for c in spec.margins[0].constraint}
-                found |= dict.fromkeys(shapes | ({spec.kind} & {"qss"}), str(spec.source))
+                kinds = {spec.kind, "remainder" * spec.is_remainder} & {"qss", "remainder"}
+                found |= dict.fromkeys(shapes | kinds, str(spec.source))
         return {name: words for name, words in found.items() if name and words} | {**self.context}
 
 

@@ -11,16 +11,20 @@ from qam._bases.empirical import EmpiricalDistribution
 from qam._engine.estimators import PilotCentred
 from qam._engine.settings import Settings
 from qam._errors import QAMError, unknown
+from qam._formula.syntax import display
 from qam._options import combines
 from qam._pipeline.options import Options
 from qam._pipeline.responses import with_censoring
-from qam._pipeline.stages import SearchEnd, search_terms
+from qam._pipeline.stages import SearchEnd
 from qam._response.bounds import UNBOUNDED
 from qam._response.training import Training
 from qam._results.effects import find_term
+from qam._search.pairs import Pair
+from qam._search.remainder import Remainder
 from qam._search.response import best_transform, guessed_bounds, is_pile
-from qam._search.terms import ModelWithPilot
+from qam._search.terms import ModelWithPilot, TermSearch
 from qam._terms.model_matrix import build_model_matrix
+from qam._text import listed
 from qam._threads import single_threaded_blas
 
 _MOST_ROWS = 6000
@@ -34,7 +38,8 @@ def advice(training: Training, options: Options) -> list[str]:
 
 
 def _from_refits(training: Training, options: Options) -> list[str]:
-    some, said, added = training.subsample(_MOST_ROWS), [], ""
+    some, said, added = training.without_remainder().subsample(_MOST_ROWS), [], ""
+    is_complete = options.interactions == "all" or training.without_remainder() is not training
     in_use = options.in_use(training.formula)
     try:
         with single_threaded_blas():
@@ -50,15 +55,33 @@ def _from_refits(training: Training, options: Options) -> list[str]:
                     some = replace(some, response=response)
                     said.append(f"On the {response.transform.name} scale, {_saving(gain)}.")
                     added += ", transform='auto'"
-            pairs = [] if options.interactions else search_terms(some, options).missing_pairs()
+            pairs, remainder = list[Pair](), None
+            if not is_complete:
+                pairs, remainder = _missing_interactions(some, options)
     except (QAMError, np.linalg.LinAlgError):  # these rows cannot carry the model
         return []
     if (gain := sum(pair.gain for pair in pairs)) > constants.WORTH_ADVISING:
-        listed = " + ".join(str(pair.source) for pair in pairs)
-        said.append(f"The data show interactions: with {listed}, {_saving(gain)}.")
+        terms = " + ".join(str(pair.source) for pair in pairs)
+        said.append(f"The data show interactions: with {terms}, {_saving(gain)}.")
+    if remainder and remainder.gain > constants.WORTH_ADVISING:
+        covariates = listed([display(node) for node in remainder.spec.variables])
+        said.append(
+            f"{covariates} act together beyond pairs: with a remainder, {_saving(remainder.gain)}."
+        )
+        added += ", interactions='all'"
+    elif gain > constants.WORTH_ADVISING:
         added += ", interactions='auto'"
     call = f"Add {added[2:]} to the call: qam.fit({training.formula.text!r}, data, ...{added})."
     return [" ".join([*said, call])] if said else []
+
+
+def _missing_interactions(some: Training, options: Options) -> tuple[list[Pair], Remainder | None]:
+    """The remainder is what would be left after the pairs."""
+    search = TermSearch(options.settings)
+    pairs = [] if options.interactions else search.with_grown_bases(some).missing_pairs()
+    if pairs:
+        some = replace(some, formula=some.formula.spelled_out([pair.source for pair in pairs]))
+    return pairs, search.with_grown_bases(some).remainders.supported()
 
 
 def _saving(gain: float) -> str:

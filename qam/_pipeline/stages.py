@@ -23,7 +23,7 @@ from qam._data.table import Table
 from qam._dependence.undeclared import DependenceColumns, Finding, advice_on, columns_to_test
 from qam._engine.estimators import Estimator, QuantileFit, outwards
 from qam._engine.inference.pilot_errors import PilotErrors
-from qam._errors import warn
+from qam._errors import TooLarge, warn
 from qam._formula.syntax import Chain
 from qam._options import refuse
 from qam._pipeline.ends import fitted_tails, with_rims
@@ -127,11 +127,18 @@ def read(formula: str | Chain, given: GivenRows, options: Options) -> Reading:
 def search_terms(
     training: Training, options: Options, source: RowSource | None = None
 ) -> ModelWithPilot:
-    """Grow the bases and add any pairs. Every choice is made on the rows in memory."""
+    """Grow the bases and add any interactions. Every choice is made on the rows in memory."""
     search = TermSearch(options.settings)
-    return (search.with_pairs if options.interactions else search.with_grown_bases)(
-        training, source
-    )
+    if options.interactions:
+        training = search.with_pairs(training)
+    if options.interactions == "all":
+        try:
+            return search.with_grown_bases(search.with_remainder(training), source)
+        except TooLarge as error:  # if the other terms are too large as well, the next line says so
+            note = f"The data support a remainder, but it was left out. {error}"
+            training = replace(training, notes=(*training.notes, note))
+            search = TermSearch(options.settings)
+    return search.with_grown_bases(training, source)
 
 
 def fit_table(

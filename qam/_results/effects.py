@@ -21,6 +21,7 @@ from qam._linalg.root import Root
 from qam._results.model import Estimate
 from qam._results.predictions import BAND, band, band_multiplier
 from qam._terms.design import EXPECTED, Design
+from qam._terms.remainder import functions_of
 from qam._terms.term import Term
 
 _POINTS = {1: 200, 2: 40, 3: 16}  # per axis, by the number of numeric axes
@@ -41,8 +42,10 @@ def column_name(variable: str) -> str:
 
 
 def axes_of(design: Design, term: Term) -> tuple[list[str], list[str]]:
-    """The numeric covariates and the factors that a term's grid runs over."""
+    """The numeric covariates and the factors that a term's grid runs over. A remainder's has two."""
     own = {name for margin in term.margins[bool(term.multiplier) :] for name in margin.variables}
+    if raw := functions_of(term):
+        own = set(sorted(raw.by_pace, key=lambda name: design.schema.variables[name].is_factor)[:2])
     names = [name for name in term.variables if name in own]
     factors = [name for name in names if design.schema.variables[name].is_factor]
     return [name for name in names if name not in factors], factors
@@ -102,7 +105,20 @@ def grid(design: Design, term: Term, points: int | None, most_levels: int | None
     rows = mesh[0].size if mesh else 1
     if term.multiplier and term.multiplier not in values:
         values[term.multiplier] = np.ones(rows)
-    return Encoded.complete(values, rows)
+    return Encoded.complete(
+        values | {n: np.full(rows, x) for n, x in held(design, term).items()}, rows
+    )
+
+
+def held(design: Design, term: Term) -> dict[str, float]:
+    """The covariates of a remainder that its grid does not run over, each at a typical value."""
+    raw, axes = functions_of(term), set(chain(*axes_of(design, term)))
+    middles = zip(raw.names, (axis.middle for axis in raw.axes), strict=True) if raw else ()
+    return {
+        name: int(x) if design.schema.variables[name].is_factor else x
+        for name, x in middles
+        if name not in axes
+    }
 
 
 def find_term(design: Design, name: str) -> int:
@@ -162,7 +178,10 @@ def rows_for(
 ) -> tuple[Encoded, list[str]]:
     """Those of `data`, or a grid; and the covariates to show."""
     if data is None:
-        return grid(design, term, points, most_levels), list(chain(*axes_of(design, term)))
+        return grid(design, term, points, most_levels), [
+            *chain(*axes_of(design, term)),
+            *held(design, term),
+        ]
     if EXPECTED not in term.variables:
         return design.schema.encode(data, term.variables), term.variables
     rows = design.schema.encode(data, design.covariates)
@@ -172,7 +191,8 @@ def rows_for(
 def columns_of(
     design: Design, term: Term, options: BandOptions, along: str | None = None
 ) -> Columns:
-    columns = term.sparse_matrix if len(term.columns) > _WIDE else term.matrix
+    is_sparse = len(term.columns) > _WIDE and not term.is_remainder
+    columns = term.sparse_matrix if is_sparse else term.matrix
     order = options.derivative
     return _derivative(design, term, columns, order, along) if order else columns
 

@@ -17,6 +17,7 @@ from qam._results.effects import (
     effect,
     evenly,
     find_term,
+    held,
 )
 from qam._results.model import Estimate
 from qam._results.observed import Observed
@@ -69,7 +70,7 @@ def panels(
         )
         most = _MOST_CURVES if numeric else _MOST_LEVELS
         table = effects_by_tau(design, estimates, term.label, None, options, most)
-        title = term.label
+        title = "a slice of the remainder" if held(design, term) else term.label
         edf = estimates[0].edf[design.slices[j]].sum()
         if term.kind != "parametric" and len(estimates) == 1 and np.isfinite(edf):
             title += f", edf {max(edf, 0):.1f}"

@@ -16,6 +16,7 @@ from qam._results.model import Estimate
 from qam._terms.cost import check_array
 from qam._terms.design import Design
 from qam._terms.matrix import SplitMatrix
+from qam._terms.remainder import folded
 from qam._threads import single_threaded_blas
 
 BAND = ("estimate", "se", "lower", "upper")
@@ -40,6 +41,8 @@ def linear_predictors(design: Design, params: Sequence[np.ndarray], rows: Encode
 def raw_predictors(design: Design, raws: np.ndarray, rows: Encoded) -> np.ndarray:
     """From a column of raw coefficients for each."""
     with single_threaded_blas() if rows.rows > _FEW_ROWS else nullcontext():
+        if rows.rows > raws.shape[1]:
+            design, raws = folded(design, raws)
         values = design.per_row(rows.values, rows.rows, lambda matrix: matrix @ raws)
     if design.offsets:
         values += np.reshape(design.offset(rows.values), (-1, 1))

@@ -48,7 +48,11 @@ _NOTE = (
 
 def exposures(training: Training) -> list[Node]:
     """The offsets that vary in a model of log counts, if no term of the formula can bend them."""
-    response, formula, schema = training.response, training.formula, training.schema
+    response, formula, schema = (
+        training.response,
+        training.without_remainder().formula,
+        training.schema,
+    )
     if not response.step or response.transform != Transform("log") or EXPECTED in training.values:
         return []
     curved = schema.columns_of(display(n) for spec in formula.smooths for n in spec.variables)
@@ -59,7 +63,8 @@ def exposures(training: Training) -> list[Node]:
 
 def with_expected_count(training: Training) -> tuple[Training, ExpectedCount, Root]:
     """The rows with that covariate and its smooth; the model that derives it, and its covariance."""
-    first = build_model_matrix(replace(training, formula=replace(training.formula, intercept=True)))
+    additive = training.without_remainder()
+    first = build_model_matrix(replace(additive, formula=replace(additive.formula, intercept=True)))
     design, to_params = first.design, first.coordinates.to_params
     solution, dispersion = _log_linear(first, training)
     expected = ExpectedCount(design, to_params @ solution.coefficients, UNBOUNDED)

@@ -85,22 +85,30 @@ def _supported(
     return [Pair(source, float(gain)) for source, gain in gains.items()]
 
 
-def _open_pairs(training: Training) -> Iterator[tuple[Node, Node]]:
-    """Not those that a term already joins, nor any that could undo a shape, nor very large ones."""
+def _term_variables(training: Training) -> list[set[Node | None]]:
     formula = training.formula
     terms = [{*spec.variables, spec.by} for spec in formula.smooths]
-    terms += [set(map(covariate_of, product)) for product in formula.parametric]
-    shaped = {
-        n for spec in formula.smooths for m in spec.margins if m.constraint for n in m.variables
-    }
-    nodes = [
+    return terms + [set(map(covariate_of, product)) for product in formula.parametric]
+
+
+def free_covariates(training: Training) -> list[Node]:
+    """Those that may enter an interaction: they vary, and have no shape that it could undo."""
+    margins = (margin for spec in training.formula.smooths for margin in spec.margins)
+    shaped = {node for margin in margins if margin.constraint for node in margin.variables}
+    in_terms = set[Node | None]().union(*_term_variables(training))
+    return [
         node
-        for node in formula.covariates
-        if node not in shaped
+        for node in training.formula.covariates
+        if node in in_terms
+        and node not in shaped
         and training.schema.columns_of([display(node)])
-        and any(node in term for term in terms)
         and np.ptp(training.values[display(node)])
     ]
+
+
+def _open_pairs(training: Training) -> Iterator[tuple[Node, Node]]:
+    """Not those that a term already joins, nor very large ones."""
+    terms, nodes = _term_variables(training), free_covariates(training)
     most = min(constants.LARGEST_PAIR, training.weights.sum() / constants.ROWS_PER_FUNCTION)
     joined = {frozenset(pair) for term in terms for pair in combinations(term, 2)}
     sizes = {node: len(training.variable(node).levels) or _DEGREE for node in nodes}

@@ -48,7 +48,7 @@ def best_transform(training: Training, settings: Settings) -> tuple[Response, fl
     """The identity, unless another is clearly better (10.1); and the log of the loss that it saves."""
     if not (candidates := list(_candidates(training))):
         return training.response, 0.0
-    some = with_smaller_bases(training.subsample(_MOST_ROWS))
+    some = with_smaller_bases(training.without_remainder().subsample(_MOST_ROWS))
     model_matrix = build_model_matrix(some)
     problem = whole_problem(model_matrix)
 

@@ -15,6 +15,7 @@ from qam._response.training import Training
 from qam._search.exposure import error_from_expected_count, exposures, with_expected_count
 from qam._search.growth import can_grow, grown, with_smaller_bases
 from qam._search.pairs import Pair, supported_pairs
+from qam._search.remainder import RemainderSearch
 from qam._terms.coordinates import Params
 from qam._terms.model_matrix import ModelMatrix, RowSource, build_model_matrix
 
@@ -38,6 +39,10 @@ class ModelWithPilot:
         model_matrix = build_model_matrix(training, source)
         return cls(training, model_matrix, estimator_for(training, model_matrix, settings))
 
+    @property
+    def remainders(self) -> RemainderSearch:
+        return RemainderSearch(self.training, self.model_matrix, self.estimator.pilot)
+
     def missing_pairs(self) -> list[Pair]:
         family = self.estimator.settings.loss_family
         return supported_pairs(self.training, self.model_matrix, self.estimator.pilot, family)
@@ -48,7 +53,10 @@ class TermSearch:
     """A model comes from its formula alone, so that fitting that formula again gives the same one."""
 
     settings: Settings
-    _last: dict[Smooths, ModelWithPilot] = field(default_factory=dict)  # by its smooths
+    _by_bases: dict[Smooths, ModelWithPilot] = field(default_factory=dict)
+    _last_grown: dict[Smooths, ModelWithPilot] = field(
+        default_factory=dict
+    )  # by its smooths as written
 
     def with_grown_bases(
         self, training: Training, source: RowSource | None = None
@@ -63,9 +71,9 @@ class TermSearch:
         error = partial(error_from_expected_count, model_matrix.design, training, root)
         return replace(found, model_matrix=model_matrix, further_error=error)
 
-    def with_pairs(self, training: Training, source: RowSource | None = None) -> ModelWithPilot:
-        """Add the pairs that the data support, and fit the pilot of the resulting model."""
-        so_far, added = self.with_grown_bases(training), 0
+    def with_pairs(self, training: Training) -> Training:
+        """With the pairs that the data support. They are sought without any remainder, which hides them."""
+        so_far, added = self.with_grown_bases(training.without_remainder()), 0
         for left in reversed(range(constants.PAIR_ROUNDS)):
             pairs = [pair.source for pair in so_far.missing_pairs()][: constants.MOST_PAIRS - added]
             if not pairs:
@@ -74,8 +82,17 @@ class TermSearch:
             added += len(pairs)
             if not left or added == constants.MOST_PAIRS:
                 break
-            so_far = self._extended(so_far, training)
-        return self.with_grown_bases(training, source) if added or source else so_far
+            so_far = self._extended(so_far, training.without_remainder())
+        return training
+
+    def with_remainder(self, training: Training) -> Training:
+        """With a remainder, if the data support one and the formula has none."""
+        if training.without_remainder() is not training:
+            return training
+        if (found := self.with_grown_bases(training).remainders.supported()) is None:
+            return training
+        formula = training.formula.spelled_out([found.spec.source])
+        return replace(training, formula=formula).with_smooths((*formula.smooths[:-1], found.spec))
 
     def _extended(self, before: ModelWithPilot, training: Training) -> ModelWithPilot:
         """With more terms, and the bases as they had grown. That is enough to look for further pairs."""
@@ -83,16 +100,39 @@ class TermSearch:
             return self.with_grown_bases(training)
         grown = {spec.source: spec for spec in before.training.formula.smooths}
         smooths = tuple(grown.get(spec.source, spec) for spec in training.formula.smooths)
-        self._last[smooths] = ModelWithPilot.of(training.with_smooths(smooths), self.settings)
-        return self._last[smooths]
+        self._by_bases[smooths] = ModelWithPilot.of(training.with_smooths(smooths), self.settings)
+        return self._by_bases[smooths]
 
     def _of(
         self, training: Training, smooths: Smooths, source: RowSource | None = None
     ) -> ModelWithPilot:
-        known = None if source else self._last.get(smooths)
+        known = None if source else self._by_bases.get(smooths)
         return known or ModelWithPilot.of(training.with_smooths(smooths), self.settings, source)
 
     def _grown(self, training: Training, source: RowSource | None = None) -> ModelWithPilot:
+        written = training.formula.smooths
+        if training.without_remainder() is not training:
+            return self._beside_others(training, source)
+        if source or written not in self._last_grown:
+            found = self._grown_anew(training, source)
+            self._last_grown.clear()
+            self._last_grown[written] = found
+        return self._last_grown[written]
+
+    def _beside_others(self, training: Training, source: RowSource | None) -> ModelWithPilot:
+        """The other terms grow on their own, and the remainder is learned from their residuals."""
+        others = self._grown(training.without_remainder())
+        grown = iter(others.training.formula.smooths)
+
+        def settled(spec: SmoothSpec) -> SmoothSpec:
+            if not spec.is_remainder:
+                return next(grown)
+            return spec if spec.margins[0].learned else others.remainders.learned(spec).spec
+
+        smooths = tuple(map(settled, training.formula.smooths))
+        return ModelWithPilot.of(training.with_smooths(smooths), self.settings, source)
+
+    def _grown_anew(self, training: Training, source: RowSource | None) -> ModelWithPilot:
         """Bases grow on the rows in memory, and without any `sp`, which must not change them."""
         given = (training := with_smaller_bases(training)).formula.smooths
         if not any(map(can_grow, given)):

@@ -129,7 +129,7 @@ def _curves_by_level(training: Training) -> Iterator[tuple[str, str]]:
     for spec in training.formula.smooths:
         nodes = [
             *([spec.by] if spec.by else []),
-            *spec.variables * (spec.margins[0].bs not in ("re", "fs")),
+            *spec.variables * (spec.margins[0].bs not in ("re", "fs", "remainder")),
         ]
         factors = [display(node) for node in nodes if training.variable(node).is_factor]
         numeric = (

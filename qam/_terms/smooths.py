@@ -42,11 +42,19 @@ def smooth_drafts(training: Training) -> Iterator[Draft]:
 
 def _draft(training: Training, spec: SmoothSpec, label: str, taken: set[Covariates]) -> Draft:
     make = by_level if spec.is_by_level else partial(_tensor, taken=taken)
+    make = _remainder if spec.is_remainder else make
     draft = make(training, spec, label)
     if spec.id is not None:
         draft = replace(draft, shared=tuple((spec.id, j) for j in range(len(draft.penalties))))
     draft = _with_by(training, spec, draft) if spec.by else draft
     return _with_fixed_lambdas(spec, draft)
+
+
+def _remainder(training: Training, spec: SmoothSpec, label: str) -> Draft:
+    basis = spec.margins[0].learned
+    assert basis is not None, "the search for terms learns it"
+    margin = Margin(basis.raw, tuple(map(display, spec.variables)))
+    return new_draft(spec, label, "smooth", [margin], basis.transform, basis.penalties)
 
 
 def _tensor(training: Training, spec: SmoothSpec, label: str, taken: set[Covariates]) -> Draft:
@@ -118,7 +126,7 @@ def _taken_by_others(specs: Sequence[SmoothSpec], j: int) -> set[Covariates]:
     own = frozenset(map(display, specs[j].variables))
     taken: set[Covariates] = set()
     for i, other in enumerate(specs if len(specs[j].margins) > 1 else ()):
-        if i == j or other.by != specs[j].by or other.is_by_level:
+        if i == j or other.by != specs[j].by or other.is_by_level or other.is_remainder:
             continue
         whole = frozenset(map(display, other.variables))
         taken.add(whole)

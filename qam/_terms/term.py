@@ -34,7 +34,9 @@ class Margin:
 
     def within(self, limits: Mapping[str, Limits]) -> "Margin":
         """Make it flat beyond `limits` too. Factors and cyclic smooths are never extrapolated."""
-        endless = isinstance(self.raw, Indicators | Beyond) or getattr(self.raw, "cyclic", False)
+        endless = isinstance(self.raw, Indicators | Beyond) or any(
+            getattr(self.raw, trait, False) for trait in ("cyclic", "stops_by_itself")
+        )
         if endless or not limits.keys() & self.variables:
             return self
         new = [limits.get(name, (-np.inf, np.inf)) for name in self.variables]
@@ -72,7 +74,11 @@ class Term:
     @property
     def is_deviation(self) -> bool:
         """Whether it averages zero over each covariate, so that main effects keep their meaning."""
-        return self.kind == "random" or self.function == "ti"
+        return self.kind == "random" or self.function == "ti" or self.is_remainder
+
+    @property
+    def is_remainder(self) -> bool:
+        return any(hasattr(margin.raw, "beside") for margin in self.margins)
 
     @property
     def is_far_off(self) -> bool:

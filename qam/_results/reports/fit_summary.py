@@ -10,7 +10,7 @@ from qam._results.model import Estimate, Model
 from qam._results.predictions import band_multiplier
 from qam._results.reports.page import Digest
 from qam._terms.term import Term
-from qam._text import counted
+from qam._text import counted, listed
 
 _MOST_LISTED, _FIRST_FEW = 200, 10  # of one term's coefficients
 
@@ -49,12 +49,14 @@ def fits_summary(model: Model, estimates: Sequence[Estimate]) -> Digest:
 
 
 def _overview(model: Model, estimates: Sequence[Estimate]) -> pd.DataFrame:
+    shares = [round(estimate.remainder_share, 3) for estimate in estimates]
     return pd.DataFrame(
         {
             "rows": f"{model.nobs:.12g}",
             "dropped (missing)": model.dropped,
             "edf": [round(float(estimate.edf.sum()), 2) for estimate in estimates],
             "pseudo R1": [round(estimate.prsquared, 3) for estimate in estimates],
+            **({"remainder's share": shares} if np.isfinite(shares).any() else {}),
             "criterion": model.criterion,
             "exact": [estimate.exact for estimate in estimates],
             "converged": [estimate.converged for estimate in estimates],
@@ -97,8 +99,21 @@ def _pvalues(values: np.ndarray) -> list[str]:
     return ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in values]
 
 
+def on_remainder(model: Model, estimates: Sequence[Estimate]) -> list[str]:
+    """A sentence on its covariates and its share, if the model has one."""
+    shares = [e.remainder_share for e in estimates if np.isfinite(e.remainder_share)]
+    names = [term.variables for term in model.design.terms if term.is_remainder]
+    if not (shares and names):
+        return []
+    ends = " to ".join(dict.fromkeys(f"{end(shares):.0%}" for end in (min, max)))
+    return [
+        f"The remainder is what {listed(names[0])} do together that the other terms cannot fit. "
+        f"It holds {ends} of the fitted variation."
+    ]
+
+
 def _notes(model: Model, estimates: Sequence[Estimate]) -> list[str]:
-    notes = [*model.design.response.notes(), *model.notes]
+    notes = [*model.design.response.notes(), *model.notes, *on_remainder(model, estimates)]
     for term in filter(_is_long, model.design.terms):
         notes.append(
             f"Of the {len(term.columns):,} coefficients of {term.label}, {_FIRST_FEW} are shown; "

@@ -13,6 +13,7 @@ from qam._results.effects import BandOptions, axes_of, decode, find_term, grid
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._results.panels import Panel
+from qam._results.reports.fit_summary import on_remainder
 from qam._terms.design import Design
 from qam._text import counted, listed, rounded
 
@@ -77,7 +78,7 @@ def what_was_found(
     tested = [topic for topic in topics if constant not in topic.labels]
     clear = [topic for topic in tested if _pvalue(design, middle, topic.labels) < _CLEAR]
     unclear = [topic for topic in tested if not any(topic is other for other in clear)]
-    said = [_overall(model, estimates)]
+    said = [_overall(model, estimates), *on_remainder(model, estimates)]
     said += [_effect(design, middle, topic, subject) for topic in clear[:_MOST_DESCRIBED]]
     lists = {
         "Smaller but clear effects": clear[_MOST_DESCRIBED:],

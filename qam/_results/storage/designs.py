@@ -1,5 +1,6 @@
 """A design in the current format. Kernels do not check their indices, so sizes are checked here."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import fields, replace
 from math import prod
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from qam._bases.basis import SAVED_FUNCTIONS, RawFunctions
 from qam._bases.elementary import Indicators
+from qam._bases.remainder import Axis
 from qam._data.variables import Schema, Variable
 from qam._errors import QAMError
 from qam._formula.functions import Functions
@@ -16,6 +18,7 @@ from qam._response.bounds import Bounds
 from qam._response.kinds import KINDS, Censoring, Response
 from qam._response.transform import TRANSFORMS, Transform
 from qam._terms.design import Design, ExpectedCount
+from qam._terms.remainder import RemainderFunctions
 from qam._terms.term import Margin, Term
 
 Saved = dict[str, Any]
@@ -64,12 +67,18 @@ def read_design(saved: Saved, functions: Functions) -> Design:
         require(ends.shape == (len(design.schema.variables[factor].levels), 2), "range")
     levels_agree = all(
         len(design.schema.variables[margin.variables[0]].levels) == margin.raw.size
-        for term in design.terms
-        for margin in term.margins
+        for margin in _margins(design.terms)
         if isinstance(margin.raw, Indicators)
     )
     require(levels_agree and design.raw_slices[-1].stop < 2**31, "design")
     return design
+
+
+def _margins(terms: Sequence[Term]) -> Iterator[Margin]:
+    for margin in (margin for term in terms for margin in term.margins):
+        yield margin
+        if isinstance(margin.raw, RemainderFunctions):
+            yield from _margins(margin.raw.beside)
 
 
 def require(sound: object, record: str) -> None:
@@ -147,11 +156,17 @@ def _read_term(saved: Saved) -> Term:
 
 def _write_raw(raw: Any) -> Saved:
     (name,) = (name for name, kind in SAVED_FUNCTIONS.items() if type(raw) is kind)
-    return {"type": name} | {field.name: getattr(raw, field.name) for field in fields(raw)}
+    saved = {"type": name} | {field.name: getattr(raw, field.name) for field in fields(raw)}
+    if isinstance(raw, RemainderFunctions):
+        saved["beside"] = list(map(_write_term, raw.beside))
+    return saved
 
 
 def _read_raw(saved: Saved) -> RawFunctions:
     kind = SAVED_FUNCTIONS[saved["type"]]
+    if kind is RemainderFunctions:
+        axes, beside = (Axis(*axis) for axis in saved["axes"]), map(_read_term, saved["beside"])
+        saved = saved | {"axes": tuple(axes), "beside": tuple(beside)}
     raw = kind(**{field.name: saved[field.name] for field in fields(kind)})
     require(not hasattr(raw, "is_sound") or raw.is_sound(), saved["type"])
     return raw
