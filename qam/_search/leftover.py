@@ -159,10 +159,12 @@ class Leftover:
     @cached_property
     def search(self) -> MetricSearch:
         rows, errors, mass, _ = self.sites
-        noise = np.exp(np.log(mass).mean()) / mass
+        counts = mass * self.sigma[rows] ** 2
+        counts /= np.exp(np.log(counts).mean())
+        own = self.points[rows], errors, counts, 2 * np.log(self.sigma[rows])
         patches = [
-            Patch.of(self.points[rows[at]], errors[at], noise[at], self.others.leading(rows[at]))
-            for at in patches_of(self.points[rows])
+            Patch.of(self.others.leading(rows[at]), *(column[at] for column in own))
+            for at in patches_of(own[0])
         ]
         return MetricSearch(patches, self.owners)
 

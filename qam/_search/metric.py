@@ -6,6 +6,7 @@ restricted to what the other terms have not taken from them.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,6 @@ _PATCH_ROWS, _MOST_PATCHES = 350, 5
 _FIRST_SCALE = 2.0  # of all the covariates together
 _MOST_STEPS = 40
 _SETTLED = 0.3  # in log likelihood, over three steps, and more where there is much
-_LOG_NOISE = (-14.0, -1.0, 7.0)  # its least, first and greatest value
 _LINEAR_BELOW, _LARGEST_SCALE = 0.1, 300.0  # a scale is searched as a logarithm, but can reach zero
 _FREE = 1e3  # a variance, over the kernel's, that leaves a coefficient as good as free
 _FELT = 0.05  # in root mean square: other terms have taken no function that is smaller on a patch
@@ -31,25 +31,20 @@ class Patch(NamedTuple):
 
     points: np.ndarray
     residuals: np.ndarray
-    noise: np.ndarray  # N: each one's variance, up to a factor
+    counts: np.ndarray  # of the rows behind each residual
+    log_variances: np.ndarray  # of one such row, by the pilot
     taken: np.ndarray  # a covariance that frees the functions which other terms have taken
     df: int
 
     @classmethod
-    def of(
-        cls,
-        points: np.ndarray,
-        residuals: np.ndarray,
-        noise: np.ndarray,
-        others: np.ndarray,
-    ) -> "Patch":
+    def of(cls, others: np.ndarray, *own: np.ndarray) -> "Patch":
         """The columns of `others` have a mean square of 1 over all the rows."""
         squares, mixtures = np.linalg.eigh(others.T @ others / len(others))
         felt = np.flatnonzero(squares > _FELT**2)[::-1][: len(others) // 3]
         taken = others @ (mixtures[:, felt] / np.sqrt(squares[felt]))
-        return cls(
-            points, residuals, noise, _FREE * taken @ taken.T / len(taken), len(taken) - len(felt)
-        )
+        points, residuals, counts, log_variances = own
+        freed = _FREE * taken @ taken.T / len(taken)
+        return cls(points, residuals, counts, log_variances, freed, len(taken) - len(felt))
 
 
 def patches_of(points: np.ndarray) -> Iterator[np.ndarray]:
@@ -78,12 +73,17 @@ class Metric(NamedTuple):
     matrix: np.ndarray  # A: distances are those between the rows of points @ A
     log_noise: float  # log g
     log_odds: float  # of the kernel's roughness
+    power: float  # of the pilot's variances in N: they are partly the missing interaction
     evidence: float = 0.0  # the log likelihood, less that with no kernel
 
     @property
     def roughness(self) -> float:
         return float(expit(self.log_odds))
 
+
+_START = Metric(np.zeros((0, 0)), -1.0, 0.0, 0.5)
+_RANGES = np.array([[-14, 7], [-8, 8], [0, 1]])  # of the three numbers
+_STRIDES = np.array([2.0, 2.0, 0.3])  # how far each moves while a scale moves by its prior's
 
 # From the free numbers: A; and from the gradient in A, that in them.
 _Shape = Callable[[np.ndarray], tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]
@@ -96,9 +96,9 @@ class MetricSearch:
 
     def by_covariate(self, promise: np.ndarray) -> Metric:
         """A scale for each covariate. They start in proportion to its `promise`."""
-        return self._scaled(promise * _FIRST_SCALE / np.linalg.norm(promise), _LOG_NOISE[1], 0.0)
+        return self._scaled(promise * _FIRST_SCALE / np.linalg.norm(promise), _START)
 
-    def _scaled(self, scales: np.ndarray, log_noise: float, log_odds: float) -> Metric:
+    def _scaled(self, scales: np.ndarray, start: Metric) -> Metric:
         """From this start. A scale of zero stays zero, as the likelihood is even in it."""
         first, largest = (
             np.arcsinh(scales / _LINEAR_BELOW),
@@ -111,7 +111,7 @@ class MetricSearch:
             matrix = np.diag(_LINEAR_BELOW * np.sinh(u)[self.owners])
             return matrix, lambda gradient: slope * np.bincount(self.owners, gradient.diagonal())
 
-        return self._likeliest(shape, len(first), log_noise, log_odds)
+        return self._likeliest(shape, len(first), start)
 
     def turned(self, metric: Metric) -> Metric:
         """With any linear map, so that the kernel follows mixtures of covariates, if that is far better."""
@@ -124,7 +124,7 @@ class MetricSearch:
         def shape(free: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
             return metric.matrix + unit * free.reshape(size, size), lambda g: unit * g.ravel()
 
-        found = self._likeliest(shape, size**2, metric.log_noise, metric.log_odds)
+        found = self._likeliest(shape, size**2, metric)
         return found if found.evidence > metric.evidence + freedom else metric
 
     def needed(self, metric: Metric) -> np.ndarray:
@@ -141,50 +141,46 @@ class MetricSearch:
         doubtful = [j for j in np.argsort(losses) if needed[j] and losses[j] < metric.evidence / 10]
         for count in sorted({len(doubtful), len(doubtful) // 2} - {0}, reverse=True):
             fewer = needed & ~np.isin(np.arange(len(scales)), doubtful[:count])
-            found = self._scaled(scales * fewer, metric.log_noise, metric.log_odds)
+            found = self._scaled(scales * fewer, metric)
             if found.evidence > metric.evidence - constants.REMAINDER_NEED * (1 + count):
                 return fewer
         return needed
 
-    def _likeliest(self, shape: _Shape, size: int, log_noise: float, log_odds: float) -> Metric:
+    def _likeliest(self, shape: _Shape, size: int, start: Metric) -> Metric:
         """The free numbers have a standard normal prior, which holds what the rows leave open."""
         from scipy.optimize import minimize
 
-        unit, values = 2.0, list[float]()  # the noise and the roughness move so much further
-
         def metric(x: np.ndarray) -> Metric:
-            return Metric(shape(x[2:])[0], unit * x[0], unit * x[1])
+            return Metric(shape(x[3:])[0], *(_STRIDES * x[:3]))
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             likelihood = _Likelihood(self.patches, metric(x))
-            in_matrix, *others = likelihood.gradient()
-            gradient = np.r_[unit * np.array(others), shape(x[2:])[1](in_matrix) + x[2:]]
-            return likelihood.value + x[2:] @ x[2:] / 2, gradient
+            in_matrix, in_others = likelihood.gradient()
+            gradient = np.r_[_STRIDES * in_others, shape(x[3:])[1](in_matrix) + x[3:]]
+            return likelihood.value + x[3:] @ x[3:] / 2, gradient
 
         def stop_if_settled(intermediate_result: Any) -> None:
-            values.append(nothing - intermediate_result.fun)
-            if len(values) > 3 and values[-1] - values[-4] < _SETTLED + abs(values[-1]) / 100:
+            gains.append(self._without_kernel - intermediate_result.fun)
+            if len(gains) > 3 and gains[-1] - gains[-4] < _SETTLED + abs(gains[-1]) / 100:
                 raise StopIteration
 
-        start = np.r_[log_noise / unit, log_odds / unit, np.zeros(size)]
-        nothing = _Likelihood(self.patches, Metric(0 * metric(start).matrix, 0.0, 0.0)).value
-        bounds = [
-            np.array(_LOG_NOISE[::2]) / unit,
-            np.array([-8, 8]) / unit,
-            *[(None, None)] * size,
-        ]
+        gains = list[float]()
         found = minimize(
             objective,
-            start,
+            np.r_[np.array(start[1:4]) / _STRIDES, np.zeros(size)],
             jac=True,
             method="L-BFGS-B",
-            bounds=bounds,
+            bounds=[*(_RANGES / _STRIDES[:, None]), *[(None, None)] * size],
             callback=stop_if_settled,
             options={"maxiter": _MOST_STEPS},
         )
-        return metric(found.x)._replace(
-            evidence=nothing - found.fun + found.x[2:] @ found.x[2:] / 2
-        )
+        evidence = self._without_kernel - found.fun + found.x[3:] @ found.x[3:] / 2
+        return metric(found.x)._replace(evidence=evidence)
+
+    @cached_property
+    def _without_kernel(self) -> float:
+        flat = np.zeros((len(self.owners),) * 2)
+        return _Likelihood(self.patches, Metric(flat, 0.0, 0.0, 1.0)).value
 
 
 class _Likelihood:
@@ -198,20 +194,22 @@ class _Likelihood:
             scaled = patch.points @ metric.matrix
             covariance = matern(r := distances(scaled, scaled), metric.roughness)
             covariance += patch.taken
-            factor = Cholesky(covariance, np.exp(metric.log_noise) * patch.noise)
+            noise = np.exp(metric.log_noise + metric.power * patch.log_variances) / patch.counts
+            factor = Cholesky(covariance, noise)
             solved = factor.solve(patch.residuals)
             squares, volume = squares + solved @ patch.residuals, volume + factor.log_determinant()
-            self.parts.append((r, factor, solved))
+            self.parts.append((r, noise, factor, solved))
         df = sum(patch.df for patch in patches)
         self.precision, self.value = df / squares, float(df * np.log(squares) + volume) / 2
 
-    def gradient(self) -> tuple[np.ndarray, float, float]:
-        """In A, log g and the log odds: each is ½ Σ Eᵢⱼ ∂Cᵢⱼ, with E = C⁻¹ - C⁻¹ee'C⁻¹ / s²."""
+    def gradient(self) -> tuple[np.ndarray, np.ndarray]:
+        """In A, and in the three numbers: each is ½ Σ Eᵢⱼ ∂Cᵢⱼ, with E = C⁻¹ - C⁻¹ee'C⁻¹ / s²."""
         A, rough = self.metric.matrix, self.metric.roughness
-        in_matrix, in_noise, in_odds = np.zeros(A.shape), 0.0, 0.0
-        for (r, factor, solved), patch in zip(self.parts, self.patches, strict=True):
+        in_matrix, in_noise, in_odds, in_power = np.zeros(A.shape), 0.0, 0.0, 0.0
+        for (r, noise, factor, solved), patch in zip(self.parts, self.patches, strict=True):
             excess, Z = factor.inverse - np.outer(self.precision * solved, solved), patch.points
-            in_noise += np.exp(self.metric.log_noise) * (excess.diagonal() @ patch.noise) / 2
+            in_noise += excess.diagonal() @ noise / 2
+            in_power += excess.diagonal() @ (noise * patch.log_variances) / 2
             excess *= np.exp(-r)
             by_distance = excess * r
             in_odds -= rough * (1 - rough) * (by_distance.sum() + np.vdot(by_distance, r) / 3) / 2
@@ -219,4 +217,4 @@ class _Likelihood:
             pulls = rough * np.divide(excess, r, out=np.zeros(r.shape), where=r > 1e-12)
             pulls += (1 - rough) / 3 * (excess + by_distance)
             in_matrix += Z.T @ (pulls @ Z - pulls.sum(axis=1)[:, None] * Z) @ A
-        return in_matrix, in_noise, in_odds
+        return in_matrix, np.array([in_noise, in_odds, in_power])
