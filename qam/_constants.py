@@ -158,6 +158,13 @@ STEEP_KNOTS = 4  # each halves the interval at a steep end
 STEEP_SHARE = 0.5  # of a covariate's values, over which the penalty fades towards a steep end
 STEEP_POWER = 3  # the penalty on a root or a logarithm is then about even along x
 
+# Sharp places (9.3).
+SHARP_HINT = 14.0  # χ² in one window of the residuals, from which a curve is searched for them
+SHARP_EVIDENCE = 10.0  # log Bayes factor: some thousands of places and widths are tried
+SHARP_OUTLIER = 3.0  # spreads, beyond which a residual counts no more: a spike needs several rows
+MOST_SHARP_PLACES = 12
+SHARP_KNOTS = 9  # across each
+
 # Choosing a transform (10.1).
 ONE_SPREAD_WEIGHT = 0.1  # enough to choose between transforms that σ(x) makes equally good
 TRANSFORM_ERRORS = 1.5  # standard errors by which a transform must beat the identity

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,14 @@ Learned = tuple[Basis, str]  # with a note, if the basis is smaller than was ask
 Borders = tuple[tuple[str, str], ...]  # pairs of neighbouring regions
 
 
+class SharpPlace(NamedTuple):
+    """A stretch of a covariate in which a curve may step or spike (9.3)."""
+
+    low: float
+    high: float
+    height: float  # its prior standard deviation, where the smooth part's penalty has a λ of 1
+
+
 @dataclass(frozen=True, kw_only=True)
 class BasisSpec:
     """What a formula asks of one basis. None leaves the choice to the basis."""
@@ -34,6 +42,7 @@ class BasisSpec:
     most_knots: int | None = None
     growth: float = 0  # how often the default k has doubled
     steep: tuple[bool, bool] = (False, False)  # at the low end, and at the high
+    sharp: tuple[SharpPlace, ...] = ()
     learned: Basis | None = field(default=None, compare=False)  # a remainder's, by the search
 
     @property
@@ -64,7 +73,9 @@ class BasisKind:
     is_remainder: bool = False  # it is learned from the residuals of the other terms
     needs_neighbours: bool = False
     takes_constraint: bool = False
-    can_steepen: bool = False  # its penalty can fade towards an end (9.2)
+    can_steepen: bool = (
+        False  # its penalty can fade towards an end (9.2), and yield at a sharp place (9.3)
+    )
     shrinks: bool = False  # its null space is penalised too
     in_pairs: str | None = None  # the basis that keeps its geometry in an interaction, if not any
 

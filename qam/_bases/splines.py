@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import compress
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import null_space
 
 from qam import _constants as constants
@@ -31,8 +32,7 @@ def derivative_spline(spec: BasisSpec, empirical: EmpiricalDistribution, k: int)
     splines = _on_given_knots(spec, empirical, k, degree) or on_quantiles(
         empirical, k, min(degree, k - 1), spec.steep
     )
-    weights = _fading(splines, empirical, spec.steep)
-    return _natural(splines, empirical, *derivative_root(splines, order, weights))
+    return _with_local_penalty(spec, splines, empirical, order)
 
 
 @curve("cr", takes_constraint=True, can_steepen=True)
@@ -43,8 +43,7 @@ def natural_spline(spec: BasisSpec, empirical: EmpiricalDistribution, k: int) ->
     splines = _on_given_knots(spec, empirical, k, 3) or on_quantiles(
         empirical, k + 2, 3, spec.steep
     )
-    weights = _fading(splines, empirical, spec.steep)
-    return _natural(splines, empirical, *derivative_root(splines, 2, weights, natural=True))
+    return _with_local_penalty(spec, splines, empirical, 2, natural=True)
 
 
 @curve("ps", takes_constraint=True)
@@ -152,6 +151,42 @@ def on_quantiles(
         halves = halves[halves * len(empirical) >= 2]
         shares = np.sort(np.concatenate([shares, *compress((halves, 1 - halves), steep)]))
     return clamped(empirical.at(shares), degree, empirical.centre, empirical.width)
+
+
+def _with_local_penalty(
+    spec: BasisSpec,
+    splines: BSplines,
+    empirical: EmpiricalDistribution,
+    order: int,
+    natural: bool = False,
+) -> Basis:
+    """With any steep ends (9.2) and sharp places (9.3).
+
+    Each place gets more knots. Read as a prior, the curve is then the sum of a smooth part, a step across
+    each place, and a multiple of each B-spline inside it.
+    """
+    places = [(np.array(place[:2]) - splines.origin) / splines.width for place in spec.sharp]
+    if places:
+        gaps = [np.abs(splines.breaks - ends.mean()) / np.ptp(ends) for ends in places]
+        outside = np.min(gaps, axis=0) > 0.6
+        outside[[0, -1]] = True
+        added = (np.linspace(*ends, constants.SHARP_KNOTS) for ends in places)
+        breaks = np.unique(np.hstack([splines.breaks[outside], *added]))
+        gap = min(map(np.ptp, places)) / constants.SHARP_KNOTS / 4
+        breaks = np.r_[breaks[:-1][np.diff(breaks) > gap], breaks[-1]]
+        breaks[0] = splines.breaks[0]
+        splines = replace(splines, knots=np.pad(breaks, splines.degree, "edge"))
+    null, curved = derivative_root(splines, order, _fading(splines, empirical, spec.steep), natural)
+    if places:
+        centres = sliding_window_view(splines.knots[1:-1], splines.degree).mean(axis=1)
+        columns = [curved]
+        for (low, high), place in zip(places, spec.sharp, strict=True):
+            step = np.clip(2 * (centres - (low + high) / 2) / (high - low), -0.5, 0.5)
+            inside = np.eye(len(centres))[:, (low < centres) & (centres < high)]
+            columns.append(place.height * np.column_stack([step, inside / 2]))
+        free = null_space(null.T)
+        curved = free @ np.linalg.qr(np.hstack(columns).T @ free, mode="r").T
+    return _natural(splines, empirical, null, curved)
 
 
 def _fading(splines: BSplines, empirical: EmpiricalDistribution, steep: Ends) -> np.ndarray | float:

@@ -1,6 +1,6 @@
 """What the pilot leaves unexplained, and where that asks for a larger basis or a steep end."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import prod
 
 import numpy as np
@@ -9,19 +9,21 @@ from scipy.linalg import block_diag
 from qam import _constants as constants
 from qam import _limits
 from qam._bases.empirical import rank_bins
-from qam._bases.registry import CURVE_SIZE
+from qam._bases.registry import CURVE_SIZE, SharpPlace
 from qam._data.grouping import Grouping
 from qam._data.variables import Values, sliced
 from qam._dependence.columns import Columns
 from qam._dependence.correlation import Correlation
+from qam._engine.m_estimation import RobustFit
 from qam._engine.pilot import Pilot, log_sizes
-from qam._engine.solver.censoring import psi_at
+from qam._engine.solver.censoring import completed, psi_at
 from qam._formula.smooths import MarginSpec, SmoothSpec
 from qam._formula.syntax import display
 from qam._linalg.arrowhead import head_of
 from qam._linalg.cholesky import Cholesky
-from qam._response.bounds import Limits
+from qam._response.bounds import UNBOUNDED, Limits
 from qam._response.training import Training
+from qam._search.sharp import Curve, bins_for, has_local_misfit, sharp_places
 from qam._terms.chunks import in_memory
 from qam._terms.matrix import SplitMatrix, constant_block
 from qam._terms.model_matrix import ModelMatrix
@@ -42,10 +44,12 @@ class Residuals:
     sigma: np.ndarray
     standardised: np.ndarray
     psi: np.ndarray
+    sides: np.ndarray | None  # of censored rows, unless they have been filled in
     carried: Values
     grouping: Grouping
     correlation: Correlation
     share: float  # of all the rows
+    _bins: Values = field(default_factory=dict)
 
     @classmethod
     def of(cls, training: Training, pilot: Pilot, most: int) -> "Residuals":
@@ -56,7 +60,7 @@ class Residuals:
         sigma = rows.gather(lambda chunk: chunk.sigma)[some]
         sides = None if training.sides is None else training.sides[some]
         psi = psi_at(pilot.centre.psi.loss, standardised, sides)
-        own = sliced(training.values, some), training.weights[some], sigma, standardised, psi
+        own = sliced(training.values, some), training.weights[some], sigma, standardised, psi, sides
         dependence = (sliced(training.carried, some), training.grouping, pilot.centre.correlation)
         return cls(*own, *dependence, len(psi) / len(training.weights))
 
@@ -72,7 +76,19 @@ class Residuals:
         left = rows.gather(lambda chunk: chunk.residuals(raw))[some]
         own = sliced(training.values, some), training.weights[some], np.ones(len(left)), left
         dependence = sliced(training.carried, some), training.grouping, fit.correlation
-        return cls(*own, fit.psi.loss.psi(left), *dependence, len(left) / len(training.weights))
+        return cls(
+            *own, fit.psi.loss.psi(left), None, *dependence, len(left) / len(training.weights)
+        )
+
+    def filled_in(self, fit: RobustFit) -> np.ndarray:
+        """`standardised`, about its median, and with each censored one drawn from beyond."""
+        return completed(self.standardised, self.sides, fit.residuals) - fit.residuals.quantile(0.5)
+
+    def fine_bins(self, name: str) -> np.ndarray:
+        """Of a covariate, with equal shares of the rows."""
+        if name not in self._bins:
+            self._bins[name] = rank_bins(self.values[name], self.weights, _FINEST)
+        return self._bins[name]
 
     def design_effect(self, columns: slice) -> float:
         """Of a term. A sample holds fewer of each row's neighbours."""
@@ -125,21 +141,24 @@ def grown(training: Training, model_matrix: ModelMatrix, pilot: Pilot) -> tuple[
     room = _limits.COEFFICIENTS - len(head_of(model_matrix.raw_gram)[0])
     found, changing, shrinkage = list(specs), set[str](), pilot.centre.solution.shrinkage
 
-    def asked(j: int) -> tuple[int, np.ndarray | None]:
-        """The doublings, and the evidence for each steep end."""
+    def asked(j: int) -> tuple[int, np.ndarray | None, tuple[SharpPlace, ...]]:
+        """The doublings, the evidence for each steep end, and any sharp places."""
         spec, term, columns = specs[j], design.terms[j - len(specs)], design.slices[j - len(specs)]
         if not can_grow(spec) or not term.columns:
-            return 0, None
+            return 0, None, ()
         edf, effect = float((1 - shrinkage[columns]).sum()), residuals.design_effect(columns)
-        ends = None
-        if _may_steepen(spec):
-            ends = _steep_ends(term, columns, pilot, residuals, design.ranges)
-        return _doublings(training, spec, term, edf, effect, residuals, odds), ends
+        steps = _doublings(training, spec, term, edf, effect, residuals, odds)
+        if not _may_steepen(spec):
+            return steps, None, ()
+        ends = _steep_ends(term, columns, pilot, residuals, design.ranges)
+        places = () if spec.by else _sharp_places(spec, term, columns, steps, pilot, residuals)
+        # The first places may be all that made the basis look too small.
+        return steps * (bool(spec.margins[0].sharp) or not places), ends, places
 
     # A pattern along one covariate also shows in its surfaces, so those wait their turn.
     order = sorted(range(len(specs)), key=lambda j: len(specs[j].variables))
     mapper = in_parallel if len(residuals.weights) == _MOST_ROWS else map
-    for j, (steps, evidence) in zip(order, mapper(asked, order), strict=True):
+    for j, (steps, evidence, places) in zip(order, mapper(asked, order), strict=True):
         spec, term = specs[j], design.terms[j - len(specs)]
         if changing & set(term.variables):
             continue
@@ -148,7 +167,8 @@ def grown(training: Training, model_matrix: ModelMatrix, pilot: Pilot) -> tuple[
         if evidence is not None:
             (margin,) = found[j].margins
             low, high = np.array(margin.steep) | (evidence > odds + constants.STEEP_EVIDENCE)
-            found[j] = replace(found[j], margins=(replace(margin, steep=(bool(low), bool(high))),))
+            margin = replace(margin, steep=(bool(low), bool(high)), sharp=places or margin.sharp)
+            found[j] = replace(found[j], margins=(margin,))
         if found[j] != spec:
             changing |= {display(node) for node in spec.variables}
     return tuple(found)
@@ -201,7 +221,7 @@ def _doublings(
         residuals.weights * unit * np.array([residuals.psi, unit * residuals.psi**2, unit * pooled])
     )
     most = int(constants.MOST_DOUBLINGS - sum(margin.growth for margin in spec.margins) + 1e-9)
-    finest = [rank_bins(residuals.values[name], residuals.weights, _FINEST) for name in axes]
+    finest = list(map(residuals.fine_bins, axes))
     steps, chi2, df = 0, 0.0, edf
     for step in range(1, most + 1):
         per_axis = int(np.ceil((size * 2**step) ** (1 / len(axes))))
@@ -237,6 +257,28 @@ def _may_steepen(spec: SmoothSpec) -> bool:
     margin = spec.margins[0]
     is_usual = not (margin.m or margin.most_knots)
     return len(spec.variables) == 1 and margin.basis.can_steepen and is_usual
+
+
+def _sharp_places(
+    spec: SmoothSpec, term: Term, columns: slice, steps: int, pilot: Pilot, residuals: Residuals
+) -> tuple[SharpPlace, ...]:
+    (name,), (margin,), centre = term.variables, spec.margins, pilot.centre
+    weights = residuals.weights / max(residuals.design_effect(columns), 1)
+    bins = bins_for(residuals.fine_bins(name), _FINEST, residuals.weights.sum())
+    errors = residuals.filled_in(centre) / centre.spread
+    scores = errors.clip(-constants.SHARP_OUTLIER, constants.SHARP_OUTLIER)
+    scores -= np.average(scores, weights=weights)
+    variance = np.average(scores**2, weights=weights) + 1e-300
+    if not (steps or has_local_misfit(bins, weights * scores, weights * variance)):
+        return ()
+    x, spreads = residuals.values[name], residuals.sigma * centre.spread
+    x = x.clip(*next(iter(term.margins[0].limits), UNBOUNDED))
+    fitted = term.sparse_matrix({name: x}, len(x)) @ centre.coefficients[columns]
+    weights = weights / max(variance, 1)  # heavy tails make chance spikes taller
+    size = margin.size(CURVE_SIZE) * 2 ** max(steps - 1, 1)
+    return sharp_places(
+        Curve(x, fitted, errors * spreads, spreads, weights), bins, size, margin.steep
+    )
 
 
 def _steep_ends(

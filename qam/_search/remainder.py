@@ -11,7 +11,6 @@ import numpy as np
 from qam import _constants as constants
 from qam import _limits
 from qam._engine.pilot import Pilot
-from qam._engine.solver.censoring import completed
 from qam._errors import TooLarge
 from qam._formula.smooths import SmoothSpec, read_smooth
 from qam._formula.syntax import Call, Literal, Node, display
@@ -82,8 +81,7 @@ class RemainderSearch:
     def _parts(self) -> Iterator[_Part]:
         training, pilot = self.training, self.pilot
         residuals = Residuals.of(training, pilot, _MOST_ROWS)
-        sides = None if training.sides is None else training.sides[training.sample(_MOST_ROWS)]
-        filled = completed(residuals.standardised, sides, pilot.centre.residuals)
+        filled = residuals.filled_in(pilot.centre)
         bound = _OUTLIER * pilot.centre.spread
         yield _Part(residuals, filled.clip(-bound, bound) * residuals.sigma, 1.0)
         if pilot.log_sigma_fit is not None:
