@@ -48,6 +48,7 @@ class Variation:
     rows: sparse.csr_array
     fixed: float
     surrogate: int  # the quadratic penalty that stands in for it
+    broken_line: np.ndarray | None = None  # its columns, if it is one and the model has a constant
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,11 @@ def coordinates_for(design: Design, drafts: Sequence[Draft], systems: Systems) -
             inequalities.append(_embedded(draft.inequalities, columns, size))
         if draft.variation is not None and draft.penalties.any():
             rows = _embedded(draft.variation, columns, size)
-            variations.append(Variation(draft.term.label, rows, draft.variation_lambda, len(names)))
+            is_line = len(draft.term.variables) == 1 and systems.has_constant
+            own = np.arange(size)[columns] if is_line else None
+            variations.append(
+                Variation(draft.term.label, rows, draft.variation_lambda, len(names), own)
+            )
         for j in np.flatnonzero(draft.penalties.any(axis=1)):
             name = draft.penalty_names[j]
             key = draft.shared[j] if draft.shared else len(places)

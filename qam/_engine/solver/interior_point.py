@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from math import sqrt
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -31,8 +31,23 @@ _STIFF = 1e7  # a weight this far above the middle pins its row; a larger one on
 _TO_BOUNDARY = 0.9995
 
 
+class Solver(Protocol):
+    def solve(self, right: np.ndarray, /) -> np.ndarray: ...
+
+
+class Stack(Protocol):
+    """The rows of an exact fit: `data` of them, then the `counts` of kinks and of inequalities."""
+
+    data: int
+    counts: list[int]
+
+    def product(self, coefficients: np.ndarray, /) -> np.ndarray: ...
+    def transposed_product(self, vector: np.ndarray, /) -> np.ndarray: ...
+    def factor(self, weights: np.ndarray, diagonal: np.ndarray, /) -> Solver: ...
+
+
 class Stacked:
-    """The rows of an exact fit: the data's, and under them any of total variation and of inequalities.
+    """The stack of any problem.
 
     A further row with one entry, such as a kink's, only adds to the diagonal.
     """
@@ -95,6 +110,10 @@ class Stacked:
             return rooted.T @ rooted
         (raw,) = add_up(self._each(lambda matrix, at: (matrix.gram(weights[at]),)))
         return self.problem.reduce(raw)
+
+    def factor(self, weights: np.ndarray, diagonal: np.ndarray) -> Factor:
+        gram, further = self.with_further(self.data_gram(weights), weights)
+        return factored(gram, further + diagonal)
 
     def with_further(self, gram: Symmetric, weights: np.ndarray) -> tuple[Symmetric, np.ndarray]:
         """Their Gram matrix is added to `gram`, but for a diagonal. None meets an eliminated level."""
@@ -160,9 +179,28 @@ def minimise_exactly(
     extras = extras or Extras()
     stack = Stacked(problem, [extras.absolute, extras.inequalities], len(start))
     weight = stack.rows.gather(lambda chunk: chunk.weight / chunk.sigma)
+    y = stack.rows.gather(lambda chunk: chunk.y)
+    best, iterations, converged = central_path(stack, y, weight, tau, penalty, start, extras, gap)
+    residual = y - stack.product(best.coefficients)[: stack.data]
+    loss = float(weight @ (residual * (tau - (residual < 0))))
+    multipliers = weight * (tau - 1) + best.slacks[: stack.data]
+    edf = partial(_degrees_of_freedom, stack, best, penalty)
+    return ExactSolution(best.coefficients, loss, multipliers, edf, iterations, converged)
+
+
+def central_path(
+    stack: Stack,
+    y: np.ndarray,
+    weight: np.ndarray,
+    tau: float,
+    penalty: Penalty,
+    start: np.ndarray,
+    extras: Extras,
+    gap: float,
+) -> tuple[_Iterate, int, bool]:
+    """Its end, the iterations, and whether they converged. The stack holds the rows of `extras`."""
     kinks, limits = stack.counts
-    boxed = stack.data + kinks
-    y = np.concatenate([stack.rows.gather(lambda c: c.y), np.zeros(kinks), np.zeros(limits)])
+    boxed, y = stack.data + kinks, np.concatenate([y, np.zeros(kinks + limits)])
     y[boxed:] = extras.floors
     lower = np.concatenate([weight * (tau - 1), -np.ones(kinks), np.zeros(limits)])
     width = np.concatenate([weight, np.full(kinks, 2.0)])
@@ -179,8 +217,7 @@ def minimise_exactly(
         weights = here.weights()
         if not np.isfinite(weights).all():
             break
-        gram, diagonal = stack.with_further(stack.data_gram(weights), weights)
-        factor = factored(gram, diagonal + penalty.diagonal)
+        factor = stack.factor(weights, penalty.diagonal)
         gradient = penalty.gradient_at(here.coefficients) + extras.linear
         system = _NewtonSystem(stack, factor, here, weights, residual, lower, gradient)
         loss = width @ np.maximum(residual[:boxed], 0) + lower @ residual
@@ -195,16 +232,11 @@ def minimise_exactly(
         left = here.advanced(affine, 1.0, is_linear).gap() / current
         step = system.step(left**3 * current * shares - affine.products())
         here = here.advanced(step, _TO_BOUNDARY, is_linear)
-    residual = (y - stack.product(best.coefficients))[: stack.data]
-    loss = float(weight @ (residual * (tau - (residual < 0))))
-    multipliers = lower[: stack.data] + best.slacks[: stack.data]
-    edf = partial(_degrees_of_freedom, stack, best, penalty)
-    converged = best_error < max(gap, _ACCEPTABLE_GAP)
-    return ExactSolution(best.coefficients, loss, multipliers, edf, iteration, converged)
+    return best, iteration, best_error < max(gap, _ACCEPTABLE_GAP)
 
 
 def _first_iterate(
-    stack: Stacked,
+    stack: Stack,
     start: np.ndarray,
     y: np.ndarray,
     lower: np.ndarray,
@@ -234,8 +266,8 @@ def _first_iterate(
 
 @dataclass
 class _NewtonSystem:
-    stack: Stacked
-    factor: Factor
+    stack: Stack
+    factor: Solver
     here: _Iterate
     weights: np.ndarray
     residual: np.ndarray

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from qam._data.folds import Fold, over_folds
 from qam._engine.solver import irls
+from qam._engine.solver.banded import BrokenLine
 from qam._engine.solver.interior_point import GAP, Extras, minimise_exactly
 from qam._engine.solver.irls import nychka_weights, reweight
 from qam._engine.solver.loss import SmoothLoss, check_loss, modified_check_loss
@@ -21,6 +22,7 @@ from qam._terms.chunks import Chunk, Raw, Sums, in_memory
 from qam._terms.coordinates import Variation
 
 _GAP_TO_PREDICT = 1e-5
+_WORTH_THREADS = 1000  # rows
 POINTS = 21
 _FINE_POINTS, _MOST_SWEEPS = 3, 3
 _BASINS = 4  # to refine, shared among the axes
@@ -71,6 +73,26 @@ class ExactFitter:
     inequalities: sparse.csr_array
     variations: Mapping[int, Variation]
     only_predicts: bool = False  # a fold's fit needs no edf, and few digits
+    line: BrokenLine | None = None  # the model in banded form, if it has one
+
+    def for_folds(self, problem: Problem) -> "ExactFitter":
+        variations, line = list(self.variations.values()), None
+        if len(variations) == 1:
+            line = BrokenLine.of(problem, variations[0], self.inequalities)
+        return replace(self, only_predicts=True, line=line)
+
+    def together(
+        self, problem: Problem, rhos: np.ndarray, start: np.ndarray
+    ) -> list[tuple[np.ndarray, bool]]:
+        """The coefficients at each ρ by the banded form, and whether they converged."""
+        assert self.line is not None
+        (j,) = self.variations
+        quadratic = np.where(np.arange(rhos.shape[1]) == j, -np.inf, rhos)
+        penalties = np.array([self.penalties.at(rho).diagonal for rho in quadratic])
+        found, converged = self.line.fits(
+            problem, self.tau, np.exp(rhos[:, j]), penalties, start, _GAP_TO_PREDICT
+        )
+        return [(coefficients, converged) for coefficients in found.T]
 
     def __call__(self, problem: Problem, rho: np.ndarray, start: np.ndarray) -> Trial:
         quadratic, rows = rho.copy(), []
@@ -124,9 +146,13 @@ class Refits:
     folds: Sequence[Fold]
     sigma: float | None  # of the modified check loss, if that scores the folds
 
+    def for_rows(self, problem: Problem, rhos: np.ndarray) -> np.ndarray:
+        """A λ beside the mean loss is a penalty that grows with the rows."""
+        return rhos + self.beside_mean * np.log(problem.count / self.problem.count)
+
     def on(self, problem: Problem, rhos: np.ndarray, start: np.ndarray) -> Iterator[Trial]:
-        """Each from the one before. A λ beside the mean loss is a penalty that grows with the rows."""
-        for rho in rhos + self.beside_mean * np.log(problem.count / self.problem.count):
+        """Each from the one before."""
+        for rho in self.for_rows(problem, rhos):
             trial = self.fitter(problem, rho, start)
             start = trial.coefficients
             yield trial
@@ -154,7 +180,15 @@ def validation_loss(
 
 def k_fold(refits: Refits, rhos: np.ndarray, start: np.ndarray) -> Scores:
     """The mean held-out loss."""
-    losses, converged = np.transpose(over_folds(partial(_fold, refits, rhos, start), refits.folds))
+    if isinstance(refits.fitter, ExactFitter):
+        refits = replace(refits, fitter=refits.fitter.for_folds(refits.problem))
+    # Banded fits are mostly Python's own work, for which threads only wait on one another.
+    is_banded = isinstance(refits.fitter, ExactFitter) and refits.fitter.line is not None
+    each = partial(_fold, refits, rhos, start)
+    is_quick = is_banded and refits.problem.count < _WORTH_THREADS
+    losses, converged = np.transpose(
+        list(map(each, refits.folds)) if is_quick else over_folds(each, refits.folds)
+    )
     weights = refits.weights()
     held_out = sum(weights[fold.test].sum() for fold in refits.folds)
     return Scores(losses.sum(axis=1) / held_out, np.full(len(rhos), np.nan), converged.all(axis=1))
@@ -165,12 +199,14 @@ def _fold(
 ) -> list[tuple[float, bool]]:
     training, found = refits.problem.on_fold(fold.train, refits.unpenalised), []
     weights = refits.weights()[fold.test]
-    if isinstance(refits.fitter, ExactFitter):
-        refits = replace(refits, fitter=replace(refits.fitter, only_predicts=True))
-    for trial in refits.on(training, rhos, start):
-        residuals = refits.residuals(training.to_raw @ trial.coefficients)[fold.test]
-        loss = validation_loss(residuals, weights, refits.tau, refits.sigma)
-        found.append((loss, trial.converged))
+    fitter, is_whole = refits.fitter, training.to_raw is refits.problem.to_raw
+    if isinstance(fitter, ExactFitter) and fitter.line and is_whole and np.isfinite(rhos).all():
+        fits = fitter.together(training, refits.for_rows(training, rhos), start)
+    else:
+        fits = [(trial.coefficients, trial.converged) for trial in refits.on(training, rhos, start)]
+    for coefficients, converged in fits:
+        residuals = refits.residuals(training.to_raw @ coefficients)[fold.test]
+        found.append((validation_loss(residuals, weights, refits.tau, refits.sigma), converged))
     return found
 
 

@@ -76,14 +76,11 @@ def from_format_2(document: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     content = document["content"]
     for one in content.get("selections", ()):
         one["outcome"] |= {"stand_ins": [], "confined": []}
-    for one in content.get("selections", [content]):
-        refits = (model := one["model"]).pop("marginals")
-        for holder in (one, *refits):
-            for estimate in holder.get("estimates") or [holder["estimate"]]:
-                estimate["remainder_share"] = np.nan
+    for model in (one["model"] for one in content.get("selections", [content])):
+        refits = model.pop("marginals")
         model |= {"new_groups": [[refit["new"], refit] for refit in refits], "fingerprint": None}
         model["grouping"]["weights"] = None
-        for design in (holder["design"] for holder in (model, *refits)):
+        for design in (one["design"] for one in (model, *refits)):
             design |= {"response": _response(design), "expected": None}
             for term in design["terms"]:
                 if any(margin["raw"]["type"] == "beyond" for margin in term["margins"]):
