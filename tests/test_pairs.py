@@ -74,7 +74,7 @@ def test_pairs_respect_cycles_shapes_and_given_terms():
 
 
 def test_true_is_not_a_choice_of_interactions(data):
-    with pytest.raises(qam.QAMError, match="None or 'auto'"):
+    with pytest.raises(qam.QAMError, match="None, 'auto' or 'all'"):
         qam.fit("y ~ x + z", data, interactions=True)
 
 

@@ -84,6 +84,15 @@ class Residuals:
         """`standardised`, about its median, and with each censored one drawn from beyond."""
         return completed(self.standardised, self.sides, fit.residuals) - fit.residuals.quantile(0.5)
 
+    def copies(self, first: np.ndarray, site: np.ndarray) -> np.ndarray:
+        """For each distinct point, as `np.unique` numbers them: its rows if all have one residual, or 1.
+
+        Such rows may be copies of one. A function of no width would fit them, and pass for evidence.
+        """
+        differs = np.abs(self.standardised - self.standardised[first][site])
+        is_varied = np.bincount(site, differs > 1e-4 * np.abs(self.standardised).mean()) > 0
+        return np.where(is_varied, 1, np.bincount(site, self.grouping.copies(self.weights)).clip(1))
+
     def fine_bins(self, name: str) -> np.ndarray:
         """Of a covariate, with equal shares of the rows."""
         if name not in self._bins:
@@ -274,7 +283,9 @@ def _sharp_places(
     x, spreads = residuals.values[name], residuals.sigma * centre.spread
     x = x.clip(*next(iter(term.margins[0].limits), UNBOUNDED))
     fitted = term.sparse_matrix({name: x}, len(x)) @ centre.coefficients[columns]
-    weights = weights / max(variance, 1)  # heavy tails make chance spikes taller
+    _, first, site = np.unique(x, return_index=True, return_inverse=True)
+    # Heavy tails make chance spikes taller, and so do copied rows.
+    weights = weights / max(variance, 1) / residuals.copies(first, site)[site]
     size = margin.size(CURVE_SIZE) * 2 ** max(steps - 1, 1)
     return sharp_places(
         Curve(x, fitted, errors * spreads, spreads, weights), bins, size, margin.steep

@@ -33,11 +33,7 @@ class Kernel(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """The distinct points, in a random order.
-
-    Where all the rows at one have the same response, they may be copies, and count as one. Otherwise
-    a kernel of no width would fit them, and that would pass for evidence.
-    """
+    """The distinct points, in a random order. Rows that may be copies count as one."""
 
     rows: np.ndarray  # one of each point's
     errors: np.ndarray  # their mean
@@ -146,11 +142,8 @@ class Leftover:
     @cached_property
     def sites(self) -> Sites:
         _, first, site = np.unique(self.points, axis=0, return_index=True, return_inverse=True)
-        site, counts = site.ravel(), self.residuals.grouping.copies(self.residuals.weights)
-        differs = np.abs(self.errors - self.errors[first][site]) > 1e-9 * np.abs(self.errors).max()
-        parts = counts, self.weights, self.weights * self.errors
-        rows, mass, sums = (np.bincount(site, part) for part in parts)
-        copies = np.where(np.bincount(site, differs) == 0, np.maximum(rows, 1), 1)
+        site, copies = site.ravel(), self.residuals.copies(first, site.ravel())
+        mass, sums = (np.bincount(site, self.weights * part) for part in (1, self.errors))
         order = np.random.default_rng(0).permutation(len(first))
         return Sites(
             first[order], (sums / mass)[order], (mass / copies)[order], copies @ mass / mass.sum()

@@ -20,7 +20,7 @@ from qam._progress import tick
 _PATCH_ROWS, _MOST_PATCHES = 350, 5
 _FIRST_SCALE = 2.0  # of all the covariates together
 _MOST_STEPS = 40
-_SETTLED = 0.3  # in log likelihood, over three steps, and more where there is much
+_SETTLED, _SETTLED_SHARE = 0.3, 0.01  # the gain in log likelihood over three steps, and its share
 _LINEAR_BELOW, _LARGEST_SCALE = 0.1, 300.0  # a scale is searched as a logarithm, but can reach zero
 _FREE = 1e3  # a variance, over the kernel's, that leaves a coefficient as good as free
 _FELT = 0.05  # in root mean square: other terms have taken no function that is smaller on a patch
@@ -142,7 +142,8 @@ class MetricSearch:
         for count in sorted({len(doubtful), len(doubtful) // 2} - {0}, reverse=True):
             fewer = needed & ~np.isin(np.arange(len(scales)), doubtful[:count])
             found = self._scaled(scales * fewer, metric)
-            if found.evidence > metric.evidence - constants.REMAINDER_NEED * (1 + count):
+            slack = constants.REMAINDER_NEED * (1 + count) + 2 * _SETTLED_SHARE * metric.evidence
+            if found.evidence > metric.evidence - slack:
                 return fewer
         return needed
 
@@ -161,7 +162,9 @@ class MetricSearch:
 
         def stop_if_settled(intermediate_result: Any) -> None:
             gains.append(self._without_kernel - intermediate_result.fun)
-            if len(gains) > 3 and gains[-1] - gains[-4] < _SETTLED + abs(gains[-1]) / 100:
+            if len(gains) > 3 and gains[-1] - gains[-4] < _SETTLED + _SETTLED_SHARE * abs(
+                gains[-1]
+            ):
                 raise StopIteration
 
         gains = list[float]()

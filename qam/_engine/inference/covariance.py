@@ -19,7 +19,7 @@ from qam._engine.solver.censoring import information_map, psi_on
 from qam._engine.tuning.marginal_likelihood import EdfPrior
 from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
-from qam._engine.tuning.working_set import columns_in_use
+from qam._engine.tuning.working_set import columns_to_keep
 from qam._linalg.arrowhead import Symmetric, as_dense, outer
 from qam._linalg.cholesky import scaled
 from qam._linalg.elimination import factored, times_completed
@@ -94,15 +94,16 @@ def around_pilot(errors: PilotErrors, found: QuantileFit, R: LinearMap = IDENTIT
 
 
 class _Used:
-    """The columns in which a departure may lie: in a wide model only the working set's (4.5)."""
+    """The columns in which a departure may lie: in a very wide model only the working set's (4.5)."""
 
     def __init__(self, found: QuantileFit) -> None:
         objective = found.objective
+        self.are_few = objective.is_wide and objective.coordinates.size > constants.VERY_WIDE
         self.size, self.columns = len(objective.start), cast(np.ndarray | slice, slice(None))
-        if objective.is_wide:
-            rough = np.minimum(found.tuned.rho, objective.bounds.shrunk) - constants.WORKING_MARGIN
+        if self.are_few:
+            rough = np.minimum(found.tuned.rho, objective.bounds.shrunk)
             self.columns = np.flatnonzero(
-                columns_in_use(objective.penalties, objective.curvatures, rough)
+                columns_to_keep(objective.penalties, objective.curvatures, rough)
             )
 
     def of(self, matrix: Symmetric) -> Symmetric:
@@ -121,7 +122,7 @@ class _Used:
 class _Inheritance:
     """PS = I - PH: what a departure leaves in θ of an error in the pilot.
 
-    In a wide model PH has rows only for the working set (4.5), which spares the large products.
+    In a very wide model PH has rows only for the working set (4.5), which spares the large products.
     """
 
     def __init__(self, found: QuantileFit, hessian: Symmetric) -> None:
@@ -129,8 +130,8 @@ class _Inheritance:
         penalty, self.size = objective.penalties.at(rho).diagonal, len(hessian)
         self.borrowed, self.followed = objective.borrowed, None
         self.pulls = penalty[: len(found.beta)] * self.borrowed
-        if objective.is_wide:
-            self.used = _Used(found).columns
+        if (used := _Used(found)).are_few:
+            self.used = used.columns
             hessian, penalty = as_dense(hessian)[self.used], penalty[self.used]
             inverse = factored(hessian[:, self.used], penalty).inverse
             self.followed = inverse @ (hessian[:, : len(found.beta)] * self.borrowed)
@@ -183,7 +184,7 @@ def remaining_bias(
     prior = EdfPrior.around(first, first.parts.sum(axis=0), groups, shapes[: groups.max() + 1])
     factor = factored(expansion.hessian, prior.averaged_penalty(dispersion))
     d, P = factor.solve(-expansion.gradient), factor.inverse
-    if objective.is_wide:
+    if used.are_few:
         yield used.among_all(outer(d, d, P) + dispersion * P)
     else:
         yield from (outer(d, d, P), dispersion * P)

@@ -14,9 +14,8 @@ from qam._linalg.elimination import factored
 from qam._linalg.maps import Expansion, lifted
 from qam._terms.coordinates import Beta
 
-_TOLERANCE = (
-    0.01  # for each λ or each two edf, as a share of the squared error that one coefficient brings
-)
+# As a share of the squared error that one coefficient brings: for each λ, or two edf of a wide model.
+_TOLERANCE = 0.01
 
 
 def total_edf(errors: PilotErrors, found: QuantileFit, step: Step) -> np.ndarray:
@@ -96,7 +95,7 @@ def reproducing_rho(found: QuantileFit) -> np.ndarray:
         np.minimum(start, bounds.shrunk + 1),
         bounds,
         _TOLERANCE
-        * max(len(start), pilot.centre.edf / 2)
+        * max(len(start), pilot.centre.edf / 2 * objective.is_wide)
         * objective.spread**2
         * objective.curvature,
     )

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qam import _constants as constants
 from qam._engine.solver.loss import SmoothLoss
 from qam._engine.tuning.graduated import LocalModel, Search, Stage
 from qam._engine.tuning.penalised import PenalisedSolution, descend
-from qam._engine.tuning.working_set import WorkingSet, columns_in_use
+from qam._engine.tuning.working_set import WorkingSet, columns_in_use, columns_to_keep
 
 _FORESEEABLE = 8  # rows for each column: with fewer, the Hessian is too unlike its expectation
 _FORESIGHT = 3.0  # tolerances, for a search that only finds a start
@@ -41,9 +40,8 @@ class WideSearch:
             members, start = np.zeros(len(start), dtype=bool), start + (move := bias(loss))
             steps = iterations = 0
             while not members.any() or (in_use(rho) & ~members).any():
-                members = members | in_use(
-                    np.minimum(rho, whole.bounds.shrunk) - constants.WORKING_MARGIN
-                )
+                rough = np.minimum(rho, whole.bounds.shrunk)
+                members = members | columns_to_keep(whole.penalties, curvatures, rough)
                 if working is None or not working.serves(members):
                     working = WorkingSet(whole.problem, whole.penalties, members)
                 stage = self._stage(working, loss, rho, start, loss is not losses[-1])

@@ -31,6 +31,16 @@ def columns_in_use(penalties: Penalties, curvature: np.ndarray, rho: np.ndarray)
     return curvature >= constants.LEAST_KEPT * (curvature + chosen)
 
 
+def columns_to_keep(penalties: Penalties, curvature: np.ndarray, rho: np.ndarray) -> np.ndarray:
+    """With room for each λ to fall. Among many like columns, as of a random effect, each keeps little."""
+    kept = curvature / (
+        curvature + np.exp(rho - constants.WORKING_MARGIN) @ penalties.weights + 1e-300
+    )
+    acts = penalties.weights > 0
+    largest = np.where(acts, (acts * kept).max(axis=1, keepdims=True), 1).min(axis=0, initial=1)
+    return (kept >= constants.LEAST_KEPT * np.minimum(2 * largest, 1)) | ~acts.any(axis=0)
+
+
 @dataclass(frozen=True)
 class WorkingSet:
     whole: Problem

@@ -26,10 +26,7 @@ from qam._terms.design import Design
 _MODEL = "formula nobs dropped criterion notes spread fingerprint"
 _TAIL = "shape factor direction least_span"  # older files have only the first two
 _GROUPING = "cluster time sampling weights"
-_ESTIMATE = (
-    "tau params edf penalty exact converged warnings residual_df pilot_root prsquared "
-    "remainder_share"
-)
+_ESTIMATE = "tau params edf penalty exact converged warnings residual_df pilot_root prsquared"
 _OUTCOME = "method formula variables table path tuning notes stand_ins confined"
 _KINDS = ("number", "boolean", "factor", "date", "zoned date", "duration", "time", "empty")
 
@@ -97,6 +94,7 @@ def _read_new_group(saved: Saved, functions: Functions) -> Widening | Refit:
 
 def _write_estimate(estimate: Estimate) -> Saved:
     return fields_of(estimate, _ESTIMATE) | {
+        "remainder_share": estimate.remainder_share,
         "root": estimate.root.shared,
         "level_root": estimate.root.own,
         "smoothing": list(estimate.smoothing.items()),
@@ -118,6 +116,7 @@ def _read_estimate(saved: Saved, design: Design) -> Estimate:
         tests=list(saved["tests"][TEST_COLUMNS].itertuples(index=False, name=None)),
         trace=saved["trace"].to_dict("list"),
         hidden={name: list(ranges) for name, ranges in saved["hidden"]},
+        remainder_share=float(saved.get("remainder_share", np.nan)),
         **picked(saved, _ESTIMATE),
     )
 
