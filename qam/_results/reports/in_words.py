@@ -170,7 +170,8 @@ def _curve(design: Design, estimate: Estimate, panel: Panel) -> str:
     change = values[-1] - values[0]
     upward, height = np.sign(change) * values, np.ptp(values)
     setback = np.max(np.maximum.accumulate(upward) - upward)
-    if abs(change) >= _END_TO_END * height and setback <= _SETBACK * height:
+    chance = min(2 * np.nan_to_num(table["se"].median()), height / 4)  # such a wiggle is no finding
+    if abs(change) + chance >= _END_TO_END * height and setback - chance <= _SETBACK * height:
         way, size = "rises" if change > 0 else "falls", _amount(design, abs(change))
         return f"{way} by {size} as {name} goes from {first} to {last}"
     return f"is highest near {name} = {top} and lowest near {bottom}, by {_amount(design, height)}"
