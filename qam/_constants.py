@@ -188,7 +188,7 @@ LEAST_PAIR_GAIN = 1e-3  # log evidence per row: a pair must lower the loss by ab
 SPREAD_PAIR_WORTH = 0.3  # an error in log σ costs the check loss less than one in the centre
 WORTH_ADVISING = 0.02  # the share of the loss that check() must see saved, to suggest a change
 
-# The remainder (10.4) to (10.6).
+# The remainder (10.2) to (10.4).
 REMAINDER_COVARIATES = 15  # that its metric is offered
 REMAINDER_HINT = (
     3.0  # log likelihood on the patches, from which the covariates are worth sorting out

@@ -16,8 +16,13 @@ from qam._options import NEEDS, OPTIONS, refusals
 TAUS = [0.25, 0.5, 0.75]
 CRITERIA = {"gacv", "aic", "acv", "rcv", "cv"}
 METHODS = {"conformalize", "rows in memory"}  # every case goes through these
-EITHER_OR = [CRITERIA, {"transform", "auto transform"}, {"compare", "select"}]
-EITHER_OR.append({"pairs", "all interactions"})
+SLOW = {"all interactions", "remainder"}
+EITHER_OR = [
+    CRITERIA,
+    {"transform", "auto transform"},
+    {"compare", "select"},
+    {"pairs", "all interactions"},
+]
 NOT_AN_ARGUMENT = {
     "compare": CRITERIA | {"nychka", "k"},
     "select": CRITERIA | {"nychka", "k", "exact", "pairs", "all interactions"},
@@ -50,14 +55,23 @@ def is_refused(options):
     return any(refusals(dict.fromkeys(options - own_folds, "")))
 
 
-def covering_cases(most=5):
-    """Seeded sets of options, which between them hold every pair that combines."""
+def covering_cases():
+    """Seeded sets of options, which between them hold every pair that combines.
 
+    The slow options come last and in smaller sets, and cover only the pairs that they are in.
+    """
+    names = [name for name in OPTIONS if name not in METHODS | SLOW]
+    yield from _covering(names, set(names), 5)
+    yield from _covering([*names, *sorted(SLOW)], SLOW, 4)
+
+
+def _covering(names, wanted, most):
     def is_allowed(options):
-        return can_be_written(options) and not is_refused(options)
+        too_slow = options & SLOW and len(options & {"rcv", "cv", "acv", "qss", "dask"}) > 1
+        return can_be_written(options) and not is_refused(options) and not too_slow
 
-    names, rng = [name for name in OPTIONS if name not in METHODS], np.random.default_rng(0)
-    left = {pair for pair in combinations(sorted(names), 2) if is_allowed(completed(pair))}
+    rng, pairs = np.random.default_rng(0), combinations(sorted(names), 2)
+    left = {pair for pair in pairs if wanted & set(pair) and is_allowed(completed(pair))}
     while left:
         chosen = set(min(left))
         while len(chosen) < most:

@@ -61,7 +61,8 @@ def assert_ranked(case, table, new):
 def assert_near_the_truth(case, result, new):
     truth, found = case.truth(new), result.predict(new).to_numpy()
     error = np.abs(found - truth).mean() / (truth[:, 2] - truth[:, 0]).mean()
-    assert error < 5.5 / np.sqrt(case.rows)
+    # A triple takes over twice the degrees of freedom. A fit that misses it errs by about 0.55.
+    assert error < 5.5 * (1.6 if case.has_triple else 1) / np.sqrt(case.rows)
     assert (np.diff(found) >= 0).all()
     assert not case.has("count") or (found % 1 == 0).all()
     assert not case.has("bounds") or found.min() >= case.floor

@@ -1,4 +1,4 @@
-"""The remainder's kernel (10.4): a Matérn correlation between rows, in coordinates that the data scale."""
+"""The remainder's kernel (10.2): a Matérn correlation between rows, in coordinates that the data scale."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -170,7 +170,7 @@ def _with_local_penalty(
         gaps = [np.abs(splines.breaks - ends.mean()) / np.ptp(ends) for ends in places]
         outside = np.min(gaps, axis=0) > 0.6
         outside[[0, -1]] = True
-        added = (np.linspace(*ends, constants.SHARP_KNOTS) for ends in places)
+        added = (np.linspace(low, high, constants.SHARP_KNOTS) for low, high in places)
         breaks = np.unique(np.hstack([splines.breaks[outside], *added]))
         gap = min(map(np.ptp, places)) / constants.SHARP_KNOTS / 4
         breaks = np.r_[breaks[:-1][np.diff(breaks) > gap], breaks[-1]]
@@ -185,7 +185,7 @@ def _with_local_penalty(
             inside = np.eye(len(centres))[:, (low < centres) & (centres < high)]
             columns.append(place.height * np.column_stack([step, inside / 2]))
         free = null_space(null.T)
-        curved = free @ np.linalg.qr(np.hstack(columns).T @ free, mode="r").T
+        curved = free @ np.transpose(np.linalg.qr(np.hstack(columns).T @ free, mode="r"))
     return _natural(splines, empirical, null, curved)
 
 

@@ -67,7 +67,7 @@ def estimate_of(model: ModelWithPilot, errors: PilotErrors, found: QuantileFit) 
 
 
 def _remainder_share(model_matrix: ModelMatrix, beta: Beta) -> float:
-    """Its variance over the rows, over that and the variance of the other terms' sum (10.7)."""
+    """Its variance over the rows, over that and the variance of the other terms' sum (10.5)."""
     design = model_matrix.design
     if not any(is_own := [term.is_remainder for term in design.terms]):
         return np.nan

@@ -51,7 +51,7 @@ class Estimate:
     residual_df: float = np.inf
     hidden: Mapping[str, list[tuple[float, float]]] = field(default_factory=dict)  # by censoring
     pilot_root: np.ndarray | None = None  # G (6.10), if there are other levels
-    remainder_share: float = np.nan  # of the fitted variation (10.7), if there is a remainder
+    remainder_share: float = np.nan  # of the fitted variation (10.5), if there is a remainder
     prsquared: float = np.nan  # filled in when it is first needed
 
     def term_tests(self) -> pd.DataFrame:

@@ -49,7 +49,7 @@ class Residuals:
     grouping: Grouping
     correlation: Correlation
     share: float  # of all the rows
-    _bins: Values = field(default_factory=dict)
+    _bins: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, training: Training, pilot: Pilot, most: int) -> "Residuals":

@@ -1,4 +1,4 @@
-"""What a model leaves in its residuals, as a function of some covariates: the remainder's basis (10.4)."""
+"""What a model leaves in its residuals, as a function of some covariates: the remainder's basis (10.2)."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -194,7 +194,7 @@ class Leftover:
 
 
 def _best_variance(chi2: np.ndarray, information: np.ndarray) -> tuple[float, np.ndarray]:
-    """The largest ½ Σ κχ² + log(1 - κ) (10.6), and the share κ that each function then keeps."""
+    """The largest ½ Σ κχ² + log(1 - κ) (10.4), and the share κ that each function then keeps."""
     ratios = _VARIANCES * information / information.max(initial=1e-300)
     evidence = (chi2 * ratios / (1 + ratios) - np.log1p(ratios)).sum(axis=1) / 2
     best = ratios[evidence.argmax()]

@@ -1,4 +1,4 @@
-"""The remainder's metric (10.5): how far apart two rows are, by the marginal likelihood of residuals.
+"""The remainder's metric (10.3): how far apart two rows are, by the marginal likelihood of residuals.
 
 On a patch of rows the residuals e have the covariance s²C, with C = K + gN. The likelihood is
 restricted to what the other terms have not taken from them.

@@ -1,4 +1,4 @@
-"""The remainder that a model lacks: its covariates, its basis, and the evidence for it (10.4) to (10.6)."""
+"""The remainder that a model lacks: its covariates, its basis, and the evidence for it (10.2) to (10.4)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace

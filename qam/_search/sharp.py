@@ -46,7 +46,7 @@ def _dictionary(bins: int) -> tuple[list[_Feature], np.ndarray]:
     """The features to try, and their values with a row for each."""
     features, widths = [], 0.25 * 2.0 ** np.arange(np.log2(4 * max(bins * _WIDEST, 1)) + 0.1)
     for width in widths:
-        centres = np.arange(1, bins - 1, max(int(width / 2), 1))
+        centres = np.arange(1, bins - 1, max(int(width / 2), 1)).tolist()
         features += [_Feature(centre + 0.5, width, True) for centre in centres[:-1]]
         features += [_Feature(centre, width, False) for centre in centres]
     centre, width, is_step = np.array(features).T[..., None]

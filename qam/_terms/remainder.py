@@ -1,4 +1,4 @@
-"""The remainder (10.4): kernel functions of several covariates, less what other terms can fit of them."""
+"""The remainder (10.2): kernel functions of several covariates, less what other terms can fit of them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
