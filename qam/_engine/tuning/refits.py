@@ -151,10 +151,11 @@ class Refits:
         return rhos + self.beside_mean * np.log(problem.count / self.problem.count)
 
     def on(self, problem: Problem, rhos: np.ndarray, start: np.ndarray) -> Iterator[Trial]:
-        """Each from the one before."""
+        """Each smooth fit from the one before."""
         for rho in self.for_rows(problem, rhos):
             trial = self.fitter(problem, rho, start)
-            start = trial.coefficients
+            # An interior point must not start on the boundary, where an exact fit ends.
+            start = start if trial.interpolates else trial.coefficients
             yield trial
 
     def each(self, value: Callable[[Trial], float], rhos: np.ndarray, start: np.ndarray) -> Scores:
