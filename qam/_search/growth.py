@@ -160,9 +160,11 @@ def grown(training: Training, model_matrix: ModelMatrix, pilot: Pilot) -> tuple[
         if not _may_steepen(spec):
             return steps, None, ()
         ends = _steep_ends(term, columns, pilot, residuals, design.ranges)
-        places = () if spec.by else _sharp_places(spec, term, columns, steps, pilot, residuals)
-        # The first places may be all that made the basis look too small.
-        return steps * (bool(spec.margins[0].sharp) or not places), ends, places
+        if spec.by:
+            return steps, ends, ()
+        places, needed = _sharp_places(spec, term, columns, steps, pilot, residuals)
+        # The places may be all that made the basis look too small.
+        return steps * (not places or 2 * needed > spec.margins[0].size(CURVE_SIZE)), ends, places
 
     # A pattern along one covariate also shows in its surfaces, so those wait their turn.
     order = sorted(range(len(specs)), key=lambda j: len(specs[j].variables))
@@ -270,7 +272,7 @@ def _may_steepen(spec: SmoothSpec) -> bool:
 
 def _sharp_places(
     spec: SmoothSpec, term: Term, columns: slice, steps: int, pilot: Pilot, residuals: Residuals
-) -> tuple[SharpPlace, ...]:
+) -> tuple[tuple[SharpPlace, ...], float]:
     (name,), (margin,), centre = term.variables, spec.margins, pilot.centre
     weights = residuals.weights / max(residuals.design_effect(columns), 1)
     bins = bins_for(residuals.fine_bins(name), _FINEST, residuals.weights.sum())
@@ -279,14 +281,14 @@ def _sharp_places(
     scores -= np.average(scores, weights=weights)
     variance = np.average(scores**2, weights=weights) + 1e-300
     if not (steps or has_local_misfit(bins, weights * scores, weights * variance)):
-        return ()
+        return (), 0.0
     x, spreads = residuals.values[name], residuals.sigma * centre.spread
     x = x.clip(*next(iter(term.margins[0].limits), UNBOUNDED))
     fitted = term.sparse_matrix({name: x}, len(x)) @ centre.coefficients[columns]
     _, first, site = np.unique(x, return_index=True, return_inverse=True)
     # Heavy tails make chance spikes taller, and so do copied rows.
     weights = weights / max(variance, 1) / residuals.copies(first, site)[site]
-    size = margin.size(CURVE_SIZE) * 2 ** max(steps - 1, 1)
+    size = margin.size(CURVE_SIZE) * 2 ** max(steps, 1)
     return sharp_places(
         Curve(x, fitted, errors * spreads, spreads, weights), bins, size, margin.steep
     )

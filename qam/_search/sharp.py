@@ -74,14 +74,14 @@ def bins_for(fine_bins: np.ndarray, finest: int, rows: float) -> np.ndarray:
 
 def sharp_places(
     curve: Curve, bins: np.ndarray, size: int, steep: tuple[bool, bool]
-) -> tuple[SharpPlace, ...]:
-    """Beside a smooth of `size` functions."""
+) -> tuple[tuple[SharpPlace, ...], float]:
+    """Beside a smooth of `size` functions; and the degrees of freedom that the smooth then needs."""
     if (count := int(bins.max()) + 1) < _FEWEST_BINS:
-        return ()
+        return (), 0.0
     mass = np.bincount(bins, curve.weights)
     centres = np.bincount(bins, curve.weights * curve.x) / mass
     if not (np.diff(centres) > 1e-9 * np.ptp(centres)).all():
-        return ()
+        return (), 0.0
     whole = EmpiricalDistribution.of(curve.x, curve.weights)
     basis = derivative_spline(BasisSpec(steep=steep), whole, min(size, count // 2))
     smooth = basis.raw([centres]).dense() @ basis.transform
@@ -90,6 +90,7 @@ def sharp_places(
         _Binned(curve, bins, smooth, basis.penalties[0]).about(curve.fitted),
         list[int](),
     )
+    model = model.about(model.fit(values[:0]).fitted[bins])
     while len(chosen) < constants.MOST_SHARP_PLACES:
         fit = model.fit(values[chosen])
         best = fit.best_of(values)
@@ -113,12 +114,13 @@ def sharp_places(
         places.append(
             SharpPlace(float(low), float(high), float(abs(height) * np.sqrt(fit.smoothing)))
         )
-    return tuple(sorted(places))
+    return tuple(sorted(places)), fit.edf
 
 
 class _Fit(NamedTuple):
     evidence: float  # the log marginal likelihood
     smoothing: float  # λ
+    edf: float  # of the smooth
     fitted: np.ndarray
     heights: np.ndarray
     precisions: np.ndarray  # of the bins' means
@@ -174,5 +176,13 @@ class _Binned:
         )
         paid = np.sum(1 + np.log(np.maximum(heights**2 / noise, 1)))
         followed = roots[:, None] * np.hstack([orth(free), U * np.sqrt(kept)])
-        found = smoothing, (y - left) / roots, heights, self.precisions, followed, roots * left
+        found = (
+            smoothing,
+            kept.sum(),
+            (y - left) / roots,
+            heights,
+            self.precisions,
+            followed,
+            roots * left,
+        )
         return _Fit((evidence[best] - paid) / 2, *found)
