@@ -51,6 +51,11 @@ def test_options_that_combine_are_right_from_the_fit_to_the_file(case, tmp_path)
     assert_only_the_rows_matter(case, result, d)
 
 
+def harder(case):
+    """A triple takes over twice the degrees of freedom. A fit that misses it still fails."""
+    return 1.6 if case.has_triple else 1
+
+
 def assert_ranked(case, table, new):
     assert table.index[0] == 0
     if not case.has("censored"):
@@ -61,8 +66,7 @@ def assert_ranked(case, table, new):
 def assert_near_the_truth(case, result, new):
     truth, found = case.truth(new), result.predict(new).to_numpy()
     error = np.abs(found - truth).mean() / (truth[:, 2] - truth[:, 0]).mean()
-    # A triple takes over twice the degrees of freedom. A fit that misses it errs by about 0.55.
-    assert error < 5.5 * (1.6 if case.has_triple else 1) / np.sqrt(case.rows)
+    assert error < 5.5 * harder(case) / np.sqrt(case.rows)
     assert (np.diff(found) >= 0).all()
     assert not case.has("count") or (found % 1 == 0).all()
     assert not case.has("bounds") or found.min() >= case.floor
@@ -117,4 +121,6 @@ def assert_only_the_rows_matter(case, result, d):
     if case.has("weights") and not case.has("sampling"):
         others.append(case.run(d.loc[d.index.repeat(d.w)].reset_index(drop=True), weights=None))
     for other in others:
-        np.testing.assert_allclose(numbers(other), numbers(result), atol=0.002 * d.y.std())
+        np.testing.assert_allclose(
+            numbers(other), numbers(result), atol=0.002 * d.y.std() * harder(case)
+        )

@@ -1,0 +1,70 @@
+"""Each quick way to a result, against the plain way."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import check_loss
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import qam
+from qam import _constants
+from qam._engine.solver.banded import BrokenLine
+from qam._linalg.cholesky import Cholesky
+from qam._linalg.maps import lifted, reduced
+
+
+def draw(rows, columns):
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame(rng.uniform(size=(rows, columns))).add_prefix("x")
+    noise = np.where(d.x1 > 0.5, rng.exponential(size=rows) - 1, rng.normal(size=rows))
+    return d.assign(y=np.sin(6 * d.x0) + d.x2 + (0.5 + d.x0) * noise)
+
+
+@pytest.mark.parametrize("size", [1, 64, 65, 300])
+def test_a_triangle_is_inverted_by_halves(size):
+    rows = np.random.default_rng(0).normal(size=(2 * size, size))
+    assert_allclose(Cholesky(rows.T @ rows).inverse, np.linalg.inv(rows.T @ rows), atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (16, 32), (50, 17)])
+def test_a_sparse_map_changes_coordinates_as_an_array_does(shape):
+    rng = np.random.default_rng(0)
+    T = rng.normal(size=shape) * (rng.uniform(size=shape) < 0.3)
+    M, N = (np.cov(rng.normal(size=(size, 99))) for size in shape)
+    assert_allclose(reduced(M, sparse.csr_array(T)), T.T @ M @ T, atol=1e-12)
+    assert_allclose(lifted(N, sparse.csr_array(T)), T @ N @ T.T, atol=1e-12)
+
+
+@pytest.mark.parametrize(("rows", "tables"), [(800, 8), (4000, 2)])
+def test_a_working_set_gives_the_loss_and_the_bands_of_all_columns(rows, tables, monkeypatch):
+    d = draw(rows * tables + 3000, 17)
+    new = d[-3000:]
+
+    def loss_and_error():
+        fits = (qam.fit("y ~ s(.)", d[j * rows : (j + 1) * rows], 0.9) for j in range(tables))
+        bands = pd.concat(fit.interval(new) for fit in fits)
+        return check_loss(np.tile(new.y, tables) - bands.estimate, 0.9).mean(), bands.se.mean()
+
+    narrow = loss_and_error()
+    monkeypatch.setattr(_constants, "WIDE", 10_000)
+    whole = loss_and_error()
+    assert narrow != whole
+    assert narrow[0] == pytest.approx(whole[0], rel=0.004)
+    assert narrow[1] == pytest.approx(whole[1], rel=0.02)
+
+
+@pytest.mark.parametrize("terms", ["qss(x0)", "qss(x0, constraint='C') + x1 + s(x2, k=5, sp=0.01)"])
+def test_banded_folds_score_as_dense_ones_do(terms, monkeypatch):
+    """Between two kinks a linear program leaves a held-out knot some freedom, so they differ a little."""
+    d = draw(60, 3).assign(w=np.arange(60) % 3 + 1)
+
+    def scores():
+        fit = qam.fit(f"y ~ {terms}", d, 0.713, criterion="cv", folds=3, weights="w")
+        return fit.criterion_curve(lambdas=np.geomspace(0.01, 10, 7)).table.criterion
+
+    banded = scores()
+    monkeypatch.setattr(BrokenLine, "of", lambda *_: None)
+    dense = scores()
+    assert_allclose(banded, dense, rtol=5e-3)
+    assert not banded.equals(dense)
