@@ -68,3 +68,21 @@ def test_banded_folds_score_as_dense_ones_do(terms, monkeypatch):
     dense = scores()
     assert_allclose(banded, dense, rtol=5e-3)
     assert not banded.equals(dense)
+
+
+@pytest.mark.parametrize("options", [{}, {"transform": "auto"}, {"exact": True}])
+def test_a_few_rows_are_predicted_as_many_are(options):
+    d = draw(300, 4).assign(x3=lambda d: 1e3 + d.x3)
+    d["y"] += 9 + 3 * (d.x2 > 0.5)
+    fits = qam.fit("y ~ s(x0, bs='ps') + qss(x1, lambda=1) + s(x2) + x3", d, [0.2, 0.8], **options)
+    new = pd.concat(
+        [d[:60], d.loc[d.idxmin()], d.loc[d.idxmax()], d[:3].assign(x0=[-1, np.nan, 30])]
+    )
+    many = fits.predict(new)
+    for size, columns in ((1, new.columns), (4, new.columns[::-1])):
+        parts = [new.iloc[j : j + size][columns] for j in range(0, len(new), size)]
+        pd.testing.assert_frame_equal(pd.concat(map(fits.predict, parts)), many, rtol=1e-10)
+        pd.testing.assert_series_equal(
+            pd.concat(map(fits[0.2].predict, parts)), fits[0.2].predict(new), rtol=1e-10
+        )
+    assert fits._predictor().quick_quantiles(new[:1]) is not None

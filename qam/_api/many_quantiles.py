@@ -13,7 +13,7 @@ from qam._errors import QAMError
 from qam._results.conformal import conformalized
 from qam._results.differences import between_taus
 from qam._results.effects import BandOptions
-from qam._results.new_rows import quantile_table
+from qam._results.new_rows import by_quantile, quantile_table
 from qam._results.observed import Observed
 
 if TYPE_CHECKING:
@@ -115,6 +115,8 @@ class Fits(WholeDistribution, ByTau[Fit]):
             A column for each level. Each row is sorted, so the quantiles never cross.
         """
         predictor = self._predictor(new_levels, exclude)
+        if (values := predictor.quick_quantiles(new)) is not None:
+            return by_quantile(predictor, values, new.index)
         return self._on_rows(new, predictor, "predict()", quantile_table)
 
     def difference(

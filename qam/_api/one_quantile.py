@@ -200,6 +200,8 @@ class Fit(Fitted):
         [1.0, -1.0, nan]
         """
         predictor = self._predictor(new_levels, exclude)
+        if (values := predictor.quick_quantiles(new)) is not None:
+            return pd.Series(values[:, 0], new.index, name=self.tau, copy=False)
         return self._on_rows(new, predictor, "predict()", quantile_series)
 
     def difference(

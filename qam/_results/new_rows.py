@@ -13,6 +13,7 @@ from qam._data.variables import UNSEEN, Encoded, UnseenLevel, sliced
 from qam._errors import QAMError, unknown
 from qam._results import predictions
 from qam._results.effects import find_term
+from qam._results.few_rows import CubicPieces, are_few
 from qam._results.model import Estimate, Model
 from qam._terms.design import Design
 from qam._terms.parametric import intercept
@@ -99,6 +100,16 @@ class Predictor:
         groups = self.model.design.grouping_factors if self.new_levels == "marginal" else []
         return list(dict.fromkeys([*needed, *groups]))
 
+    @cached_property
+    def _pieces(self) -> CubicPieces | None:
+        design, _, raws = self._for_known
+        return None if self.model.design.grouping_factors else CubicPieces.of(design, raws)
+
+    def quick_quantiles(self, data: Any) -> np.ndarray | None:
+        """`quantiles`, if the rows are few and plain enough for a shorter way."""
+        found = self._pieces.linear_predictors(data) if are_few(data) and self._pieces else None
+        return None if found is None else self.model.design.response.decode(found)
+
     def encode(self, data: Any, also: Sequence[str] = ()) -> Encoded:
         design = self.model.design
         groups = design.grouping_factors if self.new_levels != "error" else []
@@ -168,11 +179,13 @@ class Predictor:
 
 
 def quantile_table(predictor: Predictor, rows: Encoded) -> pd.DataFrame:
+    return by_quantile(predictor, predictor.quantiles(rows), rows.index)
+
+
+def by_quantile(predictor: Predictor, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
     """A column per level, with each row sorted."""
-    values = predictions.rearranged(predictor.quantiles(rows))
-    return pd.DataFrame(
-        values, rows.index, _labels(*(e.tau for e in predictor.estimates)).view(), copy=False
-    )
+    labels = _labels(*[estimate.tau for estimate in predictor.estimates]).view()
+    return pd.DataFrame(predictions.rearranged(values), index, labels, copy=False)
 
 
 @lru_cache(maxsize=64)
