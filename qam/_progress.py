@@ -40,12 +40,17 @@ def progress_bar(setting: bool | str, steps: int) -> Iterator[None]:
 @contextmanager
 def step(description: str) -> Iterator[None]:
     """One of the bar's steps."""
-    bar = _bar.get()
-    if bar is not None:
-        bar.set_postfix_str(description, refresh=False)
+    doing(description)
     yield
-    if bar is not None:
+    if (bar := _bar.get()) is not None:
         bar.update()
+
+
+def doing(description: str) -> None:
+    """Say what the present step is working on."""
+    if (bar := _bar.get()) is not None:
+        bar.set_postfix_str(description, refresh=False)
+        bar.update(0)
 
 
 def tick() -> None:

@@ -44,7 +44,7 @@ from qam._pipeline.warnings import (
     too_few_blocks,
     what_was_borrowed,
 )
-from qam._progress import progress_bar, step
+from qam._progress import doing, progress_bar, step
 from qam._response.training import Training
 from qam._results.checks import undeclared_dependence
 from qam._results.conformal import fingerprint_of
@@ -131,6 +131,7 @@ def search_terms(
     search = TermSearch(options.settings)
     if options.interactions:
         training = search.with_pairs(training)
+        doing("pilot")
     if options.interactions == "all":
         try:
             return search.with_grown_bases(search.with_remainder(training), source)

@@ -121,14 +121,15 @@ def _is_open(margin: MarginSpec) -> bool:
     return margin.k is None and not margin.knots and bool(is_numeric)
 
 
-def with_smaller_bases(training: Training) -> Training:
+def with_smaller_bases(training: Training, most_columns: float = np.inf) -> Training:
     """Where the rows are few for so many curves, each default basis starts smaller. It may still grow."""
     specs = training.formula.smooths
     curves = [
         can_grow(s) and len(s.variables) == 1 and not s.is_by_level and not s.margins[0].growth
         for s in specs
     ]
-    size = max(constants.COLUMNS_PER_ROW * training.weights.sum() / max(sum(curves), 1), _SMALLEST)
+    columns = min(constants.COLUMNS_PER_ROW * training.weights.sum(), most_columns)
+    size = max(columns / max(sum(curves), 1), _SMALLEST)
     if size >= CURVE_SIZE:
         return training
     growth = float(np.log2(size / CURVE_SIZE))

@@ -15,6 +15,7 @@ from qam._engine.pilot import Pilot
 from qam._engine.preparation import estimator_on, whole_problem
 from qam._engine.settings import Settings
 from qam._formula.syntax import display
+from qam._progress import doing
 from qam._response.bounds import UNBOUNDED, Bounds, closed
 from qam._response.kinds import Response
 from qam._response.outcomes import CensoredOutcomes
@@ -29,6 +30,7 @@ _TAUS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _OUTER = 0.002
 
 _MOST_ROWS = 3000
+_MOST_COLUMNS = 600  # of all default curves together: each transform takes a pilot
 _MANY_PATTERNS = 20  # of covariates: with fewer, each row of a table of counts may be a whole cell
 
 
@@ -48,7 +50,8 @@ def best_transform(training: Training, settings: Settings) -> tuple[Response, fl
     """The identity, unless another is clearly better (10.1); and the log of the loss that it saves."""
     if not (candidates := list(_candidates(training))):
         return training.response, 0.0
-    some = with_smaller_bases(training.without_remainder().subsample(_MOST_ROWS))
+    doing("choosing a transform")
+    some = with_smaller_bases(training.without_remainder().subsample(_MOST_ROWS), _MOST_COLUMNS)
     model_matrix = build_model_matrix(some)
     problem = whole_problem(model_matrix)
 

@@ -11,6 +11,7 @@ from qam._engine.settings import Settings
 from qam._errors import TooLarge
 from qam._formula.smooths import SmoothSpec
 from qam._linalg.root import Root
+from qam._progress import doing
 from qam._response.training import Training
 from qam._search.exposure import error_from_expected_count, exposures, with_expected_count
 from qam._search.growth import can_grow, grown, with_smaller_bases
@@ -73,6 +74,7 @@ class TermSearch:
 
     def with_pairs(self, training: Training) -> Training:
         """With the pairs that the data support. They are sought without any remainder, which hides them."""
+        doing("looking for pairs")
         so_far, added = self.with_grown_bases(training.without_remainder()), 0
         for left in reversed(range(constants.PAIR_ROUNDS)):
             pairs = [pair.source for pair in so_far.missing_pairs()][: constants.MOST_PAIRS - added]
@@ -89,6 +91,7 @@ class TermSearch:
         """With a remainder, if the data support one and the formula has none."""
         if training.without_remainder() is not training:
             return training
+        doing("looking for a remainder")
         if (found := self.with_grown_bases(training).remainders.supported()) is None:
             return training
         formula = training.formula.spelled_out([found.spec.source])

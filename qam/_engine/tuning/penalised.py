@@ -20,6 +20,7 @@ from qam._linalg.arrowhead import Arrowhead, Layout, Symmetric, outer
 from qam._linalg.cholesky import pivoted_root
 from qam._linalg.elimination import Factor, factored
 from qam._linalg.maps import Expansion
+from qam._progress import tick
 from qam._threads import in_parallel
 
 _ALIKE = 0.1  # in log penalty
@@ -193,6 +194,7 @@ def descend(
     rho = bounds.clip(rho)
     here = score(rho)
     for _ in range(_MOST_STEPS if np.isfinite(here.value) else 0):
+        tick()
         gradient, hessian = here.derivatives()
         free = np.where(gradient > 0, rho > bounds.lower, rho < bounds.upper)
         if not free.any():
