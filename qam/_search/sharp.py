@@ -91,8 +91,8 @@ def sharp_places(
         list[int](),
     )
     model = model.about(model.fit(values[:0]).fitted[bins])
+    fit = model.fit(values[chosen])
     while len(chosen) < constants.MOST_SHARP_PLACES:
-        fit = model.fit(values[chosen])
         best = fit.best_of(values)
         # The smooth relaxes once a feature is in, and another width may then suit it better.
         best = model.fit(values[chosen], model.fit(values[[*chosen, best]]).smoothing).best_of(
@@ -106,7 +106,8 @@ def sharp_places(
         for _ in range(3):
             more = model.about(more.fitted[bins], is_weighted=True).fit(values[chosen])
         model = model.about(more.fitted[bins])
-    fit, places = model.fit(values[chosen]), []
+        fit = model.fit(values[chosen])
+    places = []
     for j, height in zip(chosen, fit.heights, strict=True):
         centre, width, is_step = features[j]
         reach = max(_REACH * width, 1.0 if is_step else 1.5)
