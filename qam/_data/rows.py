@@ -78,9 +78,9 @@ class TableRows:
 
     def without_remainder(self) -> Self:
         """The model whose residuals the remainder is learned from. It is never left with no term."""
-        smooths = tuple(spec for spec in self.formula.smooths if not spec.is_remainder)
-        if smooths == self.formula.smooths:
+        if not self.formula.has_remainder:
             return self
+        smooths = tuple(spec for spec in self.formula.smooths if not spec.is_remainder)
         intercept = self.formula.intercept or not (smooths or self.formula.parametric)
         return replace(self, formula=replace(self.formula, smooths=smooths, intercept=intercept))
 

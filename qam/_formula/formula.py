@@ -35,6 +35,10 @@ class Formula:
         return [self.response] if self.event is None else [self.response, self.event]
 
     @property
+    def has_remainder(self) -> bool:
+        return any(spec.is_remainder for spec in self.smooths)
+
+    @property
     def left(self) -> Node:
         """What stands before the ~."""
         if self.event is None:

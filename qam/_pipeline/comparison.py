@@ -106,7 +106,7 @@ class _Candidate:
         """For a fold of ids: the residuals of its test rows, and whether its fit converged."""
         train, test = fold.among(self.rows.ids)
         is_shared = not (self.options.is_automatic or exposures(self.training))
-        is_shared &= self.rows.without_remainder() is self.rows
+        is_shared &= not self.rows.formula.has_remainder
         found = self._on_shared_bases(fold) if is_shared else None
         design, params, converged = found or self._on_its_own(self.rows.take(train))
         rows = Encoded.complete(sliced(self.rows.values, test), len(test))

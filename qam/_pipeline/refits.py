@@ -39,7 +39,7 @@ def advice(training: Training, options: Options) -> list[str]:
 
 def _from_refits(training: Training, options: Options) -> list[str]:
     some, said, added = training.without_remainder().subsample(_MOST_ROWS), [], ""
-    is_complete = options.interactions == "all" or training.without_remainder() is not training
+    is_complete = options.interactions == "all" or training.formula.has_remainder
     in_use = options.in_use(training.formula)
     try:
         with single_threaded_blas():

@@ -89,7 +89,7 @@ class TermSearch:
 
     def with_remainder(self, training: Training) -> Training:
         """With a remainder, if the data support one and the formula has none."""
-        if training.without_remainder() is not training:
+        if training.formula.has_remainder:
             return training
         doing("looking for a remainder")
         if (found := self.with_grown_bases(training).remainders.supported()) is None:
@@ -114,7 +114,7 @@ class TermSearch:
 
     def _grown(self, training: Training, source: RowSource | None = None) -> ModelWithPilot:
         written = training.formula.smooths
-        if training.without_remainder() is not training:
+        if training.formula.has_remainder:
             return self._beside_others(training, source)
         if source or written not in self._last_grown:
             found = self._grown_anew(training, source)
