@@ -231,8 +231,9 @@ def _carried_over(
 
 
 def _is_near(objective: Objective, other: Objective) -> bool:
+    """Among the dozens of λ of a wide model, a neighbour at any distance is as good a start."""
     alike = (objective.names, len(objective.start)) == (other.names, len(other.start))
-    return alike and abs(objective.tau - other.tau) <= constants.NEAR_TAU
+    return alike and (objective.is_wide or abs(objective.tau - other.tau) <= constants.NEAR_TAU)
 
 
 def _exact_fitter(objective: Objective) -> ExactFitter:
