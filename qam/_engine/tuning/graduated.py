@@ -24,7 +24,9 @@ _FIRST_RADIUS = 12.0
 _STEADY_HESSIAN = 100  # rows for each column, from which one step hardly changes it
 _FEW_LEVELS = 200
 _MOST_REWEIGHTED = 0.1  # the share of edf that one step may gain or lose through the weights
-_REACH = 0.1  # over α, in root mean square
+_REACH = 0.1  # over α, in root mean square: a step that needs no check
+_WIDE_REACH = 0.6  # and the longest: in a wide model's tail, many directions meet no row within α
+_AFTER_FAILURE = 4.0  # tolerances: there a failed step shows the criterion to be rougher than that
 _SHORT_STEP = 20.0  # in rows' losses, for each column: the model errs by a few percent of it
 
 
@@ -186,31 +188,33 @@ class Search:
         def model(rho: np.ndarray) -> LocalModel:
             return LocalModel(start.at(rho), self.criterion, slope, bound)
 
+        def reach_used(there: LocalModel) -> float:
+            return self._move(here, there.solution) / _WIDE_REACH if self.is_wide else 0.0
+
         region = self.bounds.around(here.rho, radius)
-        rho, best = descend(model, here.rho, region, tolerance / 2)
+        rho, best = descend(model, here.rho, region, tolerance / 2, reach_used)
         if (promise := model(here.rho).value - best.value) < tolerance:
             return here.solution, promise
         return best.solution if start is here.solution else here.solution.at(rho), promise
 
-    def _is_within_reach(self, here: Stage, solution: PenalisedSolution) -> bool:
-        """Whether the fit moves by little beside α, so that the expansion still holds."""
+    def _move(self, here: Stage, solution: PenalisedSolution) -> float:
+        """Of the fit, over α and in root mean square. The expansion holds while that is small."""
         step = solution.coefficients - here.solution.coefficients
-        return bool(
-            step @ self.problem.gram @ step < self.problem.count * (_REACH * here.loss.alpha) ** 2
-        )
+        square = max(step @ self.problem.gram @ step, 0) / self.problem.count
+        return float(np.sqrt(square) / here.loss.alpha)
 
     def optimise(self, here: Stage) -> Stage:
         """A trust-region method on the local model."""
         if not len(self.penalties) or not np.isfinite(here.value):
             return here
         radius, iterations, steps, settled = _FIRST_RADIUS, here.iterations, 0, False
-        edf_gradient = self.edf_gradient(here)
+        edf_gradient, doubt = self.edf_gradient(here), 1.0
         while steps < MOST_STEPS:
-            tolerance = self.tolerance(here.solution.edf)
+            tolerance = doubt * self.tolerance(here.solution.edf)
             solution, promise = self.proposal(here, edf_gradient, radius, tolerance)
             if settled := promise < tolerance:
                 break
-            if self._trusts_expansion and self._is_within_reach(here, solution):
+            if self._trusts_expansion and self._move(here, solution) < _REACH:
                 return replace(self.stage(here.loss, solution, iterations, here.converged), steps=1)
             rho, there = solution.rho, self.solve(here.loss, solution.rho, solution.coefficients)
             steps, iterations = steps + 1, iterations + there.iterations
@@ -219,5 +223,7 @@ class Search:
             radius = length / 3 if achieved < 0.25 else max(radius, 2 * length)
             if achieved > 0:
                 here, edf_gradient = there, self.edf_gradient(there)
+            elif self.is_wide:
+                doubt = _AFTER_FAILURE
         converged = settled and here.converged
         return Stage(here.loss, here.rho, here.solution, here.value, steps, iterations, converged)

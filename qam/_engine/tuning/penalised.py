@@ -188,9 +188,17 @@ Score = TypeVar("Score", bound=Scored)
 
 
 def descend(
-    score: Callable[[np.ndarray], Score], rho: np.ndarray, bounds: LogLambdaBounds, tolerance: float
+    score: Callable[[np.ndarray], Score],
+    rho: np.ndarray,
+    bounds: LogLambdaBounds,
+    tolerance: float,
+    reach_used: Callable[[Score], float] = lambda _: 0.0,
 ) -> tuple[np.ndarray, Score]:
-    """Stop once a step promises less than `tolerance`."""
+    """Stop once a step promises less than `tolerance`.
+
+    A score that holds only near its start says what share of that reach it has used. No step may pass
+    the reach, and the search ends once it has gone a third of the way.
+    """
     rho = bounds.clip(rho)
     here = score(rho)
     for _ in range(_MOST_STEPS if np.isfinite(here.value) else 0):
@@ -204,11 +212,11 @@ def descend(
         while (promise := -gradient @ step) > tolerance:
             trial = bounds.clip(rho + step)
             there = score(trial)
-            if there.value < here.value:
+            if there.value < here.value and reach_used(there) < 1:
                 rho, here = trial, there
                 break
             step /= 3
-        if not promise > tolerance:
+        if not promise > tolerance or reach_used(here) > 1 / 3:
             break
     return rho, here
 
