@@ -5,11 +5,10 @@ then added to a smooth, one at a time, while they raise its marginal likelihood 
 """
 
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import orth
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtr
 
 from qam import _constants as constants
@@ -18,9 +17,7 @@ from qam._bases.registry import BasisSpec, SharpPlace
 from qam._bases.splines import derivative_spline
 
 _MOST_BINS, _FEWEST_BINS, _ROWS_PER_BIN = 400, 25, 3
-_WIDEST = (
-    1 / 32
-)  # of the bins: the standard deviation of a feature. A smooth can follow a wider one.
+_WIDEST = 1 / 32  # of the bins, as a standard deviation: a smooth can follow a wider feature
 _REACH = 3.0  # standard deviations, on each side of a place
 _LOG_LAMBDAS = np.linspace(-20, 2, 45)  # about that which leaves one degree of freedom
 
@@ -35,23 +32,33 @@ class Curve(NamedTuple):
     weights: np.ndarray  # over any design effect
 
 
-class _Feature(NamedTuple):
-    centre: float  # in bins
-    width: float
-    is_step: bool
+class _Dictionary(NamedTuple):
+    """The features to try. The arrays have a row for each, and a column for each bin."""
 
+    features: np.ndarray  # centre and width in bins, and whether it is a step
+    values: np.ndarray
+    squares: np.ndarray
 
-@lru_cache(4)
-def _dictionary(bins: int) -> tuple[list[_Feature], np.ndarray]:
-    """The features to try, and their values with a row for each."""
-    features, widths = [], 0.25 * 2.0 ** np.arange(np.log2(4 * max(bins * _WIDEST, 1)) + 0.1)
-    for width in widths:
-        centres = np.arange(1, bins - 1, max(int(width / 2), 1)).tolist()
-        features += [_Feature(centre + 0.5, width, True) for centre in centres[:-1]]
-        features += [_Feature(centre, width, False) for centre in centres]
-    centre, width, is_step = np.array(features).T[..., None]
-    z = (np.arange(bins) - centre) / width
-    return features, np.where(is_step, ndtr(z), np.exp(-(z.clip(-9, 9) ** 2) / 2))
+    @classmethod
+    def of(cls, bins: int) -> "_Dictionary":
+        """Features of one kind and width are shifted copies of one profile."""
+        features, values = [], []
+        for width in 0.25 * 2.0 ** np.arange(np.log2(4 * max(bins * _WIDEST, 1)) + 0.1):
+            centres, z = np.arange(1, bins - 1, max(int(width / 2), 1)), np.arange(-bins, bins)
+            step, bump = ndtr((z - 0.5) / width), np.exp(-((z / width).clip(-9, 9) ** 2) / 2)
+            for profile, at, is_step in (step.clip(1e-18), centres[:-1], 1), (bump, centres, 0):
+                features.append(
+                    np.column_stack(np.broadcast_arrays(at + is_step / 2, width, is_step))
+                )
+                values.append(sliding_window_view(profile, bins)[bins - at])
+        return cls(np.vstack(features), stacked := np.vstack(values), stacked**2)
+
+    def best_beside(self, fit: "_Fit") -> int:
+        """The feature with the largest χ²."""
+        followed = self.values @ fit.followed
+        information = self.squares @ fit.precisions - np.einsum("ij,ij->i", followed, followed)
+        chi2 = (self.values @ fit.scores) ** 2 / (information + 1e-9 * information.max())
+        return int(chi2.argmax())
 
 
 def has_local_misfit(bins: np.ndarray, scores: np.ndarray, variances: np.ndarray) -> bool:
@@ -85,22 +92,17 @@ def sharp_places(
     whole = EmpiricalDistribution.of(curve.x, curve.weights)
     basis = derivative_spline(BasisSpec(steep=steep), whole, min(size, count // 2))
     smooth = basis.raw([centres]).dense() @ basis.transform
-    features, values = _dictionary(count)
-    model, chosen = (
-        _Binned(curve, bins, smooth, basis.penalties[0]).about(curve.fitted),
-        list[int](),
-    )
-    model = model.about(model.fit(values[:0]).fitted[bins])
+    features, values, _ = dictionary = _Dictionary.of(count)
+    model = _Binned(curve, bins, smooth, basis.penalties[0]).about(curve.fitted)
+    model, chosen = model.about(model.fit(values[:0]).fitted[bins]), list[int]()
     fit = model.fit(values[chosen])
     while len(chosen) < constants.MOST_SHARP_PLACES:
-        best = fit.best_of(values)
+        first = dictionary.best_beside(fit)
+        more = model.fit(values[[*chosen, first]])
         # The smooth relaxes once a feature is in, and another width may then suit it better.
-        best = model.fit(values[chosen], model.fit(values[[*chosen, best]]).smoothing).best_of(
-            values
-        )
-        if (
-            more := model.fit(values[[*chosen, best]])
-        ).evidence - fit.evidence < constants.SHARP_EVIDENCE:
+        if (best := dictionary.best_beside(model.fit(values[chosen], more.smoothing))) != first:
+            more = model.fit(values[[*chosen, best]])
+        if more.evidence - fit.evidence < constants.SHARP_EVIDENCE:
             break
         chosen.append(best)
         for _ in range(3):
@@ -127,13 +129,6 @@ class _Fit(NamedTuple):
     precisions: np.ndarray  # of the bins' means
     followed: np.ndarray  # F: the smooth and the features take FF' from those
     scores: np.ndarray
-
-    def best_of(self, values: np.ndarray) -> int:
-        """The feature with the largest χ²."""
-        information = values**2 @ self.precisions - np.sum((values @ self.followed) ** 2, axis=1)
-        return int(
-            np.argmax((values @ self.scores) ** 2 / (information + 1e-9 * information.max()))
-        )
 
 
 @dataclass(frozen=True)
@@ -163,27 +158,28 @@ class _Binned:
         roots, is_free = np.sqrt(self.precisions), self.penalty == 0
         free = roots[:, None] * np.hstack([self.smooth[:, is_free], features.T])
         curved = roots[:, None] * self.smooth[:, ~is_free] / np.sqrt(self.penalty[~is_free])
-        solver, y = np.linalg.pinv(free), roots * self.means
-        U, singular, turn = np.linalg.svd(curved - free @ (solver @ curved), full_matrices=False)
-        left = y - free @ (solver @ y)
-        lambdas = np.array([smoothing]) if smoothing else np.sum(singular**2) * np.exp(_LOG_LAMBDAS)
-        kept, z = singular**2 / (singular**2 + lambdas[:, None]), left @ U
-        evidence = (kept * z**2 + np.log1p(-kept)).sum(axis=1) - left @ left
-        smoothing, kept = float(lambdas[best := evidence.argmax()]), kept[best]
-        left, own = left - U @ (kept * z), solver[is_free.sum() :]
-        heights = own @ (y - curved @ (curved.T @ left) / smoothing)
-        noise = np.sum(own**2, axis=1) + (own @ curved @ turn.T) ** 2 @ (
-            1 / (singular**2 + smoothing)
-        )
+        span, sizes, turn = np.linalg.svd(free, full_matrices=False)
+        rank, y = np.sum(sizes > 1e-13 * sizes[0]), roots * self.means
+        span = span[:, :rank]
+        own = (turn[:rank, is_free.sum() :].T / sizes[:rank]) @ span.T  # gives the heights
+        beside, left = (part - span @ (span.T @ part) for part in (curved, y))
+        squares, turn = np.linalg.eigh(beside.T @ beside)
+        squares, beside = squares.clip(0), beside @ turn
+        lambdas = np.array([smoothing]) if smoothing else squares.sum() * np.exp(_LOG_LAMBDAS)
+        totals, z = squares + lambdas[:, None], left @ beside
+        evidence = (z**2 / totals + np.log(lambdas[:, None] / totals)).sum(axis=1) - left @ left
+        smoothing, totals = float(lambdas[best := evidence.argmax()]), totals[best]
+        left, overlap = left - beside @ (z / totals), own @ curved @ turn
+        heights = own @ y - overlap @ (z / totals)
+        noise = np.sum(own**2, axis=1) + overlap**2 @ (1 / totals)
         paid = np.sum(1 + np.log(np.maximum(heights**2 / noise, 1)))
-        followed = roots[:, None] * np.hstack([orth(free), U * np.sqrt(kept)])
-        found = (
-            smoothing,
-            kept.sum(),
-            (y - left) / roots,
-            heights,
-            self.precisions,
-            followed,
-            roots * left,
+        return _Fit(
+            evidence=(evidence[best] - paid) / 2,
+            smoothing=smoothing,
+            edf=np.sum(squares / totals),
+            fitted=(y - left) / roots,
+            heights=heights,
+            precisions=self.precisions,
+            followed=roots[:, None] * np.hstack([span, beside / np.sqrt(totals)]),
+            scores=roots * left,
         )
-        return _Fit((evidence[best] - paid) / 2, *found)
