@@ -27,9 +27,10 @@ class Cholesky:
             if inflation > 1e-6:  # an entry that is all rounding needs the rounding of the largest
                 total += 1e-15 * np.abs(matrix.diagonal()).max()
             work.flat[:: len(work) + 1] = total * (1 + inflation) if inflation else total
-            upper, failed = lapack.dpotrf(work.T, overwrite_a=True) if len(work) else (work, 0)
+            self.lower, failed = (
+                lapack.dpotrf(work.T, lower=True, overwrite_a=True) if len(work) else (work, 0)
+            )
             if not failed:
-                self.lower = upper.T
                 return
         raise np.linalg.LinAlgError("the Hessian is not a positive semidefinite matrix")
 
@@ -40,9 +41,14 @@ class Cholesky:
     def solve(self, right: np.ndarray) -> np.ndarray:
         if not right.size:
             return right.copy()
-        if right.ndim > 1:
-            return lapack.dpotrs(self.lower.T, right)[0]
-        return blas.dtrsv(self.lower.T, blas.dtrsv(self.lower.T, right, trans=1))
+        L = self.lower
+        if right.ndim == 1:
+            return blas.dtrsv(L, blas.dtrsv(L, right, lower=True), lower=True, trans=True)
+        if right.shape[1] < len(L) / 2 and "inverse_root" not in vars(self):
+            return lapack.dpotrs(L, right, lower=True)[0]
+        # Multiplying by a triangle takes half the time of solving with one.
+        half = blas.dtrmm(1.0, R := self.inverse_root, right, lower=True)
+        return blas.dtrmm(1.0, R, half, lower=True, trans_a=True, overwrite_b=True)
 
     def from_whitened(self, step: np.ndarray) -> np.ndarray:
         return self.inverse_root.T @ step
@@ -50,7 +56,7 @@ class Cholesky:
     @cached_property
     def inverse_root(self) -> np.ndarray:
         """R with R'R = P."""
-        return _inverted(self.lower.T).T if self.lower.size else self.lower
+        return _inverted(self.lower) if self.lower.size else self.lower
 
     @cached_property
     def inverse_diagonal(self) -> np.ndarray:
@@ -60,8 +66,8 @@ class Cholesky:
     def inverse(self) -> np.ndarray:
         if not self.lower.size:
             return self.lower
-        half = lapack.dlauum(self.inverse_root.T)[0]
-        inverse = half.T + half
+        half = lapack.dlauum(self.inverse_root, lower=True)[0]
+        inverse = np.add(half.T, half, order="C")
         inverse.flat[:: len(half) + 1] = half.diagonal()
         return inverse
 
@@ -90,15 +96,15 @@ class Cholesky:
         return root @ root.T
 
 
-def _inverted(upper: np.ndarray) -> np.ndarray:
-    """The inverse of [A B; 0 D] is [A⁻¹ -A⁻¹BD⁻¹; 0 D⁻¹]."""
-    if len(upper) <= _SMALL:
-        return lapack.dtrtri(upper)[0]
-    half, inverse = len(upper) // 2, np.zeros(upper.shape, order="F")
-    inverse[:half, :half] = first = _inverted(upper[:half, :half])
-    inverse[half:, half:] = last = _inverted(upper[half:, half:])
-    corner = blas.dtrmm(1.0, last, upper[:half, half:], side=1)
-    inverse[:half, half:] = blas.dtrmm(-1.0, first, corner, overwrite_b=True)
+def _inverted(lower: np.ndarray) -> np.ndarray:
+    """The inverse of [A 0; B D] is [A⁻¹ 0; -D⁻¹BA⁻¹ D⁻¹]."""
+    if len(lower) <= _SMALL:
+        return lapack.dtrtri(lower, lower=True)[0]
+    half, inverse = len(lower) // 2, np.zeros(lower.shape, order="F")
+    inverse[:half, :half] = first = _inverted(lower[:half, :half])
+    inverse[half:, half:] = last = _inverted(lower[half:, half:])
+    corner = blas.dtrmm(1.0, first, lower[half:, :half], side=1, lower=True)
+    inverse[half:, :half] = blas.dtrmm(-1.0, last, corner, lower=True, overwrite_b=True)
     return inverse
 
 
@@ -110,7 +116,8 @@ def pivoted_root(gram: np.ndarray) -> np.ndarray:
 
 
 def scaled(rows: np.ndarray, factors: np.ndarray, size: int) -> np.ndarray:
-    result = np.zeros((size, rows.shape[1]))
+    """With rows of zeros added, up to `size`. It keeps the layout, as changing that is slow."""
+    result = np.zeros_like(rows, shape=(size, rows.shape[1]))
     np.multiply(rows, factors[:, None], out=result[: len(rows)])
     return result
 

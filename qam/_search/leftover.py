@@ -167,7 +167,7 @@ class Leftover:
         centres = points[self.sites.rows[: most * 3 // 2 + _FEWEST_FUNCTIONS]]
         root = Cholesky(matern(distances(centres, centres), metric.roughness), 1e-9).inverse_root
         features = matern(distances(points, centres), metric.roughness)
-        features = blas.dtrmm(1.0, root.T, features.T, trans_a=True, overwrite_b=True).T
+        features = blas.dtrmm(1.0, root, features.T, lower=True, overwrite_b=True).T
         tick()
         features -= self.others.rows @ (overlap := self.others.overlap(features))
         scores = self.scores @ features
