@@ -1,5 +1,7 @@
 """How smooth a whole estimate is: its degrees of freedom, and the λ that would reproduce it."""
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg import orth
 
@@ -16,6 +18,7 @@ from qam._terms.coordinates import Beta
 
 # As a share of the squared error that one coefficient brings: for each λ, or two edf of a wide model.
 _TOLERANCE = 0.01
+_SHARE = 0.02  # or of the squared distance that is left, if that is more
 
 
 def total_edf(errors: PilotErrors, found: QuantileFit, step: Step) -> np.ndarray:
@@ -90,30 +93,27 @@ def reproducing_rho(found: QuantileFit) -> np.ndarray:
     expansion, penalties, _ = pooled(expansion, penalties, beta)
     # The pilot's λ are close; but on the plateau of large λ no gradient could be felt.
     start = pilot.centre.rho[: len(penalties)] + np.log(objective.curvature)
-    rho, _ = descend(
-        lambda rho: _Distance(expansion, penalties, rho),
-        np.minimum(start, bounds.shrunk + 1),
-        bounds,
-        _TOLERANCE
-        * max(len(start), pilot.centre.edf / 2 * objective.is_wide)
-        * objective.spread**2
-        * objective.curvature,
-    )
-    return rho
+    count = max(len(start), pilot.centre.edf / 2 * objective.is_wide)
+    least = _TOLERANCE * count * objective.spread**2 * objective.curvature / _SHARE
+    distance = partial(_Distance, expansion, penalties, least)
+    return descend(distance, np.minimum(start, bounds.shrunk + 1), bounds, _SHARE)[0]
 
 
 class _Distance:
-    """½ e'He, where e is the penalised minimiser of the expansion, less the point that it is about.
+    """log(½ e'He + `least`), where e is the expansion's penalised minimiser less its own point.
 
     Calibration sets the constant, so e is taken less its mean.
     """
 
-    def __init__(self, expansion: Expansion, penalties: Penalties, rho: np.ndarray) -> None:
+    def __init__(
+        self, expansion: Expansion, penalties: Penalties, least: float, rho: np.ndarray
+    ) -> None:
         penalty, beta, self.hessian = penalties.at(rho), expansion.coefficients, expansion.hessian
         self.factor = factored(self.hessian, penalty.diagonal)
         self.error = -self.factor.solve(expansion.gradient + penalty.gradient_at(beta))
         self.pulls = np.exp(rho)[:, None] * penalties.weights * (beta + self.error)
-        self.value = float(self.error @ self._weighted(self.error) / 2)
+        self.total = max(float(self.error @ self._weighted(self.error)) / 2, 0) + least
+        self.value = float(np.log(self.total))
 
     def _weighted(self, errors: np.ndarray) -> np.ndarray:
         weighted, first = errors @ self.hessian, first_row(self.hessian)
@@ -122,5 +122,5 @@ class _Distance:
     def derivatives(self) -> GradientAndHessian:
         """By (4.2), with the Gauss-Newton Hessian."""
         moves = -self.factor.solve(self.pulls.T)
-        weighted = self._weighted(moves.T)
+        weighted = self._weighted(moves.T) / self.total
         return weighted @ self.error, weighted @ moves
