@@ -51,8 +51,12 @@ def maximise_likelihood(
     rho: np.ndarray,
     bounds: LogLambdaBounds,
     last: PenalisedSolution | None = None,
+    slack: float = 1.0,
 ) -> PenalisedSolution:
-    """The solution at the best λ. The `last` one lends its factor, if H and S are the same."""
+    """The solution at the best λ, to within `slack` tolerances.
+
+    The `last` one lends its factor, if H and S are the same.
+    """
     few, their_penalties, _ = pooled(expansion, penalties, expansion.gradient)
     rho = bounds.clip(rho)
     shares = last and last.expansion.hessian is few.hessian and np.array_equal(last.rho, rho)
@@ -62,7 +66,10 @@ def maximise_likelihood(
         MarginalLikelihood(start, dispersion), bounds, _LEAST_GAIN * tolerance
     )
     rho, best = descend(
-        lambda trial: MarginalLikelihood(start.at(trial), dispersion), start.rho, bounds, tolerance
+        lambda trial: MarginalLikelihood(start.at(trial), dispersion),
+        start.rho,
+        bounds,
+        slack * tolerance,
     )
     return best.solution if few is expansion else PenalisedSolution(expansion, penalties, rho)
 
@@ -89,6 +96,7 @@ def fit_squares(
     least_variance: float,
     lightest: float | None = None,
     gamma: float = 1.0,
+    slack: float = 1.0,
 ) -> PenalisedSolution:
     """For half a sum of squares, whose expansion is exact and also gives the noise's variance.
 
@@ -108,7 +116,7 @@ def fit_squares(
         if abs(variance / before - 1) < _SETTLED_VARIANCE:
             break
         solution = maximise_likelihood(
-            few, their_penalties, gamma * variance, solution.rho, bounds, solution
+            few, their_penalties, gamma * variance, solution.rho, bounds, solution, slack
         )
     return solution if few is expansion else PenalisedSolution(expansion, penalties, solution.rho)
 
