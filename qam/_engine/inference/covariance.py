@@ -94,11 +94,11 @@ def around_pilot(errors: PilotErrors, found: QuantileFit, R: LinearMap = IDENTIT
 
 
 class _Used:
-    """The columns in which a departure may lie: in a very wide model only the working set's (4.5)."""
+    """The columns in which a departure may lie: past this `width`, only the working set's (4.5)."""
 
-    def __init__(self, found: QuantileFit) -> None:
+    def __init__(self, found: QuantileFit, width: int = constants.VERY_WIDE) -> None:
         objective = found.objective
-        self.are_few = objective.is_wide and objective.coordinates.size > constants.VERY_WIDE
+        self.are_few = objective.is_wide and objective.coordinates.size > width
         self.size, self.columns = len(objective.start), cast(np.ndarray | slice, slice(None))
         if self.are_few:
             rough = np.minimum(found.tuned.rho, objective.bounds.shrunk)
@@ -122,7 +122,7 @@ class _Used:
 class _Inheritance:
     """PS = I - PH: what a departure leaves in θ of an error in the pilot.
 
-    In a very wide model PH has rows only for the working set (4.5), which spares the large products.
+    In a wide model PH has rows only for the working set (4.5), which spares the large products.
     """
 
     def __init__(self, found: QuantileFit, hessian: Symmetric) -> None:
@@ -130,7 +130,7 @@ class _Inheritance:
         penalty, self.size = objective.penalties.at(rho).diagonal, len(hessian)
         self.borrowed, self.followed = objective.borrowed, None
         self.pulls = penalty[: len(found.beta)] * self.borrowed
-        if (used := _Used(found)).are_few:
+        if (used := _Used(found, constants.WIDE)).are_few:
             self.used = used.columns
             hessian, penalty = as_dense(hessian)[self.used], penalty[self.used]
             inverse = factored(hessian[:, self.used], penalty).inverse
