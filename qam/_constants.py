@@ -197,9 +197,8 @@ REMAINDER_NEED = 1.0  # log likelihood that each covariate must bring to the met
 SCALE_DOUBT = 2.0  # the prior's standard deviation, in the log of a covariate's scale
 WORTH_TURNING = 1.5  # log likelihood for each further number in a full metric, to try one
 OVERLAP_ROUGHNESS = 3.0  # in log λ, below one edf for each term: a rougher fit would follow chance
-REMAINDER_FUNCTIONS = (
-    350  # at most, on 1,000 rows, and a third more for each tenfold: time is cubic
-)
+REMAINDER_FUNCTIONS = 330  # at most, since time grows with their cube,
+ROWS_PER_FURTHER_FUNCTION = 75  # and one more for so many rows, which can tell finer detail
 REMAINDER_EVIDENCE = 4.0  # plus 1 for each covariate, whose scale was chosen on the same rows
 LEAST_REMAINDER_GAIN = 4e-3  # log evidence per row: it is harder to read than a pair
 

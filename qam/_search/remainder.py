@@ -24,9 +24,7 @@ from qam._terms.model_matrix import ModelMatrix
 _MOST_ROWS = 12_000
 _OUTLIER = 4.0  # spreads
 _SCREENED_COORDINATES = 120
-_TRIPLE_PROMISE = (
-    3.0  # a covariate of a clear triple starts with so many times the scale of another
-)
+_TRIPLE_PROMISE = 3.0  # a covariate of a clear triple starts with so many times another's scale
 
 
 class Remainder(NamedTuple):
@@ -86,11 +84,7 @@ class RemainderSearch:
         yield _Part(residuals, filled.clip(-bound, bound) * residuals.sigma, 1.0)
         if pilot.log_sigma_fit is not None:
             residuals = Residuals.of_spread(training, pilot, _MOST_ROWS)
-            yield _Part(
-                residuals,
-                residuals.psi,
-                constants.SPREAD_PAIR_WORTH,
-            )
+            yield _Part(residuals, residuals.psi, constants.SPREAD_PAIR_WORTH)
 
     @cached_property
     def _candidates(self) -> list[Node]:
@@ -161,7 +155,8 @@ class RemainderSearch:
 
     def _most_functions(self) -> int:
         """More as the rows grow, until its columns would fill too much memory."""
-        usual = constants.REMAINDER_FUNCTIONS * (self.training.weights.sum() / 1000) ** 0.12
+        rows = self.training.weights.sum()
+        usual = constants.REMAINDER_FUNCTIONS + rows / constants.ROWS_PER_FURTHER_FUNCTION
         affordable = max(_limits.REMAINDER_ENTRIES / len(self.training.weights), 60)
         return int(min(usual, affordable, _limits.BASIS_SIZE))
 
