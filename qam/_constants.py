@@ -131,9 +131,7 @@ ROWS_TO_PASS = 10  # expected beyond the quantile in a bin, so that none passing
 INFLATED_ZEROS = 0.05  # the share of rows from which a pile of zero counts is fitted as censored
 FEW_WHOLE_NUMBERS = 0.1  # the share of rows at the second commonest, from which bands suffer
 
-TELLING_EXPOSURE = (
-    0.1  # its own share of η's variance: with less, a line in η repeats the other terms
-)
+TELLING_EXPOSURE = 0.1  # its own share of η's variance: with less, a line in η adds nothing
 
 # The whole distribution (13.1), (13.2).
 # Each level in a tail, and the rows that it needs.
@@ -190,9 +188,7 @@ WORTH_ADVISING = 0.02  # the share of the loss that check() must see saved, to s
 
 # The remainder (10.2) to (10.4).
 REMAINDER_COVARIATES = 15  # that its metric is offered
-REMAINDER_HINT = (
-    3.0  # log likelihood on the patches, from which the covariates are worth sorting out
-)
+REMAINDER_HINT = 3.0  # log likelihood on the patches that makes it worth sorting the covariates
 REMAINDER_NEED = 1.0  # log likelihood that each covariate must bring to the metric
 SCALE_DOUBT = 2.0  # the prior's standard deviation, in the log of a covariate's scale
 WORTH_TURNING = 1.5  # log likelihood for each further number in a full metric, to try one
