@@ -25,7 +25,7 @@ from qam._terms.chunks import Chunk, RowsInCoordinates, Sums
 
 _MOST_ROUNDS, _MOST_STEPS = 12, 6
 _SETTLED_SPREAD, _SETTLED_STEP = 0.15, 0.05
-_START_SLACK = 20.0  # tolerances: the M-estimate chooses λ again
+_WIDE_SLACK = 20.0  # tolerances, at a start: steps are dear, and the M-estimate chooses λ again
 
 
 @dataclass(frozen=True)
@@ -210,8 +210,9 @@ def least_squares(
     expansion = Expansion(zero, squares / 2, -products @ problem.to_raw, problem.gram)
     # A λ that the user fixed stands beside the check loss, and this loss has a curvature of 1.
     penalties = replace(penalties, fixed=penalties.fixed * spread / constants.CHECK_CURVATURE)
+    slack = _WIDE_SLACK if len(zero) > constants.WIDE else 1.0
     solution = fit_squares(
-        expansion, penalties, problem.count, 1e-8 * spread**2, gamma=gamma, slack=_START_SLACK
+        expansion, penalties, problem.count, 1e-8 * spread**2, gamma=gamma, slack=slack
     )
     return Guess(solution.coefficients, solution.rho, solution.edf, spread, UNCORRELATED)
 

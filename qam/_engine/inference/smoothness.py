@@ -18,7 +18,7 @@ from qam._terms.coordinates import Beta
 
 # As a share of the squared error that one coefficient brings: for each λ, or two edf of a wide model.
 _TOLERANCE = 0.01
-_SHARE = 0.02  # or of the squared distance that is left, if that is more
+_SHARE, _WIDE_SHARE = 1e-4, 0.02  # or of the squared distance that is left, if that is more
 
 
 def total_edf(errors: PilotErrors, found: QuantileFit, step: Step) -> np.ndarray:
@@ -94,9 +94,10 @@ def reproducing_rho(found: QuantileFit) -> np.ndarray:
     # The pilot's λ are close; but on the plateau of large λ no gradient could be felt.
     start = pilot.centre.rho[: len(penalties)] + np.log(objective.curvature)
     count = max(len(start), pilot.centre.edf / 2 * objective.is_wide)
-    least = _TOLERANCE * count * objective.spread**2 * objective.curvature / _SHARE
+    share = _WIDE_SHARE if objective.is_wide else _SHARE
+    least = _TOLERANCE * count * objective.spread**2 * objective.curvature / share
     distance = partial(_Distance, expansion, penalties, least)
-    return descend(distance, np.minimum(start, bounds.shrunk + 1), bounds, _SHARE)[0]
+    return descend(distance, np.minimum(start, bounds.shrunk + 1), bounds, share)[0]
 
 
 class _Distance:
