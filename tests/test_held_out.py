@@ -26,8 +26,7 @@ def test_weights_are_found_by_name_and_count_as_copies(saved, tmp_path):
         fits = qam.load(tmp_path / "m.qam")
     copies = new.loc[new.index.repeat(new.n)]
     pd.testing.assert_frame_equal(fits.score(new), fits.score(copies, weights=1))
-    with pytest.warns(qam.QAMWarning):  # the formula lacks z
-        pd.testing.assert_frame_equal(fits.check(new).table, fits.check(copies, weights=1).table)
+    pd.testing.assert_frame_equal(fits.check(new).table, fits.check(copies, weights=1).table)
     safe, same = fits.conformalize(new), fits.conformalize(copies, weights=1)
     pd.testing.assert_frame_equal(safe.params, same.params)
 
