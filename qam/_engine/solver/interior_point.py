@@ -27,7 +27,7 @@ from qam._threads import in_parallel
 _FEW_ROWS = 4  # for each column: their Gram matrix then costs less than mapping the raw one
 MOST_ITERATIONS = 150
 GAP, _ACCEPTABLE_GAP = 1e-10, 1e-7  # between the primal and dual objectives, relative
-_STIFF = 1e4  # a weight this far above the middle pins its row; a larger one only adds rounding
+_STIFF = 1e5  # a weight this far above the middle pins its row; a larger one only adds rounding
 _TO_BOUNDARY = 0.9995
 
 
