@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 
 import qam
-from qam._search.sharp import _Binned
+from qam._search.sharp import _Binned, _Dictionary
 
 SHAPES = {
     "step": lambda x: np.sin(3 * x) + 4 * (x > 0.47),
@@ -59,3 +59,23 @@ def test_the_evidence_for_a_smooth_is_a_normal_density():
 
     ours = [model.fit(np.zeros((0, 30)), smoothing).evidence for smoothing in (0.1, 1, 50)]
     assert_allclose(np.diff(ours), np.diff([density(0.1), density(1), density(50)]))
+
+
+def test_each_feature_is_a_normal_step_or_bump_where_it_says():
+    features, values, _ = _Dictionary.of(70)
+    centre, width, is_step = features.T[..., None]
+    z = (np.arange(70) - centre) / width
+    assert_allclose(values, np.where(is_step, norm.cdf(z), norm.pdf(z) / norm.pdf(0)), atol=1e-12)
+
+
+def test_the_heights_of_features_are_those_of_penalised_least_squares():
+    rng = np.random.default_rng(0)
+    smooth, penalty = np.c_[np.ones(30), rng.normal(size=(30, 5))], np.arange(6.0)
+    y, precisions, features = rng.normal(size=30), rng.uniform(1, 3, 30), rng.normal(size=(2, 30))
+    fit = _Binned(None, None, smooth, penalty, y, precisions).fit(features, 3.0)
+    X = np.c_[smooth, features.T]
+    beta = np.linalg.solve(
+        X.T * precisions @ X + np.diag([*3 * penalty, 0, 0]), X.T * precisions @ y
+    )
+    assert_allclose(fit.heights, beta[6:])
+    assert_allclose(fit.fitted, X @ beta)

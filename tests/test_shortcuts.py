@@ -27,6 +27,13 @@ def test_a_triangle_is_inverted_by_halves(size):
     assert_allclose(Cholesky(rows.T @ rows).inverse, np.linalg.inv(rows.T @ rows), atol=1e-12)
 
 
+@pytest.mark.parametrize("sides", [(), (3,), (90,)])
+def test_a_factor_solves_for_one_side_or_few_or_many(sides):
+    rng = np.random.default_rng(0)
+    matrix, right = np.cov(rng.normal(size=(100, 300))), rng.normal(size=(100, *sides))
+    assert_allclose(Cholesky(matrix).solve(right), np.linalg.solve(matrix, right), atol=1e-11)
+
+
 @pytest.mark.parametrize("shape", [(5, 3), (16, 32), (50, 17)])
 def test_a_sparse_map_changes_coordinates_as_an_array_does(shape):
     rng = np.random.default_rng(0)

@@ -18,6 +18,7 @@ class Cholesky:
     """
 
     head = slice(None)
+    lower: np.ndarray
 
     def __init__(self, matrix: np.ndarray, diagonal: np.ndarray | float = 0.0) -> None:
         total = np.abs(matrix.diagonal() + diagonal)
