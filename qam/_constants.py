@@ -58,6 +58,7 @@ CROWDING = 8.0  # each λ that is chosen costs about as much as so many rows
 MOST_CROWDING = 2.0  # times the log of the number of λ: what the largest chance effect reaches
 FREE_SHARE = 0.25  # of the rows: with more unpenalised columns, those are shrunk too
 COLUMNS_PER_ROW = 2.0  # of all default curves together, at the start: more only cost time
+COLUMNS_FOR_CHOICE = 600  # of all default curves together, since each choice takes several pilots
 
 # The departure (3.2), (3.3).
 BANDWIDTH = 3.0  # α over s (edf / n)^⅓: wide for low variance, as calibration removes the bias

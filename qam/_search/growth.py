@@ -121,13 +121,24 @@ def _is_open(margin: MarginSpec) -> bool:
     return margin.k is None and not margin.knots and bool(is_numeric)
 
 
+def _is_default_curve(spec: SmoothSpec) -> bool:
+    is_curve = len(spec.variables) == 1 and not spec.is_by_level
+    return can_grow(spec) and is_curve and not spec.margins[0].growth
+
+
+def for_choosing(training: Training) -> Training:
+    """The model in which to look for interactions. Where that halves it, its curves start smaller."""
+    columns = CURVE_SIZE * sum(map(_is_default_curve, training.formula.smooths))
+    columns = min(columns, constants.COLUMNS_PER_ROW * training.weights.sum())
+    if columns < 2 * constants.COLUMNS_FOR_CHOICE:
+        return training
+    return with_smaller_bases(training, constants.COLUMNS_FOR_CHOICE)
+
+
 def with_smaller_bases(training: Training, most_columns: float = np.inf) -> Training:
     """Where the rows are few for so many curves, each default basis starts smaller. It may still grow."""
     specs = training.formula.smooths
-    curves = [
-        can_grow(s) and len(s.variables) == 1 and not s.is_by_level and not s.margins[0].growth
-        for s in specs
-    ]
+    curves = list(map(_is_default_curve, specs))
     columns = min(constants.COLUMNS_PER_ROW * training.weights.sum(), most_columns)
     size = max(columns / max(sum(curves), 1), _SMALLEST)
     if size >= CURVE_SIZE:

@@ -30,7 +30,6 @@ _TAUS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _OUTER = 0.002
 
 _MOST_ROWS = 3000
-_MOST_COLUMNS = 600  # of all default curves together: each transform takes a pilot
 _MANY_PATTERNS = 20  # of covariates: with fewer, each row of a table of counts may be a whole cell
 
 
@@ -51,7 +50,8 @@ def best_transform(training: Training, settings: Settings) -> tuple[Response, fl
     if not (candidates := list(_candidates(training))):
         return training.response, 0.0
     doing("choosing a transform")
-    some = with_smaller_bases(training.without_remainder().subsample(_MOST_ROWS), _MOST_COLUMNS)
+    some = training.without_remainder().subsample(_MOST_ROWS)
+    some = with_smaller_bases(some, constants.COLUMNS_FOR_CHOICE)
     model_matrix = build_model_matrix(some)
     problem = whole_problem(model_matrix)
 

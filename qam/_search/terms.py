@@ -14,7 +14,7 @@ from qam._linalg.root import Root
 from qam._progress import doing
 from qam._response.training import Training
 from qam._search.exposure import error_from_expected_count, exposures, with_expected_count
-from qam._search.growth import can_grow, grown, with_smaller_bases
+from qam._search.growth import can_grow, for_choosing, grown, with_smaller_bases
 from qam._search.pairs import Pair, supported_pairs
 from qam._search.remainder import RemainderSearch
 from qam._terms.coordinates import Params
@@ -28,9 +28,7 @@ class ModelWithPilot:
     training: Training
     model_matrix: ModelMatrix
     estimator: Estimator
-    further_error: Callable[[Params], Root] | None = (
-        None  # of params, from a covariate that was derived
-    )
+    further_error: Callable[[Params], Root] | None = None  # from a covariate that was derived
 
     @classmethod
     def of(
@@ -55,9 +53,7 @@ class TermSearch:
 
     settings: Settings
     _by_bases: dict[Smooths, ModelWithPilot] = field(default_factory=dict)
-    _last_grown: dict[Smooths, ModelWithPilot] = field(
-        default_factory=dict
-    )  # by its smooths as written
+    _last_grown: dict[Smooths, ModelWithPilot] = field(default_factory=dict)  # by those written
 
     def with_grown_bases(
         self, training: Training, source: RowSource | None = None
@@ -75,7 +71,7 @@ class TermSearch:
     def with_pairs(self, training: Training) -> Training:
         """With the pairs that the data support. They are sought without any remainder, which hides them."""
         doing("looking for pairs")
-        so_far, added = self.with_grown_bases(training.without_remainder()), 0
+        so_far, added = self.with_grown_bases(for_choosing(training.without_remainder())), 0
         for left in reversed(range(constants.PAIR_ROUNDS)):
             pairs = [pair.source for pair in so_far.missing_pairs()][: constants.MOST_PAIRS - added]
             if not pairs:
@@ -92,9 +88,12 @@ class TermSearch:
         if training.formula.has_remainder:
             return training
         doing("looking for a remainder")
-        if (found := self.with_grown_bases(training).remainders.supported()) is None:
+        smaller = for_choosing(training)
+        if (found := self.with_grown_bases(smaller).remainders.supported()) is None:
             return training
         formula = training.formula.spelled_out([found.spec.source])
+        if smaller is not training:  # its basis must be learned beside the terms as they will be
+            return replace(training, formula=formula)
         return replace(training, formula=formula).with_smooths((*formula.smooths[:-1], found.spec))
 
     def _extended(self, before: ModelWithPilot, training: Training) -> ModelWithPilot:
