@@ -9,6 +9,7 @@ from scipy.special import gamma, kv
 from scipy.stats import multivariate_normal, norm
 
 import qam
+from qam import _constants, _limits
 from qam._bases.remainder import distances, matern
 from qam._cli.main import main
 from qam._search.leftover import _best_variance
@@ -133,6 +134,26 @@ def test_the_command_line_and_the_regressor_take_all(data, tmp_path, capsys):
 def test_a_remainder_that_cannot_be_made_says_why(data, term, words):
     with pytest.raises(qam.QAMError, match=words):
         qam.fit(f"y ~ {term}", data)
+
+
+@pytest.mark.parametrize(("most", "left_out"), [(185, "A remainder"), (105, "Pairs")])
+def test_interactions_that_would_pass_a_limit_are_left_out(most, left_out, monkeypatch):
+    monkeypatch.setattr(_limits, "COEFFICIENTS", most)
+    d = draw(1000, mean=lambda d: triple(d) + 4 * d.x3 * d.x4)
+    with pytest.warns(qam.QAMWarning, match="could not be added") as caught:
+        fit = qam.fit("y ~ s(.)", d, interactions="all")
+    assert any(str(warning.message).startswith(left_out) for warning in caught)
+    assert f"{left_out} could not be added" in str(fit.summary())
+    assert "remainder" not in fit.formula
+    assert ("ti(x3, x4)" in fit.formula) == (left_out != "Pairs")
+
+
+def test_among_many_curves_it_is_found_on_smaller_bases_and_fitted_on_whole_ones(data, monkeypatch):
+    usual = qam.fit("y ~ s(.)", data, interactions="all")
+    monkeypatch.setattr(_constants, "COLUMNS_FOR_CHOICE", 40)
+    fit = qam.fit("y ~ s(.)", data, interactions="all")
+    assert fit.formula == usual.formula
+    assert_allclose(fit.params, usual.params, atol=1e-9)
 
 
 def test_the_kernel_mixes_two_of_materns():

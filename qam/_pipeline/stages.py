@@ -128,18 +128,23 @@ def search_terms(
     training: Training, options: Options, source: RowSource | None = None
 ) -> ModelWithPilot:
     """Grow the bases and add any interactions. Every choice is made on the rows in memory."""
-    search = TermSearch(options.settings)
-    if options.interactions:
-        training = search.with_pairs(training)
+    search, chosen = TermSearch(options.settings), training
+    try:
+        if options.interactions:
+            chosen = search.with_pairs(chosen)
+        if options.interactions == "all":
+            chosen = search.with_remainder(chosen)
         doing("pilot")
-    if options.interactions == "all":
-        try:
-            return search.with_grown_bases(search.with_remainder(training), source)
-        except TooLarge as error:  # if the other terms are too large as well, the next line says so
-            note = f"The data support a remainder, but it was left out. {error}"
-            training = replace(training, notes=(*training.notes, note))
-            search = TermSearch(options.settings)
-    return search.with_grown_bases(training, source)
+        return search.with_grown_bases(chosen, source)
+    except TooLarge as error:
+        if not options.interactions:
+            raise
+        what, fewer = ("A remainder", "auto") if options.interactions == "all" else ("Pairs", None)
+        note = f"{what} could not be added. {error}"
+    noted = replace(training, notes=(*training.notes, note))
+    found = search_terms(noted, replace(options, interactions=fewer), source)
+    warn(note)
+    return found
 
 
 def fit_table(
