@@ -204,6 +204,39 @@ def selection():
     report("select by evidence, 500 by 200", seconds, chosen.variables)
 
 
+def choices():
+    """Choosing a transform and interactions, beside the estimate in docs/limits.md."""
+    from qam._pipeline import stages
+    from qam._search.terms import TermSearch
+
+    spent, estimates = [], []
+
+    def watch(owner, name, record):
+        real = getattr(owner, name)
+
+        def watched(*arguments):
+            seconds, result = timed(lambda: real(*arguments), 1)
+            record(seconds, result)
+            return result
+
+        setattr(owner, name, watched)
+
+    steps = (stages, "with_response"), (TermSearch, "with_pairs"), (TermSearch, "with_remainder")
+    for step in steps:
+        watch(*step, lambda seconds, _: spent.append(seconds))
+    watch(stages, "search_terms", lambda _, found: estimates.append(found.model_matrix.cost))
+    for rows, columns in (300, 100), (300, 250), (2000, 100), (20_000, 40), (1_000_000, 4):
+        spent.clear()
+        rng = np.random.default_rng(0)
+        d = pd.DataFrame(rng.uniform(size=(rows, columns))).add_prefix("x")
+        signal = 3 * d.x0 * d.x2 + np.sin(6 * d.x1) + 2 * np.sin(7 * d.x1 * d.x2 * d.x3)
+        d["y"] = 8 + signal + rng.normal(0, 0.5, rows)
+        fit = partial(qam.fit, "y ~ s(.)", d, TAU, transform="auto", interactions="all")
+        seconds, _ = timed(fit, 1)
+        more = f"choosing {sum(spent):.1f} s, of at most {10 + 3 * estimates[-1].seconds:.0f}"
+        report(f"automatic, {rows:,} by {columns}", seconds, more)
+
+
 WORK = {
     f.__name__: f
     for f in (
@@ -218,6 +251,7 @@ WORK = {
         flights,
         start,
         selection,
+        choices,
     )
 }
 

@@ -16,6 +16,12 @@ from table_cases import TABLES, TAUS
 
 import qam
 
+METHODS = {
+    "all": {"transform": "auto", "interactions": "all"},
+    "pairs": {"transform": "auto", "interactions": "auto"},
+    "additive": {},
+}
+
 
 def measure(splits, **options):
     """The loss at each τ, and the seconds that a fit takes."""
@@ -37,16 +43,15 @@ def geometric_mean(values):
 
 if __name__ == "__main__":
     peers, rows = json.loads(Path(__file__).with_name("tables.json").read_text()), {}
-    automatic = {"transform": "auto", "interactions": "auto"}
-    measure(list(TABLES["chicks"].splits()), **automatic)  # loads the compiled kernels
+    measure(list(TABLES["chicks"].splits()), **METHODS["all"])  # loads the compiled kernels
     for name in sys.argv[1:] or TABLES:
         splits = list(TABLES[name].splits())
-        (additive, quick), (chosen, slow) = measure(splits), measure(splits, **automatic)
-        losses = {"automatic": chosen, "additive": additive}
+        found = {method: measure(splits, **options) for method, options in METHODS.items()}
+        losses = {method: loss for method, (loss, _) in found.items()}
         losses |= {peer: np.array(stored[name]) for peer, stored in peers.items()}
         catboost = losses.pop("catboost")
         rows[name] = {method: geometric_mean(loss / catboost) for method, loss in losses.items()}
-        rows[name] |= {"seconds": slow, "over additive": slow / quick}
+        rows[name] |= {f"{method}, s": seconds for method, (_, seconds) in found.items()}
     table = pd.DataFrame(rows).T
     table.loc["geometric mean"] = geometric_mean(table)
     print(table.round(3).to_string())
