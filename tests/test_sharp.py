@@ -31,6 +31,18 @@ def test_a_sharp_place_is_followed_without_ripples_elsewhere(name, term):
     assert np.count_nonzero(np.diff(np.sign(np.diff(curve[GRID.x > 0.52])))) <= 1
 
 
+@pytest.mark.parametrize(
+    "shape",
+    [lambda x: x > 0.5, lambda x: np.abs(x - 0.5) < 0.015, lambda x: norm.cdf(x, 0.5, 0.002)],
+    ids=["jump", "box", "steep"],
+)
+def test_a_curve_does_not_swing_in_a_gap_beside_a_step(shape):
+    fine = {"x": np.linspace(0.4, 0.6, 4001)}
+    for seed in range(12):
+        curve = qam.fit("y ~ s(x)", draw(lambda x: 4.0 * shape(x), 400, seed)).predict(fine)
+        assert curve.between(-1.5, 5.5).all()
+
+
 def test_a_rising_curve_may_step():
     def shape(x):
         return x + 3 * (x > 0.47)

@@ -23,8 +23,7 @@ Borders = tuple[tuple[str, str], ...]  # pairs of neighbouring regions
 class SharpPlace(NamedTuple):
     """A stretch of a covariate in which a curve may step or spike (9.3)."""
 
-    low: float
-    high: float
+    knots: tuple[float, ...]  # from one end of it to the other
     height: float  # its prior standard deviation, where the smooth part's penalty has a λ of 1
 
 

@@ -165,13 +165,12 @@ def _with_local_penalty(
     Each place gets more knots. Read as a prior, the curve is then the sum of a smooth part, a step across
     each place, and a multiple of each B-spline inside it.
     """
-    places = [(np.array(place[:2]) - splines.origin) / splines.width for place in spec.sharp]
+    places = [(np.array(place.knots) - splines.origin) / splines.width for place in spec.sharp]
     if places:
-        gaps = [np.abs(splines.breaks - ends.mean()) / np.ptp(ends) for ends in places]
+        gaps = [np.abs(splines.breaks - own[[0, -1]].mean()) / np.ptp(own) for own in places]
         outside = np.min(gaps, axis=0) > 0.6
         outside[[0, -1]] = True
-        added = (np.linspace(low, high, constants.SHARP_KNOTS) for low, high in places)
-        breaks = np.unique(np.hstack([splines.breaks[outside], *added]))
+        breaks = np.unique(np.hstack([splines.breaks[outside], *places]))
         gap = min(map(np.ptp, places)) / constants.SHARP_KNOTS / 4
         breaks = np.r_[breaks[:-1][np.diff(breaks) > gap], breaks[-1]]
         breaks[0] = splines.breaks[0]
@@ -180,7 +179,7 @@ def _with_local_penalty(
     if places:
         centres = sliding_window_view(splines.knots[1:-1], splines.degree).mean(axis=1)
         columns = [curved]
-        for (low, high), place in zip(places, spec.sharp, strict=True):
+        for (low, *_, high), place in zip(places, spec.sharp, strict=True):
             step = np.clip(2 * (centres - (low + high) / 2) / (high - low), -0.5, 0.5)
             inside = np.eye(len(centres))[:, (low < centres) & (centres < high)]
             columns.append(place.height * np.column_stack([step, inside / 2]))

@@ -109,15 +109,57 @@ def sharp_places(
             more = model.about(more.fitted[bins], is_weighted=True).fit(values[chosen])
         model = model.about(more.fitted[bins])
         fit = model.fit(values[chosen])
-    places = []
-    for j, height in zip(chosen, fit.heights, strict=True):
-        centre, width, is_step = features[j]
+    sharp, places = fit.heights @ values[chosen], dict[tuple[float, ...], float]()
+    own = curve.fitted + curve.residuals - (fit.fitted - sharp)[bins]
+    rows = _Rows(curve, own, np.interp(curve.x, centres, sharp))
+    for (centre, width, is_step), height in zip(features[chosen], fit.heights, strict=True):
         reach = max(_REACH * width, 1.0 if is_step else 1.5)
-        low, high = np.interp([centre - reach, centre + reach], np.arange(count), centres)
-        places.append(
-            SharpPlace(float(low), float(high), float(abs(height) * np.sqrt(fit.smoothing)))
-        )
-    return tuple(sorted(places)), fit.edf
+        spots = centre + np.array([-reach - 1, -reach, 0, reach, reach + 1])
+        first, low, middle, high, last = np.interp(spots, np.arange(count), centres)
+        edges = [(first, last)] if is_step else [(first, middle), (middle, last)]
+        jumps = [jump for edge in edges if (jump := rows.jump_within(*edge))]
+        places.update(jumps)
+        if len(jumps) < len(edges):
+            places[rows.knots_within(low, high)] = height
+    found = (SharpPlace(knots, float(abs(h) * fit.smoothing**0.5)) for knots, h in places.items())
+    return tuple(sorted(found)), fit.edf
+
+
+class _Rows(NamedTuple):
+    """The rows less the smooth, and the `features` that were fitted to that."""
+
+    curve: Curve
+    left: np.ndarray
+    features: np.ndarray
+
+    def knots_within(self, low: float, high: float) -> tuple[float, ...]:
+        """Even ones, but none that is far from every row: a function with no rows to hold it can swing."""
+        knots, step = np.linspace(low, high, constants.SHARP_KNOTS, retstep=True)
+        nearest = np.round((self.curve.x - low) / step)
+        is_held = np.isin(np.arange(1, len(knots) - 1), nearest[np.abs(nearest) < len(knots)])
+        return low, *knots[1:-1][is_held].tolist(), high
+
+    def jump_within(self, low: float, high: float) -> tuple[tuple[float, ...], float] | None:
+        """Knots between the two rows where y jumps, and its height; unless the features fit better.
+
+        A spline that had to jump between two close rows, with no knots there, would swing far beyond
+        the data in the next gap.
+        """
+        curve, near = self.curve, (low <= self.curve.x) & (self.curve.x <= high)
+        x, at = np.unique(curve.x[near], return_inverse=True)
+        if len(x) < 2:
+            return None
+        spreads, features = curve.spreads[near], self.features[near]
+        reach = np.ptp(features) / 2 + constants.SHARP_OUTLIER * spreads
+        y = self.left[near].clip(features.min() - reach, features.max() + reach)
+        weights = curve.weights[near] / spreads**2
+        y, features = (v - np.average(v, weights=weights) for v in (y, features))
+        mass, sums = (np.bincount(at, part).cumsum()[:-1] for part in (weights, weights * y))
+        heights = sums * (1 / mass + 1 / (weights.sum() - mass))
+        best = int(np.argmax(chi2 := sums * heights))
+        rival = (weights @ (features * y)) ** 2 / (weights @ features**2 + 1e-300)
+        knots = np.linspace(x[best], x[best + 1], constants.SHARP_KNOTS)
+        return (tuple(knots.tolist()), heights[best]) if chi2[best] > rival else None
 
 
 class _Fit(NamedTuple):
