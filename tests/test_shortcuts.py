@@ -61,6 +61,12 @@ def test_a_working_set_gives_the_loss_and_the_bands_of_all_columns(rows, tables,
     assert narrow[1] == pytest.approx(whole[1], rel=0.02)
 
 
+def test_many_curves_of_pure_noise_stay_near_a_constant():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame(rng.uniform(size=(1200, 50))).add_prefix("x").assign(y=rng.normal(size=1200))
+    assert qam.fit("y ~ s(.)", d[:200]).predict(d[200:]).std() < 0.3
+
+
 @pytest.mark.parametrize("terms", ["qss(x0)", "qss(x0, constraint='C') + x1 + s(x2, k=5, sp=0.01)"])
 def test_banded_folds_score_as_dense_ones_do(terms, monkeypatch):
     """Between two kinks a linear program leaves a held-out knot some freedom, so they differ a little."""

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from qam import _constants as constants
 from qam._dependence.correlation import UNCORRELATED, Correlation
 from qam._dependence.strata import Strata
-from qam._engine.pilot import Pilot, null_space_ridges
+from qam._engine.pilot import Pilot, crowding, null_space_ridges
 from qam._engine.shape import Change, near
 from qam._engine.solver.censoring import for_rows, psi_on
 from qam._engine.solver.distribution import BinnedDistribution
@@ -240,6 +240,9 @@ def about_pilot(
     loss = _goal(pilot, pilot.centre.residuals, tau, family)
     correlation = _correlation(pilot, scaled, pilot.scaled_strata, loss, start[:size])
     design_effects = correlation.through(to_model).design_effects
+    prices = _prices(coordinates, tau, scaled.count / correlation.design_effect(), len(start))
+    if size > constants.WIDE:  # or some of its many λ would find a departure by chance
+        prices = prices * np.full(len(start), np.sqrt(crowding(penalties, scaled.count)))
     return Objective(
         tau=tau,
         loss_family=family,
@@ -247,10 +250,7 @@ def about_pilot(
         pilot=pilot,
         unwinsorised=Problem(scaled.rows, scaled.to_raw @ to_model, gram, scaled.count),
         to_model=to_model,
-        penalties=penalties.scaled(design_effects).priced(
-            design_effects
-            * _prices(coordinates, tau, scaled.count / correlation.design_effect(), len(start))
-        ),
+        penalties=penalties.scaled(design_effects).priced(design_effects * prices),
         priors=priors,
         correlation=correlation,
         names=list(weights),
