@@ -45,7 +45,9 @@ def _from_refits(training: Training, options: Options) -> list[str]:
         with single_threaded_blas():
             if build_model_matrix(some).cost.seconds > _MOST_SECONDS:
                 return []
-            if options.transform is None and combines("auto transform", in_use):
+            # A scale that suits the model without its remainder says little about the model with it.
+            is_open = options.transform is None and not training.formula.has_remainder
+            if is_open and combines("auto transform", in_use):
                 response = some.response
                 if not response.step:
                     response = replace(response, bounds=guessed_bounds(some, response))
