@@ -199,3 +199,8 @@ def test_importance_is_that_of_the_refit():
     chosen = qam.select("y ~ . + ti(x, z)", d.assign(y=d.y + 3 * d.x * d.z), tau=0.9)
     for term, importance in chosen.table.query("selected").importance.items():
         assert importance == pytest.approx(chosen.effect(term, d).estimate.std(ddof=0))
+
+
+def test_text_that_only_looks_like_no_does_not_turn_pairs_on():
+    with pytest.raises(qam.QAMError, match="True or False, not 'none'"):
+        qam.select("y ~ x", {"x": [1.0, 2, 3], "y": [1.0, 2, 3]}, interactions="none")

@@ -8,6 +8,7 @@ import numpy as np
 
 from qam._api.diagnostics import Origin
 from qam._api.selected_terms import Selection, Selections
+from qam._errors import QAMError
 from qam._formula.functions import Functions
 from qam._pipeline.options import GivenRows, Options, read_taus
 from qam._pipeline.selection_run import select_terms
@@ -102,6 +103,8 @@ def select(
     given = GivenRows(
         data, weights, weight_type, cluster, time, groups, folds, seed, missing, functions
     )
+    if isinstance(interactions, str) and interactions not in ("auto", "all"):
+        raise QAMError(f"In select, interactions must be True or False, not {interactions!r}.")
     forced = [keep] if isinstance(keep, str) else list(keep)
     selection = SelectionOptions(
         criterion, adaptive, one_step, lambda0, budget, subsamples, seed, forced, interactions
