@@ -61,6 +61,29 @@ def test_it_leaves_main_effects_to_their_own_terms(fits, data):
     assert followed.var() < 0.005 * parts[LABEL].var()
 
 
+def test_it_gives_a_factor_no_main_effect_where_the_spread_seems_uneven():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.uniform(-1, 1, 1500), "g": rng.choice(list("abc"), 1500)})
+    d["b"] = rng.random(1500) < 0.5
+    d["y"] = 2 * d.x * d.g.map({"a": 1, "b": -1, "c": 0}) * (2 * d.b - 1) + rng.normal(0, 0.3, 1500)
+    parts = (fit := qam.fit("y ~ s(.)", d, interactions="all")).contributions()
+    assert parts.filter(like="remainder").groupby(d.g).mean().abs().max().item() < 1e-6
+    assert fit.term_tests().pvalue["g"] > 0.05
+
+
+def test_the_bands_of_other_terms_allow_for_their_split_from_it(fits, data, tmp_path):
+    def covered(seed):
+        d = draw(600, seed, lambda d: 2 * triple(d))
+        band = qam.fit("y ~ s(.)", d, interactions="all").effect("s(x0)")
+        return (
+            (np.sin(5 * band.x0) - np.sin(5 * d.x0).mean()).between(band.lower, band.upper).mean()
+        )
+
+    assert np.mean([covered(seed) for seed in range(5)]) > 0.93
+    fits.save(tmp_path / "m.qam")
+    assert_allclose(qam.load(tmp_path / "m.qam")[0.5].bse, fits[0.5].bse)
+
+
 def test_the_summary_and_the_report_give_its_share_and_covariates(fits, data):
     parts = fits[0.5].contributions(data)
     own, others = parts[LABEL].var(), parts.drop(columns=LABEL).sum(axis=1).var()

@@ -68,7 +68,7 @@ class Fit(Fitted):
     @property
     def bse(self) -> pd.Series:
         """pandas.Series: The standard errors of `params`."""
-        return pd.Series(self._estimate.root.errors(), self._design.columns)
+        return pd.Series(self._estimate.term_root.errors(), self._design.columns)
 
     @property
     def edf(self) -> pd.Series:
@@ -134,7 +134,7 @@ class Fit(Fitted):
         """
         names = self._design.columns
         check_array("cov_params()", len(names), len(names), "bse and interval() need no such array")
-        return pd.DataFrame(self._estimate.root.covariance(), names, names, copy=False)
+        return pd.DataFrame(self._estimate.term_root.covariance(), names, names, copy=False)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give confidence intervals for `params`.

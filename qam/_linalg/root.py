@@ -43,6 +43,9 @@ class Root:
         own = None if self.own is None else sparse.csr_array(matrix) @ self.own
         return Root(matrix @ self.shared, own)
 
+    def scaled(self, factors: np.ndarray | None) -> "Root":
+        return self if factors is None else self.mapped(sparse.diags_array(factors, format="csr"))
+
     def recoded(self, matrix: LinearMap) -> "Root":
         """`mapped`; but a level's error that then reaches many others, as a reference's does, is shared."""
         root = self.mapped(matrix)

@@ -29,6 +29,7 @@ from qam._search.terms import ModelWithPilot
 from qam._terms.coordinates import Beta, Params, parts_of
 from qam._terms.design import Design
 from qam._terms.model_matrix import ModelMatrix
+from qam._terms.remainder import functions_of
 
 _MOST_SHARED = 1500**2  # entries of a root
 _MOST_ROWS, _MOST_BINS = 20_000, 20
@@ -49,6 +50,7 @@ def estimate_of(model: ModelWithPilot, errors: PilotErrors, found: QuantileFit) 
     lambdas[chosen] = np.exp(reproducing_rho(found)) / found.objective.lambda_units[: chosen.sum()]
     quadratic = lambdas.copy()
     quadratic[[variation.surrogate for variation in coordinates.variations]] = 0
+    share, factors = _beside_remainder(model.model_matrix, found.beta, of_beta)
     return Estimate(
         tau=found.objective.tau,
         params=params,
@@ -56,26 +58,37 @@ def estimate_of(model: ModelWithPilot, errors: PilotErrors, found: QuantileFit) 
         edf=edf,
         penalty=(quadratic @ coordinates.penalties)[: len(params)],
         smoothing={name: float(lambdas[place]) for name, place in coordinates.places.items()},
-        tests=_tests(design, errors.pilot.plain.gram, params, root, edf, df),
+        tests=_tests(design, errors.pilot.plain.gram, params, root.scaled(factors), edf, df),
         trace=_trace(found, edfs),
         exact=found.estimator.is_exact and not found.is_constant,
         converged=found.converged,
         warnings=fit_warnings(found),
         residual_df=df,
-        remainder_share=_remainder_share(model.model_matrix, found.beta),
+        remainder_share=share,
+        split_factors=factors,
     )
 
 
-def _remainder_share(model_matrix: ModelMatrix, beta: Beta) -> float:
-    """Its variance over the rows, over that and the variance of the other terms' sum (10.5)."""
+def _beside_remainder(
+    model_matrix: ModelMatrix, beta: Beta, root: Root
+) -> tuple[float, np.ndarray | None]:
+    """Its share of the fitted variation (10.5), and the factors (10.6) on the other terms' errors.
+
+    Those terms take whatever they can fit of the remainder on these rows, so to them it is more noise.
+    """
     design = model_matrix.design
-    if not any(is_own := [term.is_remainder for term in design.terms]):
-        return np.nan
-    gram, to_raw = model_matrix.raw_gram, model_matrix.coordinates.to_raw
-    own = beta * np.pad(np.repeat(is_own, design.widths), (0, model_matrix.coordinates.spare))
+    if not (found := next(filter(None, map(functions_of, design.terms)), None)):
+        return np.nan, None
+    gram, coordinates = model_matrix.raw_gram, model_matrix.coordinates
+    is_own = np.repeat([term.is_remainder for term in design.terms], design.widths)
+    own, to_raw = beta * np.pad(is_own, (0, coordinates.spare)), coordinates.to_raw
     sums, raws = first_row(gram), (to_raw @ own, to_raw @ (beta - own))
     ours, theirs = (max(raw @ gram @ raw - (sums @ raw) ** 2 / sums[0], 0) for raw in raws)
-    return float(ours / (ours + theirs)) if ours else 0.0
+    noise = root.mapped((sums @ to_raw)[None]).errors()[0] ** 2
+    labels = {term.label for term in found.beside}
+    is_beside = np.repeat([term.label in labels for term in design.terms], design.widths)
+    factors = np.where(is_beside, np.sqrt(1 + ours / (noise + 1e-12 * ours + 1e-300)), 1.0)
+    return float(ours / (ours + theirs)) if ours else 0.0, factors
 
 
 def with_pilot_root(estimate: Estimate, errors: PilotErrors, found: QuantileFit) -> Estimate:

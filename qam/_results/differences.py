@@ -74,7 +74,7 @@ def between_levels(
         shown = [name for names in axes_of(design, rest) for name in names]
     else:
         rows = schema.encode(data, shown := [*rest.variables, *sorted(further)])
-    linear = Linear(columns, estimate.params[at], estimate.root[at])
+    linear = Linear(columns, estimate.params[at], estimate.term_root[at])
     return tabulated(design, linear, rows, shown, options, estimate.residual_df)
 
 

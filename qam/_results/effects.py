@@ -161,7 +161,7 @@ def effect(
 ) -> pd.DataFrame:
     term, at = design.terms[j := find_term(design, name)], design.slices[j]
     rows, shown = rows_for(design, term, data, options.points, most_levels)
-    linear = Linear(columns_of(design, term, options), estimate.params[at], estimate.root[at])
+    linear = Linear(columns_of(design, term, options), estimate.params[at], estimate.term_root[at])
     return tabulated(design, linear, rows, shown, options, estimate.residual_df)
 
 

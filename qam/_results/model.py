@@ -52,7 +52,13 @@ class Estimate:
     hidden: Mapping[str, list[tuple[float, float]]] = field(default_factory=dict)  # by censoring
     pilot_root: np.ndarray | None = None  # G (6.10), if there are other levels
     remainder_share: float = np.nan  # of the fitted variation (10.5), if there is a remainder
+    split_factors: np.ndarray | None = None  # (10.6) for each column, if there is a remainder
     prsquared: float = np.nan  # filled in when it is first needed
+
+    @property
+    def term_root(self) -> Root:
+        """For a term by itself. An error in its split from the remainder cancels in predictions."""
+        return self.root.scaled(self.split_factors)
 
     def term_tests(self) -> pd.DataFrame:
         return pd.DataFrame(

@@ -80,7 +80,7 @@ def _is_long(term: Term) -> bool:
 
 def _coefficients(model: Model, estimate: Estimate) -> pd.DataFrame:
     shown = _parametric_columns(model)
-    params, errors = estimate.params[shown], estimate.root[shown].errors()
+    params, errors = estimate.params[shown], estimate.term_root[shown].errors()
     ratio, df = params / np.where(errors > 0, errors, np.nan), estimate.residual_df
     name, reach = "z" if df == np.inf else "t", band_multiplier(0.95, df) * errors
     table = {

@@ -95,6 +95,7 @@ def _read_new_group(saved: Saved, functions: Functions) -> Widening | Refit:
 def _write_estimate(estimate: Estimate) -> Saved:
     return fields_of(estimate, _ESTIMATE) | {
         "remainder_share": estimate.remainder_share,
+        "split_factors": estimate.split_factors,
         "root": estimate.root.shared,
         "level_root": estimate.root.own,
         "smoothing": list(estimate.smoothing.items()),
@@ -106,9 +107,8 @@ def _write_estimate(estimate: Estimate) -> Saved:
 
 def _read_estimate(saved: Saved, design: Design) -> Estimate:
     sizes = {len(saved[name]) for name in ("params", "root", "edf", "penalty")}
-    sizes |= {
-        saved[name].shape[0] for name in ("level_root", "pilot_root") if saved[name] is not None
-    }
+    optional = (saved.get(name) for name in ("level_root", "pilot_root", "split_factors"))
+    sizes |= {array.shape[0] for array in optional if array is not None}
     require(sizes == {sum(design.widths)}, "estimate")
     return Estimate(
         root=Root(saved["root"], saved["level_root"]),
@@ -117,6 +117,7 @@ def _read_estimate(saved: Saved, design: Design) -> Estimate:
         trace=saved["trace"].to_dict("list"),
         hidden={name: list(ranges) for name, ranges in saved["hidden"]},
         remainder_share=float(saved.get("remainder_share", np.nan)),
+        split_factors=saved.get("split_factors"),
         **picked(saved, _ESTIMATE),
     )
 
