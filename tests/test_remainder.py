@@ -67,8 +67,8 @@ def test_it_gives_a_factor_no_main_effect_where_the_spread_seems_uneven():
     d["b"] = rng.random(1500) < 0.5
     d["y"] = 2 * d.x * d.g.map({"a": 1, "b": -1, "c": 0}) * (2 * d.b - 1) + rng.normal(0, 0.3, 1500)
     parts = (fit := qam.fit("y ~ s(.)", d, interactions="all")).contributions()
-    assert parts.filter(like="remainder").groupby(d.g).mean().abs().max().item() < 1e-6
-    assert fit.term_tests().pvalue["g"] > 0.05
+    assert parts.filter(like="remainder").groupby(d.g).mean().abs().to_numpy().max() < 1e-6
+    assert fit.term_tests.pvalue["g"] > 0.05
 
 
 def test_the_bands_of_other_terms_allow_for_their_split_from_it(fits, data, tmp_path):

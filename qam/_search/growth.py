@@ -295,6 +295,8 @@ def _sharp_places(
     if not (steps or has_local_misfit(bins, weights * scores, weights * variance)):
         return (), 0.0
     x, spreads = residuals.values[name], residuals.sigma * centre.spread
+    if _most_functions(x) < CURVE_SIZE + constants.SHARP_KNOTS:
+        return (), 0.0
     x = x.clip(*next(iter(term.margins[0].limits), UNBOUNDED))
     fitted = term.sparse_matrix({name: x}, len(x)) @ centre.coefficients[columns]
     _, first, site = np.unique(x, return_index=True, return_inverse=True)
