@@ -241,8 +241,8 @@ def about_pilot(
     correlation = _correlation(pilot, scaled, pilot.scaled_strata, loss, start[:size])
     design_effects = correlation.through(to_model).design_effects
     prices = _prices(coordinates, tau, scaled.count / correlation.design_effect(), len(start))
-    if size > constants.WIDE:  # or some of its many λ would find a departure by chance
-        prices = prices * np.full(len(start), np.sqrt(crowding(penalties, scaled.count)))
+    if size > constants.WIDE and (gamma := crowding(penalties, scaled.count)) > 2:
+        prices = prices * np.full(len(start), np.sqrt(gamma - 1))  # or chance would find departures
     return Objective(
         tau=tau,
         loss_family=family,
