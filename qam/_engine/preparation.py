@@ -49,11 +49,12 @@ def estimator_on(
     settings: Settings,
     training: Training,
     sample: LocalRows | None = None,
+    marginal: EmpiricalDistribution | None = None,
 ) -> Estimator:
     """`training` may be a sample of the problem's rows. It gives an origin, a unit and any atom."""
     if not coordinates.has_constant and not isinstance(problem.rows, LocalRows):
         refuse({"no constant": "A model with no intercept", "dask": ""})
-    kind, marginal = _kind(settings, coordinates), _marginal(training)
+    kind, marginal = _kind(settings, coordinates), marginal or _marginal(training)
     tied = marginal.is_heavily_tied(problem.count)
     median, spread = location_and_spread(marginal, problem.count)
     shift = median if coordinates.has_constant else 0.0
@@ -64,7 +65,7 @@ def estimator_on(
     atom = float(marginal.points[marginal.mass.argmax()]) if tied else None
     can_lead = sample is not None and _can_lead(sample, coordinates, settings, training)
     if sample is not None and can_lead and kind in (PilotCentred, Plain):
-        first = estimator_on(problem.on(sample), coordinates, settings, training)
+        first = estimator_on(problem.on(sample), coordinates, settings, training, None, marginal)
         pilot = continued_pilot(first.pilot, problem, strata, coordinates)
         return kind(coordinates, settings, pilot, shift, atom, first)
     pilot = fit_pilot(problem, strata, coordinates, settings.loss_family, spread, floor)

@@ -27,8 +27,12 @@ _LONGEST_CYCLE = 2000  # steps; in a longer one, the step that is lost does not 
 
 def likely_mistakes(training: Training, model_matrix: ModelMatrix) -> list[str]:
     """Each is a warning, and a note in the summary."""
-    said, weights = traps(training), np.bincount(training.ids, training.weights)
-    weights = weights[weights > 0]  # as they were given, before any row was split into copies
+    said, weights = traps(training), training.weights
+    if weights.min() != 1 or weights.max() != 1:
+        weights = np.bincount(
+            training.ids, weights
+        )  # as given, before any row was split into copies
+        weights = weights[weights > 0]
     for term in (term for term in model_matrix.design.terms if term.kind == "parametric"):
         for variable in (training.schema.variables[name] for name in term.variables):
             if variable.is_identifier(weights.sum()):
@@ -42,8 +46,8 @@ def likely_mistakes(training: Training, model_matrix: ModelMatrix) -> list[str]:
             "products of large numbers, use poly() or center()."
         )
     usual = _USUAL_WEIGHT < weights.mean() < 1 / _USUAL_WEIGHT
-    may_count = not (weights.round(9) % 1).any() and (usual or _is_tally(training))
-    if not (training.grouping.sampling or may_count or usual):
+    is_settled = usual or training.grouping.sampling
+    if not is_settled and ((weights.round(9) % 1).any() or not _is_tally(training)):
         said.append(
             f"Weights count rows, so each row here stands for {weights.mean():.3g} on average. If "
             "they are survey weights, or say how much each row matters, pass weight_type='sampling'."
