@@ -181,6 +181,7 @@ SHARP_EDGE = 0.2  # the span of the last 10 values over the 90 before; 0.9 in a 
 SCREENED_PAIRS = 12  # that go on to the selector
 SCREEN_SHARE = 1 / 3  # of the threshold: a few contrasts catch only part of a pair's evidence
 PAIR_ROUNDS = 2  # strong pairs hide weaker ones until they are fitted
+ROOM_FOR_A_ROUND = 3  # pairs: a further round costs a whole pilot, and its finds are the weakest
 MOST_PAIRS = 12  # that a person can read
 LARGEST_PAIR = 200  # in coefficients
 LEAST_PAIR_GAIN = 1e-3  # log evidence per row: a pair must lower the loss by about 0.1%

@@ -78,7 +78,7 @@ class TermSearch:
                 break
             training = replace(training, formula=training.formula.spelled_out(pairs))
             added += len(pairs)
-            if not left or added == constants.MOST_PAIRS:
+            if not left or added > constants.MOST_PAIRS - constants.ROOM_FOR_A_ROUND:
                 break
             so_far = self._extended(so_far, training.without_remainder())
         return training
