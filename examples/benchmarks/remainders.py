@@ -87,7 +87,7 @@ def one_run(case, seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qam.QAMWarning)
-    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 30)
+    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 20)
     rows = {
         name: pd.DataFrame(one_run(case, seed) for seed in seeds).mean()
         for name, case in CASES.items()
