@@ -134,6 +134,13 @@ FEW_WHOLE_NUMBERS = 0.1  # the share of rows at the second commonest, from which
 
 TELLING_EXPOSURE = 0.1  # its own share of η's variance: with less, a line in η adds nothing
 
+# Missing values and unseen labels (16.1).
+FEW_GAPS = 20  # rows that lack a covariate: fewer cannot show how much wider their quantiles are
+WORTH_KEEPING = 0.1  # the share of rows lost to missing covariates, from which a fit warns
+MANY_LABELS = 20  # levels, past which s(.) shrinks a label's effects,
+RARE_LABEL = 10  # as it does if one has fewer rows than this
+FEW_REPEATS = 20  # rows whose label was seen before: fewer cannot show that labels matter
+
 # The whole distribution (13.1), (13.2).
 # Each level in a tail, and the rows that it needs.
 LEVELS = {0.4: 1000, 0.25: 0, 0.1: 0, 0.05: 60, 0.025: 200, 0.01: 500, 0.001: 10_000}

@@ -7,6 +7,7 @@ import ctypes
 import os
 import sys
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -182,6 +183,7 @@ class Survey:
     keys: np.ndarray
     rows: int
     dropped: int
+    lost: Counter[str]
     weights: np.ndarray  # their sum, and that of their squares
     spacing: Spacing
     periods: list[tuple[float, float]]  # each partition's first and last time
@@ -222,7 +224,8 @@ def survey(request: Request, data: Any) -> Surveyed:
     if grouping.sampling:
         request = replace(request, weight_factor=kish_factor(*found.weights))
     sample = request.read(found.frame)
-    sample = replace(sample, weights=sample.weights * request.weight_factor, dropped=found.dropped)
+    weights = sample.weights * request.weight_factor
+    sample = replace(sample, weights=weights, dropped=found.dropped, lost=found.lost)
     sample = sample.take(order_of(sample.carried))
     ordered = OrderedRows(**vars(sample), grouping=grouping.spaced(found.spacing))
     return Surveyed(request, ordered, found.frame, partitions, found.rows)
@@ -242,8 +245,9 @@ def _of_partition(request: Request, frame: pd.DataFrame, number: int) -> Survey:
     columns = {name: read_column(name, selected[name]) for name in request.columns}
     weights = read_weights(request.weights, table, frame.index)
     further = read_carried(request.carried, table, frame.index)
-    needed = columns | by_name(further, request.carried)
-    complete = usable_rows(needed, weights, frame.index, request.missing)
+    formula, _ = formula_for(request.formula, table, request.weights, *request.carried.values())
+    labels, how = by_name(further, request.carried), (request.missing, request.functions)
+    complete, lost = usable_rows(formula, columns, labels, weights, frame.index, *how)
     kept, dropped = complete & (weights > 0), int((~complete & (weights > 0)).sum())
     frame = table.select(table.names)[kept]
     weights = weights[kept]
@@ -251,14 +255,15 @@ def _of_partition(request: Request, frame: pd.DataFrame, number: int) -> Survey:
     spacing = Spacing.of(sliced(carried, order_of(carried)), request.grouping.copies(weights))
     keys = np.random.default_rng([request.seed, number]).random(len(frame))
     sums, periods = np.array([weights.sum(), weights @ weights]), [(spacing.first, spacing.last)]
-    found = Survey(frame, keys, len(frame), dropped, sums, spacing, periods if len(frame) else [])
+    totals = len(frame), dropped, lost, sums, spacing, periods if len(frame) else []
+    found = Survey(frame, keys, *totals)
     return _thinned(request, found)
 
 
 def _merge(request: Request, parts: list[Survey]) -> Survey:
     keys = np.hstack([part.keys for part in parts])
     each_total = zip(
-        *((p.rows, p.dropped, p.weights, p.spacing, p.periods) for p in parts), strict=True
+        *((p.rows, p.dropped, p.lost, p.weights, p.spacing, p.periods) for p in parts), strict=True
     )
     totals = (reduce(add, column) for column in each_total)
     return _thinned(request, Survey(stacked([part.frame for part in parts]), keys, *totals))

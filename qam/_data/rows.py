@@ -1,6 +1,7 @@
 """The rows of a table that a formula can use, with their weights, clusters and times."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
@@ -14,24 +15,27 @@ from qam._data.variables import (
     Schema,
     Values,
     Variable,
+    are_known,
     columns_in,
     complete_rows,
     example,
     learn_schema,
     restrict,
+    rows_with,
     sliced,
 )
 from qam._dates import from_iso
 from qam._errors import QAMError, unknown, warn
-from qam._formula.formula import Formula, read_formula
+from qam._formula.formula import Formula, effect_of_missing, is_na, read_formula
 from qam._formula.functions import Functions
 from qam._formula.smooths import SmoothSpec
-from qam._formula.syntax import Chain, Node, display
+from qam._formula.syntax import Call, Chain, Literal, Name, Node, display
 from qam._text import twin_labels
 
 SAMPLE_ROWS = 100_000  # that lead the search, if there are very many
 
 _ROWS_PER_LEVEL = 10
+MISSING = ("drop", "raise", "model")
 
 _PROBE = 1000  # rows that usually show enough values, with no need to look at the rest
 
@@ -41,7 +45,7 @@ Sources = Mapping[str, Any]  # by role: a column's name, a value per row, or Non
 
 @dataclass(frozen=True, kw_only=True)
 class TableRows:
-    """The complete rows of positive weight.
+    """The usable rows of positive weight.
 
     `ids` are their positions in the table. A row keeps its id when it is sorted, sampled or split
     into copies, so that folds and messages always find it.
@@ -56,6 +60,7 @@ class TableRows:
     dropped: int  # rows with a missing value
     carried: Values  # further columns by role
     notes: tuple[str, ...] = ()
+    lost: Counter[str] = field(default_factory=Counter)  # see `usable_rows`
     borders: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)  # by factor
 
     @property
@@ -91,6 +96,29 @@ class TableRows:
             self, values=values, weights=self.weights[rows], ids=self.ids[rows], carried=carried
         )
 
+    def where_known(self, names: Iterable[str]) -> Self:
+        """The rows that have all these variables. If none has, as a fold may not, one row of zeros."""
+        names = list(names)
+        if (known := are_known(self.values, names)).all():
+            return self
+        if known.any():
+            return self.take(np.flatnonzero(known))
+        first = self.take(slice(1))
+        return replace(first, values={n: np.nan_to_num(x) for n, x in first.values.items()})
+
+    def with_indicators(self) -> Self:
+        """With the variable is.na(x) for each numeric covariate x that has gaps."""
+        variables, values = dict(self.schema.variables), dict(self.values)
+        for node in self.formula.covariates:
+            if (variable := self.variable(node)).has_gaps:
+                name = display(is_na(node))
+                own = Variable(name, is_na(variable.node), "boolean", (False, True), missing=0.0)
+                variables[name], values[name] = (
+                    own,
+                    np.isnan(values[variable.name]).astype(np.int32),
+                )
+        return replace(self, schema=replace(self.schema, variables=variables), values=values)
+
     def subsample(self, most: int) -> Self:
         """About so many rows, to refit on. A factor with many levels keeps a few of them whole."""
         largest = max(self.schema.variables.values(), key=lambda variable: len(variable.levels))
@@ -116,13 +144,15 @@ class TableRows:
         return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
 
     def landmarks(self) -> np.ndarray:
-        """The positions of a row of each level, and of each number's extremes."""
+        """The positions of a row of each level, and of each number's extremes and first gap."""
         found = [np.zeros(0, int)]
         for name, x in self.values.items():
             if self.schema.variables[name].is_factor:
                 found.append(np.flatnonzero(~pd.Index(x).duplicated()))
             else:
-                found.append(np.array([x.argmin(), x.argmax()]))
+                gaps = np.isnan(x)
+                ends = (np.where(gaps, np.inf, side * x).argmin() for side in (1, -1))
+                found += [np.array([*ends]), np.flatnonzero(gaps)[:1]]
         return np.unique(np.hstack(found))
 
     def variable(self, node: Node) -> Variable:
@@ -161,25 +191,27 @@ def read_rows(
     carried: Sources | None = None,
     keep: np.ndarray | bool = True,
 ) -> TableRows:
-    """Read a formula's variables from a table. AnyRows outside `keep` count as having no weight."""
+    """Read a formula's variables from a table. Rows outside `keep` count as having no weight."""
     table = Table(data)
     formula, names = formula_for(text, table, weights, *(carried or {}).values())
     series, index = table.columns(names)
     columns = {name: read_column(name, series[name]) for name in names}
     frequency = read_weights(weights, table, index) * keep
     further = read_carried(carried or {}, table, index)
-    needed = columns | by_name(further, carried or {})
-    complete = usable_rows(needed, frequency, index, missing)
+    labels = by_name(further, carried or {})
+    complete, lost = usable_rows(formula, columns, labels, frequency, index, missing, functions)
     kept = complete & (frequency > 0)
     if not kept.any():
-        empty = [name for name, column in needed.items() if column.missing.all()]
+        empty = [name for name, column in (columns | labels).items() if column.missing.all()]
         reason = "every row has a missing value or a weight of zero"
         reason = f"{empty[0]!r} is missing in every row" if empty else reason
-        raise QAMError(f"No usable rows: {reason if len(index) else 'the table is empty'}.")
+        hint = " To keep rows that lack a covariate, pass missing='model'." * bool(lost)
+        raise QAMError(f"No usable rows: {reason if len(index) else 'the table is empty'}.{hint}")
     nodes = [*formula.outcomes, *formula.covariates]
     used = frequency if kept.all() else frequency[kept]
+    may_lack = set(nodes) - set(_required(formula, missing))
     schema, values = learn_schema(
-        nodes, columns, kept, used, index, functions or {}, formula.outcomes
+        nodes, columns, kept, used, index, functions or {}, formula.outcomes, may_lack
     )
     dropped = int((~complete & (frequency != 0)).sum())
     rows = TableRows(
@@ -190,6 +222,7 @@ def read_rows(
         ids=np.flatnonzero(kept),
         index=index,
         dropped=dropped,
+        lost=lost,
         carried=restrict(further, kept),
     )
     return rows if formula.smooth_dot is None else _with_smooth_dot(rows)
@@ -216,15 +249,36 @@ def by_name(carried: Mapping[str, Column], sources: Sources) -> dict[str, Column
     }
 
 
+def _required(formula: Formula, missing: str) -> list[Node]:
+    """The variables that a row must have. No offset can be guessed."""
+    return [*formula.outcomes, *(formula.offsets if missing == "model" else formula.covariates)]
+
+
 def usable_rows(
-    columns: dict[str, Column], weights: np.ndarray, index: pd.Index, missing: str
-) -> np.ndarray:
-    if missing not in ("drop", "raise"):
-        raise unknown("choice for missing", missing, ("drop", "raise"))
-    for name, column in columns.items():
-        if missing == "raise" and (gaps := column.missing & (weights != 0)).any():
+    formula: Formula,
+    columns: dict[str, Column],
+    labels: dict[str, Column],
+    weights: np.ndarray,
+    index: pd.Index,
+    missing: str,
+    functions: Functions | None,
+) -> tuple[np.ndarray, Counter[str]]:
+    """Which rows can be fitted; and how many only a covariate costs, by column and under "" in all."""
+    if missing not in MISSING:
+        raise unknown("choice for missing", missing, MISSING)
+
+    def having(choice: str) -> np.ndarray:
+        found = rows_with(_required(formula, choice), columns, len(index), functions or {})
+        return found & complete_rows(labels, len(index))
+
+    if not (dropped := ~(usable := having(missing)) & (weights != 0)).any():
+        return usable, Counter()
+    for name, column in (columns | labels).items():
+        if missing == "raise" and (gaps := column.missing & dropped).any():
             raise QAMError(f"Column {name!r} has a missing value in row {index[gaps.argmax()]}.")
-    return complete_rows(columns, len(index))
+    lost = dropped & having("model")
+    counts = {name: int(np.sum(column.missing & lost)) for name, column in columns.items()}
+    return usable, +Counter({"": int(lost.sum()), **counts})
 
 
 def _with_smooth_dot(rows: TableRows) -> TableRows:
@@ -234,10 +288,15 @@ def _with_smooth_dot(rows: TableRows) -> TableRows:
     smooths, replaced, notes = [], [], []
     for name in names:
         variable, x = rows.variable(name), rows.values[name.name]
+        x = x[~np.isnan(x)] if variable.has_gaps else x
         distinct = len(pd.unique(x[:_PROBE]))
         distinct = distinct if distinct >= constants.FEWEST_TO_SMOOTH else len(pd.unique(x))
-        if distinct == 1:
-            notes.append(f"{name} is constant, and was set aside.")
+        if distinct == 1 and variable.has_gaps:
+            smooths.append(effect_of_missing(name))
+        elif distinct <= 1:
+            notes.append(f"{name} is {'constant' if distinct else 'empty'}, and was set aside.")
+        elif _needs_shrinking(rows, name):
+            smooths.append(Call("s", (name,), (("bs", Literal("re")),)))
         elif variable.is_identifier(rows.weights.sum()):
             notes.append(f"{name} looks like an identifier, and was set aside.")
         elif variable.is_factor or distinct < constants.FEWEST_TO_SMOOTH:
@@ -245,7 +304,19 @@ def _with_smooth_dot(rows: TableRows) -> TableRows:
         else:
             smooths.append(replace(template, arguments=(name,)))
         replaced.append((name,))
-    return replace(rows.narrowed(rows.formula.spelled_out(smooths, replaced)), notes=tuple(notes))
+    formula = rows.formula.spelled_out(smooths, replaced)
+    return replace(rows.with_indicators().narrowed(formula), notes=tuple(notes))
+
+
+def _needs_shrinking(rows: TableRows, name: Name) -> bool:
+    """Under missing="model": a label with many or rare levels, unless too few of them recur to help."""
+    if (variable := rows.variable(name)).missing is None or len(variable.levels) < 3:
+        return False
+    counts = np.bincount(rows.values[variable.name], rows.weights)
+    counts = counts[: -1 if variable.missing else None]
+    if variable.is_identifier(rows.weights.sum()):
+        return counts.sum() - len(counts) >= max(constants.FEW_REPEATS, len(counts) / 10)
+    return len(counts) > constants.MANY_LABELS or counts.min() < constants.RARE_LABEL
 
 
 def per_row(values: Any, table: Table, index: pd.Index, what: str) -> pd.Series:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -14,16 +14,32 @@ from qam._data.table import Column, Table, read_column
 from qam._dates import from_iso
 from qam._errors import QAMError, unknown
 from qam._formula.calendar import Calendar
-from qam._formula.expressions import CONSTANTS, WALL_CLOCK, evaluate, freeze
+from qam._formula.expressions import (
+    CONSTANTS,
+    GAPS,
+    WALL_CLOCK,
+    evaluate,
+    freeze,
+    missing_in,
+    tests_for_gaps,
+)
 from qam._formula.functions import Functions
 from qam._formula.syntax import LONG, Call, Name, Node, display, walk
 
-Values = Mapping[str, np.ndarray]  # by variable: floats, or the codes of a factor's levels
+Values = Mapping[str, np.ndarray]  # by variable: floats, NaN if missing; or the codes of levels
 UNSEEN = -1  # the code of a new level, where one is allowed
+ABSENT = -2  # and that of a missing label, if training had none
+MISSING_LEVEL = "(missing)"  # if it had some
 
 
 def sliced(values: Values, rows: slice | np.ndarray) -> Values:
     return {name: column[rows] for name, column in values.items()}
+
+
+def are_known(values: Values, names: Iterable[str]) -> np.ndarray:
+    """Whether each row has all these numbers; or one True for all rows."""
+    numbers = (values[name] for name in names if name in values and values[name].dtype == float)
+    return ~reduce(np.logical_or, map(np.isnan, numbers), np.zeros(1, dtype=bool))
 
 
 class UnseenLevel(QAMError):
@@ -37,10 +53,31 @@ class Variable:
     kind: str
     levels: tuple[Any, ...] = ()
     ordered: bool = False
+    missing: float | None = None  # the training rows that lacked it; None if no row may
 
     @property
     def is_factor(self) -> bool:
         return self.kind in ("factor", "boolean")
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether it is a number that some training rows lacked."""
+        return bool(self.missing) and not self.is_factor
+
+    def encode_with_gaps(
+        self, raw: Any, gaps: np.ndarray, index: pd.Index, may_be_new: bool = False
+    ) -> np.ndarray:
+        """`raw` is None if every row is missing."""
+        if raw is not None and not gaps.any():
+            return self.encode(raw, index, may_be_new)
+        if self.is_factor:
+            code = self._positions[MISSING_LEVEL] if self.missing else ABSENT
+            values = np.full(len(index), code, np.int32)
+        else:
+            values = np.full(len(index), np.nan)
+        if raw is not None:
+            values[~gaps] = self.encode(raw[~gaps], index[~gaps], may_be_new)
+        return values
 
     def encode(self, raw: Any, index: pd.Index, may_be_new: bool = False) -> np.ndarray:
         if self.is_factor:
@@ -113,7 +150,7 @@ class Variable:
 
 @dataclass(frozen=True)
 class Encoded:
-    """The complete rows of a table; `kept` marks them on `index`."""
+    """The rows of a table that a model can use; `kept` marks them on `index`."""
 
     values: Values
     kept: np.ndarray
@@ -129,11 +166,17 @@ class Encoded:
     def rows(self) -> int:
         return int(np.count_nonzero(self.kept))
 
-    def spread(self, numbers: np.ndarray) -> np.ndarray:
+    def where(self, some: np.ndarray) -> "Encoded":
+        """With only some of its rows kept."""
+        kept = self.kept.copy()
+        kept[kept] = some
+        return Encoded(sliced(self.values, some), kept, self.index)
+
+    def spread(self, numbers: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """One result per complete row to one per row, with NaN for the others."""
         if self.rows == len(self.kept):
             return numbers
-        full = np.full((len(self.kept), *numbers.shape[1:]), np.nan)
+        full = np.full((len(self.kept), *numbers.shape[1:]), fill)
         full[self.kept] = numbers
         return full
 
@@ -166,17 +209,22 @@ class Schema:
         names: Iterable[str],
         keep: np.ndarray | None = None,
         may_be_new: Collection[str] = (),
+        with_new_gaps: bool = False,
     ) -> Encoded:
+        """`with_new_gaps` keeps a row that lacks what no training row lacked, if the model allows it."""
         variables = [self.variables[name] for name in dict.fromkeys(names)]
         table, needed = Table(data), self.columns_of(v.name for v in variables)
         columns, whole = self._read(table, needed, self.columns_of(may_be_new))
-        kept = complete_rows(columns, len(whole))
+        required = [
+            v.node for v in variables if v.missing is None or not (v.missing or with_new_gaps)
+        ]
+        kept = rows_with(required, columns, len(whole), self.functions)
         kept = kept if keep is None else kept & keep
         raw, index = operands(columns, kept), whole if kept.all() else whole[kept]
         values = {v.name: np.zeros(0, np.int32 if v.is_factor else float) for v in variables}
         for v in variables if len(index) else ():
-            column = _column_of(v.node, raw, len(index), self.functions)
-            values[v.name] = v.encode(column, index, v.name in may_be_new)
+            column, gaps = _column_and_gaps(v.node, raw, len(index), self.functions)
+            values[v.name] = v.encode_with_gaps(column, gaps, index, v.name in may_be_new)
         return Encoded(values, kept, whole)
 
     def _read(
@@ -198,10 +246,11 @@ class Schema:
         if name in self.orders and column.kind != "empty" and not is_label:
             levels, codes = self.orders[name], np.full(len(series), -1)
             known = pd.Categorical(column.values[~column.missing])
-            codes[~column.missing] = Variable(name, Name(name), "factor", levels).encode(
-                known, series.index
-            )
+            ordinal = Variable(name, Name(name), "factor", levels)
+            codes[~column.missing] = ordinal.encode(known, series.index)
             return replace(column, values=pd.Categorical.from_codes(codes, levels, ordered=True))
+        if (column.kind, wanted) == ("empty", "factor"):
+            return replace(column, values=pd.Categorical([""] * len(series)))
         if column.kind in (wanted, "empty"):
             return column
         if wanted == "factor" or {wanted, column.kind} == {"number", "boolean"}:
@@ -238,6 +287,21 @@ def complete_rows(columns: Mapping[str, Column], rows: int) -> np.ndarray:
     return complete
 
 
+def rows_with(
+    nodes: Collection[Node], columns: Mapping[str, Column], rows: int, functions: Functions
+) -> np.ndarray:
+    """Whether each row has a value for all these expressions."""
+    if (complete := complete_rows(columns, rows)).all():
+        return complete
+    if not any(map(tests_for_gaps, nodes)):
+        read = columns_in(nodes, columns)
+        return complete_rows({name: columns[name] for name in read if name in columns}, rows)
+    raw = operands(columns, found := np.ones(rows, dtype=bool))
+    for node in nodes:
+        found &= ~missing_in(node, raw, functions)
+    return found
+
+
 def restrict(columns: Mapping[str, Column], kept: np.ndarray) -> dict[str, Any]:
     everything = kept.all()
     return {name: c.values if everything else c.values[kept] for name, c in columns.items()}
@@ -248,7 +312,12 @@ def operands(columns: Mapping[str, Column], kept: np.ndarray) -> dict[str, Any]:
     clocks = {
         WALL_CLOCK + n: c.wall_clock[kept] for n, c in columns.items() if c.wall_clock is not None
     }
-    return restrict(columns, kept) | clocks
+    raw = restrict(columns, kept) | clocks
+    for name, column in columns.items():
+        if column.missing.any() and (gaps := column.missing[kept]).any():
+            stand_ins, raw[GAPS + name] = np.where(gaps, gaps.argmin(), np.arange(len(gaps))), gaps
+            raw |= {key: raw[key][stand_ins] for key in (name, WALL_CLOCK + name) if key in raw}
+    return raw
 
 
 def learn_schema(
@@ -259,6 +328,7 @@ def learn_schema(
     index: pd.Index,
     functions: Functions,
     outcomes: Collection[Node] = (),
+    may_lack: Collection[Node] = (),
 ) -> tuple[Schema, Values]:
     """Learn from the `kept` rows, whose `weights` are given, and encode them."""
     raw, zones = (
@@ -270,21 +340,25 @@ def learn_schema(
     variables, values = {}, {}
     for node in dict.fromkeys(nodes):
         frozen = freeze(node, raw, calendar, weights, functions)
-        result = _column_of(frozen, raw, len(weights), functions)
-        variable = Variable(display(node), frozen, "number")
+        result, gaps = _column_and_gaps(frozen, raw, len(weights), functions)
+        missing = float(weights[gaps].sum() if gaps.any() else 0) if node in may_lack else None
+        variable = Variable(display(node), frozen, "number", missing=missing)
         if variable.name in variables:
             raise QAMError(f"{variable.name} names both a column and an expression; rename it.")
-        if isinstance(result, pd.Categorical) or result.dtype == bool:
-            factor = pd.Categorical(result)
+        if isinstance(result, pd.Categorical) or (result is not None and result.dtype == bool):
+            factor = pd.Categorical(result[~gaps] if missing else result)
             used = np.bincount(factor.codes, minlength=len(factor.categories)) > 0
             kind = "boolean" if factor.categories.dtype == bool else "factor"
             # An event that always happened in training may still fail to in a later table.
             is_event = kind == "boolean" and node in outcomes
             levels = (False, True) if is_event else _plain(factor.categories[used])
+            if missing:
+                kind, levels = "factor", tuple(dict.fromkeys([*levels, MISSING_LEVEL]))
             variable = replace(variable, kind=kind, levels=levels, ordered=bool(factor.ordered))
-        elif isinstance(node, Name):
+        elif isinstance(node, Name) and result is not None:
             variable = replace(variable, kind=columns[node.name].kind)
-        variables[variable.name], values[variable.name] = variable, variable.encode(result, index)
+        variables[variable.name] = variable
+        values[variable.name] = variable.encode_with_gaps(result, gaps, index)
     kinds = {name: column.kind for name, column in columns.items()}
     schema = Schema(variables, kinds, _orders(raw), functions)
     return schema.narrowed(list(variables)), values
@@ -293,6 +367,14 @@ def learn_schema(
 def _orders(raw: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
     factors = {name: x for name, x in raw.items() if isinstance(x, pd.Categorical)}
     return {name: _plain(x.categories) for name, x in factors.items() if x.ordered}
+
+
+def _column_and_gaps(
+    node: Node, raw: Mapping[str, Any], rows: int, functions: Functions
+) -> tuple[Any, np.ndarray]:
+    """There is no column if every row is missing."""
+    gaps = missing_in(node, raw, functions)
+    return None if gaps.all() else _column_of(node, raw, rows, functions), gaps
 
 
 def _column_of(node: Node, raw: Mapping[str, Any], rows: int, functions: Functions) -> Any:

@@ -1,6 +1,7 @@
 """Evaluate an expression on columns, and freeze what it learns from the training rows."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,9 @@ from qam._formula.syntax import GROUP, Call, Chain, Literal, Name, Node, Prefix,
 
 CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "T": True, "F": False, "NA": None, "None": None}
 WALL_CLOCK = "\0"  # before a zoned column's name: its days, as each was written
+GAPS = "\1"  # before a column's name: where it is missing. Another row's value stands in there.
 _SUMMARIES = ("mean", "sd", "min", "max")
+_OTHERS = ("is.na", "s", "te", "ti")
 _STANDARDISERS = ("scale", "center")
 
 
@@ -57,6 +60,10 @@ def _evaluate(node: Node, columns: Mapping[str, Any], functions: Functions) -> A
             return value_of(node.arguments[0])
         case Call("as.Date", (Name(name),), ()) if WALL_CLOCK + name in columns:
             return np.floor(columns[WALL_CLOCK + name])
+        case Call("is.na", (argument,), ()) if "is.na" not in functions:
+            return missing_in(argument, columns, functions) | _no_gaps(argument, columns)
+        case Call("is.na") if "is.na" not in functions:
+            raise QAMError("is.na() takes one argument")
         case Call("local.time", (days, Name(name)), ()):  # at each row's own offset from UTC
             return number(value_of(days)) + (columns[name] - columns.get(WALL_CLOCK + name, np.nan))
         case Call():
@@ -64,13 +71,53 @@ def _evaluate(node: Node, columns: Mapping[str, Any], functions: Functions) -> A
                 node.function.removeprefix("np.")
             )
             if function is None:
-                raise unknown("function", node.function, [*FUNCTIONS, *functions, "s", "te", "ti"])
+                raise unknown("function", node.function, [*FUNCTIONS, *functions, *_OTHERS])
             arguments = [value_of(argument) for argument in node.arguments]
             keywords = {key: value_of(value) for key, value in node.keywords}
             if node.function in functions:  # it may write to them, and they may be the caller's
                 arguments = list(map(_own_copy, arguments))
             return function(*arguments, **keywords)
     raise QAMError("a dot cannot stand inside a function")
+
+
+def _no_gaps(node: Node, columns: Mapping[str, Any]) -> Any:
+    """False for each row."""
+    read = (columns[p.name] for p in walk(node) if isinstance(p, Name) and p.name in columns)
+    return np.zeros(np.shape(next(read, 0)), dtype=bool)
+
+
+def tests_for_gaps(node: Node) -> bool:
+    return any(isinstance(part, Call) and part.function == "is.na" for part in walk(node))
+
+
+def missing_in(node: Node, columns: Mapping[str, Any], functions: Functions) -> Any:
+    """Where an expression has no value: wherever a part of it has none, unless is.na() guards that part."""
+
+    def gaps(child: Node) -> Any:
+        return missing_in(child, columns, functions)
+
+    def truth(child: Node) -> Any:
+        return number(evaluate(child, columns, functions)) != 0
+
+    parts: tuple[Node, ...] = ()
+    match node:
+        case Name():
+            return columns.get(GAPS + node.name, np.False_)
+        case Call() if node.function in ("is.na", *_SUMMARIES) and node.function not in functions:
+            return np.False_
+        case Call("ifelse", (test, yes, no), ()) if tests_for_gaps(test):
+            return gaps(test) | np.where(truth(test), gaps(yes), gaps(no))
+        case Chain() if set(node.operators) in ({"&"}, {"|"}) and tests_for_gaps(node):
+            deciding = node.operators[0] == "|"  # as in R, one true operand decides an "or"
+            decided = (~gaps(part) & (truth(part) == deciding) for part in node.operands)
+            return reduce(np.logical_or, map(gaps, node.operands)) & ~reduce(np.logical_or, decided)
+        case Chain():
+            parts = node.operands
+        case Prefix():
+            parts = (node.operand,)
+        case Call():
+            parts = (*node.arguments, *(value for _, value in node.keywords))
+    return reduce(np.logical_or, map(gaps, parts), np.False_)
 
 
 def _own_copy(value: Any) -> Any:
@@ -102,7 +149,11 @@ def freeze(
                 raise QAMError(f"{node.function}() takes one argument, but the formula has {node}.")
             inner = _group(frozen(node.arguments[0]))
             values = number(evaluate(Call("as.numeric", (inner,)), columns, functions))
-            return _learned(node, inner, np.broadcast_to(values, weights.shape), weights)
+            known = ~np.broadcast_to(missing_in(inner, columns, functions), weights.shape)
+            if not known.any():
+                raise QAMError(f"{node} has no rows to learn from, since all are missing.")
+            values = np.broadcast_to(values, weights.shape)
+            return _learned(node, inner, values[known], weights[known])
         case Call("as.Date", (argument,), ()) if "as.Date" not in functions:
             named = (calendar.zones.get(p.name) for p in walk(argument) if isinstance(p, Name))
             zone = [("tz", Literal(zone)) for zone in named if zone][:1]

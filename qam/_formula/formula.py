@@ -76,6 +76,15 @@ def as_term(product: Product) -> Node:
     return Chain(nodes, (":",) * (len(nodes) - 1)) if len(nodes) > 1 else nodes[0]
 
 
+def is_na(node: Node) -> Call:
+    return Call("is.na", (node,))
+
+
+def effect_of_missing(node: Node) -> Call:
+    """A shrunk contrast between the rows that lack a covariate and those that have it."""
+    return Call("s", (is_na(node),), (("bs", Literal("rk")),))
+
+
 def is_expansion(node: Node) -> bool:
     return isinstance(node, Call) and node.function in EXPANSIONS and bool(node.arguments)
 
