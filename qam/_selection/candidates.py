@@ -72,6 +72,7 @@ def near_copies(
     curves = {j: variable.name for j, variable in mains.items() if not variable.is_factor}
     ranks = pd.DataFrame({j: training.values[name] for j, name in curves.items()}).rank()
     scores = (ranks - ranks.mean()) / ranks.std(ddof=0)
+    scores = scores.fillna(0)
     found = {}
     for j in (j for j in curves if selected[j] and len(curves) > 1):
         closeness = (scores[j] @ scores).drop(j).abs() / len(scores)
@@ -122,7 +123,7 @@ def candidate_for(
     else:
         bases = vector("re" if factor else "bs" for factor in factors)
         source = Call("s" if len(nodes) == 1 else "ti", nodes, (("bs", bases),) * any(factors))
-    if spec and (not any(factors) or (len(nodes) == 1 and spec.margins[0].bs == "re")):
+    if spec and (not any(factors) or (len(nodes) == 1 and spec.margins[0].bs in ("re", "rk"))):
         source = spec.source
     sized = spec is not None and len(spec.margins) == len(nodes)
     sizes = tuple(m.k for m in spec.margins) if spec and sized else (None,) * len(nodes)
@@ -136,7 +137,7 @@ def _screen(training: Training, nodes: list[Node]) -> tuple[dict[str, str], set[
         variable = training.variable(node)
         x, name = training.values[variable.name], variable.name
         codes, distinct = pd.factorize(x)
-        if len(distinct) == 1:
+        if len(distinct) <= 1:
             reason = "is constant"
         elif variable.is_identifier(rows):
             reason = f"looks like an identifier ({len(distinct)} levels in {rows:g} rows)"
@@ -154,7 +155,8 @@ def _screen(training: Training, nodes: list[Node]) -> tuple[dict[str, str], set[
 
 def _unit_free(x: np.ndarray, distinct: np.ndarray) -> np.ndarray:
     """The same for any linear function of x."""
-    unit = (x - x[0]) / np.ptp(x) * np.sign(distinct[1] - distinct[0])
+    unit = (x - distinct[0]) / np.ptp(distinct) * np.sign(distinct[1] - distinct[0])
+    unit = np.nan_to_num(unit, nan=2.0)
     return np.round(unit * 1e7 + 0.123).astype(np.int64)  # the offset keeps ties off the boundary
 
 

@@ -6,6 +6,7 @@ A component's squared RKHS norm is then the sum of its squared coefficients, and
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, reduce
+from itertools import repeat
 from math import prod
 
 import numpy as np
@@ -17,12 +18,12 @@ from qam._bases.sobolev import factor_kernel, sobolev_spline
 from qam._data.grouping import INDEPENDENT_ROWS, Grouping
 from qam._data.variables import Values, sliced
 from qam._errors import QAMError
-from qam._response.bounds import Limits
+from qam._response.bounds import UNBOUNDED, Limits
 from qam._response.training import Training
 from qam._selection.candidates import Candidate
 from qam._terms.design import consecutive
-from qam._terms.far_off import bulk_of
-from qam._terms.term import Margin, Term, check_size
+from qam._terms.far_off import bulk_of, without_far_off
+from qam._terms.term import Gap, Margin, Term, check_size
 
 _SIZES = {1: 15, 2: 6}  # per margin, by the number of margins
 
@@ -65,29 +66,32 @@ class Sample:
 
 def component_terms(training: Training, candidates: Sequence[Candidate]) -> list[Term]:
     @cache
-    def margin(name: str, k: int) -> tuple[Margin, np.ndarray]:
+    def margin(name: str, k: int, in_pair: bool) -> tuple[Margin, np.ndarray]:
         variable = training.schema.variables[name]
         limits: tuple[Limits, ...] = ()
+        gaps: tuple[Gap, ...] = ()
         if variable.is_factor:
             check_size(name, [len(variable.levels)])
             basis = factor_kernel(len(variable.levels))
         else:
             # One outlier would squeeze the rest into a sliver of the Sobolev space's interval.
             bulk = bulk_of(training.values[name])
+            known = without_far_off(training, {name: bulk} if bulk else {}).where_known([name])
             limits = (bulk.limits,) if bulk else ()
-            x = training.values[name].clip(*bulk.limits) if bulk else training.values[name]
-            empirical = EmpiricalDistribution.of(x, training.weights)
+            empirical = EmpiricalDistribution.of(known.values[name], known.weights)
+            if variable.has_gaps or (bulk and in_pair):
+                gaps = (Gap(*(bulk.cuts if bulk and in_pair else UNBOUNDED), empirical.centre),)
             # With a knot at every value, splines hold the full kernel's solution.
             size = min(k, len(empirical) + 2) if len(empirical) > 2 else 2
             basis = sobolev_spline(empirical, size)
         features = basis.transform[:, 1:] / np.sqrt(basis.penalties[0, 1:])
-        return Margin(basis.raw, (name,), limits), features
+        return Margin(basis.raw, (name,), limits, gaps, bool(gaps)), features
 
     terms, width = [], 0
     for candidate in candidates:
         names = [training.variable(node).name for node in candidate.variables]
         sizes = [k or _SIZES[len(names)] for k in candidate.sizes]
-        margins, transforms = zip(*map(margin, names, sizes), strict=True)
+        margins, transforms = zip(*map(margin, names, sizes, repeat(len(names) > 1)), strict=True)
         check_size(candidate.label, [len(transform) for transform in transforms])
         size, label = prod(transform.shape[1] for transform in transforms), candidate.label
         _check_cells(len(training.weights), width := width + size)

@@ -12,7 +12,7 @@ from qam._data.variables import Schema, Values, sliced
 from qam._response.bounds import Limits
 from qam._response.kinds import Response
 from qam._terms.chunks import RowMatrix, chunk_slices
-from qam._terms.many_levels import grouped_rows
+from qam._terms.many_levels import factors_of, grouped_rows
 from qam._terms.matrix import SplitMatrix, constant_block
 from qam._terms.term import Term
 from qam._threads import in_parallel
@@ -75,6 +75,12 @@ class Design:
         own = {name: [t for t in self.terms if name in t.variables] for name in factors}
         random = (name for name, terms in own.items() if any(t.kind == "random" for t in terms))
         return [name for name in random if all(term.is_deviation for term in own[name])]
+
+    @cached_property
+    def groupings(self) -> list[str]:
+        """Whatever may be new in a row: those factors, and by its label each random effect of several."""
+        random = (t for t in self.terms if t.kind == "random" and len(factors_of(t)) > 1)
+        return [*self.grouping_factors, *(term.label for term in random)]
 
     @property
     def columns(self) -> list[str]:
@@ -153,8 +159,8 @@ class Design:
         return fewer, np.repeat(stays, self.widths)
 
     def terms_of(self, names: Collection[str]) -> set[str]:
-        """The labels of the terms that hold any of these variables."""
-        return {term.label for term in self.terms if set(names) & set(term.variables)}
+        """The labels of the terms that hold any of these variables, or have one of these labels."""
+        return {term.label for term in self.terms if set(names) & {term.label, *term.variables}}
 
     def to_raw(self, coefficients: np.ndarray) -> np.ndarray:
         return self.transform @ coefficients

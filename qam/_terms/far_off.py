@@ -1,11 +1,12 @@
 """Covariates' values that lie far from the rest, such as a mistyped 9999 among values below 1.
 
 A basis stretched over the gap would have nothing left for the bulk. So smooths are learned on the
-bulk, and hold such a value at its edge. A constant of its own then takes up what the row says.
+bulk. A curve holds such a value at its edge, and an interaction counts it as missing. A constant of its own
+then takes up what the row says.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -31,6 +32,8 @@ class Bulk:
 
 def bulk_of(x: np.ndarray) -> Bulk | None:
     """A few distinct values are far off if the gap before them dwarfs the range of all the rest."""
+    if len(x := x[~np.isnan(x)] if np.isnan(x.min()) else x) < 2:
+        return None
     probe = np.sort(np.r_[x[:: len(x) // _PROBE + 1], x.min(), x.max()])
     if np.diff(probe).max() <= (probe[-1] - probe[0]) / 4:
         return None
@@ -59,13 +62,26 @@ def smoothed_bulks(training: Training) -> dict[str, Bulk]:
     return {name: bulk for name, bulk in bulks.items() if bulk}
 
 
-def far_off_drafts(training: Training, bulks: dict[str, Bulk]) -> Iterator[Draft]:
-    """A constant for each side. A covariate with a shape constraint gets none, which could break it."""
+def without_far_off(training: Training, bulks: Mapping[str, Bulk]) -> Training:
+    """With such values missing, to learn bases on."""
+    values = {name: training.values[name] for name in bulks}
+    inside = {n: np.where(x == x.clip(*bulks[n].limits), x, np.nan) for n, x in values.items()}
+    return replace(training, values={**training.values, **inside})
+
+
+def codes_among(training: Training, bulks: Mapping[str, Bulk]) -> dict[str, Limits]:
+    """The cuts beyond which a value has a constant. A shape constraint allows none."""
     margins = (margin for spec in training.formula.smooths for margin in spec.margins)
     shaped = {display(node) for m in margins if m.constraint for node in m.variables}
+    return {name: bulk.cuts for name, bulk in bulks.items() if name not in shaped}
+
+
+def far_off_drafts(training: Training, bulks: dict[str, Bulk]) -> Iterator[Draft]:
+    """A constant for each side."""
+    codes = codes_among(training, bulks)
     for name, bulk in bulks.items():
         label, sides = f"far-off {name}", np.flatnonzero(np.isfinite(bulk.cuts))
-        sides = sides[:0] if name in shaped else sides
+        sides = sides if name in codes else sides[:0]
         columns = tuple(f"{label}[{('low', 'high')[side]}]" for side in sides)
         margin = Margin(Beyond(*bulk.cuts), (name,))
         transform = sparse.csr_array(np.eye(2)[:, sides])
@@ -78,6 +94,7 @@ def far_off_drafts(training: Training, bulks: dict[str, Bulk]) -> Iterator[Draft
 
 
 def _note(training: Training, name: str, bulk: Bulk, constants_added: int) -> str:
+    training = training.where_known([name])
     x, kind = training.values[name], training.schema.variables[name].kind
     inside = x.clip(*bulk.limits)
     far = np.flatnonzero(x != inside)

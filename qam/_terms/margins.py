@@ -29,7 +29,8 @@ def learn_margin(
 ) -> Learned:
     kind, first = margin.basis, training.variable(margin.variables[0])
     is_factor = len(margin.variables) == 1 and first.is_factor
-    if kind.on_levels and (kind.on_numbers is None or (is_factor and spec.kind == "ti")):
+    may_contrast = spec.kind == "ti" or (spec.kind == "s" and not spec.is_by_level)
+    if kind.on_levels and (kind.on_numbers is None or (is_factor and may_contrast)):
         if kind.on_numbers is None and (margin.knots or margin.period or margin.constraint):
             raise QAMError(
                 f"In {spec.source}, bs={margin.bs!r} takes no knots, constraint or period."
@@ -39,6 +40,7 @@ def learn_margin(
         levels, borders = list(map(str, first.levels)), training.borders.get(first.name, ())
         check_size(spec.label, [len({*levels, *chain(*borders)})])
         return kind.on_levels(margin, levels, borders, default_k)
+    training = training.where_known(map(display, margin.variables))
     columns = [training.numbers(node, spec.source) for node in margin.variables]
     try:
         if spec.kind == "qss":

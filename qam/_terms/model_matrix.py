@@ -26,7 +26,8 @@ from qam._terms.coordinates import (
 )
 from qam._terms.cost import Cost, affordable, check_cost
 from qam._terms.design import Design
-from qam._terms.far_off import far_off_drafts, smoothed_bulks
+from qam._terms.far_off import far_off_drafts, smoothed_bulks, without_far_off
+from qam._terms.gaps import gaps_of, with_gaps
 from qam._terms.level_coordinates import with_levels
 from qam._terms.many_levels import eliminated_terms, level_codes
 from qam._terms.parametric import parametric_drafts
@@ -56,12 +57,12 @@ def build_model_matrix(training: Training, source: RowSource | None = None) -> M
     """Bases are learned from `training`. `source` supplies the rows, if they are not those."""
     bulks = smoothed_bulks(training)
     limits = {name: bulk.limits for name, bulk in bulks.items()}
-    inside = {name: training.values[name].clip(*ends) for name, ends in limits.items()}
-    bulk = replace(training, values={**training.values, **inside})
+    bulk, gaps = without_far_off(training, bulks), gaps_of(training, bulks)
     smooths = (replace(d, term=d.term.within(limits, lines=False)) for d in smooth_drafts(bulk))
     drafts = affordable(
         chain(parametric_drafts(training), far_off_drafts(training, bulks), smooths)
     )
+    drafts = [with_gaps(draft, gaps, training) for draft in drafts]
     design = design_of(bulk, [draft.term for draft in drafts])
     design = replace(design, eliminated=eliminated_terms(drafts, training.values, training.carried))
     cost = check_cost(design, drafts, training, in_memory=source is None)
@@ -142,11 +143,12 @@ def _level_ranges(training: Training, factor: str, name: str) -> np.ndarray:
     """A level with no rows has the whole range."""
     x, levels = training.values[name], range(len(training.schema.variables[factor].levels))
     ends = pd.Series(x).groupby(training.values[factor]).agg(["min", "max"]).reindex(levels)
-    return ends.fillna({"min": x.min(), "max": x.max()}).to_numpy()
+    return ends.fillna(dict(zip(("min", "max"), _range(x), strict=True))).to_numpy()
 
 
 def _range(x: np.ndarray) -> Limits:
-    return float(x.min()), float(x.max())
+    low, high = np.nan_to_num([np.fmin.reduce(x), np.fmax.reduce(x)]).tolist()
+    return float(low), float(high)
 
 
 def _left_out(

@@ -93,6 +93,7 @@ def _draft(training: Training, product: Product, numbers: list[int], coding: Cod
 
 def _factor(training: Training, node: Node, centre: bool) -> _Factor:
     variable = training.variable(covariate_of(node))
+    training = training.where_known([variable.name])
     raw: Any
     if isinstance(node, Call) and is_expansion(node):
         raw, columns = _expansion(node, training)

@@ -98,10 +98,9 @@ def _tensor(training: Training, spec: SmoothSpec, label: str, taken: set[Covaria
         draft = _through_point(spec, draft, transform[:, 0], centre)
         centre = False
     elif scaled and spec.kind == "ti" and spec.centred == (True,) and bases[0].has_constant:
-        block = draft.term.block(
-            training.values, len(training.weights)
-        )  # before `by` multiplies it
-        means = training.weights @ block.to_sparse() / training.weights.sum()
+        known = training.where_known(draft.term.variables)
+        block = draft.term.block(known.values, len(known.weights))  # before `by` multiplies it
+        means = known.weights @ block.to_sparse() / known.weights.sum()
         draft = replace(draft, constant=transform[:, 0]).centred(means)
     only = bases[0]  # shapes and total variation belong to smooths of one margin
     return replace(

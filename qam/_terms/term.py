@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,16 +19,40 @@ from qam._response.bounds import Limits
 from qam._terms.matrix import constant_block, row_kronecker
 
 
+class Gap(NamedTuple):
+    """A value that is not from `low` to `high` counts as missing, and `fill` takes its place."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    fill: float = 0.0
+
+    def where(self, x: np.ndarray) -> np.ndarray:
+        return ~((self.low <= x) & (x <= self.high))
+
+    def filled(self, x: np.ndarray) -> np.ndarray:
+        return np.where(missing, self.fill, x) if (missing := self.where(x)).any() else x
+
+
 @dataclass(frozen=True)
 class Margin:
-    """Its functions are flat beyond `limits`, which has a pair for each variable or is empty."""
+    """Its functions are flat beyond `limits`. That and `gaps` have an entry for each variable, or none."""
 
     raw: RawFunctions
     variables: tuple[str, ...]
     limits: tuple[Limits, ...] = ()
+    gaps: tuple[Gap, ...] = ()
+    vanishes: bool = False  # whether its functions are zero where its one variable is missing
 
     def block(self, values: Values) -> Block:
         columns = [values[name] for name in self.variables]
+        if not self.gaps:
+            return self._block(columns)
+        block = self._block([gap.filled(x) for gap, x in zip(self.gaps, columns, strict=True)])
+        if not self.vanishes:
+            return block
+        return replace(block, value=block.value * ~self.gaps[0].where(columns[0])[:, None])
+
+    def _block(self, columns: list[np.ndarray]) -> Block:
         if self.limits:
             columns = [x.clip(*ends) for x, ends in zip(columns, self.limits, strict=True)]
         return self.raw(columns)
@@ -130,7 +155,10 @@ class Draft:
             return self
         transform, size = self.term.transform.toarray(), len(self.constant)
         copies = transform.reshape(-1, size, transform.shape[1])  # one per level of a factor `by`
-        means = raw_means.reshape(-1, size).sum(axis=0) @ copies
+        raw_means = raw_means.reshape(-1, size).sum(axis=0)
+        if any(margin.vanishes for margin in self.term.margins):  # over the rows that are left
+            raw_means = raw_means / max(raw_means @ self.constant, 1e-300)
+        means = raw_means @ copies
         centred = (copies - self.constant[:, None] * means[:, None, :]).reshape(transform.shape)
         return replace(self, term=replace(self.term, transform=compressed(centred)))
 

@@ -10,7 +10,7 @@ import numpy as np
 from qam._bases.basis import SAVED_FUNCTIONS, RawFunctions
 from qam._bases.elementary import Indicators
 from qam._bases.remainder import Axis
-from qam._data.variables import Schema, Variable
+from qam._data.variables import MISSING_LEVEL, Schema, Variable
 from qam._errors import QAMError
 from qam._formula.functions import Functions
 from qam._formula.syntax import parse
@@ -19,11 +19,12 @@ from qam._response.kinds import KINDS, Censoring, Response
 from qam._response.transform import TRANSFORMS, Transform
 from qam._terms.design import Design, ExpectedCount
 from qam._terms.remainder import RemainderFunctions
-from qam._terms.term import Margin, Term
+from qam._terms.term import Gap, Margin, Term
 
 Saved = dict[str, Any]
 
 _TERM = "label kind transform columns parts shift multiplier"
+_MARGIN = "variables limits gaps vanishes"
 _VARIABLE = "name kind levels ordered"
 _TRANSFORM, _BOUNDS = "name origin unit", "stated piles sign reach rims"
 
@@ -115,7 +116,8 @@ def _read_response(saved: Saved, schema: Schema) -> Response:
 def _write_schema(schema: Schema) -> Saved:
     return {
         "variables": [
-            fields_of(variable, _VARIABLE) | {"expression": str(variable.node)}
+            fields_of(variable, _VARIABLE)
+            | {"expression": str(variable.node), "missing": variable.missing}
             for variable in schema.variables.values()
         ],
         "column_kinds": list(schema.column_kinds.items()),
@@ -131,27 +133,39 @@ def _read_schema(saved: Saved, functions: Functions) -> Schema:
             f"functions={{{name!r}: ...}}."
         )
     return Schema(
-        variables={
-            v["name"]: Variable(node=parse(v["expression"]), **picked(v, _VARIABLE))
-            for v in saved["variables"]
-        },
+        variables={v["name"]: _read_variable(v) for v in saved["variables"]},
         column_kinds=dict(saved["column_kinds"]),
         orders=dict(saved["orders"]),
         functions={name: functions[name] for name in saved["functions"]},
     )
 
 
+def _read_variable(saved: Saved) -> Variable:
+    require(isinstance(missing := saved.get("missing"), float | None), "variable")
+    variable = Variable(
+        node=parse(saved["expression"]), missing=missing, **picked(saved, _VARIABLE)
+    )
+    require(not (missing and variable.is_factor) or MISSING_LEVEL in variable.levels, "variable")
+    return variable
+
+
 def _write_term(term: Term) -> Saved:
-    margins = [fields_of(m, "variables limits") | {"raw": _write_raw(m.raw)} for m in term.margins]
+    margins = [fields_of(m, _MARGIN) | {"raw": _write_raw(m.raw)} for m in term.margins]
     return fields_of(term, _TERM) | {"source": str(term.source), "margins": margins}
 
 
 def _read_term(saved: Saved) -> Term:
-    margins = (Margin(_read_raw(m["raw"]), m["variables"], m["limits"]) for m in saved["margins"])
+    margins = map(_read_margin, saved["margins"])
     term = Term(source=parse(saved["source"]), margins=tuple(margins), **picked(saved, _TERM))
     raw_size = prod(margin.raw.size for margin in term.margins)
     require(term.transform.shape == (raw_size, len(term.columns)), "term")
     return term
+
+
+def _read_margin(saved: Saved) -> Margin:
+    gaps = tuple(Gap(*map(float, gap)) for gap in saved.get("gaps", ()))
+    own = saved["variables"], saved["limits"], gaps, bool(saved.get("vanishes"))
+    return Margin(_read_raw(saved["raw"]), *own)
 
 
 def _write_raw(raw: Any) -> Saved:
