@@ -11,7 +11,7 @@ from qam import _limits
 from qam._bases.empirical import rank_bins
 from qam._bases.registry import CURVE_SIZE, SharpPlace
 from qam._data.grouping import Grouping
-from qam._data.variables import Values, sliced
+from qam._data.variables import Values, are_known, sliced
 from qam._dependence.columns import Columns
 from qam._dependence.correlation import Correlation
 from qam._engine.m_estimation import RobustFit
@@ -78,6 +78,22 @@ class Residuals:
         dependence = sliced(training.carried, some), training.grouping, fit.correlation
         return cls(
             *own, fit.psi.loss.psi(left), None, *dependence, len(left) / len(training.weights)
+        )
+
+    def where_known(self, names: list[str]) -> "Residuals":
+        """On the rows that have all these variables."""
+        if (known := are_known(self.values, names)).all():
+            return self
+        return replace(
+            self,
+            values=sliced(self.values, known),
+            weights=self.weights[known],
+            sigma=self.sigma[known],
+            standardised=self.standardised[known],
+            psi=self.psi[known],
+            sides=None if self.sides is None else self.sides[known],
+            carried=sliced(self.carried, known),
+            _bins={},
         )
 
     def filled_in(self, fit: RobustFit) -> np.ndarray:
@@ -167,14 +183,16 @@ def grown(training: Training, model_matrix: ModelMatrix, pilot: Pilot) -> tuple[
         spec, term, columns = specs[j], design.terms[j - len(specs)], design.slices[j - len(specs)]
         if not can_grow(spec) or not term.columns:
             return 0, None, ()
+        if len((known := residuals.where_known(term.variables)).weights) < _SMALLEST:
+            return 0, None, ()
         edf, effect = float((1 - shrinkage[columns]).sum()), residuals.design_effect(columns)
-        steps = _doublings(training, spec, term, edf, effect, residuals, odds)
+        steps = _doublings(training, spec, term, edf, effect, known, odds)
         if not _may_steepen(spec):
             return steps, None, ()
-        ends = _steep_ends(term, columns, pilot, residuals, design.ranges)
+        ends = _steep_ends(term, columns, pilot, known, design.ranges)
         if spec.by:
             return steps, ends, ()
-        places, needed = _sharp_places(spec, term, columns, steps, pilot, residuals)
+        places, needed = _sharp_places(spec, term, columns, steps, pilot, known)
         # The places may be all that made the basis look too small.
         return steps * (not places or 2 * needed > spec.margins[0].size(CURVE_SIZE)), ends, places
 

@@ -12,6 +12,8 @@ from numpy.polynomial.legendre import legvander
 
 from qam import _constants as constants
 from qam._bases.empirical import rank_bins
+from qam._data.rows import TableRows
+from qam._data.variables import Encoded
 from qam._engine.m_estimation import MEstimator, RobustFit, efficient_psi
 from qam._engine.pilot import Pilot, sigma_estimator
 from qam._engine.solver.loss import LossFamily
@@ -81,7 +83,7 @@ def _supported(
     order = [j for j in np.argsort(-found.evidence) if found.members[j]]
     gains = defaultdict[Call, float](float)  # a latitude's pair and its longitude's are one term
     for j in order:
-        gains[_as_term(training, offered[j].variables)] += worth * found.evidence[j] / rows
+        gains[pair_term(training, offered[j].variables)] += worth * found.evidence[j] / rows
     return [Pair(source, float(gain)) for source, gain in gains.items()]
 
 
@@ -145,6 +147,10 @@ def _screen(training: Training, pairs: list[tuple[Node, Node]], residuals: Resid
 def _contrasts(training: Training, node: Node, residuals: Residuals) -> np.ndarray:
     """Orthonormal over the rows: polynomials in a number's rank, or contrasts of a factor's levels."""
     x, variable = residuals.values[display(node)], training.variable(node)
+    if variable.has_gaps and not (known := ~np.isnan(x)).all():  # they are zero where it is missing
+        own = residuals.where_known([variable.name])
+        found = _contrasts(training, node, own) if known.any() else np.zeros((0, 1))
+        return Encoded({}, known, training.index).spread(found, 0.0) / np.sqrt(known.mean() or 1)
     codes = x if variable.is_factor else rank_bins(x, residuals.weights, _RANKS)
     mass = np.bincount(codes, residuals.weights / residuals.sigma**2)
     used = np.flatnonzero(mass)
@@ -182,7 +188,7 @@ def _given_the_model(
     return replace(sample, features=features - training.weights @ features / sample.count)
 
 
-def _as_term(training: Training, nodes: tuple[Node, ...]) -> Call:
+def pair_term(training: TableRows, nodes: tuple[Node, ...]) -> Call:
     """A pure interaction, in which a covariate on a cycle or a sphere keeps that geometry."""
     margins = []
     for node in sorted(nodes, key=lambda node: training.variable(node).is_factor):
@@ -199,7 +205,7 @@ def _as_term(training: Training, nodes: tuple[Node, ...]) -> Call:
     return Call("ti", sum((margin.variables for margin in margins), ()), tuple(keywords.items()))
 
 
-def _closed_margins(training: Training) -> dict[Node, MarginSpec]:
+def _closed_margins(training: TableRows) -> dict[Node, MarginSpec]:
     """For each covariate on a cycle or a sphere: the margin that stands for it in a pair."""
     found: dict[Node, MarginSpec] = {}
     for spec in training.formula.smooths:

@@ -19,7 +19,10 @@ from qam._search.growth import Residuals
 from qam._search.leftover import Leftover
 from qam._search.metric import Metric
 from qam._search.pairs import free_covariates
+from qam._terms.far_off import smoothed_bulks
+from qam._terms.gaps import gaps_of
 from qam._terms.model_matrix import ModelMatrix
+from qam._terms.term import Gap
 
 _MOST_ROWS = 12_000
 _OUTLIER = 4.0  # spreads
@@ -118,7 +121,14 @@ class RemainderSearch:
         return sizes
 
     def _leftover(self, part: _Part, nodes: tuple[Node, ...] | list[Node]) -> Leftover:
-        return Leftover(self.model_matrix, part.residuals, part.errors, tuple(map(display, nodes)))
+        values = part.residuals.values
+        filled = {name: gap.filled(values[name]) for name, gap in self._gaps.items()}
+        residuals = replace(part.residuals, values={**values, **filled})
+        return Leftover(self.model_matrix, residuals, part.errors, tuple(map(display, nodes)))
+
+    @cached_property
+    def _gaps(self) -> dict[str, Gap]:
+        return gaps_of(self.training, smoothed_bulks(self.training))
 
     def _needed(self, part: _Part) -> tuple[Node, ...]:
         """Those of a clear triple, and those that the likeliest metric cannot do without."""
