@@ -37,6 +37,7 @@ OPTIONS = {
     "sampling": '`weight_type="sampling"`',
     "cluster": "`cluster`",
     "time": "`time`",
+    "missing": '`missing="model"`',
     "dask": "a Dask frame",
     "compare": "`compare`",
     "select": "`select` or `kqr`",

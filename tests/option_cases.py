@@ -17,6 +17,7 @@ TAUS = [0.25, 0.5, 0.75]
 CRITERIA = {"gacv", "aic", "acv", "rcv", "cv"}
 METHODS = {"conformalize", "rows in memory"}  # every case goes through these
 SLOW = {"all interactions", "remainder"}
+LAST = "missing"  # covered on its own, so that it leaves the other sets as they are
 EITHER_OR = [
     CRITERIA,
     {"transform", "auto transform"},
@@ -60,9 +61,10 @@ def covering_cases():
 
     The slow options come last and in smaller sets, and cover only the pairs that they are in.
     """
-    names = [name for name in OPTIONS if name not in METHODS | SLOW]
+    names = [name for name in OPTIONS if name not in METHODS | SLOW | {LAST}]
     yield from _covering(names, set(names), 5)
     yield from _covering([*names, *sorted(SLOW)], SLOW, 4)
+    yield from _covering([*names, *sorted(SLOW), LAST], {LAST}, 4)
 
 
 def _covering(names, wanted, most):
@@ -108,7 +110,9 @@ class Case:
         return self.has("all interactions", "remainder") and not self.has("rcv")
 
     def response(self, d, noise):
-        latent = d.v * (2 + 0.4 * noise) + 2 * (d.x**2 - 1 / 3) + d.o * self.has("offset")
+        latent = (
+            d.v * (2 + 0.4 * noise) + 2 * (d.x.fillna(0.9) ** 2 - 1 / 3) + d.o * self.has("offset")
+        )
         latent += 0.5 * (d.g == "b") * (not self.has("no constant"))
         latent += 6 * (d.v - 1) * (d.z - 0.5) * self.has("pairs", "all interactions")
         latent += 20 * (d.v - 1) * (d.z - 0.5) * (d.u - 0.5) * self.has_triple
@@ -144,6 +148,8 @@ class Case:
             noise = lfilter([np.sqrt(0.75)], [1, -0.5], noise)
         if self.has("cluster"):
             noise = np.sqrt(0.7) * noise + np.sqrt(0.3) * rng.normal(size=rows)[d.site]
+        if self.has("missing"):  # such rows have x = 0.9, so their quantiles are known too
+            d.loc[np.random.default_rng([seed, 2]).random(rows) < 0.2, "x"] = np.nan
         d["y"] = self.response(d, noise)
         if self.has("censored"):
             limit = self.response(d.sample(frac=1, random_state=seed).set_axis(d.index), 3.0)
@@ -174,6 +180,7 @@ class Case:
             "pairs": {"interactions": "auto"},
             "all interactions": {"interactions": "all"},
             "exact": {"exact": True},
+            "missing": {"missing": "model"},
             "nychka": {"loss": "nychka"},
             "k": {"k": 3},
             "weights": {"weights": "w"},

@@ -107,7 +107,6 @@ def test_files_pickles_partitions_and_flags_give_the_same(fits, mixed, tmp_path,
         (FORMULA, {"new_levels": "mean"}, "Unknown choice for new_levels"),
         (FORMULA, {"exclude": "s(z)"}, "Unknown term"),
         (FORMULA, {"exclude": ["Intercept", "s(x)", "s(id)"]}, "every term"),
-        ("y ~ s(x) + id", {"new_levels": "typical"}, "only random effects"),
     ],
 )
 def test_refusals_name_their_cause(formula, options, message, mixed):

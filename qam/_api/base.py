@@ -112,6 +112,7 @@ class Predicting(Result):
         *,
         new_levels: str = "error",
         exclude: str | Sequence[str] = (),
+        outside: str = "extend",
     ) -> pd.DataFrame:
         """Give the quantile with a pointwise confidence band, in the response's units.
 
@@ -123,7 +124,7 @@ class Predicting(Result):
             Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
         level : float, default 0.95
             The confidence of the bands.
-        new_levels, exclude : optional
+        new_levels, exclude, outside : optional
             As in `Fit.predict`.
 
         Returns
@@ -143,7 +144,9 @@ class Predicting(Result):
         True
         """
         table = partial(_bands, level, self._KIND == "fits")
-        return self._on_rows(new, self._predictor(new_levels, exclude), "interval()", table)
+        return self._on_rows(
+            new, self._predictor(new_levels, exclude, outside), "interval()", table
+        )
 
     def effect(
         self,
@@ -197,7 +200,12 @@ class Predicting(Result):
         return effect(self._design, self._estimates[0], term, data, options)
 
     def contributions(
-        self, new: Any = None, *, new_levels: str = "error", exclude: str | Sequence[str] = ()
+        self,
+        new: Any = None,
+        *,
+        new_levels: str = "error",
+        exclude: str | Sequence[str] = (),
+        outside: str = "extend",
     ) -> pd.DataFrame:
         """Split each row's prediction into its terms.
 
@@ -205,7 +213,7 @@ class Predicting(Result):
         ----------
         new : table, optional
             Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
-        new_levels, exclude : optional
+        new_levels, exclude, outside : optional
             As in `Fit.predict`.
 
         Returns
@@ -226,17 +234,25 @@ class Predicting(Result):
         True
         """
         table = _stacked_contributions if self._KIND == "fits" else contributions
-        return self._on_rows(new, self._predictor(new_levels, exclude), "contributions()", table)
+        return self._on_rows(
+            new, self._predictor(new_levels, exclude, outside), "contributions()", table
+        )
 
     def _column_kinds(self, new_levels: str = "error", exclude: Any = ()) -> dict[str, str]:
         """Of the columns that `predict` reads."""
         variables = Predictor.of(self._model, self._estimates, new_levels, exclude).variables
         return self._design.schema.narrowed(variables).column_kinds
 
-    def _predictor(self, new_levels: str = "error", exclude: Any = ()) -> Predictor:
-        predictor = Predictor.of(self._model, self._estimates, new_levels, exclude)
+    def _predictor(
+        self, new_levels: str = "error", exclude: Any = (), outside: str | None = "extend"
+    ) -> Predictor:
+        predictor = Predictor.of(self._model, self._estimates, new_levels, exclude, outside)
         last = self._last_predictor
-        if (predictor.excluded, new_levels) == (last.excluded, last.new_levels):
+        if (predictor.excluded, new_levels, outside) == (
+            last.excluded,
+            last.new_levels,
+            last.outside,
+        ):
             predictor = last  # a service calls with the same options each time
         self._last_predictor = predictor
         return predictor
@@ -326,7 +342,7 @@ class Fitted(Predicting):
         level : float, default 0.95
             The confidence of the limits of chance.
         new_levels : {"error", "typical", "marginal"}, default "error"
-            What to do with an unseen level of a random effect; see `Fit.predict`.
+            What to do with an unseen level of a factor; see `Fit.predict`.
 
         Returns
         -------

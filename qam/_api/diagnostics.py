@@ -90,7 +90,9 @@ def advice_for(model: Model, origin: Origin | None, data: Any, weights: Any) -> 
     named, weights = columns_named(grouping, data), weights_named(grouping, data, weights)
     weights = None if np.ndim(weights) == 0 and not isinstance(weights, str) else weights
     kind = "sampling" if grouping.sampling and weights is not None else "frequency"
-    given = GivenRows(data, weights, kind, **named, functions=model.design.schema.functions)
+    schema = model.design.schema
+    missing = "model" if any(v.missing is not None for v in schema.variables.values()) else "drop"
+    given = GivenRows(data, weights, kind, **named, missing=missing, functions=schema.functions)
     try:
         options = Options(context=given.in_use())
         return advice(with_response(read(model.formula, given, options).ordered, options), options)
@@ -106,11 +108,10 @@ def findings_for(
         return origin.findings if origin else ()
     design, schema = model.design, model.design.schema
     names = [*design.response.names, *design.covariates]
-    rows = schema.encode(data, names, may_be_new=design.grouping_factors)
-    is_known = np.ones(
-        rows.rows, bool
-    )  # the rows of a new group share its effect, which is no news
-    for name in design.grouping_factors:
+    factors = [name for name in design.covariates if schema.variables[name].is_factor]
+    rows = schema.encode(data, names, may_be_new=factors)
+    is_known = np.ones(rows.rows, bool)
+    for name in factors:  # the rows of a new group share its effect, which is no news
         is_known &= rows.values[name] != UNSEEN
     if not is_known.any():
         return ()

@@ -79,8 +79,10 @@ def fit(  # type: ignore[misc]
         What chooses λ: "qgacv", "gacv", "acv", "sic", "rcv", "aic", "bic", "cv" or "cvm".
     exact : bool, default False
         Minimise the penalised check loss itself, with no pilot, smoothing or calibration.
-    missing : {"drop", "raise"}, default "drop"
-        What to do about a row with a missing value.
+    missing : {"drop", "raise", "model"}, default "drop"
+        What to do about a row with a missing value. With "model", a row that lacks only covariates
+        stays in the fit, and any such row gets a prediction. ``s(.)`` then also makes a random effect of
+        a label that has many or rare levels.
     seed : int, default 0
         For folds, and for the sample of a Dask frame. Nothing else is random.
     progress : bool or "auto", default "auto"
@@ -224,10 +226,11 @@ def compare(
     discrete: bool = False,
     knots: Any = None,
     neighbours: Any = None,
+    missing: str = "drop",
 ) -> pd.DataFrame:
     """Rank formulas by their held-out loss.
 
-    All are scored on the same folds of the rows that are complete for every one. Whatever is "auto"
+    All are scored on the same folds of the rows that every one can use. Whatever is "auto"
     is chosen afresh in each fold.
 
     Parameters
@@ -255,7 +258,7 @@ def compare(
 
     Other Parameters
     ----------------
-    weights, weight_type, cluster, time
+    weights, weight_type, cluster, time, missing
         How the rows count and belong together, as in `fit`.
     exact, functions, transform, bounds, interactions, discrete, knots, neighbours
         As in `fit`, for every formula.
@@ -281,7 +284,7 @@ def compare(
     if np.iterable(tau):
         raise QAMError("compare takes one level of tau at a time.")
     given = GivenRows(
-        data, weights, weight_type, cluster, time, groups, folds, seed, "drop", functions
+        data, weights, weight_type, cluster, time, groups, folds, seed, missing, functions
     )
     settings, context = Settings(exact=exact), {**given.in_use(), "compare": "compare"}
     options = Options(settings, transform, bounds, discrete, interactions, context, neighbours)

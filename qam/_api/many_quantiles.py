@@ -98,7 +98,12 @@ class Fits(WholeDistribution, ByTau[Fit]):
         return pd.Series({estimate.tau: estimate.prsquared for estimate in self._scored()})
 
     def predict(
-        self, new: Any = None, *, new_levels: str = "error", exclude: str | Sequence[str] = ()
+        self,
+        new: Any = None,
+        *,
+        new_levels: str = "error",
+        exclude: str | Sequence[str] = (),
+        outside: str = "extend",
     ) -> pd.DataFrame:
         """Predict every quantile, in the response's units.
 
@@ -106,7 +111,7 @@ class Fits(WholeDistribution, ByTau[Fit]):
         ----------
         new : table, optional
             Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
-        new_levels, exclude : optional
+        new_levels, exclude, outside : optional
             As in `Fit.predict`.
 
         Returns
@@ -114,7 +119,7 @@ class Fits(WholeDistribution, ByTau[Fit]):
         pandas.DataFrame
             A column for each level. Each row is sorted, so the quantiles never cross.
         """
-        predictor = self._predictor(new_levels, exclude)
+        predictor = self._predictor(new_levels, exclude, outside)
         if (values := predictor.quick_quantiles(new)) is not None:
             return by_quantile(predictor, values, new.index)
         return self._on_rows(new, predictor, "predict()", quantile_table)
@@ -187,7 +192,7 @@ class Fits(WholeDistribution, ByTau[Fit]):
             A column's name, or a weight for each row; by default, the column that the fit used. Pass 1
             to count the rows equally.
         new_levels : {"error", "typical", "marginal"}, default "error"
-            What to do with an unseen level of a random effect; see `Fit.predict`. Predict in the
+            What to do with an unseen level of a factor; see `Fit.predict`. Predict in the
             same way afterwards.
 
         Returns

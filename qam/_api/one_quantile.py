@@ -170,7 +170,12 @@ class Fit(Fitted):
         return np.diag(self._estimate.penalty)
 
     def predict(
-        self, new: Any = None, *, new_levels: str = "error", exclude: str | Sequence[str] = ()
+        self,
+        new: Any = None,
+        *,
+        new_levels: str = "error",
+        exclude: str | Sequence[str] = (),
+        outside: str = "extend",
     ) -> pd.Series:
         """Predict the quantile, in the response's units.
 
@@ -179,16 +184,20 @@ class Fit(Fitted):
         new : table, optional
             Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
         new_levels : {"error", "typical", "marginal"}, default "error"
-            What to do with an unseen level of a random effect. "typical" sets its effect to zero, for
-            the quantile within an average group. "marginal" gives the quantile for a row of an unknown
+            What to do with an unseen level of a factor. "typical" gives it the average effect, for the
+            quantile within an average group. "marginal" gives the quantile for a row of an unknown
             group, which lies further out.
         exclude : str or list of str, optional
             Terms to set to zero.
+        outside : {"extend", "warn", "nan", "raise"}, default "extend"
+            What to do where a covariate lies beyond its range in training: predict as usual, do so
+            with a warning that names the column, give NaN, or raise `QAMError`.
 
         Returns
         -------
         pandas.Series
-            On the rows' index, with NaN where a covariate is missing.
+            On the rows' index. It is NaN where a covariate is missing, unless the model was fitted with
+            ``missing="model"``.
 
         Examples
         --------
@@ -199,7 +208,7 @@ class Fit(Fitted):
         >>> qam.fit("y ~ s(x)", data).predict({"x": [0.25, 0.75, None]}).round().tolist()
         [1.0, -1.0, nan]
         """
-        predictor = self._predictor(new_levels, exclude)
+        predictor = self._predictor(new_levels, exclude, outside)
         if (values := predictor.quick_quantiles(new)) is not None:
             return pd.Series(values[:, 0], new.index, name=self.tau, copy=False)
         return self._on_rows(new, predictor, "predict()", quantile_series)

@@ -120,7 +120,12 @@ class Selection(_Reported, Predicting):
         return self._outcome.tuning.copy()
 
     def predict(
-        self, new: Any = None, *, new_levels: str = "error", exclude: Any = ()
+        self,
+        new: Any = None,
+        *,
+        new_levels: str = "error",
+        exclude: Any = (),
+        outside: str = "extend",
     ) -> pd.Series:
         """Predict the quantile from the terms that stay.
 
@@ -128,7 +133,7 @@ class Selection(_Reported, Predicting):
         ----------
         new : table, optional
             Rows with the columns that stay; by default, the training rows.
-        new_levels, exclude : optional
+        new_levels, exclude, outside : optional
             As in `Fit.predict`.
 
         Returns
@@ -136,7 +141,7 @@ class Selection(_Reported, Predicting):
         pandas.Series
             As `Fit.predict`.
         """
-        return self._fit.predict(new, new_levels=new_levels, exclude=exclude)
+        return self._fit.predict(new, new_levels=new_levels, exclude=exclude, outside=outside)
 
     def plot(self, kind: str = "components") -> "Figure":
         """Draw the selection.
@@ -195,7 +200,12 @@ class Selections(_Reported, ByTau[Selection]):
         return self._stacked("tuning").reset_index(drop=True)
 
     def predict(
-        self, new: Any = None, *, new_levels: str = "error", exclude: Any = ()
+        self,
+        new: Any = None,
+        *,
+        new_levels: str = "error",
+        exclude: Any = (),
+        outside: str = "extend",
     ) -> pd.DataFrame:
         """Predict every quantile, each from its own terms.
 
@@ -204,9 +214,11 @@ class Selections(_Reported, ByTau[Selection]):
         new : table, optional
             Rows with the columns that stay; by default, the training rows.
         new_levels : {"error", "typical", "marginal"}, default "error"
-            What to do with an unseen level of a random effect; see `Fit.predict`.
+            What to do with an unseen level of a factor; see `Fit.predict`.
         exclude : str or list of str, optional
             Terms to set to zero. Each must stay at every level.
+        outside : {"extend", "warn", "nan", "raise"}, default "extend"
+            What to do where a covariate lies beyond its range in training; see `Fit.predict`.
 
         Returns
         -------
@@ -216,9 +228,14 @@ class Selections(_Reported, ByTau[Selection]):
         fits = [one._fit for one in self.values()]
         if new is None:
             return _side_by_side(
-                [fit.predict(new_levels=new_levels, exclude=exclude) for fit in fits]
+                [
+                    fit.predict(new_levels=new_levels, exclude=exclude, outside=outside)
+                    for fit in fits
+                ]
             )
-        return lazily(new, partial(_predict, [fit._predictor(new_levels, exclude) for fit in fits]))
+        return lazily(
+            new, partial(_predict, [fit._predictor(new_levels, exclude, outside) for fit in fits])
+        )
 
     def plot(self) -> "Figure":
         """Draw each term's importance at each level.

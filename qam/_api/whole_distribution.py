@@ -30,7 +30,13 @@ class WholeDistribution(Fitted):
     """The methods of `Fits` that join its levels into one law for each row."""
 
     def cdf(
-        self, new: Any = None, y: Any = None, *, new_levels: str = "error", exclude: Any = ()
+        self,
+        new: Any = None,
+        y: Any = None,
+        *,
+        new_levels: str = "error",
+        exclude: Any = (),
+        outside: str | None = None,
     ) -> pd.Series:
         """Give each row's chance of a response of at most y.
 
@@ -40,8 +46,9 @@ class WholeDistribution(Fitted):
             Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
         y : float, str or array-like, optional
             A number, a column's name or a value for each row; by default, the row's own response.
-        new_levels, exclude : optional
-            As in `Fit.predict`.
+        new_levels, exclude, outside : optional
+            As in `Fit.predict`. By default it warns of a covariate that lies beyond its range in
+            training by over 2% of that range.
 
         Returns
         -------
@@ -58,10 +65,18 @@ class WholeDistribution(Fitted):
         >>> fits.cdf({"x": [0.25]}, y=1).round(1).tolist()
         [0.5]
         """
-        return self._at_responses("cdf", _cdf, new, y, self._predictor(new_levels, exclude))
+        return self._at_responses(
+            "cdf", _cdf, new, y, self._predictor(new_levels, exclude, outside)
+        )
 
     def zscore(
-        self, new: Any = None, y: Any = None, *, new_levels: str = "error", exclude: Any = ()
+        self,
+        new: Any = None,
+        y: Any = None,
+        *,
+        new_levels: str = "error",
+        exclude: Any = (),
+        outside: str | None = None,
     ) -> pd.Series:
         """Give the normal score of `cdf`, as growth charts do.
 
@@ -71,8 +86,9 @@ class WholeDistribution(Fitted):
             Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
         y : float, str or array-like, optional
             A number, a column's name or a value for each row; by default, the row's own response.
-        new_levels, exclude : optional
-            As in `Fit.predict`.
+        new_levels, exclude, outside : optional
+            As in `Fit.predict`. By default it warns of a covariate that lies beyond its range in
+            training by over 2% of that range.
 
         Returns
         -------
@@ -80,11 +96,17 @@ class WholeDistribution(Fitted):
             For a count, or a response on a bound, it is that of the middle of the step in `cdf`.
         """
         return self._at_responses(
-            "zscore", Distributions.zscores, new, y, self._predictor(new_levels, exclude)
+            "zscore", Distributions.zscores, new, y, self._predictor(new_levels, exclude, outside)
         )
 
     def quantile(
-        self, new: Any = None, tau: Any = 0.5, *, new_levels: str = "error", exclude: Any = ()
+        self,
+        new: Any = None,
+        tau: Any = 0.5,
+        *,
+        new_levels: str = "error",
+        exclude: Any = (),
+        outside: str = "extend",
     ) -> Any:
         """Predict at any level, fitted or not.
 
@@ -94,7 +116,7 @@ class WholeDistribution(Fitted):
             Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
         tau : float, list of float or pandas.Series, default 0.5
             A level, or several. A Series gives each row a level of its own, so that this undoes `cdf`.
-        new_levels, exclude : optional
+        new_levels, exclude, outside : optional
             As in `Fit.predict`.
 
         Returns
@@ -104,10 +126,15 @@ class WholeDistribution(Fitted):
         """
         if not isinstance(tau, pd.Series):
             table = partial(_at_levels, read_taus(tau), np.iterable(tau))
-            return self._on_rows(new, self._predictor(new_levels, exclude), "quantile()", table)
+            return self._on_rows(
+                new, self._predictor(new_levels, exclude, outside), "quantile()", table
+            )
         _refuse_dask(new, "A level for each row")
         return self._on_rows(
-            new, self._predictor(new_levels, exclude), "quantile()", partial(_at_own_levels, tau)
+            new,
+            self._predictor(new_levels, exclude, outside),
+            "quantile()",
+            partial(_at_own_levels, tau),
         )
 
     def sample(
@@ -118,6 +145,7 @@ class WholeDistribution(Fitted):
         *,
         new_levels: str = "error",
         exclude: Any = (),
+        outside: str = "extend",
     ) -> pd.DataFrame:
         """Draw responses for each row, independently. The fit is taken as exact.
 
@@ -129,7 +157,7 @@ class WholeDistribution(Fitted):
             The number of draws for each row.
         seed : int, default 0
             For the random numbers.
-        new_levels, exclude : optional
+        new_levels, exclude, outside : optional
             As in `Fit.predict`.
 
         Returns
@@ -142,10 +170,16 @@ class WholeDistribution(Fitted):
         _refuse_dask(new, "sample()")
         check_seed(seed)
         draws = partial(_draws, int(size), seed)
-        return self._on_rows(new, self._predictor(new_levels, exclude), "sample()", draws)
+        return self._on_rows(new, self._predictor(new_levels, exclude, outside), "sample()", draws)
 
     def score(
-        self, new: Any, *, weights: Any = None, new_levels: str = "error", exclude: Any = ()
+        self,
+        new: Any,
+        *,
+        weights: Any = None,
+        new_levels: str = "error",
+        exclude: Any = (),
+        outside: str = "extend",
     ) -> pd.DataFrame:
         """Score the predictions against observed responses.
 
@@ -156,7 +190,7 @@ class WholeDistribution(Fitted):
         weights : str, float or array-like, optional
             A column's name, or a weight for each row; by default, the column that the fit used. Pass 1
             to count the rows equally.
-        new_levels, exclude : optional
+        new_levels, exclude, outside : optional
             As in `Fit.predict`.
 
         Returns
@@ -167,7 +201,7 @@ class WholeDistribution(Fitted):
             "crps" is there if the levels give a whole distribution.
         """
         _refuse_dask(new, "score()")
-        predictor = self._predictor(new_levels, exclude)
+        predictor = self._predictor(new_levels, exclude, outside)
         seen = Observed.held_out(predictor, new, weights)
         return score_table(Distributions.of(predictor, seen.rows), seen)
 

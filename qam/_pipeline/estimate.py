@@ -163,6 +163,7 @@ def with_hidden_ranges(design: Design, estimate: Estimate, training: Training) -
     count = int(np.clip(weights.sum() * beyond // constants.ROWS_TO_PASS, 1, _MOST_BINS))
 
     def hidden(x: np.ndarray, is_factor: bool = False) -> list[tuple[float, float]]:
+        x = np.where(np.isnan(x), np.inf, x) if x.dtype == float else x  # the missing go last
         bins = x if is_factor else rank_bins(x, weights, count)
         rows, reached = (np.bincount(bins, weights * r) for r in (1, residuals >= 0))
         # Few may also get so far by chance, but then their events were seen.
@@ -172,7 +173,8 @@ def with_hidden_ranges(design: Design, estimate: Estimate, training: Training) -
         # Neighbouring bins of a number join into one range.
         runs = np.arange(len(rows)) if is_factor else np.cumsum(~is_hidden & (rows > 0))
         inside = pd.Series(x[is_hidden[bins]]).groupby(runs[bins][is_hidden[bins]])
-        return list(zip(map(float, inside.min()), map(float, inside.max()), strict=True))
+        ends = zip(map(float, inside.min()), map(float, inside.max()), strict=True)
+        return [(low, min(high, float(x[x < np.inf].max()))) for low, high in ends if low < np.inf]
 
     ranges = {
         n: hidden(some.values[n], design.schema.variables[n].is_factor) for n in design.covariates

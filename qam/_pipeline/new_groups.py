@@ -21,6 +21,7 @@ from qam._results.model import Estimate, Widening
 from qam._results.new_rows import Submodel
 from qam._search.terms import ModelWithPilot
 from qam._terms.design import Design
+from qam._terms.many_levels import factors_of, level_codes
 from qam._terms.model_matrix import encode_chunk
 from qam._terms.term import Term
 
@@ -37,14 +38,14 @@ def new_groups_of(
 ) -> dict[tuple[str, ...], Widening]:
     """By the factors whose level is new."""
     design, estimator = fitted.model_matrix.design, fitted.estimator
-    if not (factors := design.grouping_factors):
+    if not (factors := design.groupings):
         return {}
     some = fitted.training.take(fitted.training.sample(_MOST_ROWS))
     median = params_of(estimator, (pilot := estimator.pilot).quantile(0.5))
     variances = {
         term.label: _variance_between_groups(term, median[at], some, factors)
         for term, at in zip(design.terms, design.slices, strict=True)
-        if set(factors) & set(term.variables)
+        if term.label in design.terms_of(factors)
     }
     spread = estimator.coordinates.to_params @ pilot.projected_sigma * pilot.centre.spread
     sigma = np.abs(design.rows(some.values, len(some.ids)) @ design.to_raw(spread))
@@ -58,10 +59,14 @@ def new_groups_of(
     )[0]
     sizes = range(1, len(factors) + 1) if len(factors) <= _ALL_SUBSETS_UP_TO else (1, len(factors))
     found = {}
+    codes = {
+        **some.values,
+        **{t.label: level_codes(t, some.values) for t in design.terms if t.label in factors},
+    }
     for new in (new for size in sizes for new in combinations(factors, size)):
         v = sum(map(variances.__getitem__, sorted(design.terms_of(new))), 1e-9 * sigma**2 + 1e-200)
         direction, width = _projected(v / (np.sqrt(sigma**2 + v) + sigma), carrier, some)
-        steps = _steps(whole.without(design.terms_of(new)), width, some, new)
+        steps = _steps(whole.without(design.terms_of(new)), width, some, [codes[n] for n in new])
         found[new] = Widening(direction, dict(steps))
     return found
 
@@ -71,6 +76,8 @@ def _variance_between_groups(
 ) -> np.ndarray | float:
     """The mean square of a term at each row's covariates, over the groups of other rows."""
     count = len(training.ids)
+    if term.label in factors:
+        factors = [margin.variables[0] for margin in factors_of(term)]
     if set(term.variables) <= set(factors):
         effects = values_on(term, params, Encoded.complete(training.values, count))
         return float(np.average(effects**2, weights=training.weights))
@@ -105,15 +112,13 @@ def _projected(
 
 
 def _steps(
-    typical: Submodel, width: np.ndarray, training: Training, new: Sequence[str]
+    typical: Submodel, width: np.ndarray, training: Training, labels: list[np.ndarray]
 ) -> Iterator[tuple[float, tuple[float, ...]]]:
     """For each τ: the step t, the error that it has beyond the fit's own, and their degrees of freedom."""
     design, weights, total = typical.design, training.weights, training.weights.sum()
     chunk = encode_chunk(design, training.values, weights, {}, slice(None))
     mean_row = chunk.matrix.transposed_product(weights / total) @ design.transform
-
-    labels = [training.values[name] for name in new]
-    labels += [training.carried["cluster"]] if training.grouping.clusters > 1 else []
+    labels = labels + ([training.carried["cluster"]] if training.grouping.clusters > 1 else [])
     clusters = [pd.factorize(codes)[0] for codes in labels]
     fewest = min((codes.max() for codes in clusters if codes.any()), default=np.inf)
 

@@ -54,6 +54,7 @@ class GivenRows:
         is_given = {
             "dask": is_dask_frame(self.data),
             "weights": self.weights is not None,
+            "missing": self.missing == "model",
             "folds": usual_folds is not None
             and (self.groups is not None or not np.array_equal(self.folds, usual_folds)),
         }

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from qam._pipeline.stages import Reading, fit_quantiles
 from qam._pipeline.warnings import beyond_the_data, unconverged
 from qam._progress import progress_bar, step
 from qam._response.training import Training
+from qam._results.covariate_law import CovariateLaw
 from qam._results.model import Estimate, Model, Outcome, Selected
 from qam._search.exposure import exposures
 from qam._selection.candidates import (
@@ -184,6 +186,11 @@ class SelectionRun:
         estimate = Estimate.without_inference(tau, np.r_[constant, coefficients[columns]], messages)
         counts = grouping.nobs(rows), training.dropped
         model = Model(formula.text, design, *counts, self.selection.criterion, (), grouping)
+        residuals = training.modelled - design.rows(
+            training.values, len(training.ids)
+        ) @ design.to_raw(estimate.params)
+        law = CovariateLaw.of(design, training, None, partial(np.quantile, residuals))
+        model = replace(model, covariate_law=law)
         return model, replace(estimate, exact=True, converged=choice.converged)
 
 

@@ -39,7 +39,9 @@ from qam._pipeline.options import GivenRows, Options, all_taus, read_taus
 from qam._pipeline.responses import with_response
 from qam._pipeline.warnings import (
     declared_rows,
+    is_worth_keeping,
     likely_mistakes,
+    rows_lost,
     suggestion_to_count,
     too_few_blocks,
     what_was_borrowed,
@@ -48,7 +50,9 @@ from qam._progress import doing, progress_bar, step
 from qam._response.training import Training
 from qam._results.checks import undeclared_dependence
 from qam._results.conformal import fingerprint_of
+from qam._results.covariate_law import CovariateLaw
 from qam._results.model import Estimate, Model
+from qam._search.missing import with_missing_terms
 from qam._search.terms import ModelWithPilot, TermSearch
 from qam._terms.coordinates import Extended
 from qam._terms.model_matrix import RowSource
@@ -113,12 +117,14 @@ def read(formula: str | Chain, given: GivenRows, options: Options) -> Reading:
         request = Request(formula, *how, given.seed, given.carried, given.grouping)
         found = survey(request, given.data)
         sample = with_neighbours(without_identifiers(found.sample), options.neighbours)
+        found = replace(found, sample=(sample := with_missing_terms(sample)))
         given = replace(given, data=found.frame)
         reading = Reading(sample, sample, given, partial(partitioned_rows, found))
     else:
         rows = read_rows(formula, given.data, *how, given.carried, given.keep)
         if "select" not in options.context:  # it screens its candidates itself
             rows = with_neighbours(without_identifiers(rows), options.neighbours)
+        rows = with_missing_terms(rows)
         reading = Reading(rows, OrderedRows.arranged(rows, given.grouping), given)
     refuse(options.in_use(reading.in_table.formula))
     return reading
@@ -128,10 +134,10 @@ def search_terms(
     training: Training, options: Options, source: RowSource | None = None
 ) -> ModelWithPilot:
     """Grow the bases and add any interactions. Every choice is made on the rows in memory."""
-    search, chosen = TermSearch(options.settings), training
+    search, chosen = TermSearch(options.settings), with_missing_terms(training)
     try:
         if options.interactions:
-            chosen = search.with_pairs(chosen)
+            chosen = with_missing_terms(search.with_pairs(chosen))
         if options.interactions == "all":
             chosen = search.with_remainder(chosen)
         doing("pilot")
@@ -195,6 +201,9 @@ def fit_quantiles(
     if not (settings.exact or training.response.step):
         mistakes += suggestion_to_count(training)
     mistakes += too_few_blocks(estimator.pilot)
+    lost = [rows_lost(training)] * bool(training.lost)
+    if lost and is_worth_keeping(training):
+        mistakes, lost = [*mistakes, *lost], []
     for message in mistakes:
         warn(message)
     found: dict[float | None, QuantileFit] = {}
@@ -223,6 +232,7 @@ def fit_quantiles(
         dropped=training.dropped,
         criterion=settings.criterion,
         notes=(
+            *lost,
             *declared_rows(estimator.pilot),
             *what_was_borrowed(estimator),
             *model_matrix.notes,
@@ -233,7 +243,15 @@ def fit_quantiles(
         tails=fitted_tails(model_matrix, in_order, training),
         spread=coordinates.to_params @ estimator.pilot.projected_sigma if may_move else None,
         fingerprint=fingerprint_of(design, training),
+        covariate_law=_covariate_law(with_pilot),
     )
     return FittedModel(
         with_rims(model, in_order, training), in_order, training, options, ends, findings
     )
+
+
+def _covariate_law(found: ModelWithPilot) -> CovariateLaw | None:
+    pilot, coordinates = found.estimator.pilot, found.estimator.coordinates
+    spread = coordinates.to_params @ pilot.projected_sigma if coordinates.has_constant else None
+    noise = pilot.centre.residuals.quantiles
+    return CovariateLaw.of(found.model_matrix.design, found.training, spread, noise)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qam import _constants as constants
+from qam._data.rows import TableRows
 from qam._dependence.strata import BlockStrata
 from qam._engine.estimators import Estimator, PilotCentred, QuantileFit
 from qam._engine.pilot import Pilot, are_too_many, has_too_many_lines
@@ -15,13 +16,14 @@ from qam._formula.smooths import SmoothSpec
 from qam._formula.syntax import Call, Node, display
 from qam._response.training import Training
 from qam._terms.model_matrix import ModelMatrix
-from qam._text import listed, twin_labels
+from qam._text import counted, listed, twin_labels
 
 _USUAL_WEIGHT = 0.25
 _ROWS_TO_TIE, _UNTIED = 30, 0.8  # rows, and the share of them that are distinct
 _FEW_ROWS = 5  # beyond τ
 _UNSETTLED = "did not converge, so it may be inaccurate; a smaller k or fewer terms may help."
 _FEW_LEVELS = 12
+_MOST_NAMED = 5  # columns
 _LONGEST_CYCLE = 2000  # steps; in a longer one, the step that is lost does not show
 
 
@@ -64,6 +66,23 @@ def _is_tally(training: Training) -> bool:
     covariates = pd.DataFrame(training.values).drop(columns=training.response.names)
     distinct = len(np.unique(y)), len(covariates.drop_duplicates())
     return max(distinct) < _UNTIED * len(first)
+
+
+def is_worth_keeping(rows: TableRows) -> bool:
+    """Whether missing covariates cost so many rows that the fit warns of it."""
+    return rows.lost[""] > constants.WORTH_KEEPING * (rows.lost[""] + len(np.unique(rows.ids)))
+
+
+def rows_lost(rows: TableRows) -> str:
+    """A sentence on the rows that missing covariates cost, if there are any."""
+    if not rows.lost:
+        return ""
+    worst = [f"{name} ({count:,})" for name, count in rows.lost.most_common() if name]
+    others = [counted(len(worst) - _MOST_NAMED, "more column")] * (len(worst) > _MOST_NAMED)
+    return (
+        f"Missing values in {listed([*worst[:_MOST_NAMED], *others])} left {counted(rows.lost[''], 'row')} "
+        "out of the fit. To keep such rows and to predict for them, pass missing='model'."
+    )
 
 
 def declared_rows(pilot: Pilot) -> list[str]:
@@ -183,7 +202,7 @@ def _closed_cycles(training: Training) -> Iterator[str]:
             if not spec.basis_of(margin).is_cyclic or margin.period:
                 continue
             node = next(n for n in margin.variables if not training.variable(n).is_factor)
-            x = training.values[display(node)]
+            x = training.where_known([display(node)]).values[display(node)]
             step = np.diff(np.unique(x)).min(initial=np.inf)
             if not (x % 1).any() and 0 < np.ptp(x) < _LONGEST_CYCLE * step:
                 yield (

@@ -12,7 +12,7 @@ from qam import _limits
 from qam._bases.elementary import Indicators
 from qam._bases.empirical import EmpiricalDistribution
 from qam._data.grouping import INDEPENDENT_ROWS, Spacing, order_of
-from qam._data.variables import UNSEEN, Values, sliced
+from qam._data.variables import MISSING_LEVEL, UNSEEN, Values, sliced
 from qam._dependence.columns import Columns, correlation_of
 from qam._dependence.undeclared import MOST_ROWS, DependenceColumns, Finding, findings
 from qam._errors import QAMError
@@ -87,10 +87,13 @@ class Signs:
         return int(np.clip(beyond // _FEWEST_BEYOND, 2, max(most, 2)))
 
     def rank_bins(self, x: np.ndarray, count: int) -> np.ndarray:
-        """Bins with equal shares of the rows, or one for each value if those are few."""
-        values = EmpiricalDistribution.of(x, self.weights)
+        """Bins with equal shares of the rows, or one for each value if those are few. Gaps go last."""
+        if not (known := ~np.isnan(x)).any():
+            return np.full(len(x), count)
+        values = EmpiricalDistribution.of(x[known], self.weights[known])
         edges = values.of_rows(np.arange(1, count) / count, max(self.weights.sum(), len(values)))
-        return np.searchsorted(values.points[:-1] if len(values) <= count else edges, x)
+        bins = np.searchsorted(values.points[:-1] if len(values) <= count else edges, x)
+        return np.where(known, bins, count)
 
 
 def shares(design: Design, signs: Signs, observed: Observed, confidence: float) -> pd.DataFrame:
@@ -99,18 +102,19 @@ def shares(design: Design, signs: Signs, observed: Observed, confidence: float) 
     tables = [_share_table(signs, everything, confidence).assign(variable="(all)", bin="all")]
     for name in design.covariates:
         x, variable = observed.rows.values[name], design.schema.variables[name]
-        x = np.where(x == UNSEEN, len(variable.levels), x) if variable.is_factor else x
+        x = np.where(x < 0, len(variable.levels) + UNSEEN - x, x) if variable.is_factor else x
         is_many = len(variable.levels) > _limits.COEFFICIENTS  # they are then binned by their size
         by_level = variable.is_factor and not is_many
         x = np.bincount(x, signs.weights)[x] if is_many else x
         bins = x if by_level else signs.rank_bins(x, signs.bins_that_fit(_MOST_BINS))
         table = _share_table(signs, bins, confidence)
         if by_level:
-            labels = [str((*variable.levels, "(new)")[j]) for j in table.index]
+            labels = [str((*variable.levels, "(new)", MISSING_LEVEL)[j]) for j in table.index]
         else:
             spans = pd.Series(x).groupby(bins).agg(["min", "max"]).loc[table.index].to_numpy().T
             low, high = (_shown(end if is_many else decode(design, name, end)) for end in spans)
             labels = [a if a == b else f"{a} to {b}" for a, b in zip(low, high, strict=True)]
+            labels[-1] = MISSING_LEVEL if np.isnan(spans[0, -1]) else labels[-1]
             labels = [f"levels of {label} rows" for label in labels] if is_many else labels
         tables.append(table.assign(variable=name, bin=labels))
     order = ["variable", "bin", "rows", "below", "lower", "upper", "ok"]
@@ -143,7 +147,7 @@ def _pattern(term: Term, columns: list[np.ndarray], signs: Signs) -> tuple[float
     def cells(count: int) -> np.ndarray:
         per_axis = max(round(count ** (1 / len(columns))), 2)
         return np.ravel_multi_index(
-            [signs.rank_bins(x, per_axis) for x in columns], [per_axis] * len(columns)
+            [signs.rank_bins(x, per_axis) for x in columns], [per_axis + 1] * len(columns)
         )
 
     rows, _, below = np.array(signs.counts(bins := cells(wanted))) / signs.design_effects(bins)
@@ -191,6 +195,7 @@ def undeclared_dependence(
         return signs_without(() if codes is None else _too_fine(design, values, codes))
 
     numbers = [values[n] for n in design.covariates if design.schema.variables[n].kind == "number"]
+    numbers = [x for x in numbers if not np.isnan(x).any()]
     return findings(signs_of, y, suspects, design.schema.columns_of(design.covariates), numbers)
 
 

@@ -12,7 +12,7 @@ from qam._data.variables import Encoded, Values
 from qam._errors import QAMError, warn
 from qam._options import refuse
 from qam._results.model import Estimate, Model, Widening
-from qam._results.new_rows import Part, Predictor
+from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
 from qam._results.predictions import design_matrix
 from qam._terms.design import Design
@@ -42,9 +42,7 @@ def conformalized(
     widenings = {new: one for new, one in kept if isinstance(one, Widening)}
     model = replace(model, design=replace(model.design, response=response), new_groups=widenings)
     direction, reach = _direction(model, estimates[0], rows)
-    fitted = Predictor.of(model, estimates, held_out.new_levels, ()).evaluate(
-        rows, Part.linear_predictors
-    )
+    fitted = Predictor.of(model, estimates, held_out.new_levels, ()).linear_predictors(rows)
     # A count lies below ⌊q⌋ just when y + 1 ≤ q. The margins keep rounding from undoing a tie.
     ends = [response.transform.forward(y + response.step * u) for u in (1 - 9e-7, 1e-7)]
     moved = []

@@ -37,7 +37,10 @@ def contributions(predictor: Predictor, rows: Encoded, position: int = 0) -> pd.
         table = pd.DataFrame(found).reindex(columns=labels, fill_value=0.0)
         return part.rows.spread(table.to_numpy(float, copy=True))
 
-    table = pd.DataFrame(predictor.evaluate(rows, of_part), rows.index, labels)
+    values = predictor.evaluate(rows, of_part)
+    if isinstance(shifts := predictor.widening(rows), np.ndarray):  # it joins the intercept
+        values[:, 0] += shifts[:, position]
+    table = pd.DataFrame(values, rows.index, labels)
     table.attrs["scale"] = design.response.label
     return table
 

@@ -11,7 +11,7 @@ from qam._data.variables import Encoded
 from qam._errors import QAMError
 from qam._response.bounds import UNBOUNDED
 from qam._response.kinds import Response
-from qam._results.new_rows import Part, Predictor
+from qam._results.new_rows import Predictor
 from qam._results.predictions import rearranged
 from qam._results.tails import Tail, has_tail, normal_factor, outward
 
@@ -34,7 +34,7 @@ class Distributions:
     @classmethod
     def of(cls, predictor: Predictor, rows: Encoded) -> "Distributions":
         response = predictor.model.design.response
-        values, bounds = predictor.evaluate(rows, Part.linear_predictors), response.bounds
+        values, bounds = predictor.linear_predictors(rows), response.bounds
         # The quantiles stop where predictions do, but the tails go on.
         reach, (low, high) = np.array(bounds.reach), bounds.limits
         ends = response.transform.forward(

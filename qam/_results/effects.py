@@ -55,7 +55,7 @@ def decode(design: Design, name: str, values: np.ndarray) -> Any:
     """Back to levels, dates or numbers."""
     variable = design.schema.variables[name]
     if variable.is_factor:
-        codes = np.where(np.isnan(values), -1, values).astype(int)
+        codes = np.where(values >= 0, values, -1).astype(int)
         return pd.Categorical.from_codes(codes, dtype=variable.dtype)
     return restore(variable.kind, values)
 

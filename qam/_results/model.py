@@ -10,6 +10,7 @@ import pandas as pd
 from qam._data.grouping import INDEPENDENT_ROWS, Grouping
 from qam._errors import warn
 from qam._linalg.root import Root
+from qam._results.covariate_law import CovariateLaw
 from qam._results.tails import Tail
 from qam._terms.design import Design
 
@@ -31,6 +32,7 @@ class Model:
     tails: Mapping[int, Tail] = field(default_factory=dict)  # by side
     spread: np.ndarray | None = None  # b (2.7), as params, if a level may move along it
     fingerprint: np.ndarray | None = None  # hashes of a few training rows, to know them again
+    covariate_law: CovariateLaw | None = None  # for a row whose covariate is unknown
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,30 @@
-"""Which model predicts each new row, given the terms to leave out and the groups that are new."""
+"""Which model predicts each new row, given the terms to leave out and the values that are new."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from qam._data.variables import UNSEEN, Encoded, UnseenLevel, sliced
+from qam._data.variables import ABSENT, UNSEEN, Encoded, UnseenLevel, sliced
 from qam._errors import QAMError, unknown
+from qam._formula.formula import is_na
 from qam._results import predictions
+from qam._results.covariate_law import COMPLETIONS
 from qam._results.effects import find_term
 from qam._results.few_rows import CubicPieces, are_few
 from qam._results.model import Estimate, Model
+from qam._results.outside import OUTSIDE, within_range
 from qam._terms.design import Design
+from qam._terms.many_levels import factors_of, level_codes
 from qam._terms.parametric import intercept
 
 NEW_LEVELS = ("error", "typical", "marginal")
+_COMPLETED_ROWS = 2_000  # at a time
 
 
 class Submodel(NamedTuple):
@@ -69,17 +75,25 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Predictor:
-    """A model's levels, with the caller's `new_levels` and `exclude`."""
+    """A model's levels, with the caller's `new_levels`, `exclude` and `outside`."""
 
     model: Model
     estimates: Sequence[Estimate]
     new_levels: str
     excluded: frozenset[str]  # labels
+    outside: str | None = "extend"
 
     @classmethod
     def of(
-        cls, model: Model, estimates: Sequence[Estimate], new_levels: str, exclude: Any
+        cls,
+        model: Model,
+        estimates: Sequence[Estimate],
+        new_levels: str,
+        exclude: Any,
+        outside: str | None = "extend",
     ) -> "Predictor":
+        if outside is not None and (not isinstance(outside, str) or outside not in OUTSIDE):
+            raise unknown("choice for outside", outside, OUTSIDE)
         if not isinstance(new_levels, str) or new_levels not in NEW_LEVELS:
             raise unknown("choice for new_levels", new_levels, NEW_LEVELS)
         listed = np.iterable(exclude) and not isinstance(exclude, str)
@@ -87,11 +101,11 @@ class Predictor:
         excluded = frozenset(design.terms[find_term(design, name)].label for name in names)
         if len(excluded) == len(design.terms):
             raise QAMError("exclude names every term, so nothing is left to predict with.")
-        return cls(model, estimates, new_levels, excluded)
+        return cls(model, estimates, new_levels, excluded, outside)
 
     @cached_property
     def _for_known(self) -> tuple[Design, list[Estimate], np.ndarray]:
-        return self._for_new(()).with_raws()
+        return self._for_new((), False).with_raws()
 
     @cached_property
     def variables(self) -> list[str]:
@@ -103,7 +117,8 @@ class Predictor:
     @cached_property
     def _pieces(self) -> CubicPieces | None:
         design, _, raws = self._for_known
-        return None if self.model.design.grouping_factors else CubicPieces.of(design, raws)
+        is_plain = self.outside == "extend" and not self.model.design.grouping_factors
+        return None if not is_plain else CubicPieces.of(design, raws)
 
     def quick_quantiles(self, data: Any) -> np.ndarray | None:
         """`quantiles`, if the rows are few and plain enough for a shorter way."""
@@ -111,22 +126,84 @@ class Predictor:
         return None if found is None else self.model.design.response.decode(found)
 
     def encode(self, data: Any, also: Sequence[str] = ()) -> Encoded:
-        design = self.model.design
-        groups = design.grouping_factors if self.new_levels != "error" else []
+        design, law = self.model.design, self.model.covariate_law
+        factors = [*design.grouping_factors, *(law.nodes if law else ())]
+        factors = [name for name in factors if design.schema.variables[name].is_factor]
         try:
-            return design.schema.encode(data, [*also, *self.variables], may_be_new=groups)
+            new = factors if self.new_levels != "error" else []
+            rows = design.schema.encode(data, [*also, *self.variables], None, new, True)
         except UnseenLevel as error:
-            if error.variable in design.grouping_factors:
+            if error.variable in factors and self.new_levels == "error":
                 raise QAMError(f"{error} Pass new_levels='marginal' or 'typical'.") from None
-            if self.new_levels != "error":
+            if self.new_levels != "error" and error.variable in design.covariates:
                 raise QAMError(
-                    f"{error} new_levels applies to a factor with only random effects, such as "
-                    f"s({error.variable}, bs='re')."
+                    f"{error} This model was saved before new_levels applied to such a factor. Fit it "
+                    "again."
                 ) from None
             raise
+        return within_range(design, rows, self.variables, self.outside)
 
     def evaluate(self, rows: Encoded, function: Callable[[Part], np.ndarray]) -> np.ndarray:
-        """`function` gives a row of results for each row of the table: NaN outside its part."""
+        """`function` gives a row of results for each row of the table: NaN outside its part.
+
+        Where a covariate is unknown, the results are averaged over the ways to complete the row.
+        """
+        if not (unknown := self._unknown(rows)):
+            return self._on_parts(rows, function)
+        results = self._on_parts(rows.where(~np.logical_or.reduce([*unknown.values()])), function)
+        for at, copies in self._completed(rows, unknown):
+            found = self._on_parts(copies, function)
+            results[at] = found.reshape(len(at), COMPLETIONS, *found.shape[1:]).mean(axis=1)
+        return results
+
+    def widening(self, rows: Encoded) -> np.ndarray | float:
+        """By row and τ: how much further out a quantile lies because a covariate is unknown (16.2)."""
+        if not (unknown := self._unknown(rows)) or not (law := self.model.covariate_law):
+            return 0.0
+        shifts, taus = (
+            np.zeros((len(rows.index), len(self.estimates))),
+            [e.tau for e in self.estimates],
+        )
+        is_wider = np.zeros(len(rows.index), dtype=bool)
+        for name, some in unknown.items():
+            is_typical = self.new_levels == "typical" and rows.values[name] == UNSEEN
+            is_wider[rows.kept] |= some & ~np.asarray(is_typical)
+        unknown = {name: some & is_wider[rows.kept] for name, some in unknown.items()}
+        for at, copies in self._completed(rows, unknown):
+            found = self._on_parts(copies, Part.linear_predictors).reshape(len(at), COMPLETIONS, -1)
+            sigmas = (
+                np.ones(copies.rows) if law.spread is None else self.along(law.spread, own)
+                for own in (copies, self._as_if_recorded(copies, unknown))
+            )
+            fitted, sigma = (sigma.reshape(len(at), -1) for sigma in sigmas)
+            shifts[at] = law.widening(found, sigma, taus)
+            shifts[at] -= np.outer((fitted - sigma).mean(axis=1), law.noise_at(taus))
+        return shifts
+
+    def _as_if_recorded(self, copies: Encoded, names: Collection[str]) -> Encoded:
+        """With is.na() false for these. What a few gaps showed of the spread must not count twice."""
+        variables = self.model.design.schema.variables
+        tests = [is_na(variables[name].node) for name in names]
+        cleared = {n: 0 * x for n, x in copies.values.items() if variables[n].node in tests}
+        return replace(copies, values={**copies.values, **cleared})
+
+    def _unknown(self, rows: Encoded) -> dict[str, np.ndarray]:
+        law = self.model.covariate_law
+        return law.unknown(self.model.design, rows.values) if law else {}
+
+    def _completed(
+        self, rows: Encoded, unknown: dict[str, np.ndarray]
+    ) -> Iterator[tuple[np.ndarray, Encoded]]:
+        """Some rows' positions in the table, and their completed copies."""
+        law = self.model.covariate_law
+        assert law is not None
+        open_rows = np.flatnonzero(np.logical_or.reduce([*unknown.values()]))
+        for start in range(0, len(open_rows), _COMPLETED_ROWS):
+            some = open_rows[start : start + _COMPLETED_ROWS]
+            copies = law.completed(sliced(rows.values, some), sliced(unknown, some))
+            yield np.flatnonzero(rows.kept)[some], Encoded.complete(copies, len(some) * COMPLETIONS)
+
+    def _on_parts(self, rows: Encoded, function: Callable[[Part], np.ndarray]) -> np.ndarray:
         first, *others = self._parts(rows)
         results = function(first)
         for part in others:
@@ -134,29 +211,43 @@ class Predictor:
         return results
 
     def _parts(self, rows: Encoded) -> Iterator[Part]:
+        """A row that lacks its group's label is always predicted as one of an unknown group."""
         design = self.model.design
-        groups = [name for name in design.grouping_factors if name in rows.values]
-        if not groups or not (is_new := np.array([rows.values[n] == UNSEEN for n in groups])).any():
+        is_new = {n: rows.values[n] < 0 for n in design.grouping_factors if n in rows.values}
+        is_marginal = np.full(rows.rows, self.new_levels == "marginal")
+        for name in is_new:
+            is_marginal |= rows.values[name] == ABSENT
+        if self.new_levels == "marginal":
+            is_new |= self._new_combinations(rows)
+        if not any(new.any() for new in is_new.values()):
             yield Part(*self._for_known, rows)
             return
-        patterns, which = np.unique(is_new.T, axis=0, return_inverse=True)
-        for j, pattern in enumerate(patterns):
-            new = tuple(name for name, flag in zip(groups, pattern, strict=True) if flag)
-            some, kept = which.ravel() == j, rows.kept.copy()
-            kept[kept] = some
-            yield Part(
-                *self._for_new(new).with_raws(),
-                Encoded(sliced(rows.values, some), kept, rows.index),
-            )
+        flags = np.column_stack([*is_new.values(), is_marginal])
+        patterns, which = np.unique(flags, axis=0, return_inverse=True)
+        for j, (*pattern, marginal) in enumerate(patterns):
+            submodel = self._for_new(tuple(compress(is_new, pattern)), marginal)
+            yield Part(*submodel.with_raws(), rows.where(which.ravel() == j))
 
-    def _for_new(self, new: tuple[str, ...]) -> Submodel:
+    def _new_combinations(self, rows: Encoded) -> dict[str, np.ndarray]:
+        """By random term of several factors: the rows whose levels are known, but were never together."""
+        design, found = self.model.design, {}
+        for term, at in zip(design.terms, design.slices, strict=True):
+            if (term.label,) in self.model.new_groups and set(term.variables) <= rows.values.keys():
+                is_known = np.all(
+                    [rows.values[m.variables[0]] >= 0 for m in factors_of(term)], axis=0
+                )
+                had_rows = np.any([e.params[at] != 0 for e in self.estimates], axis=0)
+                found[term.label] = is_known & ~had_rows[level_codes(term, rows.values) * is_known]
+        return found
+
+    def _for_new(self, new: tuple[str, ...], is_marginal: bool) -> Submodel:
         """For rows on which the levels of just these factors are new."""
         design, known = self.model.design, self.model.new_groups
         whole, theirs = Submodel(design, list(self.estimates)), design.terms_of(new)
-        if not new or self.new_levels == "typical":
+        if not new or not is_marginal:
             return whole.without(self.excluded | theirs)
         # Of many factors, only a few sets are kept. The others get the wider range of all being new.
-        if (key := new if new in known else tuple(design.grouping_factors)) not in known:
+        if (key := new if new in known else tuple(design.groupings)) not in known:
             raise QAMError(
                 f"This model, as saved or conformalized, holds no marginal fit for new levels of "
                 f"{' and '.join(new)}. Fit it again, conformalize it with new_levels='marginal', or "
@@ -171,11 +262,16 @@ class Predictor:
         moved = Predictor(
             model, [replace(self.estimates[0], params=params)], "typical", self.excluded
         )
-        return moved.evaluate(rows, Part.linear_predictors)[:, 0]
+        values = {n: x.clip(UNSEEN) if x.dtype.kind == "i" else x for n, x in rows.values.items()}
+        return moved.evaluate(replace(rows, values=values), Part.linear_predictors)[:, 0]
+
+    def linear_predictors(self, rows: Encoded) -> np.ndarray:
+        """The quantiles on the model's scale."""
+        return self.evaluate(rows, Part.linear_predictors) + self.widening(rows)
 
     def quantiles(self, rows: Encoded) -> np.ndarray:
         """In the response's units: a column for each estimate, which is not sorted."""
-        return self.model.design.response.decode(self.evaluate(rows, Part.linear_predictors))
+        return self.model.design.response.decode(self.linear_predictors(rows))
 
 
 def quantile_table(predictor: Predictor, rows: Encoded) -> pd.DataFrame:
@@ -201,13 +297,24 @@ def quantile_series(predictor: Predictor, rows: Encoded) -> pd.Series:
 def band_table(predictor: Predictor, rows: Encoded, confidence: float) -> pd.DataFrame:
     """Each level's rows in turn, uncrossed as the predictions are."""
 
-    def bands(part: Part) -> np.ndarray:
-        tables = (
-            predictions.interval(part.design, e, part.rows, confidence) for e in part.estimates
-        )
-        return np.stack([table.to_numpy() for table in tables], axis=1)
+    def on_model_scale(part: Part) -> np.ndarray:
+        """The centre, the standard error and the band's multiplier, by row and level."""
+        errors = [predictions.standard_errors(part.design, e, part.rows) for e in part.estimates]
+        multipliers = [
+            predictions.band_multiplier(confidence, e.residual_df) for e in part.estimates
+        ]
+        centres = [
+            predictions.linear_predictors(part.design, [e.params], part.rows)
+            for e in part.estimates
+        ]
+        parts = np.hstack(centres), np.column_stack(errors), multipliers
+        return np.stack(np.broadcast_arrays(*parts), axis=-1)
 
-    found = predictions.rearranged_bands(predictor.evaluate(rows, bands))
+    centre, errors, multipliers = np.moveaxis(predictor.evaluate(rows, on_model_scale), -1, 0)
+    response, centre = predictor.model.design.response, centre + predictor.widening(rows)
+    band = {n: response.decode(x) for n, x in predictions.band(centre, errors, multipliers).items()}
+    band["se"] = response.transform.standard_error(centre, errors)
+    found = predictions.rearranged_bands(np.stack(list(band.values()), axis=-1))
     taus = found.shape[1]
     index = rows.index if taus == 1 else rows.index.take(np.tile(np.arange(len(found)), taus))
     return pd.DataFrame(np.vstack(list(found.swapaxes(0, 1))), index, list(predictions.BAND))

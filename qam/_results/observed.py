@@ -79,9 +79,10 @@ class Observed:
             )
         return cls.in_table(predictor.model, data, weights, predictor)
 
-    def thinned(self, most: int) -> "Observed":
-        """At most so many rows, drawn at random, in their order."""
-        some = np.sort(np.random.default_rng(0).permutation(self.rows.rows)[:most])
+    def thinned(self, most: int, having: str | None = None) -> "Observed":
+        """At most so many rows, drawn at random, in their order. None lacks the covariate `having`."""
+        some = np.random.default_rng(0).permutation(self.rows.rows)
+        some = np.sort((some[~np.isnan(self.rows.values[having][some])] if having else some)[:most])
         rows = Encoded.complete(sliced(self.rows.values, some), self.rows.index[some])
         outcomes = Outcomes.of(self.outcomes.response, rows.values, np.ones(len(some)))
         return Observed(rows, outcomes, sliced(self.carried, some))

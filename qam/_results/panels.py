@@ -139,6 +139,8 @@ def zoomed(design: Design, observed: Observed | None) -> Design:
     for name in design.covariates:
         if not design.schema.variables[name].is_factor:
             x, (first, last) = observed.rows.values[name], ranges[name]
+            if not len(x := x[~np.isnan(x)]):
+                continue
             low, high = np.clip(inner_range(x), first, last).tolist()
             ranges[name] = low if x.min() < low else first, high if high < x.max() else last
     return replace(design, ranges=ranges)
@@ -162,7 +164,7 @@ def fan(
     table = pd.DataFrame(curves(x), index, [estimate.tau for estimate in estimates])
     if observed is None:
         return table, None
-    some = observed.thinned(_MOST_ROWS)
+    some = observed.thinned(_MOST_ROWS, along)
     values, own = some.rows.values, rearranged(quantiles(design, params, some.rows))
     moved = _transported(some.outcomes.y, own, curves(values[along]))
     return table, pd.Series(moved, decode(design, along, values[along]), name=design.response.name)
@@ -200,12 +202,16 @@ def _held(design: Design, observed: Observed | None, along: str, x: np.ndarray) 
             values[name] = np.full(len(x), 0 if factor else np.mean(design.ranges[name]))
             continue
         seen = observed.rows.values[name]
+        if np.isnan(seen).all():
+            values[name] = np.full(len(x), np.nan)
+            continue
         if linked:  # such as I(x^2) beside x
             distinct, first = np.unique(observed.rows.values[along], return_index=True)
+            distinct, first = distinct[known := ~np.isnan(distinct)], first[known]
             nearest = np.searchsorted(distinct, x).clip(max=len(first) - 1)
             values[name] = seen[first][nearest] if factor else np.interp(x, distinct, seen[first])
         else:
             values[name] = np.full(
-                len(x), np.bincount(seen).argmax() if factor else np.median(seen)
+                len(x), np.bincount(seen).argmax() if factor else np.nanmedian(seen)
             )
     return Encoded.complete(values, len(x))

@@ -6,7 +6,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from qam._data.variables import Encoded
@@ -68,29 +67,24 @@ def rearranged_bands(bands: np.ndarray) -> np.ndarray:
     return bands
 
 
-def interval(design: Design, estimate: Estimate, rows: Encoded, confidence: float) -> pd.DataFrame:
-    multiplier = band_multiplier(confidence, estimate.residual_df)
+def standard_errors(design: Design, estimate: Estimate, rows: Encoded) -> np.ndarray:
+    """On the model's scale."""
     root = estimate.root.mapped(design.transform)
 
-    def standard_errors(matrix: SplitMatrix) -> np.ndarray:
+    def of_chunk(matrix: SplitMatrix) -> np.ndarray:
         step = _ENTRIES_AT_ONCE // (root.shared.shape[1] + 1)
         parts = (matrix.take(slice(at, at + step)) for at in range(0, max(len(matrix), 1), step))
         return np.concatenate([_on_rows(root, part).errors() for part in parts])
 
     with single_threaded_blas():
-        errors = design.per_row(rows.values, rows.rows, standard_errors)
-    centre, errors = linear_predictors(design, [estimate.params], rows)[:, 0], rows.spread(errors)
-    response = design.response
-    table = {name: response.decode(part) for name, part in band(centre, errors, multiplier).items()}
-    table["se"] = response.transform.standard_error(centre, errors)
-    return pd.DataFrame(table, index=rows.index)
+        return rows.spread(design.per_row(rows.values, rows.rows, of_chunk))
 
 
 def _on_rows(root: Root, matrix: SplitMatrix) -> Root:
     return Root(matrix @ root.shared, None if root.own is None else matrix.to_sparse() @ root.own)
 
 
-def band(centre: np.ndarray, errors: np.ndarray, multiplier: float) -> dict[str, np.ndarray]:
+def band(centre: np.ndarray, errors: np.ndarray, multiplier: Any) -> dict[str, np.ndarray]:
     limits = centre - multiplier * errors, centre + multiplier * errors
     return dict(zip(BAND, (centre, errors, *limits), strict=True))
 

@@ -174,6 +174,7 @@ def _curves(
             axes.fill_between(at, part["lower"], part["upper"], color=colour, alpha=0.17, lw=0)
     axes.axhline(0, color=GREY, lw=0.5, zorder=0)
     if rows is not None:
+        rows = rows[rows[x].notna()]
         grid, rug = drawable(table[x]), drawable(rows[x])
         inside = (grid.min() <= rug) & (rug <= grid.max())
         rug, rows, beyond = rug[inside], rows[inside], int((~inside).sum())
@@ -208,6 +209,8 @@ def _is_near(table: pd.DataFrame, rows: pd.DataFrame | None, x: str, y: str) -> 
         own = ((drawable(frame[name]), drawable(table[name])) for name in (x, y))
         return np.column_stack([(values - grid.min()) / np.ptp(grid) for values, grid in own])
 
+    if not len(rows := rows.dropna(subset=[x, y])):
+        return np.ones(len(table), dtype=bool)
     near = KDTree(placed(rows)).query(placed(table))[0] <= _TOO_FAR
     return near if near.any() else ~near
 

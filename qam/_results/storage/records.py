@@ -10,6 +10,7 @@ from qam._data.grouping import Grouping
 from qam._data.variables import Encoded
 from qam._formula.functions import Functions
 from qam._linalg.root import Root
+from qam._results.covariate_law import CovariateLaw
 from qam._results.model import TEST_COLUMNS, Estimate, Model, Outcome, Refit, Selected, Widening
 from qam._results.predictions import linear_predictors
 from qam._results.storage.designs import (
@@ -25,6 +26,7 @@ from qam._terms.design import Design
 
 _MODEL = "formula nobs dropped criterion notes spread fingerprint"
 _TAIL = "shape factor direction least_span"  # older files have only the first two
+_LAW = "correlation spread noise"
 _GROUPING = "cluster time sampling weights"
 _ESTIMATE = "tau params edf penalty exact converged warnings residual_df pilot_root prsquared"
 _OUTCOME = "method formula variables table path tuning notes stand_ins confined"
@@ -64,17 +66,29 @@ def _write_model(model: Model) -> Saved:
         "grouping": fields_of(model.grouping, _GROUPING),
         "tails": [(side, *fields_of(tail, _TAIL).values()) for side, tail in model.tails.items()],
         "new_groups": [(new, _write_new_group(one)) for new, one in model.new_groups.items()],
+        "covariate_law": (law := model.covariate_law) and _write_law(law),
     }
 
 
 def _read_model(saved: Saved, functions: Functions) -> Model:
     return Model(
-        design=read_design(saved["design"], functions),
+        design=(design := read_design(saved["design"], functions)),
+        covariate_law=(law := saved.get("covariate_law")) and _read_law(law, design),
         grouping=Grouping(**picked(saved["grouping"], _GROUPING)),
         tails={side: Tail(*values) for side, *values in saved["tails"]},
         new_groups={new: _read_new_group(one, functions) for new, one in saved["new_groups"]},
         **picked(saved, _MODEL),
     )
+
+
+def _write_law(law: CovariateLaw) -> Saved:
+    return fields_of(law, _LAW) | {"nodes": list(law.nodes.items())}
+
+
+def _read_law(saved: Saved, design: Design) -> CovariateLaw:
+    law = CovariateLaw(dict(saved["nodes"]), **picked(saved, _LAW))
+    require(law.is_sound(design), "covariate law")
+    return law
 
 
 def _write_new_group(one: Widening | Refit) -> Saved:

@@ -1,0 +1,141 @@
+"""Predicting a row whose covariate is unknown, though training has nothing to say about such rows (16.2).
+
+That is a new level of a fixed factor, or a gap in a column that had next to none. The row is completed in
+many ways, and its quantile is that of the mixture of their distributions.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from qam import _constants as constants
+from qam._bases.empirical import EmpiricalDistribution
+from qam._data.variables import MISSING_LEVEL, Values, Variable
+from qam._linalg.cholesky import Cholesky
+from qam._response.training import Training
+from qam._terms.design import Design
+
+COMPLETIONS = 32
+_NODES, _MOST_ROWS = 128, 20_000
+_PROBITS = np.linspace(-3, 3, 25)  # at which the noise is tabulated
+_LEAST_SIGMA = 0.05  # its geometric mean is 1
+_BISECTIONS = 24
+
+
+@dataclass(frozen=True)
+class CovariateLaw:
+    """Each covariate's distribution in training, with a normal copula among the numbers."""
+
+    nodes: Mapping[str, np.ndarray]  # values with equal shares of the rows, in order
+    correlation: np.ndarray  # of their normal scores
+    spread: np.ndarray | None  # σ(x) as params, unless it is constant
+    noise: np.ndarray  # the quantiles of ε, at `_PROBITS`
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        training: Training,
+        spread: np.ndarray | None,
+        noise: Callable[[np.ndarray], np.ndarray],
+    ) -> "CovariateLaw | None":
+        """None if no covariate can ever be unknown."""
+        variables = (design.schema.variables[name] for name in design.covariates)
+        open_ones = [v for v in variables if v.is_factor or v.missing is not None]
+        if not (open_ones := [v for v in open_ones if v.name not in design.grouping_factors]):
+            return None
+        some = training.take(training.sample(_MOST_ROWS))
+        nodes = {variable.name: _nodes(variable, some) for variable in open_ones}
+        scores = _scores(nodes, some.values)
+        products = (scores.T * some.weights) @ scores + len(nodes) * np.eye(len(nodes))
+        sizes = np.sqrt(products.diagonal())
+        return cls(nodes, products / np.outer(sizes, sizes), spread, noise(ndtr(_PROBITS)))
+
+    def is_sound(self, design: Design) -> bool:
+        for name, nodes in self.nodes.items():
+            levels = design.schema.variables[name].levels
+            if nodes.shape != (_NODES,) or (
+                levels and not np.isin(nodes, range(len(levels))).all()
+            ):
+                return False
+        sizes = self.correlation.shape, self.noise.shape
+        is_whole = self.spread is None or self.spread.shape == (sum(design.widths),)
+        return is_whole and sizes == ((len(self.nodes),) * 2, _PROBITS.shape)
+
+    def unknown(self, design: Design, values: Values) -> dict[str, np.ndarray]:
+        """By covariate: the rows on which it must be drawn, if there are any."""
+        found = {}
+        for name in self.nodes.keys() & values.keys():
+            variable, x = design.schema.variables[name], values[name]
+            is_rare = (variable.missing or 0) < constants.FEW_GAPS
+            if not variable.is_factor:
+                found[name] = np.isnan(x) & is_rare
+            elif variable.missing and is_rare:
+                found[name] = (x < 0) | (x == variable.levels.index(MISSING_LEVEL))
+            else:
+                found[name] = x < 0
+        return {name: rows for name, rows in found.items() if rows.any()}
+
+    def completed(self, values: Values, unknown: Mapping[str, np.ndarray]) -> Values:
+        """`COMPLETIONS` copies of each row in turn, with draws given the numbers that it has."""
+        names, scores = list(self.nodes), _scores(self.nodes, values)
+        none = np.zeros(len(scores), dtype=bool)
+        wanted = np.column_stack([unknown.get(name, none) for name in names])
+        given = np.column_stack([~np.isnan(values[n]) if n in values else none for n in names])
+        patterns, which = np.unique(np.c_[wanted, given & ~wanted], axis=0, return_inverse=True)
+        copies = {name: np.repeat(x[:, None], COMPLETIONS, axis=1) for name, x in values.items()}
+        for j, (drawn, held) in enumerate(patterns.reshape(len(patterns), 2, -1)):
+            rows, C = which.ravel() == j, self.correlation
+            slopes = Cholesky(C[np.ix_(held, held)]).solve(C[np.ix_(held, drawn)])
+            root = Cholesky(C[np.ix_(drawn, drawn)] - C[np.ix_(drawn, held)] @ slopes).lower
+            z = (scores[np.ix_(rows, held)] @ slopes)[:, None] + _even_normals(drawn.sum()) @ root.T
+            at = (ndtr(z) * _NODES).astype(int).clip(max=_NODES - 1)
+            for place, column in enumerate(np.flatnonzero(drawn)):
+                copies[names[column]][rows] = self.nodes[names[column]][at[..., place]]
+        return {name: x.ravel() for name, x in copies.items()}
+
+    def noise_at(self, taus: Sequence[float]) -> np.ndarray:
+        return np.interp(ndtri(taus), _PROBITS, self.noise)
+
+    def widening(
+        self, quantiles: np.ndarray, sigma: np.ndarray, taus: Sequence[float]
+    ) -> np.ndarray:
+        """The q of (16.2) less the mean of the `quantiles`, which go by row, completion and τ."""
+        noise = self.noise + 1e-9 * (np.ptp(self.noise) + 1e-200) * _PROBITS
+        own, sigma = np.interp(ndtri(taus), _PROBITS, noise), sigma.clip(_LEAST_SIGMA)[..., None]
+        target, slope = ndtri(taus).clip(*_PROBITS[[0, -1]]), np.ptp(_PROBITS) / np.ptp(noise)
+        low, high = quantiles.min(axis=1), quantiles.max(axis=1)
+        for _ in range(_BISECTIONS):
+            errors = own + ((middle := (low + high) / 2)[:, None] - quantiles) / sigma
+            z = np.interp(errors, noise, _PROBITS) + slope * (errors - errors.clip(*noise[[0, -1]]))
+            is_below = ndtr(z).mean(axis=1) < ndtr(target)
+            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+        return (low + high) / 2 - quantiles.mean(axis=1)
+
+
+def _nodes(variable: Variable, training: Training) -> np.ndarray:
+    known = training.where_known([variable.name])
+    x, weights = known.values[variable.name], known.weights
+    if variable.is_factor and variable.missing:
+        weights = weights * np.where(x == variable.levels.index(MISSING_LEVEL), 1e-9, 1)
+    law = EmpiricalDistribution.of(x, weights)
+    at = np.searchsorted(np.cumsum(law.mass), (np.arange(_NODES) + 0.5 + 1e-6) / _NODES)
+    return law.points[at].astype(x.dtype)
+
+
+def _scores(nodes: Mapping[str, np.ndarray], values: Values) -> np.ndarray:
+    """Normal scores, with a column for each covariate. A factor and a gap have a score of zero."""
+    scores = np.zeros((len(next(iter(values.values()))), len(nodes)))
+    for j, (name, own) in enumerate(nodes.items()):
+        if name in values and own.dtype == float:
+            ranks = (own.searchsorted(x := values[name]) + own.searchsorted(x, "right")) / 2
+            scores[:, j] = np.where(np.isnan(x), 0, ndtri((ranks + 0.5) / (_NODES + 1)))
+    return scores
+
+
+def _even_normals(columns: int) -> np.ndarray:
+    """A Latin hypercube, and always the same one: a row's prediction must not depend on its table."""
+    scores = np.tile(ndtri((np.arange(COMPLETIONS) + 0.5) / COMPLETIONS), (columns, 1))
+    return np.random.default_rng(0).permuted(scores, axis=1).T
