@@ -56,7 +56,7 @@ def _shared_options(arguments: Namespace, *own: str) -> dict[str, Any]:
     _check_outputs([arguments.file], [arguments.save, arguments.report])
     tau = arguments.tau if len(arguments.tau) > 1 else arguments.tau[0]
     names = (*_PER_ROW, "weight_type", "criterion", "seed", "transform", "bounds", "discrete")
-    return {"tau": tau} | {name: getattr(arguments, name) for name in (*names, *own)}
+    return {"tau": tau} | {name: getattr(arguments, name) for name in (*names, "missing", *own)}
 
 
 def _training_columns(arguments: Namespace) -> Wanted:

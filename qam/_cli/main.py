@@ -58,7 +58,12 @@ def _parser() -> argparse.ArgumentParser:
         "--new-levels",
         choices=["error", "typical", "marginal"],
         default="error",
-        help="for unseen levels of a random effect (error)",
+        help="for unseen levels of a factor (error)",
+    )
+    predict.add_argument(
+        "--outside",
+        choices=["extend", "warn", "nan", "raise"],
+        help="for a covariate beyond its range in training (extend; warn for centiles and z-scores)",
     )
     predict.add_argument(
         "--exclude", metavar="TERM", action="append", help="set this term to zero (repeatable)"
@@ -98,6 +103,12 @@ def _model_arguments(parser: argparse.ArgumentParser, formula: str, file: str) -
     add("--weight-type", choices=["frequency", "sampling"], default="frequency", help="(frequency)")
     add("--cluster", metavar="COLUMN", help="rows that share its label may be correlated")
     add("--time", metavar="COLUMN", help="rows near in it may be correlated")
+    add(
+        "--missing",
+        choices=["drop", "raise", "model"],
+        default="drop",
+        help="for a row that lacks a covariate (drop)",
+    )
     add("--transform", metavar="NAME", help="log, sqrt, logit, asinh or auto")
     add("--bounds", type=_bound, nargs=2, metavar=("LOW", "HIGH"), help="each a number, or none")
     add("--seed", metavar="N", type=int, default=0, help="for folds and samples (0)")

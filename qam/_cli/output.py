@@ -25,6 +25,7 @@ class Output:
 
     model: Any
     options: dict[str, Any]  # of predict
+    outside: str | None
     keep: list[str]
     bands: float | None
     centiles: bool
@@ -36,7 +37,11 @@ class Output:
             raise QAMError("--centiles and --zscores need a model from qam fit with --tau all.")
         options = {"new_levels": arguments.new_levels, "exclude": arguments.exclude or ()}
         keep = list(dict.fromkeys(arguments.keep or ()))
-        return cls(model, options, keep, arguments.bands, arguments.centiles, arguments.zscores)
+        is_wary = arguments.centiles or arguments.zscores
+        outside = arguments.outside or (None if is_wary else "extend")
+        return cls(
+            model, options, outside, keep, arguments.bands, arguments.centiles, arguments.zscores
+        )
 
     @property
     def column_kinds(self) -> dict[str, str]:
@@ -48,8 +53,13 @@ class Output:
         return kinds
 
     def table(self, rows: pd.DataFrame) -> pd.DataFrame:
-        model, options = self.model, self.options
-        added = pd.DataFrame(model.predict(rows, **options)).rename(columns=str)
+        model = self.model
+        added = pd.DataFrame(model.predict(rows, **self.options, outside=self.outside)).rename(
+            columns=str
+        )
+        options = self.options | {
+            "outside": "nan" if self.outside == "nan" else "extend"
+        }  # warn once
         if self.bands is not None:
             members = list(model.values()) if hasattr(model, "taus") else [model]
             each = [one.interval(rows, self.bands, **options) for one in members]
