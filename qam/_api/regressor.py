@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -18,18 +19,23 @@ from qam._data.table import Table, read_column
 from qam._errors import QAMError, warn
 from qam._formula.formula import read_formula
 from qam._formula.syntax import Name
+from qam._pipeline.warnings import is_worth_keeping, rows_lost
+from qam._terms.cost import check_array
+
+_NOT_OF_FIT = ("formula", "new_levels", "outside")
 
 
 class QAMRegressor(RegressorMixin, BaseEstimator):
     """A quantile additive model as a scikit-learn estimator.
 
-    A row with NaN in a column that the formula reads is left out of `fit`, and predicted as NaN.
+    For a table as it comes, pass ``missing="model"`` and ``new_levels="marginal"``.
 
     Parameters
     ----------
     formula : str, optional
         The terms, as in ``"s(age) + sex"`` or ``"y ~ s(age) + sex"``. An array's columns are x0, x1
-        and so on. By default every numeric column is smoothed, and the others are factors.
+        and so on. By default every numeric column is smoothed, and the others are factors; with
+        ``missing="model"`` the default is ``"s(.)"``. It leaves out a column that `cluster` names.
     tau : float, list of float or "all", default 0.5
         The quantile's level, or several.
     transform : str, optional
@@ -41,6 +47,12 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         As in `qam.fit`.
     discrete : bool, default False
         As in `qam.fit`.
+    missing : {"drop", "raise", "model"}, default "drop"
+        As in `qam.fit`. With "drop", a row with NaN is left out of `fit` and `score`, and predicted as NaN.
+    new_levels : {"error", "typical", "marginal"}, default "error"
+        As in `Fit.predict`.
+    outside : {"extend", "warn", "nan", "raise"}, default "extend"
+        As in `Fit.predict`.
 
     Attributes
     ----------
@@ -72,6 +84,9 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         bounds: tuple[float | None, float | None] | None = None,
         interactions: str | None = None,
         discrete: bool = False,
+        missing: str = "drop",
+        new_levels: str = "error",
+        outside: str = "extend",
     ) -> None:
         self.formula = formula
         self.tau = tau
@@ -79,6 +94,9 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         self.bounds = bounds
         self.interactions = interactions
         self.discrete = discrete
+        self.missing = missing
+        self.new_levels = new_levels
+        self.outside = outside
 
     @property
     def transform(self) -> str | None:
@@ -142,19 +160,24 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         y = validation.check_array(y, ensure_2d=False, input_name="y")
         y = validation.column_or_1d(y, warn=True)
         validation.check_consistent_length(frame, y)
-        formula, response = self._formula(frame)
+        formula, response = self._formula(frame, cluster if isinstance(cluster, str) else None)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         table = frame.assign(**{response: y.astype(float)})
-        options = {name: x for name, x in self.get_params().items() if name != "formula"}
+        options = {name: x for name, x in self.get_params().items() if name not in _NOT_OF_FIT}
         rows = {"cluster": _by_position(cluster), "time": _by_position(time), "weights": weights}
         self.fit_ = fit(formula, table, weight_type=weight_type, **rows, **options)
-        if dropped := self.fit_._model.dropped:
-            warn(f"Rows with a missing value in X were left out: {dropped} of {len(frame)}.")
+        assert self.fit_._origin is not None
+        if (read := self.fit_._origin.in_table).dropped and not is_worth_keeping(
+            read
+        ):  # or it has warned
+            count = f"Rows with a missing value in X were left out: {read.dropped} of {len(frame)}."
+            warn(f"{count} {rows_lost(read)}".strip())
         return self
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = self.missing != "raise"
+        tags.input_tags.sparse = True
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -174,7 +197,8 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
             A value for each row; with several levels, a column each, in rising order.
         """
         validation.check_is_fitted(self)
-        return self.fit_.predict(self._frame(X, reset=False)).to_numpy(copy=True)
+        options = {"new_levels": self.new_levels, "outside": self.outside}
+        return self.fit_.predict(self._frame(X, reset=False), **options).to_numpy(copy=True)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Give the pinball D²: the share of a constant's check loss that the model removes.
@@ -191,24 +215,45 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         float
-            At most 1. With several levels, their mean.
+            At most 1. With several levels, their mean. Rows that get no prediction are left out.
         """
         columns = np.column_stack([self.predict(X)]).T
-        score = partial(d2_pinball_score, y, sample_weight=sample_weight)
-        pairs = zip(columns, self.fit_._estimates, strict=True)
+        validation.check_consistent_length(columns.T, y, sample_weight)
+        if not (kept := ~np.isnan(columns[0])).any():
+            raise QAMError("No row of X has a prediction to score. Fit with missing='model'.")
+        if not kept.all():
+            warn(
+                f"Rows with no prediction were left out of the score: {np.sum(~kept)} of {len(kept)}."
+            )
+        weights = None if sample_weight is None else np.asarray(sample_weight)[kept]
+        score = partial(d2_pinball_score, np.asarray(y)[kept], sample_weight=weights)
+        pairs = zip(columns[:, kept], self.fit_._estimates, strict=True)
         return float(np.mean([score(column, alpha=estimate.tau) for column, estimate in pairs]))
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
         """Tables keep their types, so that factors and dates reach the formula."""
         named = hasattr(X, "columns")
         X = validation.validate_data(
-            self, X, reset=reset, skip_check_array=named, ensure_all_finite="allow-nan"
+            self,
+            X,
+            reset=reset,
+            skip_check_array=named,
+            ensure_all_finite="allow-nan",
+            accept_sparse="csr",
         )
+        if sparse.issparse(X):
+            check_array(
+                "A sparse X",
+                X.shape[0],
+                X.shape[1],
+                "pass the labels themselves, with no one-hot encoding",
+            )
+            X = X.toarray()
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         frame = Table(X).select(Table(X).names) if named else pd.DataFrame(X)
         return frame.set_axis(list(names), axis=1)
 
-    def _formula(self, frame: pd.DataFrame) -> tuple[str, str]:
+    def _formula(self, frame: pd.DataFrame, cluster: str | None) -> tuple[str, str]:
         """The whole formula, and the name under which y joins the table."""
         if self.formula and "~" in self.formula and self.formula.partition("~")[0].strip():
             response = read_formula(self.formula, list(frame.columns)).response
@@ -222,8 +267,10 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
             name += "_"
         if self.formula is not None:
             return f"{name} ~ {self.formula.strip().removeprefix('~')}", name
+        if self.missing == "model":
+            return f"{name} ~ s(.)", name
         factors = {c for c in frame if read_column(c, frame[c]).kind in ("factor", "boolean")}
-        terms = (str(Name(c)) if c in factors else f"s({Name(c)})" for c in frame.columns)
+        terms = (str(Name(c)) if c in factors else f"s({Name(c)})" for c in frame if c != cluster)
         return f"{name} ~ {' + '.join(terms) or 1}", name
 
 
