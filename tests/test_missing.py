@@ -114,6 +114,13 @@ def test_a_column_that_had_next_to_no_gaps_widens_the_quantiles_where_it_is_miss
     assert_allclose(upper.predict(rows[3:4]), upper.predict(rows)[3:4])
 
 
+def test_a_few_gaps_still_move_the_centre_if_they_clearly_differ():
+    d = whole(1500)
+    d.loc[:11, ["x", "y"]] = np.c_[[np.nan] * 12, d.y[:12] + 8]
+    fit = qam.fit("y ~ s(.)", d, missing="model")
+    assert (fit.predict(d[:12]) - d.y[:12]).mean() == pytest.approx(0, abs=1)
+
+
 def test_a_new_gap_is_filled_from_the_columns_that_follow_it():
     def table(seed):
         x, noise, e = np.random.default_rng(seed).normal(size=(3, 3000))
@@ -129,7 +136,9 @@ def test_the_widening_gives_the_quantile_of_a_mixture():
     rng, taus = np.random.default_rng(0), np.array([0.1, 0.5, 0.97])
     centres, sigma = rng.exponential(size=32), rng.uniform(0.5, 1, 32)
     quantiles = (centres[:, None] + 0.7 * sigma[:, None] * norm.ppf(taus))[None]
-    shifts = CovariateLaw({}, None, None, 0.7 * _PROBITS).widening(quantiles, sigma[None], taus)
+    shifts = CovariateLaw({}, None, None, None, 0.7 * _PROBITS).widening(
+        quantiles, sigma[None], taus
+    )
     roots = [
         brentq(lambda q, t=t: norm.cdf(q, centres, 0.7 * sigma).mean() - t, -9, 19) for t in taus
     ]

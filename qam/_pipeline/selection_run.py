@@ -189,7 +189,9 @@ class SelectionRun:
         residuals = training.modelled - design.rows(
             training.values, len(training.ids)
         ) @ design.to_raw(estimate.params)
-        law = CovariateLaw.of(design, training, None, partial(np.quantile, residuals))
+        law = CovariateLaw.of(
+            design, training, estimate.params, None, partial(np.quantile, residuals)
+        )
         model = replace(model, covariate_law=law)
         return model, replace(estimate, exact=True, converged=choice.converged)
 

@@ -253,5 +253,8 @@ def fit_quantiles(
 def _covariate_law(found: ModelWithPilot) -> CovariateLaw | None:
     pilot, coordinates = found.estimator.pilot, found.estimator.coordinates
     spread = coordinates.to_params @ pilot.projected_sigma if coordinates.has_constant else None
-    noise = pilot.centre.residuals.quantiles
-    return CovariateLaw.of(found.model_matrix.design, found.training, spread, noise)
+    centre, noise = (
+        params_of(found.estimator, pilot.quantile(0.5)),
+        pilot.centre.residuals.quantiles,
+    )
+    return CovariateLaw.of(found.model_matrix.design, found.training, centre, spread, noise)

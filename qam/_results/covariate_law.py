@@ -22,6 +22,7 @@ _NODES, _MOST_ROWS = 128, 20_000
 _PROBITS = np.linspace(-3, 3, 25)  # at which the noise is tabulated
 _LEAST_SIGMA = 0.05  # its geometric mean is 1
 _BISECTIONS = 24
+_MEDIAN_ERROR = 3.0  # variances of a mean: a median of a flat or two-humped mixture errs more
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class CovariateLaw:
 
     nodes: Mapping[str, np.ndarray]  # values with equal shares of the rows, in order
     correlation: np.ndarray  # of their normal scores
+    centre: np.ndarray  # the median, as params
     spread: np.ndarray | None  # σ(x) as params, unless it is constant
     noise: np.ndarray  # the quantiles of ε, at `_PROBITS`
 
@@ -38,6 +40,7 @@ class CovariateLaw:
         cls,
         design: Design,
         training: Training,
+        centre: np.ndarray,
         spread: np.ndarray | None,
         noise: Callable[[np.ndarray], np.ndarray],
     ) -> "CovariateLaw | None":
@@ -51,7 +54,7 @@ class CovariateLaw:
         scores = _scores(nodes, some.values)
         products = (scores.T * some.weights) @ scores + len(nodes) * np.eye(len(nodes))
         sizes = np.sqrt(products.diagonal())
-        return cls(nodes, products / np.outer(sizes, sizes), spread, noise(ndtr(_PROBITS)))
+        return cls(nodes, products / np.outer(sizes, sizes), centre, spread, noise(ndtr(_PROBITS)))
 
     def is_sound(self, design: Design) -> bool:
         for name, nodes in self.nodes.items():
@@ -61,7 +64,9 @@ class CovariateLaw:
             ):
                 return False
         sizes = self.correlation.shape, self.noise.shape
-        is_whole = self.spread is None or self.spread.shape == (sum(design.widths),)
+        is_whole = all(
+            p is None or p.shape == (sum(design.widths),) for p in (self.centre, self.spread)
+        )
         return is_whole and sizes == ((len(self.nodes),) * 2, _PROBITS.shape)
 
     def unknown(self, design: Design, values: Values) -> dict[str, np.ndarray]:
@@ -69,7 +74,7 @@ class CovariateLaw:
         found = {}
         for name in self.nodes.keys() & values.keys():
             variable, x = design.schema.variables[name], values[name]
-            is_rare = (variable.missing or 0) < constants.FEW_GAPS
+            is_rare = (variable.missing or 0) < constants.TELLING_GAPS
             if not variable.is_factor:
                 found[name] = np.isnan(x) & is_rare
             elif variable.missing and is_rare:
@@ -96,8 +101,13 @@ class CovariateLaw:
                 copies[names[column]][rows] = self.nodes[names[column]][at[..., place]]
         return {name: x.ravel() for name, x in copies.items()}
 
-    def noise_at(self, taus: Sequence[float]) -> np.ndarray:
-        return np.interp(ndtri(taus), _PROBITS, self.noise)
+    def shrunk(
+        self, shift: np.ndarray, centres: np.ndarray, sigma: np.ndarray, gaps: float
+    ) -> np.ndarray:
+        """δ (16.3), which was learned from so many `gaps`. The other arrays go by row and completion."""
+        noise = np.ptp(np.interp([-1, 1], _PROBITS, self.noise)) / 2 * sigma
+        error = _MEDIAN_ERROR * (centres.var(axis=1) + np.mean(noise**2, axis=1)) / gaps
+        return shift * (1 - error / np.maximum(shift**2, error + 1e-300))
 
     def widening(
         self, quantiles: np.ndarray, sigma: np.ndarray, taus: Sequence[float]

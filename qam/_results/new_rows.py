@@ -14,7 +14,7 @@ from qam._data.variables import ABSENT, UNSEEN, Encoded, UnseenLevel, sliced
 from qam._errors import QAMError, unknown
 from qam._formula.formula import is_na
 from qam._results import predictions
-from qam._results.covariate_law import COMPLETIONS
+from qam._results.covariate_law import COMPLETIONS, CovariateLaw
 from qam._results.effects import find_term
 from qam._results.few_rows import CubicPieces, are_few
 from qam._results.model import Estimate, Model
@@ -160,28 +160,35 @@ class Predictor:
         """By row and τ: how much further out a quantile lies because a covariate is unknown (16.2)."""
         if not (unknown := self._unknown(rows)) or not (law := self.model.covariate_law):
             return 0.0
-        shifts, taus = (
-            np.zeros((len(rows.index), len(self.estimates))),
-            [e.tau for e in self.estimates],
-        )
+        shifts = np.zeros((len(rows.index), len(self.estimates)))
         is_wider = np.zeros(len(rows.index), dtype=bool)
         for name, some in unknown.items():
             is_typical = self.new_levels == "typical" and rows.values[name] == UNSEEN
             is_wider[rows.kept] |= some & ~np.asarray(is_typical)
         unknown = {name: some & is_wider[rows.kept] for name, some in unknown.items()}
         for at, copies in self._completed(rows, unknown):
-            found = self._on_parts(copies, Part.linear_predictors).reshape(len(at), COMPLETIONS, -1)
-            sigmas = (
-                np.ones(copies.rows) if law.spread is None else self.along(law.spread, own)
-                for own in (copies, self._as_if_recorded(copies, unknown))
-            )
-            fitted, sigma = (sigma.reshape(len(at), -1) for sigma in sigmas)
-            shifts[at] = law.widening(found, sigma, taus)
-            shifts[at] -= np.outer((fitted - sigma).mean(axis=1), law.noise_at(taus))
+            shifts[at] = self._widening_of(copies, unknown, law)
         return shifts
 
+    def _widening_of(
+        self, copies: Encoded, names: Collection[str], law: CovariateLaw
+    ) -> np.ndarray:
+        """A few gaps say little of their own quantiles. They only move the centre, and that is shrunk."""
+        recorded, count = self._as_if_recorded(copies, names), copies.rows // COMPLETIONS
+        fitted, found = (
+            self._on_parts(rows, Part.linear_predictors).reshape(count, COMPLETIONS, -1)
+            for rows in (copies, recorded)
+        )
+        sigma = np.ones(copies.rows) if law.spread is None else self.along(law.spread, recorded)
+        sigma, taus = sigma.reshape(count, -1), [estimate.tau for estimate in self.estimates]
+        moved, centres = (self.along(law.centre, r).reshape(count, -1) for r in (copies, recorded))
+        variables = self.model.design.schema.variables
+        gaps = min(filter(None, (variables[name].missing for name in names)), default=1.0)
+        shift = law.shrunk((moved - centres).mean(axis=1), centres, sigma, gaps)
+        return law.widening(found, sigma, taus) + (found - fitted).mean(axis=1) + shift[:, None]
+
     def _as_if_recorded(self, copies: Encoded, names: Collection[str]) -> Encoded:
-        """With is.na() false for these. What a few gaps showed of the spread must not count twice."""
+        """With is.na() false for these."""
         variables = self.model.design.schema.variables
         tests = [is_na(variables[name].node) for name in names]
         cleared = {n: 0 * x for n, x in copies.values.items() if variables[n].node in tests}

@@ -26,7 +26,7 @@ from qam._terms.design import Design
 
 _MODEL = "formula nobs dropped criterion notes spread fingerprint"
 _TAIL = "shape factor direction least_span"  # older files have only the first two
-_LAW = "correlation spread noise"
+_LAW = "correlation centre spread noise"
 _GROUPING = "cluster time sampling weights"
 _ESTIMATE = "tau params edf penalty exact converged warnings residual_df pilot_root prsquared"
 _OUTCOME = "method formula variables table path tuning notes stand_ins confined"
