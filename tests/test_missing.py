@@ -132,6 +132,15 @@ def test_a_new_gap_is_filled_from_the_columns_that_follow_it():
     assert 0.87 < coverage(fits, new) < 0.93
 
 
+def test_a_row_with_no_group_is_one_of_an_unknown_group_until_conformalized():
+    d = whole(900).assign(id=lambda d: (d.index % 30).astype(str))
+    d["y"] += np.sin(d.index % 30)
+    fits, new = qam.fit("y ~ s(.)", d[:600], TAUS, missing="model"), d[:5].assign(id=None)
+    assert fits.predict(new).equals(fits.predict(new.assign(id="new"), new_levels="marginal"))
+    safe = fits.conformalize(d[600:])
+    assert safe.predict(new).equals(safe.predict(new.assign(id="new"), new_levels="typical"))
+
+
 def test_the_widening_gives_the_quantile_of_a_mixture():
     rng, taus = np.random.default_rng(0), np.array([0.1, 0.5, 0.97])
     centres, sigma = rng.exponential(size=32), rng.uniform(0.5, 1, 32)

@@ -218,11 +218,11 @@ class Predictor:
         return results
 
     def _parts(self, rows: Encoded) -> Iterator[Part]:
-        """A row that lacks its group's label is always predicted as one of an unknown group."""
+        """A row that lacks its group's label is predicted as one of an unknown group, if that can be."""
         design = self.model.design
         is_new = {n: rows.values[n] < 0 for n in design.grouping_factors if n in rows.values}
         is_marginal = np.full(rows.rows, self.new_levels == "marginal")
-        for name in is_new:
+        for name in is_new if self.model.new_groups else ():
             is_marginal |= rows.values[name] == ABSENT
         if self.new_levels == "marginal":
             is_new |= self._new_combinations(rows)
