@@ -117,8 +117,10 @@ def test_a_column_that_had_next_to_no_gaps_widens_the_quantiles_where_it_is_miss
 def test_a_few_gaps_still_move_the_centre_if_they_clearly_differ():
     d = whole(1500)
     d.loc[:11, ["x", "y"]] = np.c_[[np.nan] * 12, d.y[:12] + 8]
+    d.loc[12:40, "z"] = np.nan
     fit = qam.fit("y ~ s(.)", d, missing="model")
     assert (fit.predict(d[:12]) - d.y[:12]).mean() == pytest.approx(0, abs=1)
+    assert_allclose(fit.predict(d[:12]), fit.predict(d)[:12])
 
 
 def test_a_new_gap_is_filled_from_the_columns_that_follow_it():

@@ -102,9 +102,9 @@ class CovariateLaw:
         return {name: x.ravel() for name, x in copies.items()}
 
     def shrunk(
-        self, shift: np.ndarray, centres: np.ndarray, sigma: np.ndarray, gaps: float
+        self, shift: np.ndarray, centres: np.ndarray, sigma: np.ndarray, gaps: np.ndarray
     ) -> np.ndarray:
-        """δ (16.3), which was learned from so many `gaps`. The other arrays go by row and completion."""
+        """δ (16.3), learned from so many `gaps`. `centres` and `sigma` go by row and completion."""
         noise = np.ptp(np.interp([-1, 1], _PROBITS, self.noise)) / 2 * sigma
         error = _MEDIAN_ERROR * (centres.var(axis=1) + np.mean(noise**2, axis=1)) / gaps
         return shift * (1 - error / np.maximum(shift**2, error + 1e-300))

@@ -161,17 +161,19 @@ class Predictor:
         if not (unknown := self._unknown(rows)) or not (law := self.model.covariate_law):
             return 0.0
         shifts = np.zeros((len(rows.index), len(self.estimates)))
-        is_wider = np.zeros(len(rows.index), dtype=bool)
+        is_wider, gaps = np.zeros(len(rows.index), dtype=bool), np.zeros(len(rows.index))
         for name, some in unknown.items():
+            lacking = self.model.design.schema.variables[name].missing or 0
+            gaps[rows.kept] = np.maximum(gaps[rows.kept], some * lacking)
             is_typical = self.new_levels == "typical" and rows.values[name] == UNSEEN
             is_wider[rows.kept] |= some & ~np.asarray(is_typical)
         unknown = {name: some & is_wider[rows.kept] for name, some in unknown.items()}
         for at, copies in self._completed(rows, unknown):
-            shifts[at] = self._widening_of(copies, unknown, law)
+            shifts[at] = self._widening_of(copies, unknown, gaps[at].clip(1), law)
         return shifts
 
     def _widening_of(
-        self, copies: Encoded, names: Collection[str], law: CovariateLaw
+        self, copies: Encoded, names: Collection[str], gaps: np.ndarray, law: CovariateLaw
     ) -> np.ndarray:
         """A few gaps say little of their own quantiles. They only move the centre, and that is shrunk."""
         recorded, count = self._as_if_recorded(copies, names), copies.rows // COMPLETIONS
@@ -182,8 +184,6 @@ class Predictor:
         sigma = np.ones(copies.rows) if law.spread is None else self.along(law.spread, recorded)
         sigma, taus = sigma.reshape(count, -1), [estimate.tau for estimate in self.estimates]
         moved, centres = (self.along(law.centre, r).reshape(count, -1) for r in (copies, recorded))
-        variables = self.model.design.schema.variables
-        gaps = min(filter(None, (variables[name].missing for name in names)), default=1.0)
         shift = law.shrunk((moved - centres).mean(axis=1), centres, sigma, gaps)
         return law.widening(found, sigma, taus) + (found - fitted).mean(axis=1) + shift[:, None]
 
