@@ -11,14 +11,14 @@ docs: .venv/dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs output/docs
 
 test: .venv/dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 # The same tests, on the oldest release of each dependency that pyproject.toml allows.
 test-lowest: .venv/dev
 	$(PYTHON) -m venv .venv/lowest
 	$(BIN)/python tests/lowest_versions.py > .venv/lowest/constraints.txt
 	.venv/lowest/bin/python -m pip install --quiet --constraint .venv/lowest/constraints.txt --editable ".[test]"
-	OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/numba .venv/lowest/bin/pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/numba .venv/lowest/bin/pytest -n 2 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .
