@@ -107,6 +107,11 @@ def restore(kind: str, numbers: np.ndarray) -> Any:
     return numbers
 
 
+def as_text(kind: str, numbers: np.ndarray) -> list[str]:
+    """The same, as a message shows them."""
+    return [f"{x:.6g}" if isinstance(x, float) else str(x) for x in restore(kind, numbers)]
+
+
 class Table:
     """Reads a column only when it is asked for, and never writes to them."""
 

@@ -15,6 +15,7 @@ from qam._engine.preparation import location_and_spread
 from qam._errors import unknown, warn
 from qam._formula.formula import Formula
 from qam._pipeline.across_quantiles import with_tests_across_quantiles
+from qam._pipeline.estimate import fitted_values
 from qam._pipeline.options import Options
 from qam._pipeline.responses import with_response
 from qam._pipeline.stages import Reading, fit_quantiles
@@ -186,12 +187,9 @@ class SelectionRun:
         estimate = Estimate.without_inference(tau, np.r_[constant, coefficients[columns]], messages)
         counts = grouping.nobs(rows), training.dropped
         model = Model(formula.text, design, *counts, self.selection.criterion, (), grouping)
-        residuals = training.modelled - design.rows(
-            training.values, len(training.ids)
-        ) @ design.to_raw(estimate.params)
-        law = CovariateLaw.of(
-            design, training, estimate.params, None, partial(np.quantile, residuals)
-        )
+        fitted = fitted_values(design, [estimate], training)[:, 0]
+        noise = partial(np.quantile, training.response.transform.forward(training.y) - fitted)
+        law = CovariateLaw.of(design, training, estimate.params, None, noise)
         model = replace(model, covariate_law=law)
         return model, replace(estimate, exact=True, converged=choice.converged)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from qam._bases.elementary import Beyond
-from qam._data.table import restore
+from qam._data.table import as_text
 from qam._data.variables import Encoded
 from qam._errors import QAMError, warn
 from qam._terms.design import Design
@@ -49,10 +49,8 @@ def _beyond(design: Design, name: str, x: np.ndarray, slack: float) -> np.ndarra
 
 def _in_words(design: Design, rows: Encoded, name: str, beyond: np.ndarray) -> str:
     numbers = np.array([rows.values[name][first := beyond.argmax()], *design.ranges[name]])
-    value, low, high = (
-        f"{shown:.6g}" if isinstance(shown, float) else str(shown).removesuffix(" 00:00:00")
-        for shown in restore(design.schema.variables[name].kind, numbers)
-    )
+    shown = as_text(design.schema.variables[name].kind, numbers)
+    value, low, high = (text.removesuffix(" 00:00:00") for text in shown)
     others = f" (and {counted(beyond.sum() - 1, 'more row')})" * int(beyond.sum() > 1)
     return (
         f"{name} is {value} in row {rows.index[rows.kept][first]}{others}, outside its range in "

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from qam import _constants as constants
 from qam._bases.elementary import Beyond
-from qam._data.table import restore
+from qam._data.table import as_text
 from qam._formula.syntax import Name, display
 from qam._response.bounds import Limits
 from qam._response.training import Training
@@ -98,10 +98,7 @@ def _note(training: Training, name: str, bulk: Bulk, constants_added: int) -> st
     x, kind = training.values[name], training.schema.variables[name].kind
     inside = x.clip(*bulk.limits)
     far = np.flatnonzero(x != inside)
-    value, low, high = (
-        f"{shown:.6g}" if isinstance(shown, float) else str(shown)
-        for shown in restore(kind, np.array([x[far[0]], inside.min(), inside.max()]))
-    )
+    value, low, high = as_text(kind, np.array([x[far[0]], inside.min(), inside.max()]))
     others = f" (and {len(far) - 1} more)" if len(far) > 1 else ""
     own = ", and such rows have a constant of their own" if constants_added else ""
     return (
