@@ -172,11 +172,11 @@ class Encoded:
         kept[kept] = some
         return Encoded(sliced(self.values, some), kept, self.index)
 
-    def spread(self, numbers: np.ndarray, fill: float = np.nan) -> np.ndarray:
+    def spread(self, numbers: np.ndarray) -> np.ndarray:
         """One result per complete row to one per row, with NaN for the others."""
         if self.rows == len(self.kept):
             return numbers
-        full = np.full((len(self.kept), *numbers.shape[1:]), fill)
+        full = np.full((len(self.kept), *numbers.shape[1:]), np.nan)
         full[self.kept] = numbers
         return full
 

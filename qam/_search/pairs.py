@@ -13,7 +13,6 @@ from numpy.polynomial.legendre import legvander
 from qam import _constants as constants
 from qam._bases.empirical import rank_bins
 from qam._data.rows import TableRows
-from qam._data.variables import Encoded
 from qam._engine.m_estimation import MEstimator, RobustFit, efficient_psi
 from qam._engine.pilot import Pilot, sigma_estimator
 from qam._engine.solver.loss import LossFamily
@@ -150,7 +149,9 @@ def _contrasts(training: Training, node: Node, residuals: Residuals) -> np.ndarr
     if variable.has_gaps and not (known := ~np.isnan(x)).all():  # they are zero where it is missing
         own = residuals.where_known([variable.name])
         found = _contrasts(training, node, own) if known.any() else np.zeros((0, 1))
-        return Encoded({}, known, training.index).spread(found, 0.0) / np.sqrt(known.mean() or 1)
+        contrasts = np.zeros((len(x), found.shape[1]))
+        contrasts[known] = found
+        return contrasts / np.sqrt(known.mean() or 1)
     codes = x if variable.is_factor else rank_bins(x, residuals.weights, _RANKS)
     mass = np.bincount(codes, residuals.weights / residuals.sigma**2)
     used = np.flatnonzero(mass)
