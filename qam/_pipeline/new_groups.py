@@ -42,10 +42,11 @@ def new_groups_of(
         return {}
     some = fitted.training.take(fitted.training.sample(_MOST_ROWS))
     median = params_of(estimator, (pilot := estimator.pilot).quantile(0.5))
+    theirs = design.terms_of(factors)
     variances = {
         term.label: _variance_between_groups(term, median[at], some, factors)
         for term, at in zip(design.terms, design.slices, strict=True)
-        if term.label in design.terms_of(factors)
+        if term.label in theirs
     }
     spread = estimator.coordinates.to_params @ pilot.projected_sigma * pilot.centre.spread
     sigma = np.abs(design.rows(some.values, len(some.ids)) @ design.to_raw(spread))

@@ -38,7 +38,7 @@ def contributions(predictor: Predictor, rows: Encoded, position: int = 0) -> pd.
         return part.rows.spread(table.to_numpy(float, copy=True))
 
     values = predictor.evaluate(rows, of_part)
-    if isinstance(shifts := predictor.widening(rows), np.ndarray):  # it joins the intercept
+    if (shifts := predictor.widening(rows)) is not None:  # it joins the intercept
         values[:, 0] += shifts[:, position]
     table = pd.DataFrame(values, rows.index, labels)
     table.attrs["scale"] = design.response.label

@@ -156,10 +156,10 @@ class Predictor:
             results[at] = found.reshape(len(at), COMPLETIONS, *found.shape[1:]).mean(axis=1)
         return results
 
-    def widening(self, rows: Encoded) -> np.ndarray | float:
+    def widening(self, rows: Encoded) -> np.ndarray | None:
         """By row and τ: how much further out a quantile lies because a covariate is unknown (16.2)."""
         if not (unknown := self._unknown(rows)) or not (law := self.model.covariate_law):
-            return 0.0
+            return None
         shifts = np.zeros((len(rows.index), len(self.estimates)))
         is_wider, gaps = np.zeros(len(rows.index), dtype=bool), np.zeros(len(rows.index))
         for name, some in unknown.items():
@@ -274,7 +274,8 @@ class Predictor:
 
     def linear_predictors(self, rows: Encoded) -> np.ndarray:
         """The quantiles on the model's scale."""
-        return self.evaluate(rows, Part.linear_predictors) + self.widening(rows)
+        values, shifts = self.evaluate(rows, Part.linear_predictors), self.widening(rows)
+        return values if shifts is None else values + shifts
 
     def quantiles(self, rows: Encoded) -> np.ndarray:
         """In the response's units: a column for each estimate, which is not sorted."""
@@ -318,7 +319,9 @@ def band_table(predictor: Predictor, rows: Encoded, confidence: float) -> pd.Dat
         return np.stack(np.broadcast_arrays(*parts), axis=-1)
 
     centre, errors, multipliers = np.moveaxis(predictor.evaluate(rows, on_model_scale), -1, 0)
-    response, centre = predictor.model.design.response, centre + predictor.widening(rows)
+    if (shifts := predictor.widening(rows)) is not None:
+        centre = centre + shifts
+    response = predictor.model.design.response
     band = {n: response.decode(x) for n, x in predictions.band(centre, errors, multipliers).items()}
     band["se"] = response.transform.standard_error(centre, errors)
     found = predictions.rearranged_bands(np.stack(list(band.values()), axis=-1))
