@@ -135,9 +135,7 @@ FEW_WHOLE_NUMBERS = 0.1  # the share of rows at the second commonest, from which
 TELLING_EXPOSURE = 0.1  # its own share of η's variance: with less, a line in η adds nothing
 
 # Missing values and unseen labels (16.1).
-TELLING_GAPS = (
-    50  # rows that lack a covariate: fewer cannot show how much wider their quantiles are
-)
+TELLING_GAPS = 50  # rows that lack a covariate: fewer cannot show their own spread
 FEW_GAPS = 20  # and fewer than this cannot show a slope of their own
 WORTH_KEEPING = 0.1  # the share of rows lost to missing covariates, from which a fit warns
 MANY_LABELS = 20  # levels, past which s(.) shrinks a label's effects,

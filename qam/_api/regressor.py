@@ -167,9 +167,8 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         rows = {"cluster": _by_position(cluster), "time": _by_position(time), "weights": weights}
         self.fit_ = fit(formula, table, weight_type=weight_type, **rows, **options)
         assert self.fit_._origin is not None
-        if (read := self.fit_._origin.in_table).dropped and not is_worth_keeping(
-            read
-        ):  # or it has warned
+        read = self.fit_._origin.in_table
+        if read.dropped and not is_worth_keeping(read):  # or the fit has warned already
             count = f"Rows with a missing value in X were left out: {read.dropped} of {len(frame)}."
             warn(f"{count} {rows_lost(read)}".strip())
         return self

@@ -54,12 +54,10 @@ class Output:
 
     def table(self, rows: pd.DataFrame) -> pd.DataFrame:
         model = self.model
-        added = pd.DataFrame(model.predict(rows, **self.options, outside=self.outside)).rename(
-            columns=str
-        )
-        options = self.options | {
-            "outside": "nan" if self.outside == "nan" else "extend"
-        }  # warn once
+        quantiles = model.predict(rows, **self.options, outside=self.outside)
+        added = pd.DataFrame(quantiles).rename(columns=str)
+        # That call has given any warning, so the others need only blank the same rows.
+        options = self.options | {"outside": "nan" if self.outside == "nan" else "extend"}
         if self.bands is not None:
             members = list(model.values()) if hasattr(model, "taus") else [model]
             each = [one.interval(rows, self.bands, **options) for one in members]

@@ -31,9 +31,8 @@ def likely_mistakes(training: Training, model_matrix: ModelMatrix) -> list[str]:
     """Each is a warning, and a note in the summary."""
     said, weights = traps(training), training.weights
     if weights.min() != 1 or weights.max() != 1:
-        weights = np.bincount(
-            training.ids, weights
-        )  # as given, before any row was split into copies
+        # As they were given, before any row was split into copies.
+        weights = np.bincount(training.ids, weights)
         weights = weights[weights > 0]
     for term in (term for term in model_matrix.design.terms if term.kind == "parametric"):
         for variable in (training.schema.variables[name] for name in term.variables):

@@ -52,9 +52,8 @@ class OtherTerms:
         self.to_raw = sparse.csr_array(
             sparse.block_diag([[[1.0]], *(t.transform for t in self.terms)])
         )
-        self.weights = (
-            left.residuals.weights
-        )  # without σ, or a main effect would change its meaning
+        # Without σ, or a main effect would change its meaning.
+        self.weights = left.residuals.weights
         self.gram = np.asarray(reduced(self.rows.gram(self.weights), self.to_raw))
         own = [np.zeros((len(penalties), 1)), *(penalties[:, design.slices[j]] for j in inside)]
         self.penalties = Penalties.about_zero(np.hstack(own))
