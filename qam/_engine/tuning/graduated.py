@@ -138,15 +138,18 @@ class Search:
         return min(len(gram.diagonal()), len(head_of(gram)[0]) + _FEW_LEVELS)
 
     def solve(self, loss: SmoothLoss, rho: np.ndarray, start: np.ndarray) -> Stage:
-        rows, columns = self.problem.count, len(start)
-        of_levels = columns - self._fine_columns
+        rows, columns, penalty = self.problem.count, len(start), self.penalties.at(rho)
+        if of_levels := columns - self._fine_columns:  # those that are shrunk away have no error
+            gram = self.problem.gram.diagonal()
+            free = float(np.sum(gram / (gram + loss.alpha * penalty.diagonal + 1e-300)))
+            of_levels = int(min(of_levels, free))
+            columns = self._fine_columns + of_levels
         # In rows' losses, of which each column's own error costs about one. A last step follows.
         tolerance = min(1e-6 * rows, 0.02 * np.sqrt(columns)) + 1e-3 * of_levels
         if self.is_rough:
             tolerance = min(1e-3 * rows, 0.2 * columns) + 0.1 * of_levels
         if self.is_wide:  # in a tail, that error costs many more
             tolerance *= max(rows * self.criterion.cost(0.0)[1] / 2, 1)
-        penalty = self.penalties.at(rho)
         found = irls.minimise(
             self.problem, loss, penalty, start, None, tolerance, self._trusts_expansion
         )
