@@ -5,16 +5,20 @@
 
 The Gram matrix of a model with a large factor has this form. For a covariance, which does not, an
 arrowhead holds the entries that any one row's variance needs.
+
+With several large factors, each of their columns counts as a level, and `links` holds the entries
+between two that meet in a row.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add, mul
 from typing import Any, Protocol
 
 import numpy as np
 
+from qam._linalg.links import Links, OffDiagonal
 from qam._threads import in_parallel
 
 _SLAB = 400_000  # entries of `cross` at a time, which then stay in the cache
@@ -44,17 +48,18 @@ class Layout:
 
     head: np.ndarray
     levels: np.ndarray
+    links: Links | None = None
 
     @classmethod
-    def in_order(cls, head: int, levels: int, width: int) -> "Layout":
-        return cls(np.arange(head), head + np.arange(levels * width).reshape(levels, width))
+    def in_order(cls, head: int, levels: int, width: int, links: Links | None = None) -> "Layout":
+        return cls(np.arange(head), head + np.arange(levels * width).reshape(levels, width), links)
 
     @property
     def size(self) -> int:
         return self.head.size + self.levels.size
 
     def extended(self, columns: int) -> "Layout":
-        return Layout(np.r_[self.head, self.size + np.arange(columns)], self.levels)
+        return replace(self, head=np.r_[self.head, self.size + np.arange(columns)])
 
     def split(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A vector counts as a matrix of one column."""
@@ -75,8 +80,21 @@ class Arrowhead:
     head: np.ndarray
     cross: np.ndarray
     blocks: np.ndarray
+    links: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     __array_ufunc__ = None  # makes NumPy defer to the reflected operators
+
+    @classmethod
+    def linked(
+        cls, layout: Layout, head: np.ndarray, cross: np.ndarray, *entries: np.ndarray
+    ) -> "Arrowhead":
+        """From `cross` as a matrix, and the `entries`."""
+        return cls(layout, head, cross[:, None], entries[0][:, None, None], entries[1])
+
+    @property
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """Among linked levels: those on the diagonal, and those on the links."""
+        return self.blocks[:, 0, 0], self.links
 
     def __len__(self) -> int:
         return self.layout.size
@@ -85,18 +103,20 @@ class Arrowhead:
         cross = np.empty(self.cross.shape)
         if isinstance(other, Arrowhead):
             by_slabs(operation, self.cross, other.cross, cross)
-            head, blocks = operation(self.head, other.head), operation(self.blocks, other.blocks)
+            theirs = other.head, other.blocks, other.links
         else:
             by_slabs(lambda mine, out: operation(mine, other, out), self.cross, cross)
-            head, blocks = operation(self.head, other), operation(self.blocks, other)
-        return Arrowhead(self.layout, head, cross, blocks)
+            theirs = other, other, other
+        head, blocks, links = map(operation, (self.head, self.blocks, self.links), theirs)
+        return Arrowhead(self.layout, head, cross, blocks, links)
 
     def __add__(self, other: "Arrowhead") -> "Arrowhead":
         return self._entrywise(np.add, other) if isinstance(other, Arrowhead) else NotImplemented
 
     def __iadd__(self, other: "Arrowhead") -> "Arrowhead":
         by_slabs(np.add, self.cross, other.cross, self.cross)
-        return replace(self, head=self.head + other.head, blocks=self.blocks + other.blocks)
+        blocks, links = self.blocks + other.blocks, self.links + other.links
+        return replace(self, head=self.head + other.head, blocks=blocks, links=links)
 
     def __sub__(self, other: "Arrowhead") -> "Arrowhead":
         return self._entrywise(np.subtract, other)
@@ -109,9 +129,16 @@ class Arrowhead:
     def __truediv__(self, divisor: float) -> "Arrowhead":
         return self * (1 / divisor)
 
+    def on_levels(self, levels: np.ndarray) -> np.ndarray:
+        """The product with its part among the levels."""
+        product = np.ascontiguousarray(each_times(self.blocks, levels))
+        if self.layout.links is not None:
+            OffDiagonal(self.layout.links, self.links).add_product(levels[:, 0], product[:, 0])
+        return product
+
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         head, levels = self.layout.split(vectors)
-        below = each_times(self.blocks, levels) + all_times(self.cross, head)
+        below = self.on_levels(levels) + all_times(self.cross, head)
         return self.layout.joined(self.head @ head + inner(self.cross, levels), below, vectors.ndim)
 
     def __rmatmul__(self, vectors: np.ndarray) -> np.ndarray:
@@ -170,7 +197,13 @@ def outer(left: np.ndarray, right: np.ndarray, like: Symmetric) -> Symmetric:
         return left @ right.T
     (left_head, left_levels), (head, levels) = like.layout.split(left), like.layout.split(right)
     cross, blocks = all_times(left_levels, head.T), left_levels @ levels.mT
-    return Arrowhead(like.layout, left_head @ head.T, cross, blocks)
+    links = links_of_product(like.layout, left_levels, levels)
+    return Arrowhead(like.layout, left_head @ head.T, cross, blocks, links)
+
+
+def links_of_product(layout: Layout, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The entries of `left` times the transpose of `right` on any links."""
+    return np.zeros(0) if layout.links is None else layout.links.of_product(left[:, 0], right[:, 0])
 
 
 def weighted_sum(weights: np.ndarray, matrices: Sequence[Symmetric]) -> Symmetric:
@@ -182,7 +215,7 @@ def trace_of_product(left: Symmetric, right: Symmetric) -> float:
         return float(np.vdot(as_dense(left), as_dense(right)))
     right = as_arrowhead(right)
     on_diagonal = np.vdot(left.head, right.head) + np.vdot(left.blocks, right.blocks)
-    return float(on_diagonal + 2 * np.vdot(left.cross, right.cross))
+    return float(on_diagonal + 2 * (np.vdot(left.cross, right.cross) + left.links @ right.links))
 
 
 def by_slabs(function: Callable[..., Any], *arrays: np.ndarray) -> list[Any]:

@@ -10,6 +10,7 @@ head - B'M. With Q for its inverse (14.1),
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from qam._linalg.arrowhead import (
     Arrowhead,
@@ -27,6 +28,7 @@ from qam._linalg.arrowhead import (
     times,
 )
 from qam._linalg.cholesky import Cholesky, block_roots, scaled
+from qam._linalg.linked import LinkedElimination, linked_root
 
 
 class Elimination:
@@ -160,25 +162,39 @@ class Elimination:
         return Arrowhead(self.layout, head, cross, blocks)
 
 
-Factor = Cholesky | Elimination
+Factor = Cholesky | Elimination | LinkedElimination
 
 
 def factored(matrix: Symmetric, diagonal: np.ndarray | float = 0.0) -> Factor:
     if isinstance(matrix, Arrowhead):
-        return Elimination(matrix, diagonal)
+        return (LinkedElimination if matrix.layout.links else Elimination)(matrix, diagonal)
     return Cholesky(as_dense(matrix), diagonal)
 
 
-def completed(covariance: Arrowhead) -> tuple[np.ndarray, np.ndarray]:
-    """F and the blocks Ω of FF' + Ω: the covariance with these entries in which levels are independent
-    given the head. For the inverse of an arrowhead, that is exact."""
-    head = Cholesky(covariance.head)
-    levels = all_times(covariance.cross, head.inverse_root.T)
-    return covariance.layout.joined(head.lower, levels, 2), covariance.blocks - levels @ levels.mT
+def completed(covariance: Arrowhead) -> tuple[np.ndarray, sparse.csr_array]:
+    """F and O of FF' + OO': the covariance with these entries in which levels that no link joins are
+    independent given the head. For the inverse of an arrowhead with no links, that is exact."""
+    layout, positions = covariance.layout, covariance.layout.levels
+    if layout.links:
+        shared, own = linked_root(covariance)
+        values, rows, columns = own.data, positions[own.row, 0], own.col
+    else:
+        head = Cholesky(covariance.head)
+        levels = all_times(covariance.cross, head.inverse_root.T)
+        shared = layout.joined(head.lower, levels, 2)
+        values = block_roots(covariance.blocks - levels @ levels.mT)[0]
+        rows, columns = np.broadcast_arrays(
+            positions[:, :, None], np.arange(positions.size).reshape(len(positions), 1, -1)
+        )
+    entries = values[values != 0], (rows[values != 0], columns[values != 0])
+    return shared, sparse.csr_array(entries, shape=(len(shared), positions.size))
 
 
 def times_completed(covariance: Symmetric, vector: np.ndarray) -> np.ndarray:
     """That covariance times a vector. A level's own entries of FF' are taken as the constant's."""
+    if isinstance(covariance, Arrowhead) and covariance.layout.links:
+        shared, own = completed(covariance)
+        return shared @ (vector @ shared) + own @ (vector @ own)
     product = covariance @ vector
     if isinstance(covariance, Arrowhead):
         cross = covariance.cross

@@ -19,13 +19,16 @@ from qam._linalg.arrowhead import (
     each_times,
     head_of,
     inner,
+    links_of_product,
     over_slabs,
     stacked,
     times,
 )
 from qam._linalg.cholesky import Cholesky, block_roots
+from qam._linalg.incomplete import IncompleteCholesky
 from qam._quads import load, plus, store, zeros
 
+_RIDGE = 1e-3  # on linked levels, whose means are not unique without one
 _STRIP = 16  # vectors at a time: four registers of four
 
 
@@ -149,10 +152,10 @@ def reduced(matrix: Symmetric, T: LinearMap) -> Symmetric:
     cross = np.empty((*T.source.levels.shape, T.head.shape[1]))
 
     def fill(
-        B: np.ndarray, D: np.ndarray, C: np.ndarray, E: np.ndarray, out: np.ndarray
+        B: np.ndarray, half: np.ndarray, C: np.ndarray, E: np.ndarray, out: np.ndarray
     ) -> np.ndarray:
         """Returns half of what the coupling adds to the head's last rows."""
-        mapped, half = times(B, T.head), each_times(D, C) / 2
+        mapped = times(B, T.head)
         mapped[..., T.coupled] += half
         added = stacked(C).T @ stacked(mapped)
         mapped[..., T.coupled] += half
@@ -160,12 +163,12 @@ def reduced(matrix: Symmetric, T: LinearMap) -> Symmetric:
         return added
 
     head = T.head.T @ matrix.head @ T.head
-    added = over_slabs(fill, matrix.cross, matrix.blocks, T.cross, T.blocks, cross)
+    added = over_slabs(fill, matrix.cross, matrix.on_levels(T.cross / 2), T.cross, T.blocks, cross)
     head[T.coupled] += added
     head[:, T.coupled] += added.T
-    return Arrowhead(
-        T.source, head, cross, each_times(T.blocks.mT, each_times(matrix.blocks, T.blocks))
-    )
+    blocks = each_times(T.blocks.mT, each_times(matrix.blocks, T.blocks))
+    links = matrix.links * links_of_product(T.source, T.blocks, T.blocks)
+    return Arrowhead(T.source, head, cross, blocks, links)
 
 
 def lifted(matrix: Symmetric, T: LinearMap) -> Symmetric:
@@ -176,9 +179,9 @@ def lifted(matrix: Symmetric, T: LinearMap) -> Symmetric:
         return _between(as_dense(matrix), T.tocsr())
     if not isinstance(T, LevelMap):
         return T @ (T @ as_dense(matrix)).T
-    own = matrix = as_arrowhead(matrix)
+    known = as_arrowhead(matrix)
     cross = np.empty((*T.target.levels.shape, len(T.head)))
-    blocks = each_times(T.blocks, each_times(matrix.blocks, T.blocks.mT))
+    blocks = each_times(T.blocks, each_times(known.blocks, T.blocks.mT))
 
     def fill(
         B: np.ndarray, C: np.ndarray, E: np.ndarray, cross: np.ndarray, blocks: np.ndarray
@@ -186,12 +189,18 @@ def lifted(matrix: Symmetric, T: LinearMap) -> Symmetric:
         with_head = each_times(E, B)
         if C.size:
             blocks += C @ with_head[..., T.coupled].mT
-            with_head += times(C, own.head[T.coupled])
+            with_head += times(C, known.head[T.coupled])
             blocks += with_head[..., T.coupled] @ C.mT
         np.matmul(stacked(with_head), T.head.T, out=stacked(cross))
 
-    by_slabs(fill, matrix.cross, T.cross, T.blocks, cross, blocks)
-    return Arrowhead(T.target, T.head @ matrix.head @ T.head.T, cross, blocks)
+    by_slabs(fill, known.cross, T.cross, T.blocks, cross, blocks)
+    links = known.links * links_of_product(T.target, T.blocks, T.blocks)
+    if links.size and T.cross.size:
+        half = each_times(T.blocks, known.cross[..., T.coupled])
+        half += all_times(T.cross, known.head[T.coupled, T.coupled] / 2)
+        for pair in (half, T.cross), (T.cross, half):
+            links += links_of_product(T.target, *pair)
+    return Arrowhead(T.target, T.head @ known.head @ T.head.T, cross, blocks, links)
 
 
 def _between(matrix: np.ndarray, T: sparse.csr_array | sparse.csc_array) -> np.ndarray:
@@ -257,42 +266,55 @@ def identity_beside(columns: np.ndarray, like: LinearMap) -> LinearMap:
 OnBlocks = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of two matrices, or two stacks of them
 
 
-def centring(gram: Symmetric, sign: int = -1) -> LinearMap:
-    """The map that takes each level's mean from the head's columns; with a `sign` of 1, its inverse.
+def centring(gram: Symmetric) -> LinearMap:
+    """The map that takes each level's mean from the head's columns.
 
     The Gram matrix is then block diagonal, and others on the same rows are so but for chance. So a
     function that needs all of a matrix, such as a root, can be applied block by block.
     """
     if not isinstance(gram, Arrowhead):
         return IDENTITY
-    inverse, layout = block_roots(gram.blocks)[1], gram.layout
-    means = each_times(sign * each_times(inverse.mT, inverse), gram.cross)
-    eye = np.broadcast_to(np.eye(inverse.shape[1]), inverse.shape)
-    return LevelMap(layout, layout, np.eye(len(gram.head)), means, eye)
+    if gram.layout.links is None:
+        inverse = block_roots(gram.blocks)[1]
+        means = each_times(each_times(inverse.mT, inverse), gram.cross)
+    else:
+        levels = IncompleteCholesky(gram.layout.links, gram.entries, _RIDGE * gram.entries[0])
+        means = levels.solve(gram.cross[:, 0], _RIDGE)[0][:, None]
+    eye = np.broadcast_to(np.eye(gram.blocks.shape[1]), gram.blocks.shape)
+    return LevelMap(gram.layout, gram.layout, np.eye(len(gram.head)), -means, eye)
+
+
+def _undone(centred: LinearMap) -> LinearMap:
+    assert isinstance(centred, LevelMap)
+    return replace(centred, cross=-centred.cross)
 
 
 def blockwise_map(function: OnBlocks, gram: Symmetric, other: Symmetric) -> LinearMap:
     """The map that is `function(gram, other)` in each block."""
     if not isinstance(gram, Arrowhead):
         return function(as_dense(gram), as_dense(other))
-    inside = LevelMap.uncoupled(gram.layout, gram.layout, *_on_blocks(function, gram, other))
-    return centring(gram) @ (inside @ centring(gram, 1))
+    centred, head, blocks = _on_blocks(function, gram, other)
+    return centred @ (LevelMap.uncoupled(gram.layout, gram.layout, head, blocks) @ _undone(centred))
 
 
 def blockwise_form(function: OnBlocks, gram: Symmetric, other: Symmetric) -> Symmetric:
     """The symmetric matrix that is."""
     if not isinstance(gram, Arrowhead):
         return function(as_dense(gram), as_dense(other))
-    head, blocks = _on_blocks(function, gram, other)
-    return reduced(Arrowhead(gram.layout, head, 0 * gram.cross, blocks), centring(gram, 1))
+    centred, head, blocks = _on_blocks(function, gram, other)
+    links = gram.links
+    if links.size:  # each keeps its correlation
+        scales = np.sqrt(blocks / np.maximum(gram.blocks, 1e-300))
+        links = links * links_of_product(gram.layout, scales, scales)
+    return reduced(Arrowhead(gram.layout, head, 0 * gram.cross, blocks, links), _undone(centred))
 
 
 def _on_blocks(
     function: OnBlocks, gram: Arrowhead, other: Symmetric
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[LinearMap, np.ndarray, np.ndarray]:
     centred = centring(gram)
     head = function(*(head_of(reduced(matrix, centred))[1] for matrix in (gram, other)))
-    return head, function(gram.blocks, as_arrowhead(other).blocks)
+    return centred, head, function(gram.blocks, as_arrowhead(other).blocks)
 
 
 def roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

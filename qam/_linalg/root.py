@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from qam._linalg.arrowhead import Arrowhead, Symmetric, as_dense
-from qam._linalg.cholesky import Cholesky, block_roots
+from qam._linalg.cholesky import Cholesky
 from qam._linalg.elimination import completed
 from qam._linalg.maps import LinearMap
 
@@ -24,13 +24,7 @@ class Root:
     def of(cls, covariance: Symmetric) -> "Root":
         if not isinstance(covariance, Arrowhead):
             return cls(Cholesky(as_dense(covariance)).lower)
-        shared, blocks = completed(covariance)
-        lower, positions = block_roots(blocks)[0], covariance.layout.levels
-        rows, columns = np.broadcast_arrays(
-            positions[:, :, None], np.arange(positions.size).reshape(len(positions), 1, -1)
-        )
-        entries = lower[lower != 0], (rows[lower != 0], columns[lower != 0])
-        return cls(shared, sparse.csr_array(entries, shape=(len(shared), positions.size)))
+        return cls(*completed(covariance))
 
     def __len__(self) -> int:
         return len(self.shared)
@@ -62,6 +56,13 @@ class Root:
         own = [root.own for root in (self, other) if root.own is not None]
         return Root(
             np.hstack([self.shared, other.shared]), sparse.hstack(own, "csr") if own else None
+        )
+
+    def unlinked(self) -> "Root":
+        """With each row's own errors as one, which no other row shares."""
+        assert self.own is not None
+        return Root(
+            self.shared, sparse.diags_array(np.sqrt((self.own**2).sum(axis=1)), format="csr")
         )
 
     def errors(self) -> np.ndarray:
