@@ -137,7 +137,7 @@ def test_plots_checks_and_reports_thin_the_levels():
         ("y ~ te(x, z, w, t, truth)", {}, "3,125 coefficients.*Lower k"),
         ("y ~ s(g, bs='re')", {"time": "t"}, "time= links them"),
         ("y ~ s(g, bs='re')", {"cluster": "state"}, "cluster= links them"),
-        ("y ~ g + factor(t %% 6500)", {}, "Only one factor"),
+        ("y ~ g + factor(t %% 6500)", {}, "many rows tie all their levels together"),
         ("y ~ s(g, bs='re', sp=0)", {}, "λ of zero"),
         ("y ~ s(x, k=1000) + s(w, k=1000) + s(x, g, bs='fs', k=4)", {}, "GiB|minutes"),
     ],

@@ -13,8 +13,8 @@ import numpy as np
 
 from qam._data.grouping import Grouping
 from qam._linalg.arrowhead import Layout
-from qam._terms.chunks import Chunk, Rows, Sums, add_up
-from qam._terms.many_levels import GramPart, GroupedMatrix
+from qam._terms.chunks import Chunk, Rows, Sums, add_up, of_block_sums
+from qam._terms.many_levels import GramPart
 from qam._terms.matrix import block_totals
 
 _MOST_CELLS = 2**22  # in the sums of one slab of a chunk
@@ -112,7 +112,7 @@ def _matrix_sums(multiplier: RowValues, chunk: Chunk, numbers: np.ndarray) -> np
 def gram_of(sums: np.ndarray, layout: Layout | None) -> np.ndarray | GramPart:
     """S'S. A run of rows meets few of a factor's levels, so empty columns are skipped."""
     if layout is not None:
-        return GroupedMatrix.of_sums(sums, layout).gram(np.ones(len(sums)))
+        return of_block_sums(sums, layout).gram(np.ones(len(sums)))
     used = np.flatnonzero(sums.any(axis=0))
     if 2 * len(used) > sums.shape[1]:
         return sums.T @ sums

@@ -19,8 +19,7 @@ from qam._dependence.correlation import (
 )
 from qam._linalg.arrowhead import Layout, Symmetric, outer, trace_of_product, weighted_sum
 from qam._linalg.elimination import factored
-from qam._terms.chunks import Chunk, Rows, RowsInCoordinates, Sums
-from qam._terms.many_levels import GroupedMatrix
+from qam._terms.chunks import Chunk, Rows, RowsInCoordinates, Sums, of_block_sums
 from qam._terms.matrix import block_totals
 
 Hat = Callable[[], Symmetric]  # made only if it is needed
@@ -264,7 +263,7 @@ def _products_of_means(layout: Layout | None, position: int, sums: np.ndarray) -
     means, design = sums[:, 0] / sums[:, 1], sums[:, 1:]
     if layout is None:
         return means @ sums[:, 0], means @ design
-    return means @ sums[:, 0], GroupedMatrix.of_sums(design, layout).transposed_product(means)
+    return means @ sums[:, 0], of_block_sums(design, layout).transposed_product(means)
 
 
 def _row_products(chunk: Chunk, values: RowValues) -> Sums:

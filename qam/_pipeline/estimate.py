@@ -16,7 +16,7 @@ from qam._engine.inference.covariance import covariance, from_pilot
 from qam._engine.inference.pilot_errors import PilotErrors
 from qam._engine.inference.smoothness import reproducing_rho, total_edf
 from qam._engine.inference.wald import residual_df, wald_test, wald_test_of_levels
-from qam._linalg.arrowhead import Symmetric, first_row, head_of
+from qam._linalg.arrowhead import Symmetric, as_arrowhead, first_row, head_of
 from qam._linalg.cholesky import Cholesky
 from qam._linalg.root import Root
 from qam._pipeline.warnings import fit_warnings
@@ -140,6 +140,7 @@ def _tests(
         own = root[columns[0] : columns[-1] + 1]
         rank = len(columns) if kind == "parametric" else max(ceil(used - constants.RANK_SLACK), 1)
         if columns[-1] not in head:
+            own = own.unlinked() if as_arrowhead(gram).layout.links else own
             test = wald_test_of_levels(params[columns], own, gram.diagonal()[columns], rank, df)
         else:
             if kind == "parametric":

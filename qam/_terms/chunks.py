@@ -9,6 +9,7 @@ import numpy as np
 from qam._linalg.arrowhead import Layout, Symmetric
 from qam._linalg.maps import LevelMap, LinearMap, lifted, reduced
 from qam._progress import tick
+from qam._terms.crossing import CrossedMatrix
 from qam._terms.many_levels import GramPart, GroupedMatrix
 from qam._terms.matrix import SplitMatrix
 from qam._threads import in_parallel
@@ -18,7 +19,7 @@ _WORTH_SHARING = 20_000  # fewer rows are done before a second thread wakes,
 _USUAL_COLUMNS = 250  # unless they have more columns than this
 
 Sums = tuple[Any, ...]
-RowMatrix = SplitMatrix | GroupedMatrix
+RowMatrix = SplitMatrix | GroupedMatrix | CrossedMatrix
 Raw: TypeAlias = np.ndarray  # coefficients of the functions that rows hold; see coordinates.py
 
 
@@ -121,6 +122,10 @@ class RowsInCoordinates:
 
     def lift(self, matrix: Symmetric) -> Symmetric:
         return lifted(matrix, self.to_raw)
+
+
+def of_block_sums(sums: np.ndarray, layout: Layout) -> GroupedMatrix | CrossedMatrix:
+    return (CrossedMatrix if layout.links else GroupedMatrix).of_sums(sums, layout)
 
 
 def in_memory(rows: Rows) -> LocalRows:

@@ -6,7 +6,7 @@ Coefficients come in four systems, each with its type and its variable's name:
     (δ and a)              (β)  ──to_params─▶ Params   what the user sees
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -16,10 +16,10 @@ import numpy as np
 from scipy import sparse
 
 from qam._errors import QAMError
-from qam._linalg.arrowhead import Arrowhead, Symmetric, as_arrowhead, as_dense, head_of
+from qam._linalg.arrowhead import Arrowhead, Symmetric, as_dense, head_of
 from qam._linalg.cholesky import Cholesky
 from qam._linalg.maps import LinearMap
-from qam._terms.design import Design
+from qam._terms.design import Design, consecutive
 from qam._terms.term import Draft
 
 PIN = 1e150  # a penalty that holds a column at zero, in any units
@@ -37,7 +37,7 @@ class Systems(NamedTuple):
     to_raw: LinearMap
     to_unshifted: LinearMap
     has_constant: bool
-    spare: int = 0  # columns of β beyond the user's
+    spare: Mapping[str, int] = {}  # by term: columns of β beyond the user's
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def unpenalised(drafts: Sequence[Draft]) -> np.ndarray:
 
 
 def coordinates_for(design: Design, drafts: Sequence[Draft], systems: Systems) -> Coordinates:
-    size = len(design.shifts) + systems.spare
+    size = len(design.shifts) + sum(systems.spare.values())
     penalties, fixed, inequalities, variations, names = [], list[float](), [], [], list[str]()
     owners, places = dict[object, int](), dict[str, int]()
     _check_shared(drafts)
@@ -147,9 +147,10 @@ def coordinates_for(design: Design, drafts: Sequence[Draft], systems: Systems) -
             penalties[place][columns] += draft.penalties[j]
             places[name], fixed[place] = place, np.fmax(fixed[place], draft.fixed[j])
     parts = parts_of(design)
-    if systems.spare:
-        label = design.terms[design.eliminated[0]].label
-        parts[label] = np.r_[parts.get(label, np.zeros(0, int)), size - systems.spare : size]
+    spans = consecutive(list(systems.spare.values()), start=len(design.shifts))
+    for label, at in zip(systems.spare, spans, strict=True):
+        if at.stop > at.start:
+            parts[label] = np.r_[parts.get(label, np.zeros(0, int)), at]
     is_smooth = np.repeat([t.kind == "smooth" for t in design.terms], design.widths)
     return Coordinates(
         systems.to_raw,
@@ -165,7 +166,7 @@ def coordinates_for(design: Design, drafts: Sequence[Draft], systems: Systems) -
         variations,
         any(draft.variation is not None for draft in drafts),
         np.flatnonzero(~is_smooth),
-        systems.spare,
+        size - len(design.shifts),
     )
 
 
@@ -285,15 +286,17 @@ def identified(gram: Symmetric, unpenalised: np.ndarray) -> np.ndarray:
     if not isinstance(gram, Arrowhead):
         kept[unpenalised] = independent_columns(as_dense(gram)[np.ix_(unpenalised, unpenalised)])
         return kept
-    head, levels = gram.layout.head, gram.layout.levels[:, 0]
-    free, offered = unpenalised[head], unpenalised[levels]
-    kept[head[free]], filled = independent_of_levels(
-        gram.head[np.ix_(free, free)],
-        gram.cross[:, 0, free],
-        gram.blocks[:, 0, 0] * offered,
-        int(np.sum(head[free] < levels.min())),
-    )
-    kept[levels] = filled | ~offered
+    head, levels, links = gram.layout.head, gram.layout.levels[:, 0], gram.layout.links
+    free, factors = unpenalised[head], [True] if links is None else links.constants.T != 0
+    for offered in [own for f in factors if (own := unpenalised[levels] & f).any()] or [levels < 0]:
+        lines, filled = independent_of_levels(
+            gram.head[np.ix_(free, free)],
+            gram.cross[:, 0, free],
+            gram.blocks[:, 0, 0] * offered,
+            int(np.sum(head[free] < levels[offered].min(initial=len(gram)))),
+        )
+        kept[head[free]] &= lines
+        kept[levels] &= filled | ~offered
     return kept
 
 
@@ -308,9 +311,10 @@ def independent_in(design: Design, free: np.ndarray, gram: Symmetric) -> np.ndar
     if shared.sum() == free.sum():
         kept[shared] = independent_columns(among)
         return kept
-    gram = as_arrowhead(gram)
-    at, factor = design.slices[design.eliminated[0]], design.terms[design.eliminated[0]].transform
-    counts, earlier = gram.blocks[:, 0, 0] * factor.sum(axis=1), int(shared[: at.start].sum())
-    kept[shared], levels = independent_of_levels(among, gram.cross[:, 0] @ columns, counts, earlier)
-    kept[at] = levels @ factor > 0
+    for place, own in design.fixed_factors(gram):
+        at, factor = design.slices[place], design.terms[place].transform
+        counts, earlier = own.blocks[:, 0, 0] * factor.sum(axis=1), int(shared[: at.start].sum())
+        lines, levels = independent_of_levels(among, own.cross[:, 0] @ columns, counts, earlier)
+        kept[shared] &= lines
+        kept[at] = levels @ factor > 0
     return kept

@@ -41,7 +41,13 @@ def _is_by_level(term: Term) -> bool:
 def cost_of(design: Design, training: Training, in_memory: bool) -> Cost:
     rows, row = len(training.weights), design.shared.rows(sliced(training.values, slice(1)), 1)
     levels = sum(design.terms[j].transform.shape[0] for j in design.eliminated)
-    blocks = levels**2 / level_count(design.terms[design.eliminated[0]]) if levels else 0
+    widths = [
+        sum(design.terms[j].transform.shape[0] for j in places)
+        // level_count(design.terms[places[0]])
+        for places in design.by_level
+    ]
+    own = sum(widths)  # a row's entries among the levels
+    blocks = levels * own + rows * (own**2 - sum(width**2 for width in widths)) / 2
     pairs = _PER_PAIR * row.value.size**2 + _PER_DENSE_PAIR * row.dense.size**2
     seconds = _PER_CUBE * row.size**3 + _PER_LEVEL_SQUARE * levels * row.size**2 + pairs * rows
     arrays = _SQUARES_HELD * row.size**2 + _CROSSES_HELD * (levels * row.size + blocks)
@@ -78,10 +84,16 @@ def check_cost(
 def _why_not_eliminated(term: Term, design: Design, training: Training) -> str:
     if not _is_by_level(term):
         return ""
-    if design.eliminated:
-        return f"Only one factor, here that of {design.terms[design.eliminated[0]].label}, may pass it. "
     for role in (role for role in ("cluster", "time") if role in training.carried):
         return f"A factor may pass it only if its levels are independent, and {role}= links them. "
+    fixed = [
+        design.terms[j].label for j in design.eliminated if design.terms[j].kind == "parametric"
+    ]
+    if fixed and term.kind == "parametric" and len(term.margins) == 1:
+        return (
+            f"Beside {fixed[0]}, the factor {term.label} may pass it only if the formula has an intercept, "
+            f"and many rows tie all their levels together; s({term.label}, bs='re') always may. "
+        )
     return "A factor or a random effect may pass it, but not with a factor `by` or a λ of zero. "
 
 

@@ -1,6 +1,6 @@
 """The frozen design: all that is needed to turn any table into rows of X."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, compress
@@ -9,9 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from qam._data.variables import Schema, Values, sliced
+from qam._linalg.arrowhead import Arrowhead, Symmetric, as_arrowhead
 from qam._response.bounds import Limits
 from qam._response.kinds import Response
 from qam._terms.chunks import RowMatrix, chunk_slices
+from qam._terms.crossing import Crossing
 from qam._terms.many_levels import factors_of, grouped_rows
 from qam._terms.matrix import SplitMatrix, constant_block
 from qam._terms.term import Term
@@ -51,7 +53,28 @@ class Design:
     # By a factor and a covariate that has a curve for each of its levels: their lows and highs.
     level_ranges: Mapping[tuple[str, str], np.ndarray] = field(default_factory=dict)
     expected: ExpectedCount | None = None
-    eliminated: tuple[int, ...] = ()  # while it is fitted: terms whose raw columns go by level
+
+    # While it is fitted: for each large factor, the terms whose raw columns go by level.
+    by_level: tuple[tuple[int, ...], ...] = ()
+    crossing: Crossing | None = None  # if there are several
+
+    @cached_property
+    def eliminated(self) -> tuple[int, ...]:
+        return tuple(place for places in self.by_level for place in places)
+
+    def eliminating(self, by_level: tuple[tuple[int, ...], ...]) -> "Design":
+        """Several factors are still to be linked."""
+        factors = [[self.terms[place] for place in places] for places in by_level]
+        crossing = Crossing.unlinked(factors) if len(factors) > 1 else None
+        return replace(self, by_level=by_level, crossing=crossing)
+
+    def fixed_factors(self, gram: Symmetric) -> Iterator[tuple[int, Arrowhead]]:
+        """For each parametric term that is eliminated: its place, and the raw Gram matrix without the
+        other large factors."""
+        for factor, (place, *_) in enumerate(self.by_level):
+            if self.terms[place].kind == "parametric":
+                gram = as_arrowhead(gram)
+                yield place, self.crossing.of_factor(gram, factor) if self.crossing else gram
 
     @cached_property
     def covariates(self) -> list[str]:
@@ -105,7 +128,7 @@ class Design:
         if not self.eliminated:
             return self
         terms = (term for j, term in enumerate(self.terms) if j not in self.eliminated)
-        return replace(self, terms=tuple(terms), eliminated=())
+        return replace(self, terms=tuple(terms)).eliminating(())
 
     @property
     def _lone_constant(self) -> int:
@@ -172,6 +195,8 @@ class Design:
 
     def rows_to_fit(self, values: Values, count: int) -> RowMatrix:
         head, terms = self.shared.rows(values, count), [self.terms[j] for j in self.eliminated]
+        if self.crossing:
+            return self.crossing.rows(head, values)
         return grouped_rows(head, terms, values) if terms else head
 
     def offset(self, values: Values) -> np.ndarray | float:

@@ -6,6 +6,7 @@ No row meets two levels, so the Gram matrix is an arrowhead, and a fit eliminate
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,7 @@ from qam._terms.matrix import SplitMatrix, block_totals, row_kronecker
 from qam._terms.term import Draft, Margin, Term
 
 FEWEST_COLUMNS = 200  # with fewer, dense algebra is as fast
+FEWEST_LINKED = 50  # the same, where two other factors are linked already
 
 
 @dataclass(frozen=True)
@@ -65,13 +67,19 @@ class GroupedMatrix:
     def gram(self, weights: np.ndarray) -> "GramPart":
         return GramPart(self, weights, self.head.gram(weights))
 
+    def empty_gram(self) -> Arrowhead:
+        head, shape = self.head.size, (self.levels, self.within.size)
+        parts = np.zeros((head, head)), np.zeros((*shape, head)), np.zeros((*shape, shape[1]))
+        return Arrowhead(Layout.in_order(head, *shape), *parts)
+
+    def add_levels(self, weights: np.ndarray, gram: Arrowhead) -> None:
+        for numbers, values in self.entries():
+            self.head.add_rows(weights * values, numbers, stacked(gram.cross))
+            self.within.add_rows(weights * values, numbers, stacked(gram.blocks))
+
     def block_sums(self, weights: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """For blocks that each lie in one level. Two last columns, which also add up, say which."""
-        if np.any((numbers[1:] == numbers[:-1]) & (self.codes[1:] != self.codes[:-1])):
-            raise QAMError(
-                "With cluster=, a large factor must not vary within a cluster, but it does in a few. "
-                "Correct those rows, or merge levels until there are under 200."
-            )
+        check_within_blocks(self.codes[:, None], numbers)
         level = block_totals(np.column_stack([self.codes, np.ones(len(self))]), numbers)
         sums = (part.block_sums(weights, numbers) for part in (self.head, self.within))
         return np.hstack([*sums, level])
@@ -101,27 +109,34 @@ class GroupedMatrix:
         return ((first + column, values) for column, values in self.within.entries())
 
 
+class _WithLevels(Protocol):
+    def empty_gram(self) -> Arrowhead: ...
+    def add_levels(self, weights: np.ndarray, gram: Arrowhead) -> None:
+        """Adds the rows of X'WX that belong to levels."""
+
+
 @dataclass(frozen=True)
 class GramPart:
     """One chunk's X'WX, waiting to be added: an array for every level would dwarf the chunk."""
 
-    matrix: GroupedMatrix
+    matrix: _WithLevels
     weights: np.ndarray
     head: np.ndarray
 
     def added_to(self, total: Arrowhead | None) -> Arrowhead:
         """In place."""
-        matrix = self.matrix
-        if total is None:
-            head, shape = matrix.head.size, (matrix.levels, matrix.within.size)
-            parts = np.zeros((head, head)), np.zeros((*shape, head)), np.zeros((*shape, shape[1]))
-            total = Arrowhead(Layout.in_order(head, *shape), *parts)
+        total = self.matrix.empty_gram() if total is None else total
         total.head[:] += self.head
-        for numbers, values in matrix.entries():
-            weighted = self.weights * values
-            matrix.head.add_rows(weighted, numbers, stacked(total.cross))
-            matrix.within.add_rows(weighted, numbers, stacked(total.blocks))
+        self.matrix.add_levels(self.weights, total)
         return total
+
+
+def check_within_blocks(levels: np.ndarray, numbers: np.ndarray) -> None:
+    if np.any((numbers[1:] == numbers[:-1])[:, None] & (levels[1:] != levels[:-1])):
+        raise QAMError(
+            "With cluster=, a large factor must not vary within a cluster, but it does in a few. "
+            "Correct those rows, or merge levels until there are under 200."
+        )
 
 
 def factors_of(term: Term) -> tuple[Margin, ...]:
@@ -157,8 +172,10 @@ def can_be_eliminated(draft: Draft) -> bool:
     return term.kind == "random" and is_alone and all(draft.fixed)
 
 
-def eliminated_terms(drafts: Sequence[Draft], values: Values, carried: Values) -> tuple[int, ...]:
-    """The places of those that share the levels with the most columns. Any factor is the first."""
+def eliminated_terms(
+    drafts: Sequence[Draft], values: Values, carried: Values, most_fixed: int
+) -> tuple[tuple[int, ...], ...]:
+    """For each large factor, the places of its terms. A parametric one is the first of them."""
     sharing: dict[tuple[Margin, ...], list[int]] = {}
     for place, draft in enumerate(drafts):
         if can_be_eliminated(draft):
@@ -167,11 +184,17 @@ def eliminated_terms(drafts: Sequence[Draft], values: Values, carried: Values) -
     def columns(places: list[int]) -> int:
         return sum(len(drafts[place].term.columns) for place in places)
 
+    found: list[tuple[int, ...]] = []
     for places in sorted(sharing.values(), key=columns, reverse=True):
         term = drafts[places[0]].term
-        if columns(places) >= FEWEST_COLUMNS and _keeps_levels_apart(term, values, carried):
-            return tuple(places)
-    return ()
+        places = places[1:] if term.kind == "parametric" and not most_fixed else places
+        is_fixed = bool(places) and drafts[places[0]].term.kind == "parametric"
+        fewest = (
+            FEWEST_COLUMNS if is_fixed or len(found) < 2 else min(FEWEST_LINKED, FEWEST_COLUMNS)
+        )
+        if columns(places) >= fewest and _keeps_levels_apart(term, values, carried):
+            found, most_fixed = [*found, tuple(places)], most_fixed - is_fixed
+    return tuple(found)
 
 
 def _keeps_levels_apart(term: Term, values: Values, carried: Values) -> bool:

@@ -47,6 +47,11 @@ class SplitMatrix:
         none = np.zeros((len(dense), 0))
         return cls(none.astype(np.uint32), none, 0, dense, slice(None), dense.shape[1])
 
+    @classmethod
+    def of_entries(cls, columns: np.ndarray, values: np.ndarray, size: int) -> "SplitMatrix":
+        index, value = np.ascontiguousarray(columns, np.uint32), np.ascontiguousarray(values)
+        return cls(index, value, 0, *_joined([], len(values)), size)
+
     def __len__(self) -> int:
         return len(self.value)
 

@@ -25,10 +25,11 @@ from qam._terms.coordinates import (
     without_levels,
 )
 from qam._terms.cost import Cost, affordable, check_cost
+from qam._terms.crossing import CrossedMatrix
 from qam._terms.design import Design
 from qam._terms.far_off import far_off_drafts, smoothed_bulks, without_far_off
 from qam._terms.gaps import gaps_of, with_gaps
-from qam._terms.level_coordinates import with_levels
+from qam._terms.level_coordinates import are_well_linked, with_levels
 from qam._terms.many_levels import eliminated_terms, level_codes
 from qam._terms.parametric import parametric_drafts
 from qam._terms.smooths import smooth_drafts
@@ -53,8 +54,13 @@ class ModelMatrix:
     sample: LocalRows | None  # of the rows, if they are so many that a search should start there
 
 
-def build_model_matrix(training: Training, source: RowSource | None = None) -> ModelMatrix:
-    """Bases are learned from `training`. `source` supplies the rows, if they are not those."""
+def build_model_matrix(
+    training: Training, source: RowSource | None = None, one_fixed: bool = False
+) -> ModelMatrix:
+    """Bases are learned from `training`. `source` supplies the rows, if they are not those.
+
+    With `one_fixed`, no second parametric factor is eliminated.
+    """
     bulks = smoothed_bulks(training)
     limits = {name: bulk.limits for name, bulk in bulks.items()}
     bulk, gaps = without_far_off(training, bulks), gaps_of(training, bulks)
@@ -64,8 +70,12 @@ def build_model_matrix(training: Training, source: RowSource | None = None) -> M
     )
     drafts = [with_gaps(draft, gaps, training) for draft in drafts]
     design = design_of(bulk, [draft.term for draft in drafts])
-    design = replace(design, eliminated=eliminated_terms(drafts, training.values, training.carried))
+    most_fixed = 1 if one_fixed or not training.formula.intercept else len(drafts)
+    design = design.eliminating(
+        eliminated_terms(drafts, training.values, training.carried, most_fixed)
+    )
     cost = check_cost(design, drafts, training, in_memory=source is None)
+    design = _linked(design, training, source)
     rows = source(design) if source else encode_rows(design, training)
     (gram,) = rows.sum(_gram)
     sample = encoded_sample(design, training, rows, float(gram.diagonal()[0]))
@@ -86,12 +96,30 @@ def build_model_matrix(training: Training, source: RowSource | None = None) -> M
         drafts = [draft.keeping(kept[at]) for draft, at in zip(drafts, design.slices, strict=True)]
         design = replace(design, terms=tuple(draft.term for draft in drafts))
     systems = (with_levels if design.eliminated else without_levels)(design, gram)
-    coordinates, design = coordinates_for(design, drafts, systems), replace(design, eliminated=())
+    coordinates, design = coordinates_for(design, drafts, systems), design.eliminating(())
+    if len(systems.spare) > 1 and not are_well_linked(gram, coordinates):
+        return build_model_matrix(training, source, one_fixed=True)
     if training.flat_beyond_range:
         design = design.within(
             design.ranges | {name: _range(training.values[name]) for name in bulks}
         )
     return ModelMatrix(design, rows, coordinates, gram, notes, aliased, cost, sample)
+
+
+def _linked(design: Design, training: Training, source: RowSource | None) -> Design:
+    """With the links between its large factors, from all rows."""
+    if design.crossing is None:
+        return design
+    if source is None:
+        columns = design.crossing.columns(training.values)
+    else:
+        columns = np.vstack(source(design).sum(_level_columns)[0])
+    return replace(design, crossing=design.crossing.linked_by(columns))
+
+
+def _level_columns(chunk: Chunk) -> Sums:
+    assert isinstance(chunk.matrix, CrossedMatrix)
+    return ([pd.DataFrame(chunk.matrix.own.index).drop_duplicates().to_numpy()],)
 
 
 def _centred(design: Design, drafts: Sequence[Draft], gram: np.ndarray) -> list[Draft]:

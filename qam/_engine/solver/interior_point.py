@@ -17,7 +17,7 @@ from scipy import sparse
 
 from qam._engine.solver.problem import Penalty, Problem
 from qam._jit import COUNT, NUMBER, VECTOR, kernel
-from qam._linalg.arrowhead import Symmetric, head_of, plus_on_head
+from qam._linalg.arrowhead import Arrowhead, Symmetric, head_of, plus_on_head
 from qam._linalg.elimination import Factor, factored
 from qam._progress import tick
 from qam._terms.chunks import LocalRows, RowMatrix, add_up, in_memory
@@ -358,12 +358,16 @@ def _degrees_of_freedom(stack: Stacked, at: _Iterate, penalty: Penalty) -> np.nd
     As a trace it needs no threshold for calling a residual zero.
     """
     weights = at.weights()
-    weights = weights.clip(max=_STIFF * np.sqrt(weights.max() * np.median(weights)))
+    weights = weights.clip(max=_STIFF * (middle := np.sqrt(weights.max() * np.median(weights))))
     data = stack.data_gram(weights)
     extra, diagonal = stack.with_further(0 * data, weights)
     inverse = factored(data + extra, diagonal + penalty.diagonal).inverse
     edf = 1 - inverse.diagonal() * (diagonal + penalty.diagonal)
     edf -= (inverse * extra) @ np.ones(len(data))
+    if isinstance(data, Arrowhead) and data.layout.links:
+        # An incomplete factor counts a chain of interpolated rows too often.
+        levels, surplus = data.layout.levels, edf.sum() - np.sum(weights[: stack.data] > middle)
+        edf[levels] *= 1 - np.clip(surplus / (edf[levels].sum() + 1e-9), 0, 0.5)
     # A fit through every row leaves weights so large that rounding swamps the penalty.
     is_sound = 0 <= edf.sum() <= stack.data + 0.5
     return edf if is_sound else ((inverse * data) @ np.ones(len(edf))).clip(0, 1)

@@ -42,6 +42,7 @@ def pooled(expansion: Expansion, penalties: Penalties, direction: np.ndarray) ->
     if (
         not isinstance(H, Arrowhead)
         or H.blocks.shape[1] > 1
+        or H.layout.links
         or np.ndim(penalties.copies)
         or len(H.blocks) < _FEWEST * (len(H.head) + 3)
     ):
