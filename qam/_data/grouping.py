@@ -1,11 +1,14 @@
 """What the caller declared about the rows, and the nested blocks that it makes of them."""
 
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from qam._data.rows import TableRows
+from qam._data.rows import CLUSTERS, SECOND, Sources, TableRows
+from qam._data.table import Table, shape_of
 from qam._data.variables import Values
 from qam._errors import QAMError, unknown
 
@@ -23,6 +26,7 @@ class Grouping:
 
     Time is counted in ticks of `step` from `origin`. Depth 0 is the rows, and at depth k a block is
     the rows of a cluster that share `tick >> shifts[k - 1]`. The last blocks are whole clusters.
+    `second` names another grouping, which may cross the clusters.
     """
 
     cluster: str | None = None
@@ -35,13 +39,28 @@ class Grouping:
     last_tick: int = 0
     rows: float = 0.0
     clusters: int = 1
+    second: str | None = None
+    second_clusters: int = 1
+    role: str = "cluster"  # of the column that has the clusters
 
     @classmethod
     def declared(cls, cluster: Any, time: Any, weights: Any, weight_type: str) -> "Grouping":
         if not isinstance(weight_type, str) or weight_type not in WEIGHT_TYPES:
             raise unknown("weight_type", weight_type, WEIGHT_TYPES)
-        names = [s if s is None or isinstance(s, str) else "" for s in (cluster, time, weights)]
-        return cls(names[0], names[1], weight_type == "sampling", names[2])
+        sources = *clusters_in(cluster).values(), time, weights
+        first, second, time, weights = (
+            s if s is None or isinstance(s, str) else "" for s in sources
+        )
+        return cls(first, time, weight_type == "sampling", weights, second=second)
+
+    @property
+    def ways(self) -> tuple["Grouping", ...]:
+        """Each system of nested blocks by itself. Time goes with the first."""
+        if self.second is None:
+            return (self,) if self.arguments else ()
+        second = Grouping(self.second, None, self.sampling, self.weights, role=SECOND)
+        second = replace(second, shifts=(WHOLE,), rows=self.rows, clusters=self.second_clusters)
+        return replace(self, second=None), second
 
     @property
     def has_blocks(self) -> bool:
@@ -52,6 +71,9 @@ class Grouping:
         """What makes the rows dependent, by option, as the caller wrote it. Empty if nothing does."""
         given = {"cluster": self.cluster, "time": self.time}
         named = {k: f"{k}={repr(v) if v else '...'}" for k, v in given.items() if v is not None}
+        if self.second is not None:
+            both = f"cluster={[self.cluster, self.second]}" if self.cluster else "cluster=..."
+            named |= {"cluster": both}
         return named | ({"sampling": "weight_type='sampling'"} if self.sampling else {})
 
     @property
@@ -60,10 +82,9 @@ class Grouping:
 
     def on(self, carried: Values) -> "Grouping":
         """As declared, for other rows, which may lack its columns."""
-        cluster, time = (
-            getattr(self, role) if role in carried else None for role in ("cluster", "time")
-        )
-        return Grouping(cluster, time, self.sampling, self.weights)
+        names = {"cluster": self.cluster, SECOND: self.second, "time": self.time}
+        cluster, second, time = (name if role in carried else None for role, name in names.items())
+        return Grouping(cluster, time, self.sampling, self.weights, second=second)
 
     def counted(self, weights: np.ndarray) -> np.ndarray:
         """Weights that count rows: sampling weights go on Kish's scale."""
@@ -99,7 +120,12 @@ class Grouping:
                 f"With {self.in_words} all rows fall together, so their errors "
                 "cannot be measured. There must be at least two clusters, or two times."
             )
+        if self.second is not None and len(spacing.second) < 2:
+            raise QAMError(
+                f"The second grouping of {self.arguments['cluster']} has only one cluster."
+            )
         counted = replace(self, rows=spacing.rows, clusters=clusters, shifts=(WHOLE,))
+        counted = replace(counted, second_clusters=max(len(spacing.second), 1))
         if not len(gaps):
             return counted
         step = float(gaps[np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
@@ -120,6 +146,29 @@ class Grouping:
 INDEPENDENT_ROWS = Grouping()
 
 
+def clusters_in(cluster: Any) -> Sources:
+    """By role. Two groupings are a list of two names or columns, or a table of two columns."""
+    given = [cluster]
+    if isinstance(cluster, list | tuple):
+        are_columns = all(isinstance(one, str) or _is_column(one) for one in cluster)
+        given = list(cluster) if 0 < len(cluster) <= 2 and are_columns else given
+    elif isinstance(cluster, np.ndarray) and cluster.ndim == 2:
+        given = list(cluster.T)
+    elif hasattr(cluster, "columns"):
+        table = Table(cluster)
+        given = [*table.columns(table.names)[0].values()]
+        given = given if isinstance(cluster, pd.DataFrame) else [one.array for one in given]
+    if not 0 < len(given) <= 2:
+        raise QAMError(f"cluster takes one grouping or two, not {len(given)}.")
+    if all(isinstance(one, str) for one in given):
+        given = list(dict.fromkeys(given))
+    return dict(zip_longest(CLUSTERS, given))
+
+
+def _is_column(values: Any) -> bool:
+    return not isinstance(values, tuple) and len(shape_of(values)) == 1
+
+
 @dataclass(frozen=True)
 class Spacing:
     """A summary of rows in order, which adds over partitions. Gaps in time are binned by octave."""
@@ -130,6 +179,7 @@ class Spacing:
     last: float
     gap_counts: np.ndarray
     gap_sums: np.ndarray
+    second: np.ndarray  # the labels of the second grouping
 
     @classmethod
     def of(cls, carried: Values, copies: np.ndarray) -> "Spacing":
@@ -140,12 +190,16 @@ class Spacing:
         octaves = np.frexp(gaps := gaps[gaps > 0])[1] + _OCTAVES // 2
         span = times.min(initial=np.inf), times.max(initial=-np.inf)
         by_octave = np.bincount(octaves, minlength=_OCTAVES), np.bincount(octaves, gaps, _OCTAVES)
-        return cls(float(copies.sum()), len(copies) - int(within.sum()), *span, *by_octave)
+        second = np.unique(carried.get(SECOND, np.zeros(0, np.uint64)))
+        return cls(float(copies.sum()), len(copies) - int(within.sum()), *span, *by_octave, second)
 
     def __add__(self, other: "Spacing") -> "Spacing":
         span = min(self.first, other.first), max(self.last, other.last)
         by_octave = self.gap_counts + other.gap_counts, self.gap_sums + other.gap_sums
-        return Spacing(self.rows + other.rows, self.series + other.series, *span, *by_octave)
+        second = np.union1d(self.second, other.second)
+        return Spacing(
+            self.rows + other.rows, self.series + other.series, *span, *by_octave, second
+        )
 
     @property
     def gaps(self) -> np.ndarray:

@@ -36,6 +36,8 @@ SAMPLE_ROWS = 100_000  # that lead the search, if there are very many
 
 _ROWS_PER_LEVEL = 10
 MISSING = ("drop", "raise", "model")
+SECOND = "second cluster"  # the role of the other grouping, if `cluster` has two
+CLUSTERS = ("cluster", SECOND)
 
 _PROBE = 1000  # rows that usually show enough values, with no need to look at the rest
 
@@ -243,7 +245,7 @@ def without_identifiers(rows: AnyRows) -> AnyRows:
 def by_name(carried: Mapping[str, Column], sources: Sources) -> dict[str, Column]:
     """As an error should name them."""
     return {
-        sources[role] if isinstance(sources[role], str) else f"{role}=": column
+        sources[role] if isinstance(sources[role], str) else f"{role.split()[-1]}=": column
         for role, column in carried.items()
         if column.missing.any()
     }
@@ -328,6 +330,9 @@ def per_row(values: Any, table: Table, index: pd.Index, what: str) -> pd.Series:
             raise QAMError(f"The index of {what} does not match the table's; pass an array.")
         return as_pandas(values.reindex(index))
     if shape_of(values) != (len(index),):
+        is_list = what == "cluster" and isinstance(values, list | tuple)
+        if is_list and all(isinstance(name, str) and name in table.names for name in values):
+            raise QAMError(f"cluster takes one grouping or two, not {len(values)}.")
         raise QAMError(
             f"{what} must have one value for each of the {len(index)} rows, not shape "
             f"{shape_of(values)}."
@@ -353,7 +358,7 @@ def read_weights(weights: Any, table: Table, index: pd.Index) -> np.ndarray:
 
 def read_carried(sources: Sources, table: Table, index: pd.Index) -> dict[str, Column]:
     """By role. Only a missing cluster or time makes its row incomplete."""
-    readers = {"cluster": _clusters, "time": _times}
+    readers = {"cluster": _clusters, SECOND: _clusters, "time": _times}
     return {
         role: readers.get(role, _as_given)(per_row(source, table, index, role))
         for role, source in sources.items()

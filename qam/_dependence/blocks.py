@@ -1,17 +1,20 @@
 """Statistics of the sums over nested blocks, in one pass, wherever the chunks were cut.
 
 A chunk tallies the blocks that lie inside it. Those that touch its ends may go on in another chunk, so
-it hands on their partial sums, and they are tallied once all have come in.
+it hands on their partial sums, and they are tallied once all have come in. The rows are not in the order
+of a second grouping, so any of its clusters may go on.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from qam._data.grouping import Grouping
+from qam._data.grouping import WHOLE, Grouping
+from qam._data.rows import SECOND
 from qam._linalg.arrowhead import Layout
 from qam._terms.chunks import Chunk, Rows, Sums, add_up, of_block_sums
 from qam._terms.many_levels import GramPart
@@ -56,13 +59,14 @@ def over_blocks(
     rows: Rows, grouping: Grouping, shifts: Sequence[int], columns: Columns, tally: Tally
 ) -> list[Sums]:
     """For each of `shifts`, `tally` added over all its blocks."""
+    if grouping.role == SECOND:
+        (scattered,) = rows.sum(_scattered, columns)
+        return [add_up([tally(0, scattered.blocks.sums)])]
     *flat, cut = rows.sum(_in_chunk, grouping, shifts, columns, tally)
     width, totals = len(flat) // len(shifts), []
     finer: list[_Blocks] = []
     for k, shift in enumerate(shifts):
-        parts = [*finer, *(ends[k] for ends in cut)]
-        blocks = _Blocks(*map(np.concatenate, zip(*parts, strict=True)))
-        finer = [blocks.take(np.lexsort((blocks.ticks, blocks.clusters))).merged(shift)]
+        finer = [_joined([*finer, *(ends[k] for ends in cut)], shift)]
         totals.append(add_up([tuple(flat[k * width : (k + 1) * width]), tally(k, finer[0].sums)]))
     return totals
 
@@ -82,6 +86,30 @@ def _in_chunk(
         return _climb(blocks, shifts, tally)
 
     return add_up(in_slab(slice(*ends)) for ends in pairwise(cuts))
+
+
+@dataclass(frozen=True)
+class _Scattered:
+    """Partial sums of clusters, which add up by their labels."""
+
+    blocks: _Blocks
+
+    def __add__(self, other: "_Scattered") -> "_Scattered":
+        return _Scattered(_joined([self.blocks, other.blocks], WHOLE))
+
+
+def _scattered(chunk: Chunk, columns: Columns) -> Sums:
+    if not len(chunk.y):
+        return ()
+    chunk = chunk.take(np.argsort(chunk.carried[SECOND], kind="stable"))
+    clusters, ticks = chunk.carried[SECOND], np.zeros(len(chunk.y), np.int64)
+    numbers, first = numbered(clusters, ticks, WHOLE)
+    return (_Scattered(_Blocks(clusters[first], ticks[first], columns(chunk, numbers))),)
+
+
+def _joined(parts: Sequence[_Blocks], shift: int) -> _Blocks:
+    blocks = _Blocks(*map(np.concatenate, zip(*parts, strict=True)))
+    return blocks.take(np.lexsort((blocks.ticks, blocks.clusters))).merged(shift)
 
 
 def _climb(blocks: _Blocks, shifts: Sequence[int], tally: Tally) -> Sums:
