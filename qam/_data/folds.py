@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from qam._data.rows import TableRows
+from qam._data.rows import CLUSTERS, TableRows
 from qam._errors import QAMError
 from qam._threads import on_one_blas_thread, thread_count
 
@@ -60,14 +60,18 @@ class Splitter:
     def by_id(self, rows: TableRows) -> list[Fold]:
         """Folds that keep each cluster whole; or, in one series, stretches of time."""
         rows = rows.take(np.flatnonzero(~pd.Index(rows.ids).duplicated()))
-        groups, clusters, times = (rows.carried.get(role) for role in ("groups", "cluster", "time"))
-        if clusters is not None and clusters.min() == clusters.max():
-            clusters = None
+        groups, times = rows.carried.get("groups"), rows.carried.get("time")
+        ways = [x for role in CLUSTERS if (x := rows.carried.get(role)) is not None and np.ptp(x)]
         moments = None if times is None else np.unique(times, return_inverse=True)[1]
-        for made in self._ways(rows.ids, clusters if groups is None else groups, moments):
-            if (clusters is None and times is None) or all(
-                _parts_clusters(fold, clusters) or _parts_stretches(fold, moments) for fold in made
-            ):
+        if len(ways) == 2 and groups is None and not _is_splitter(self.folds):
+            made = _two_way_folds(self.folds, ways, self.seed)
+            return [Fold(rows.ids[fold.train], rows.ids[fold.test]) for fold in made]
+
+        def is_apart(fold: Fold) -> bool:
+            return any(_parts_clusters(fold, x) for x in ways) or _parts_stretches(fold, moments)
+
+        for made in self._ways(rows.ids, ways[0] if ways and groups is None else groups, moments):
+            if (not ways and times is None) or all(map(is_apart, made)):
                 return [Fold(rows.ids[fold.train], rows.ids[fold.test]) for fold in made]
         raise QAMError(
             f"The {'groups' if groups is not None else 'folds'} given put rows of one cluster, or "
@@ -140,8 +144,18 @@ def make_folds(rows: int, folds: Any, groups: np.ndarray | None, seed: int) -> l
     return [Fold(np.flatnonzero(fold != j), np.flatnonzero(fold == j)) for j in range(count)]
 
 
-def _parts_clusters(fold: Fold, clusters: np.ndarray | None) -> bool:
-    return clusters is not None and not np.isin(clusters[fold.test], clusters[fold.train]).any()
+def _two_way_folds(count: Any, groupings: list[np.ndarray], seed: int) -> list[Fold]:
+    """A test set for each two folds of the groupings. No training row shares a cluster with it
+    (Chiang, Kato, Ma and Sasaki 2022)."""
+    ways = (make_folds(len(labels), count, labels, seed) for labels in groupings)
+    made = (Fold(*map(np.intersect1d, ours, theirs)) for ours, theirs in product(*ways))
+    if not (folds := [fold for fold in made if len(fold.train) and len(fold.test)]):
+        raise QAMError("There are too few clusters for folds that keep both groupings apart.")
+    return folds
+
+
+def _parts_clusters(fold: Fold, clusters: np.ndarray) -> bool:
+    return not np.isin(clusters[fold.test], clusters[fold.train]).any()
 
 
 def _parts_stretches(fold: Fold, moments: np.ndarray | None) -> bool:
