@@ -36,6 +36,7 @@ OPTIONS = {
     "weights": "`weights`",
     "sampling": '`weight_type="sampling"`',
     "cluster": "`cluster`",
+    "two clusters": "`cluster` with two groupings",
     "time": "`time`",
     "missing": '`missing="model"`',
     "dask": "a Dask frame",

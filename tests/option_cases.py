@@ -17,7 +17,10 @@ TAUS = [0.25, 0.5, 0.75]
 CRITERIA = {"gacv", "aic", "acv", "rcv", "cv"}
 METHODS = {"conformalize", "rows in memory"}  # every case goes through these
 SLOW = {"all interactions", "remainder"}
-LAST = "missing"  # covered on its own, so that it leaves the other sets as they are
+LAST = (
+    "missing",
+    "two clusters",
+)  # each is covered on its own, and leaves the other sets as they are
 EITHER_OR = [
     CRITERIA,
     {"transform", "auto transform"},
@@ -30,6 +33,7 @@ NOT_AN_ARGUMENT = {
 }
 IMPLIES = {need.option: need.needs for need in NEEDS} | {
     "no constant": "no intercept",
+    "two clusters": "cluster",
     "select by sic": "published",
     "published": "select",
 }
@@ -61,10 +65,11 @@ def covering_cases():
 
     The slow options come last and in smaller sets, and cover only the pairs that they are in.
     """
-    names = [name for name in OPTIONS if name not in METHODS | SLOW | {LAST}]
+    names = [name for name in OPTIONS if name not in METHODS | SLOW | {*LAST}]
     yield from _covering(names, set(names), 5)
     yield from _covering([*names, *sorted(SLOW)], SLOW, 4)
-    yield from _covering([*names, *sorted(SLOW), LAST], {LAST}, 4)
+    for count, last in enumerate(LAST, 1):
+        yield from _covering([*names, *sorted(SLOW), *LAST[:count]], {last}, 3 + count)
 
 
 def _covering(names, wanted, most):
@@ -148,6 +153,9 @@ class Case:
             noise = lfilter([np.sqrt(0.75)], [1, -0.5], noise)
         if self.has("cluster"):
             noise = np.sqrt(0.7) * noise + np.sqrt(0.3) * rng.normal(size=rows)[d.site]
+        if self.has("two clusters"):
+            d["item"] = (other := np.random.default_rng([seed, 3])).permutation(rows) // 5
+            noise = np.sqrt(0.85) * noise + np.sqrt(0.15) * other.normal(size=rows)[d.item]
         if self.has("missing"):  # such rows have x = 0.9, so their quantiles are known too
             d.loc[np.random.default_rng([seed, 2]).random(rows) < 0.2, "x"] = np.nan
         d["y"] = self.response(d, noise)
@@ -186,6 +194,7 @@ class Case:
             "weights": {"weights": "w"},
             "sampling": {"weight_type": "sampling"},
             "cluster": {"cluster": "site"},
+            "two clusters": {"cluster": ["site", "item"]},
             "time": {"time": "t"},
             "published": {"criterion": "cv"},
             "select by sic": {"criterion": "sic"},

@@ -96,7 +96,8 @@ def test_bands_gain_the_positive_part_of_what_the_clusters_show_beyond_gamma(clu
     omega = 1 - directions * (directions + 1) / (2 * 30 * left**2) / np.sum(positive**2)
     assert values.min() < 0 < omega < 0.999
     correlation = strata.with_shares(np.array([0.9, 0.1]))
-    added = excess(strata, correlation, pilot.scaled.rows, lambda _: psi / sigma, variance, S)
+    (sandwich,), penalty = strata.sandwiches(correlation), S * correlation.design_effects
+    added = excess(strata, sandwich, pilot.scaled.rows, lambda _: psi / sigma, variance, penalty)
     assert_same_covariance(added, omega * L @ positive @ L.T)
 
 

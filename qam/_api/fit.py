@@ -105,11 +105,12 @@ def fit(  # type: ignore[misc]
     interactions : {"auto", "all"}, optional
         "auto" adds the pairs of covariates that the data support. "all" also adds a remainder, one
         smooth of several covariates for what the pairs miss, if the data support it.
-    cluster : str or array-like, optional
-        A column's name, or a label for each row. Rows that share a label may be correlated.
+    cluster : str, array-like or a list of two, optional
+        A column's name, or a label for each row. Rows that share a label may be correlated. With two
+        groupings, such as ``["subject", "item"]``, so may rows that share either label.
     time : str or array-like, optional
         A column's name, or a number or date for each row. Rows near in time may be correlated. With
-        `cluster`, each cluster is a series of its own.
+        `cluster`, each cluster of the first grouping is a series of its own.
     weight_type : {"frequency", "sampling"}, default "frequency"
         "sampling" is for survey weights, whose scale does not matter.
     discrete : bool, default False

@@ -15,6 +15,7 @@ except ImportError as error:
     raise ImportError("QAMRegressor needs scikit-learn: install pyqam[sklearn].") from error
 
 from qam._api.fit import fit
+from qam._data.grouping import clusters_in
 from qam._data.table import Table, read_column
 from qam._errors import QAMError, warn
 from qam._formula.formula import read_formula
@@ -144,7 +145,7 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         sample_weight : array-like of shape (rows,), optional
             The rows' weights.
         cluster, time : str or array-like, optional
-            A column of X, or a value for each row; see `qam.fit`.
+            A column of X, or a value for each row. `cluster` also takes a list of two; see `qam.fit`.
         weight_type : {"frequency", "sampling"}, default "frequency"
             What the weights mean; see `qam.fit`.
 
@@ -160,11 +161,12 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         y = validation.check_array(y, ensure_2d=False, input_name="y")
         y = validation.column_or_1d(y, warn=True)
         validation.check_consistent_length(frame, y)
-        formula, response = self._formula(frame, cluster if isinstance(cluster, str) else None)
+        clusters = [_by_position(one) for one in clusters_in(cluster).values() if one is not None]
+        formula, response = self._formula(frame, {c for c in clusters if isinstance(c, str)})
         weights = None if sample_weight is None else np.asarray(sample_weight)
         table = frame.assign(**{response: y.astype(float)})
         options = {name: x for name, x in self.get_params().items() if name not in _NOT_OF_FIT}
-        rows = {"cluster": _by_position(cluster), "time": _by_position(time), "weights": weights}
+        rows = {"cluster": clusters or None, "time": _by_position(time), "weights": weights}
         self.fit_ = fit(formula, table, weight_type=weight_type, **rows, **options)
         assert self.fit_._origin is not None
         read = self.fit_._origin.in_table
@@ -252,7 +254,7 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         frame = Table(X).select(Table(X).names) if named else pd.DataFrame(X)
         return frame.set_axis(list(names), axis=1)
 
-    def _formula(self, frame: pd.DataFrame, cluster: str | None) -> tuple[str, str]:
+    def _formula(self, frame: pd.DataFrame, clusters: set[str]) -> tuple[str, str]:
         """The whole formula, and the name under which y joins the table."""
         if self.formula and "~" in self.formula and self.formula.partition("~")[0].strip():
             response = read_formula(self.formula, list(frame.columns)).response
@@ -269,7 +271,9 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         if self.missing == "model":
             return f"{name} ~ s(.)", name
         factors = {c for c in frame if read_column(c, frame[c]).kind in ("factor", "boolean")}
-        terms = (str(Name(c)) if c in factors else f"s({Name(c)})" for c in frame if c != cluster)
+        terms = (
+            str(Name(c)) if c in factors else f"s({Name(c)})" for c in frame if c not in clusters
+        )
         return f"{name} ~ {' + '.join(terms) or 1}", name
 
 

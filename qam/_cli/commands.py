@@ -63,8 +63,8 @@ def _training_columns(arguments: Namespace) -> Wanted:
     read_formula(arguments.formula)
     nodes = list(walk(parse_formula(arguments.formula)))
     named = {node.name for node in nodes if isinstance(node, Name)}
-    labels = dict.fromkeys({arguments.cluster} - named - {None}, "factor")
-    named |= {getattr(arguments, role) for role in _PER_ROW} - {None}
+    labels = dict.fromkeys(set(arguments.cluster or ()) - named, "factor")
+    named |= {arguments.weights, arguments.time, *labels} - {None}
     return Wanted(named, labels, others=Dot() in nodes)
 
 

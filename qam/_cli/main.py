@@ -101,7 +101,8 @@ def _model_arguments(parser: argparse.ArgumentParser, formula: str, file: str) -
         "--weights", metavar="COLUMN", help="frequency weights, unless --weight-type says otherwise"
     )
     add("--weight-type", choices=["frequency", "sampling"], default="frequency", help="(frequency)")
-    add("--cluster", metavar="COLUMN", help="rows that share its label may be correlated")
+    both = "rows that share its label may be correlated; give it twice for two groupings"
+    add("--cluster", metavar="COLUMN", action="append", help=both)
     add("--time", metavar="COLUMN", help="rows near in it may be correlated")
     add(
         "--missing",

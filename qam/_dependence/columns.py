@@ -1,6 +1,6 @@
 """What blocks' own sums of scores show beyond the pooled correlation: in all columns, or in each alone."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,30 +10,19 @@ from qam._data.grouping import Grouping
 from qam._data.variables import Values
 from qam._dependence.blocks import RowValues, gram_of, matrix_sums, over_blocks
 from qam._dependence.correlation import UNCORRELATED, Correlation
-from qam._dependence.strata import BlockStrata
+from qam._dependence.strata import BlockStrata, Sandwich, Strata
+from qam._dependence.two_way import TwoWayStrata, strata_of
 from qam._linalg.arrowhead import Layout, Symmetric, head_of, plus_diagonal
 from qam._linalg.maps import IDENTITY, centring, reduced, roots
 from qam._terms.chunks import Chunk, LocalRows, Rows, RowsInCoordinates, Sums
-from qam._terms.matrix import SplitMatrix, constant_block
+from qam._terms.matrix import SplitMatrix, block_totals, constant_block
 
-
-def sandwich_depth(strata: BlockStrata, correlation: Correlation) -> int:
-    """Whole clusters if there are enough; else stretches that are both many and long."""
-    blocks = strata.blocks
-    if not strata.grouping.shifts or blocks[-1] >= constants.FEWEST_SANDWICH_BLOCKS / 2:
-        return len(blocks) - 1
-    wanted = max(np.sqrt(blocks[0] / correlation.design_effect()), constants.FEWEST_SANDWICH_BLOCKS)
-    return max(int(np.sum(blocks >= wanted)) - 1, 1)
-
-
-def pooled_up_to(depth: int, shares: np.ndarray) -> np.ndarray:
-    """The shares of Γ without the pairs of rows that lie in different blocks of this depth."""
-    return np.r_[shares[:depth], shares[depth:].sum(), np.zeros(len(shares) - depth - 1)]
+Dependent = BlockStrata | TwoWayStrata
 
 
 def excess(
-    strata: BlockStrata,
-    correlation: Correlation,
+    strata: Dependent,
+    sandwich: Sandwich,
     rows: Rows,
     scores: RowValues,
     variance: float,
@@ -46,52 +35,72 @@ def excess(
     of that part which chance does not explain (after Ledoit and Wolf 2004). It is for the head
     alone: an eliminated level has too few blocks to show anything.
     """
-    depth = sandwich_depth(strata, correlation)
-    squares, pooled = _seen_and_pooled(strata, correlation.shares, depth, rows, scores)
-    total = plus_diagonal(pooled, penalty * correlation.design_effects)
+    pooled = strata.with_shares(sandwich.shares).correlated
+    total = plus_diagonal(pooled, penalty)
     down = centring(total)
     lower, inverse = roots(head_of(reduced(total, down))[1])
 
     def whitened(matrix: Symmetric) -> np.ndarray:
         return inverse @ head_of(reduced(matrix, down))[1] @ inverse.T
 
-    blocks, seen = strata.blocks[depth], whitened(squares) / variance
+    if sandwich.way.is_absorbed:
+        head = np.zeros((len(total), len(lower)))
+        head[head_of(total)[0]] = inverse.T
+        seen = _squares_along(strata.problem.to_raw @ (down @ head), sandwich, rows, scores)
+    else:
+        seen = whitened(_squares(sandwich, rows, scores))
+    blocks, seen = sandwich.blocks, seen / variance
     directions = np.linalg.eigvalsh(seen).clip(0, 1).sum()  # not those that a fit has emptied
     used = min(directions / blocks, constants.MOST_SANDWICH_USED)
     values, vectors = np.linalg.eigh(seen / (1 - used) - whitened(pooled))
     values, chance = values.clip(0), (directions**2 + directions) / (2 * blocks * (1 - used) ** 2)
     root = lower @ (vectors * np.sqrt(values))
-    return variance * max(1 - chance / (values @ values + 1e-300), 0) * root @ root.T
+    share = max(1 - chance / (values @ values + 1e-300), 0)
+    return sandwich.weight * variance * share * root @ root.T
 
 
-def with_surplus(
+def surplus_of(
     strata: BlockStrata, shares: np.ndarray, rows: Rows, scores: RowValues, terms: np.ndarray
-) -> BlockStrata:
-    """With each term's variances raised by the median of Eᵢᵢ / Vᵢᵢ, where that is clearly above 1.
+) -> np.ndarray:
+    """For each term's columns: the median of Eᵢᵢ / Vᵢᵢ, where that is clearly above 1.
 
     Rows can be alike in groups within a cluster, which Γ cannot see but λ must allow for. `scores`
     have unit variance, and `terms` has a row of weights for each λ.
     """
-    depth = sandwich_depth(strata, strata.with_shares(shares))
-    squares, pooled = _seen_and_pooled(strata, shares, depth, rows, scores)
-    ratios, surplus = squares.diagonal() / (pooled.diagonal() + 1e-300), np.ones(len(pooled))
+    (sandwich,) = strata.sandwiches(strata.with_shares(shares))
+    pooled = strata.with_shares(sandwich.shares).correlated.diagonal()
+    ratios = _squares(sandwich, rows, scores).diagonal() / (pooled + 1e-300)
+    surplus = np.ones(len(pooled))
     for columns in (weights > 0 for weights in terms if np.count_nonzero(weights) > 2):
         if (ratio := np.median(ratios[columns])) > constants.CLEAR_SURPLUS:
             surplus[columns] = ratio
-    return replace(strata, surplus=surplus)
+    return surplus
 
 
-def _seen_and_pooled(
-    strata: BlockStrata, shares: np.ndarray, depth: int, rows: Rows, scores: RowValues
-) -> tuple[Symmetric, Symmetric]:
-    """E at this depth, and V."""
-    problem, grouping = strata.problem, strata.grouping
+def _squares(sandwich: Sandwich, rows: Rows, scores: RowValues) -> Symmetric:
+    """E."""
+    problem, grouping, depth = sandwich.way.problem, sandwich.way.grouping, sandwich.depth
     if depth:
         shifts, tally = grouping.shifts[depth - 1 : depth], partial(_gram, problem.raw_layout)
         ((raw,),) = over_blocks(rows, grouping, shifts, matrix_sums(scores), tally)
     else:
         (raw,) = rows.sum(partial(_by_row, scores))
-    return problem.reduce(raw), strata.with_shares(pooled_up_to(depth, shares)).correlated
+    return problem.reduce(raw)
+
+
+def _squares_along(
+    raw: np.ndarray, sandwich: Sandwich, rows: Rows, scores: RowValues
+) -> np.ndarray:
+    """E of whole clusters, for these combinations of the raw columns alone."""
+    grouping, columns = sandwich.way.grouping, partial(_sums_along, raw, scores)
+    return over_blocks(rows, grouping, grouping.shifts, columns, partial(_gram, None))[0][0]
+
+
+def _sums_along(
+    raw: np.ndarray, scores: RowValues, chunk: Chunk, numbers: np.ndarray
+) -> np.ndarray:
+    weights = (chunk.weight * scores(chunk))[:, None]
+    return block_totals(chunk.matrix.to_sparse() @ raw * weights, numbers)
 
 
 def _gram(layout: Layout | None, position: int, sums: np.ndarray) -> Sums:
@@ -116,26 +125,32 @@ class Columns:
         plain = self.matrix.squares(self.weights)
         return np.divide(shares @ self._squares, plain, out=np.ones(len(plain)), where=plain > 0)
 
-    def with_excess(
-        self, strata: BlockStrata, correlation: Correlation, psi: np.ndarray
-    ) -> np.ndarray:
+    def with_excess(self, strata: Strata, correlation: Correlation, psi: np.ndarray) -> np.ndarray:
         """The same, times what (11.6) adds for the scores ψ x, less their mean."""
-        depth, weights = sandwich_depth(strata, correlation), self.weights
+        weights, factors = self.weights, 1.0
         psi = psi / np.sqrt(np.average(psi**2, weights=weights) + 1e-300)
-        blocks, total = strata.blocks[depth], self.matrix.transposed_product(weights * psi)
-        own = self._block_squares(psi, depth, depth + 1)[0] - total**2 / blocks
-        pooled = pooled_up_to(depth, correlation.shares) @ self._squares
-        surplus = (own / (pooled + 1e-300) - 1).clip(1e-9)
-        shrunk = surplus * (1 - 2 / (blocks * surplus**2)).clip(0)
-        return self.design_effects(correlation.shares) * (1 + shrunk)
+        total = self.matrix.transposed_product(weights * psi)
+        for sandwich in strata.sandwiches(correlation):
+            depth, blocks = sandwich.depth, sandwich.blocks
+            (own,) = self._block_squares(sandwich.way.grouping, psi, depth, depth + 1)
+            pooled = sandwich.shares @ self._squares
+            surplus = ((own - total**2 / blocks) / (pooled + 1e-300) - 1).clip(1e-9)
+            shrunk = surplus * (1 - 2 / (blocks * surplus**2)).clip(0)
+            factors = np.maximum(factors, 1 + shrunk)
+        return self.design_effects(correlation.shares) * factors
 
     @cached_property
     def _squares(self) -> np.ndarray:
-        """The diagonal of each Mₖ."""
-        return self._block_squares(np.ones(len(self.weights)), 0, len(self.grouping.shifts) + 1)
+        """The diagonal of each Mₖ. The groupings share M₀."""
+        ones, ways = np.ones(len(self.weights)), enumerate(self.grouping.ways)
+        return np.vstack(
+            [self._block_squares(way, ones, j, len(way.shifts) + 1) for j, way in ways]
+        )
 
-    def _block_squares(self, values: np.ndarray, first: int, last: int) -> np.ndarray:
-        grouping, squares = self.grouping, []
+    def _block_squares(
+        self, grouping: Grouping, values: np.ndarray, first: int, last: int
+    ) -> np.ndarray:
+        squares = []
         if first == 0:
             squares.append(self.matrix.squares(self.weights ** (1 + grouping.sampling) * values**2))
         if shifts := grouping.shifts[max(first - 1, 0) : last - 1]:
@@ -159,8 +174,9 @@ def correlation_of(
     centred = values - weights @ values / count
     rows = LocalRows((Chunk(constant, centred, weights, np.ones(len(values)), carried),))
     problem = RowsInCoordinates(rows, IDENTITY, np.full((1, 1), count), count)
-    strata = BlockStrata.of(problem, grouping, np.zeros(0, dtype=int))
-    return strata.correlation(rows, _response, lambda: np.full((1, 1), 1 / count))
+    return strata_of(problem, grouping).correlation(
+        rows, _response, lambda: np.full((1, 1), 1 / count)
+    )
 
 
 def _response(chunk: Chunk) -> np.ndarray:

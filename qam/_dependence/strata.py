@@ -1,9 +1,10 @@
 """A problem's rows in nested blocks: what is needed to measure any score's correlation on them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,12 +26,47 @@ from qam._terms.matrix import block_totals
 Hat = Callable[[], Symmetric]  # made only if it is needed
 
 
+class Sandwich(NamedTuple):
+    """The blocks whose own sums of scores are compared with Γ (11.6), and its shares within them."""
+
+    way: "BlockStrata"
+    depth: int
+    shares: np.ndarray
+    weight: float = 1.0
+
+    @property
+    def blocks(self) -> float:
+        return self.way.blocks[self.depth]
+
+
+class Analysis(NamedTuple):
+    """Each stratum's sum of squares, and the degrees of freedom that a fit has left it.
+
+    Sampling weights may be large just where ψ is: `inflation` is Σw²ψ² / Σw², over Σwψ² / Σw.
+    """
+
+    squares: np.ndarray
+    free: np.ndarray
+    inflation: float
+
+    def informative(self, variances: np.ndarray) -> np.ndarray:
+        """As shares, of which a₀ takes the inflation."""
+        return np.r_[variances[0] * self.inflation, variances[1:]] / variances.sum()
+
+
 @dataclass(frozen=True)
 class Strata:
     """Those of independent rows, on which nothing need be measured."""
 
     problem: RowsInCoordinates
     grouping: Grouping
+    # Per column, by which its variance exceeds that under Γ.
+    surplus: np.ndarray | float = field(default=1.0, kw_only=True)
+
+    @property
+    def ways(self) -> tuple["BlockStrata", ...]:
+        """The nested blocks of each grouping."""
+        return ()
 
     def on(self, problem: RowsInCoordinates) -> "Strata":
         """For the same rows with other scales."""
@@ -39,6 +75,10 @@ class Strata:
     def with_shares(self, shares: np.ndarray) -> Correlation:
         return UNCORRELATED
 
+    def joined(self, shares: Sequence[np.ndarray]) -> np.ndarray:
+        """From those that each of the `ways` shows by itself."""
+        return shares[0]
+
     def correlation(self, rows: Rows, psi: RowValues, hat: Hat, is_own: bool = True) -> Correlation:
         """Of ψ, at the residuals of a fit whose hat matrix is X `hat` X'.
 
@@ -46,12 +86,14 @@ class Strata:
         """
         return UNCORRELATED
 
+    def sandwiches(self, correlation: Correlation) -> Iterator[Sandwich]:
+        return iter(())
 
-def strata_of(problem: RowsInCoordinates, grouping: Grouping, free: np.ndarray) -> Strata:
-    """`free` marks the columns that take up whatever they can: random effects and factors."""
-    return (
-        BlockStrata.of(problem, grouping, free) if grouping.arguments else Strata(problem, grouping)
-    )
+    def _raised(self, correlated: Symmetric, shares: np.ndarray) -> Correlated:
+        if np.ndim(self.surplus):
+            roots = np.sqrt(np.asarray(self.surplus))
+            correlated = correlated * outer(roots, roots, correlated)
+        return Correlated(self.problem.gram, correlated, shares)
 
 
 @dataclass(frozen=True)
@@ -61,6 +103,9 @@ class BlockStrata(Strata):
     `of_sums` is Mₖ = Σ ss', and `pairs` is Σ m². Stratum k holds what varies between the blocks of
     depth k, within those of the next; its Gram matrix in `grams` is Gₖ - Gₖ₊₁, with Gₖ = Σ ss' / m.
     `expected[k, j]` is the mean of Σ (a block's sum of wψ)² / m, if Γ is Bⱼ.
+
+    Where eliminated levels vary within clusters, Mₖ would be dense. The model must then have absorbed
+    the clusters, with a constant for each, so that Γ needs no Mₖ.
     """
 
     of_sums: list[Symmetric]
@@ -68,10 +113,16 @@ class BlockStrata(Strata):
     pairs: np.ndarray
     expected: np.ndarray
     depths: int  # the others are fitted by the model itself
-    surplus: np.ndarray | float = 1.0  # per column, by which its variance exceeds that under Γ
+    is_absorbed: bool = False
 
     @classmethod
-    def of(cls, problem: RowsInCoordinates, grouping: Grouping, free: np.ndarray) -> "BlockStrata":
+    def of(
+        cls,
+        problem: RowsInCoordinates,
+        grouping: Grouping,
+        free: np.ndarray | None = None,
+        is_absorbed: bool = False,
+    ) -> "BlockStrata":
         rows, count, depths = problem.rows, problem.count, len(grouping.shifts) + 1
         sums, means, pairs = [problem.gram], [problem.gram], [count]
         if grouping.sampling:
@@ -79,20 +130,25 @@ class BlockStrata(Strata):
             sums, pairs = [problem.reduce(raw)], [squares]
         expected = np.full((depths, depths), count)
         if grouping.shifts:
-            columns = partial(_design_sums, grouping)
-            tally = partial(_tally_grams, problem.raw_layout, depths)
+            columns = partial(_sizes if is_absorbed else _design_sums, grouping)
+            tally = partial(_tally_grams, None if is_absorbed else problem.raw_layout, depths)
             totals = over_blocks(rows, grouping, grouping.shifts, columns, tally)
             for k, (of_sums, of_means, squares, finer) in enumerate(totals, 1):
-                sums.append(problem.reduce(of_sums))
-                means.append(problem.reduce(of_means))
+                sums.append(0 * problem.gram if is_absorbed else problem.reduce(of_sums))
+                means.append(sums[-1] if is_absorbed else problem.reduce(of_means))
                 pairs.append(squares)
                 expected[k, :k] = finer[:k]
-            depths = _unfitted_depths(means, [total[3][-1] for total in totals], free)
+            counts = [total[3][-1] for total in totals]
+            depths = 1 if is_absorbed else _unfitted_depths(means, counts, free)
         within = [*(finer - coarser for finer, coarser in pairwise(means)), means[-1]]
-        return cls(problem, grouping, sums, within, np.array(pairs), expected, depths)
+        return cls(problem, grouping, sums, within, np.array(pairs), expected, depths, is_absorbed)
+
+    @property
+    def ways(self) -> tuple["BlockStrata", ...]:
+        return (self,)
 
     def on(self, problem: RowsInCoordinates) -> "BlockStrata":
-        scaled = self.of(problem, self.grouping, np.zeros(0, dtype=int))
+        scaled = self.of(problem, self.grouping, None, self.is_absorbed)
         return replace(scaled, depths=self.depths, surplus=self.surplus)
 
     @cached_property
@@ -101,18 +157,18 @@ class BlockStrata(Strata):
         return self.problem.count**2 / self.pairs
 
     @cached_property
-    def _kinds(self) -> np.ndarray:
+    def kinds(self) -> np.ndarray:
         return components(self.grouping, self.blocks, self.depths)
 
     @property
     def independent(self) -> np.ndarray:
         """The shares of no correlation."""
-        return self._kinds[:, 0]
+        return self.kinds[:, 0]
 
     @property
     def slowest(self) -> np.ndarray:
         """The shares of the noise that costs the most information."""
-        return self._kinds[:, (self.pairs @ self._kinds).argmax()]
+        return self.kinds[:, (self.pairs @ self.kinds).argmax()]
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -121,52 +177,69 @@ class BlockStrata(Strata):
         return sizes * (sizes > 1e-9 * self.problem.count)
 
     @cached_property
-    def _spectra(self) -> np.ndarray:
-        """Each stratum's mean square, if Γ is Bⱼ: a column for each j. An empty one's is arbitrary."""
-        expected, sizes = _within_next(self.expected), self.sizes[:, None]
-        return np.divide(expected, sizes, out=np.ones(expected.shape), where=sizes > 0)
+    def spectra(self) -> np.ndarray:
+        """Each stratum's mean square, if Γ is Bⱼ: a column for each j."""
+        return self.spectra_of(self.expected)
+
+    def spectra_of(self, expected: np.ndarray) -> np.ndarray:
+        """An empty stratum's is arbitrary."""
+        within, sizes = _within_next(expected).T, self.sizes
+        return np.divide(within, sizes, out=np.ones(within.shape), where=sizes > 0).T
 
     def mean_squares(self, variances: np.ndarray) -> np.ndarray:
         """f (11.2)."""
-        return np.maximum(self._spectra @ variances, constants.LEAST_STRATUM * variances.sum())
+        return np.maximum(self.spectra @ variances, constants.LEAST_STRATUM * variances.sum())
 
-    def fitted(self, squares: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """The variance at each depth, from each stratum's sum of squares on `free` df."""
+    def seen(self, free: np.ndarray) -> np.ndarray:
+        """The degrees of freedom of the strata that show the noise, and zero for the others."""
         seen = (self.sizes > 0) & (free > constants.LEAST_FREE)
         seen[self.depths :] = False
         seen[-1] &= self.blocks[-1] > 1 + 1e-9
-        return fitted_variances(squares.clip(0), free * seen, self._spectra, self._kinds)
+        return free * seen
+
+    def fitted(self, squares: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """The variance at each depth, from each stratum's sum of squares on `free` df."""
+        return fitted_variances(squares.clip(0), self.seen(free), self.spectra, self.kinds)
 
     def with_shares(self, shares: np.ndarray) -> Correlated:
-        correlated = weighted_sum(shares, self.of_sums)
-        if np.ndim(self.surplus):
-            roots = np.sqrt(np.asarray(self.surplus))
-            correlated = correlated * outer(roots, roots, correlated)
-        return Correlated(self.problem.gram, correlated, shares)
+        return self._raised(weighted_sum(shares, self.of_sums), shares)
 
     def correlation(self, rows: Rows, psi: RowValues, hat: Hat, is_own: bool = True) -> Correlated:
-        grouping, count = self.grouping, self.problem.count
-        columns = partial(_score_sums, psi, grouping.sampling)
-        if not grouping.shifts:
-            _, _, squares, weighted = rows.sum(_in_one_block, columns)
-            return self._informative(np.ones(1), weighted, squares)
+        if not self.grouping.shifts:
+            columns = partial(_score_sums, psi, self.grouping.sampling)
+            return self.with_shares(np.full(1, self._inflation(rows.sum(_in_one_block, columns))))
+        analysis = self.analysis(rows, psi, inverse := hat(), is_own)
+        found = self.with_shares(analysis.informative(self.fitted(analysis.squares, analysis.free)))
+        return replace(found, df=self.df(found, analysis.free[-1], inverse))
+
+    def analysis(self, rows: Rows, psi: RowValues, hat: Symmetric, is_own: bool) -> Analysis:
+        grouping, columns = self.grouping, partial(_score_sums, psi, self.grouping.sampling)
         totals = over_blocks(rows, grouping, grouping.shifts, columns, _squared_means)
-        _, total, squares, weighted = totals[-1][1]
-        free = self.sizes - self.taken(inverse := hat())
+        _, total, squares, _ = of_all = totals[-1][1]
+        free = self.sizes - self.taken(hat)
         free = free if is_own else np.maximum(free, (1 - constants.MOST_USED) * self.sizes)
-        between = np.array([squares, *(part for part, _ in totals)]) - total**2 / count
-        variances = self.fitted(_within_next(between), free)
-        found = self._informative(variances / variances.sum(), weighted, squares)
-        return replace(found, df=self._df(found, free[-1], inverse))
+        between = np.array([squares, *(part for part, _ in totals)]) - total**2 / self.problem.count
+        return Analysis(_within_next(between).clip(0), free, self._inflation(of_all))
 
     def taken(self, hat: Symmetric) -> np.ndarray:
         """e (11.2): the degrees of freedom that a fit takes from each stratum."""
         return np.array([trace_of_product(gram, hat) for gram in self.grams])
 
-    def _informative(self, shares: np.ndarray, weighted: float, squares: float) -> Correlated:
-        """Sampling weights may be large just where ψ is: a₀ takes Σw²ψ² / Σw², over Σwψ² / Σw."""
-        ratio = (weighted / self.pairs[0]) / (squares / self.problem.count) if squares > 0 else 1.0
-        return self.with_shares(np.r_[shares[0] * ratio, shares[1:]])
+    def _inflation(self, sums: Sums) -> float:
+        _, _, squares, weighted = sums
+        return (weighted / self.pairs[0]) / (squares / self.problem.count) if squares > 0 else 1.0
+
+    def sandwiches(self, correlation: Correlation) -> Iterator[Sandwich]:
+        """Whole clusters if there are enough; else stretches that are both many and long."""
+        blocks, fewest, depth = self.blocks, constants.FEWEST_SANDWICH_BLOCKS, len(self.blocks) - 1
+        if self.grouping.shifts and blocks[-1] < fewest / 2:
+            wanted = max(np.sqrt(blocks[0] / correlation.design_effect()), fewest)
+            depth = max(int(np.sum(blocks >= wanted)) - 1, 1)
+        yield Sandwich(self, depth, self.pooled_up_to(depth, correlation.shares))
+
+    def pooled_up_to(self, depth: int, shares: np.ndarray) -> np.ndarray:
+        """The shares of Γ without the pairs of rows that lie in different blocks of this depth."""
+        return np.r_[shares[:depth], shares[depth:].sum(), np.zeros(len(self.blocks) - depth - 1)]
 
     @property
     def compares_clusters(self) -> bool:
@@ -174,7 +247,7 @@ class BlockStrata(Strata):
         is_fitted = self.depths < len(self.blocks)
         return self.grouping.clusters > 1 and not (is_fitted and self.grouping.time is not None)
 
-    def _df(self, found: Correlated, between: float, hat: Symmetric) -> float:
+    def df(self, found: Correlated, between: float, hat: Symmetric) -> float:
         """ν (11.10). `between` is what the fit leaves of the last stratum's degrees of freedom."""
         df = np.inf
         if self.compares_clusters:
@@ -199,9 +272,11 @@ def _within_next(totals: np.ndarray) -> np.ndarray:
     return -np.diff(totals, axis=0, append=0)
 
 
-def _unfitted_depths(of_means: list[Symmetric], blocks: list[float], free: np.ndarray) -> int:
+def _unfitted_depths(
+    of_means: list[Symmetric], blocks: list[float], free: np.ndarray | None
+) -> int:
     """The first depth at which the `free` columns can give each block a constant of its own."""
-    if not len(free):
+    if free is None or not len(free):
         return len(of_means)
     ridge = np.full(len(of_means[0]), 1e150)
     ridge[free] = 1e-10 * of_means[0].diagonal()[free]
@@ -216,17 +291,22 @@ def _with_squared_weights(chunk: Chunk) -> Sums:
     return chunk.matrix.gram((chunk.weight / chunk.sigma) ** 2), chunk.weight @ chunk.weight
 
 
-def _own_pairs(chunk: Chunk, sampling: bool) -> np.ndarray:
+def own_pairs(chunk: Chunk, sampling: bool) -> np.ndarray:
     """Σ m² at depth 0: a sampled row is one block of size w, and a counted row is w of size 1."""
     return chunk.weight**2 if sampling else chunk.weight
 
 
-def _design_sums(grouping: Grouping, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
-    """m; then Σ m² over the blocks inside, a column for each depth; then s."""
+def _sizes(grouping: Grouping, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
+    """m; then Σ m² over the blocks inside, a column for each depth."""
     sizes = np.zeros((len(numbers), len(grouping.shifts) + 2))
-    sizes[:, 0], sizes[:, 1] = chunk.weight, _own_pairs(chunk, grouping.sampling)
+    sizes[:, 0], sizes[:, 1] = chunk.weight, own_pairs(chunk, grouping.sampling)
+    return block_totals(sizes, numbers)
+
+
+def _design_sums(grouping: Grouping, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
+    """Those, and then s."""
     sums = chunk.matrix.block_sums(chunk.weight / chunk.sigma, numbers)
-    return np.hstack([block_totals(sizes, numbers), sums])
+    return np.hstack([_sizes(grouping, chunk, numbers), sums])
 
 
 def _tally_grams(layout: Layout | None, depths: int, position: int, sums: np.ndarray) -> Sums:
@@ -241,7 +321,7 @@ def _tally_grams(layout: Layout | None, depths: int, position: int, sums: np.nda
 
 def _score_sums(psi: RowValues, sampling: bool, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
     values, w = psi(chunk), chunk.weight
-    columns = w, w * values, w * values**2, _own_pairs(chunk, sampling) * values**2
+    columns = w, w * values, w * values**2, own_pairs(chunk, sampling) * values**2
     return block_totals(np.column_stack(columns), numbers)
 
 

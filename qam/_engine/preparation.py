@@ -10,7 +10,8 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
-from qam._dependence.strata import Strata, strata_of
+from qam._dependence.strata import Strata
+from qam._dependence.two_way import strata_of
 from qam._engine.estimators import Estimator, Exact, Nychka, PilotCentred, Plain
 from qam._engine.m_estimation import RobustFit
 from qam._engine.pilot import Pilot, Sigma, assembled, fit_pilot, log_sizes, pilot_penalties
@@ -61,7 +62,7 @@ def estimator_on(
     spread += abs(median - shift)
     floor = spread * (constants.FINEST_TIED_NOISE if tied else constants.FINEST_NOISE)
     problem = replace(problem, rows=problem.rows.map(_shifted, shift))
-    strata = strata_of(problem, training.grouping, coordinates.of_levels)
+    strata = strata_of(problem, training.grouping, coordinates.of_levels, coordinates.absorbed)
     atom = float(marginal.points[marginal.mass.argmax()]) if tied else None
     can_lead = sample is not None and _can_lead(sample, coordinates, settings, training)
     if sample is not None and can_lead and kind in (PilotCentred, Plain):

@@ -9,9 +9,8 @@ import numpy as np
 
 from qam._data.folds import Fold
 from qam._dependence.blocks import RowValues
-from qam._dependence.columns import excess
+from qam._dependence.columns import Dependent, excess
 from qam._dependence.correlation import Correlation
-from qam._dependence.strata import BlockStrata
 from qam._engine.m_estimation import RobustFit
 from qam._engine.pilot import Pilot
 from qam._engine.solver.loss import LossFamily, SmoothedCheck
@@ -50,13 +49,15 @@ def independent_rows(pilot: Pilot, score: Score) -> Symmetric:
 def as_declared(pilot: Pilot, score: Score) -> Symmetric:
     """Var ψ · X'ΓX, with the score's own Γ, and whatever the blocks' sums show beyond it (11.6)."""
     strata, fit = pilot.scaled_strata if score.power else pilot.plain_strata, score.fit
-    if not isinstance(strata, BlockStrata) or not score.variance:
+    if not isinstance(strata, Dependent) or not score.variance:
         return independent_rows(pilot, score)
     rows, variance = pilot.scaled.rows, score.variance
     hat = partial(fit.hat_on, strata.problem)
     known = score.correlation or strata.correlation(rows, score.psi, hat, is_own=False)
-    found, penalty = strata.with_shares(known.shares), fit.capped_penalty / fit.psi.curvature
-    beyond = excess(strata, found, rows, score.on, variance, penalty)
+    found = strata.with_shares(known.shares)
+    penalty = fit.capped_penalty / fit.psi.curvature * found.design_effects
+    sandwiches = strata.sandwiches(found)
+    beyond = sum(excess(strata, one, rows, score.on, variance, penalty) for one in sandwiches)
     return plus_on_head(variance * found.correlated, beyond)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qam import _constants as constants
-from qam._dependence.columns import with_surplus
+from qam._dependence.columns import surplus_of
 from qam._dependence.strata import BlockStrata, Strata
 from qam._engine.m_estimation import Guess
 from qam._engine.solver.problem import Problem
@@ -29,9 +29,22 @@ def with_correlation(
     guess: Guess, problem: Problem, strata: Strata, penalties: Penalties, floor: float
 ) -> tuple[Guess, Strata]:
     """From a least-squares `guess` that took the rows as independent."""
-    if not isinstance(strata, BlockStrata) or not strata.grouping.has_blocks:
+    if not strata.grouping.has_blocks:
         return guess, strata
     spread = max(problem.residuals(guess.coefficients, guess.spread).spread, floor)
+    found = [_in_one_way(guess, problem, way, penalties, spread) for way in strata.ways]
+    rho, shares, surplus = zip(*found, strict=True)
+    strata = replace(strata, surplus=np.max(surplus, axis=0))
+    correlation = strata.with_shares(strata.joined(shares))
+    return replace(guess, rho=np.max(rho, axis=0), correlation=correlation), strata
+
+
+def _in_one_way(
+    guess: Guess, problem: Problem, strata: BlockStrata, penalties: Penalties, spread: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """ρ, the shares and the surplus, if this grouping were the only one."""
+    if strata.is_absorbed:
+        return guess.rho, strata.independent, np.ones(len(problem.gram))
     residuals = partial(_in_spreads, problem.to_raw @ guess.coefficients, spread)
     fixed = penalties.fixed * spread / constants.CHECK_CURVATURE
     model = _NormalModel(
@@ -45,11 +58,10 @@ def with_correlation(
     if strata.with_shares(best.shares).design_effect() > np.exp(constants.SETTLED_DESIGN_EFFECT):
         rough = model.fit(strata.independent, guess.rho)
         best = rough if rough.value < best.value - constants.ROUGH_EVIDENCE else best
-    rho = best.rho + np.log(best.variances.sum())
     unit = np.sqrt(max(model.squares.sum() / problem.count, 1e-12))
     scores = partial(_in_spreads, problem.to_raw @ guess.coefficients, spread * unit)
-    strata = with_surplus(strata, best.shares, problem.rows, scores, penalties.weights)
-    return replace(guess, rho=rho, correlation=strata.with_shares(best.shares)), strata
+    surplus = surplus_of(strata, best.shares, problem.rows, scores, penalties.weights)
+    return best.rho + np.log(best.variances.sum()), best.shares, surplus
 
 
 class _Fit(NamedTuple):

@@ -119,7 +119,7 @@ def _steps(
     design, weights, total = typical.design, training.weights, training.weights.sum()
     chunk = encode_chunk(design, training.values, weights, {}, slice(None))
     mean_row = chunk.matrix.transposed_product(weights / total) @ design.transform
-    labels = labels + ([training.carried["cluster"]] if training.grouping.clusters > 1 else [])
+    labels = labels + [training.carried[w.role] for w in training.grouping.ways if w.clusters > 1]
     clusters = [pd.factorize(codes)[0] for codes in labels]
     fewest = min((codes.max() for codes in clusters if codes.any()), default=np.inf)
 

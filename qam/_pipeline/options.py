@@ -9,7 +9,7 @@ import numpy as np
 
 from qam import _constants as constants
 from qam import _limits
-from qam._data.grouping import Grouping
+from qam._data.grouping import Grouping, clusters_in
 from qam._data.partitions import is_dask_frame
 from qam._data.rows import Sources
 from qam._engine.settings import Settings
@@ -47,7 +47,7 @@ class GivenRows:
 
     @property
     def carried(self) -> Sources:
-        return {"groups": self.groups, "cluster": self.cluster, "time": self.time}
+        return {"groups": self.groups, **clusters_in(self.cluster), "time": self.time}
 
     def in_use(self, usual_folds: int | None = None) -> InUse:
         """Its rows in the table of options. Folds count as given if they are not the usual ones."""

@@ -86,10 +86,11 @@ def rows_lost(rows: TableRows) -> str:
 
 def declared_rows(pilot: Pilot) -> list[str]:
     """A note on what was declared, and on what it costs."""
-    if not isinstance(strata := pilot.plain_strata, BlockStrata):
+    if not (strata := pilot.plain_strata).ways:
         return []
     grouping, worth = strata.grouping, pilot.plain.count / pilot.centre.correlation.design_effect()
-    clusters = f" in {grouping.clusters:,} clusters" * (grouping.cluster is not None)
+    counts = " and ".join(f"{way.clusters:,}" for way in grouping.ways)
+    clusters = f" in {counts} clusters" * (grouping.cluster is not None)
     return [
         f"Smoothing, bands and tests allow for {grouping.in_words}. On the overall "
         f"level, the {grouping.rows:,.0f} rows{clusters} tell as much as {worth:,.0f} independent ones."
@@ -113,8 +114,11 @@ def what_was_borrowed(estimator: Estimator) -> Iterator[str]:
 
 
 def too_few_blocks(pilot: Pilot) -> list[str]:
-    if not isinstance(strata := pilot.plain_strata, BlockStrata):
-        return []
+    found = (_too_few_in(way, pilot) for way in pilot.plain_strata.ways)
+    return list(dict.fromkeys(message for messages in found for message in messages))
+
+
+def _too_few_in(strata: BlockStrata, pilot: Pilot) -> list[str]:
     grouping, even = strata.grouping, strata.blocks[-1]
     unsure = "so the bands and tests are uncertain, and may be too narrow."
     rows = pilot.plain.count
@@ -125,7 +129,8 @@ def too_few_blocks(pilot: Pilot) -> list[str]:
     if strata.compares_clusters and even < constants.FEW_CLUSTERS - 0.5:
         is_uneven = bool(even < 0.8 * grouping.clusters)
         uneven = f", which in size count as {even:.1f} equal ones" * is_uneven
-        return [f"There are too few clusters ({grouping.clusters}{uneven}), {unsure}"]
+        where = f" in {grouping.cluster}" * bool(grouping.cluster and pilot.plain_strata.ways[1:])
+        return [f"There are too few clusters{where} ({grouping.clusters}{uneven}), {unsure}"]
     worth = pilot.plain.count / pilot.centre.correlation.design_effect()
     if grouping.time is not None and min(worth, strata.blocks[1]) < constants.FEW_STRETCHES:
         return [

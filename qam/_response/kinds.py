@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qam._data.grouping import Grouping
+from qam._data.rows import CLUSTERS
 from qam._data.variables import Values, Variable, sliced
 from qam._errors import QAMError
 from qam._response.bounds import Bounds
@@ -171,7 +172,7 @@ class Count(Response):
         rows, values, weights = _split(values, weights, not grouping.sampling)
         y = values[self.name].astype(float)
         keys = [x for name, x in values.items() if name != self.name]
-        keys += [weights, *(carried[role][rows] for role in ("cluster", "time") if role in carried)]
+        keys += [weights, *(carried[role][rows] for role in (*CLUSTERS, "time") if role in carried)]
         keys = keys[:1] if pd.Index(keys[0]).is_unique else keys
         y[np.lexsort((*keys[::-1], y))] += spread_evenly(len(y)).clip(1e-3, 1 - 1e-3)
         if (sides := self.sides(values)) is not None:

@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api.types import is_number
 
 from qam._data.grouping import Grouping
-from qam._data.rows import Sources, TableRows, read_carried, read_weights
+from qam._data.rows import CLUSTERS, SECOND, Sources, TableRows, read_carried, read_weights
 from qam._data.table import Table
 from qam._data.variables import Encoded, Values, restrict, sliced
 from qam._errors import QAMError, warn
@@ -61,6 +61,8 @@ class Observed:
         complete = Encoded.complete(rows.values, rows.index[rows.kept])
         further = read_carried(columns_named(model.grouping, data), table, rows.index)
         known = {role: c for role, c in further.items() if not c.missing[rows.kept].any()}
+        if "cluster" not in known and SECOND in known:
+            known["cluster"] = known.pop(SECOND)
         outcomes = Outcomes.of(design.response, rows.values, frequency)
         new_levels = predictor.new_levels if predictor else "error"
         return cls(complete, outcomes, restrict(known, rows.kept), new_levels)
@@ -96,9 +98,11 @@ class Observed:
 
 
 def columns_named(grouping: Grouping, data: Any) -> Sources:
-    """The cluster and the time, as far as this table has them."""
-    names = {"cluster": grouping.cluster, "time": grouping.time}
-    return {role: name for role, name in names.items() if name and name in Table(data).names}
+    """The clusters and the time, as far as this table has them."""
+    present = set(Table(data).names) - {""}
+    clusters = (name for name in (grouping.cluster, grouping.second) if name in present)
+    time = {"time": grouping.time} if grouping.time in present else {}
+    return {**dict(zip(CLUSTERS, clusters, strict=False)), **time}
 
 
 def weights_named(grouping: Grouping, data: Any, weights: Any) -> Any:

@@ -100,15 +100,15 @@ class Selector:
         rng, units, stays = np.random.default_rng(self.options.seed), self._units(), []
         for _ in range(self.options.subsamples):
             with step(f"tau = {tau:g}, subsample"):
-                half = rng.permutation(units[-1] + 1)[: units[-1] // 2 + 1]
+                half = rng.permutation(units.max() + 1)[: units.max() // 2 + 1]
                 stays.append(self.choose(tau, np.flatnonzero(np.isin(units, half))).selected)
         return np.mean(stays, axis=0)
 
     def _units(self) -> np.ndarray:
-        """What a half takes whole: clusters, else stretches of time, else rows. Numbered in order."""
+        """What a half takes whole: clusters, else stretches of time, else rows. Numbered from 0."""
         carried, rows = self.sample.carried, len(self.sample.y)
-        if self.sample.grouping.clusters > 1:
-            return pd.factorize(carried["cluster"])[0]
+        if ways := [way for way in self.sample.grouping.ways if way.clusters > 1]:
+            return pd.factorize(carried[min(ways, key=lambda way: way.clusters).role])[0]
         if "time" in carried:
             starts = np.searchsorted(carried["time"], carried["time"])
             return pd.factorize(starts * _STRETCHES // rows)[0]

@@ -7,7 +7,8 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._dependence.columns import Columns
-from qam._dependence.strata import BlockStrata, Strata, strata_of
+from qam._dependence.strata import Strata
+from qam._dependence.two_way import strata_of
 from qam._engine.m_estimation import (
     Guess,
     MEstimator,
@@ -82,7 +83,7 @@ class Stepwise:
         gram = np.column_stack([np.r_[sample.count, np.zeros(len(columns))], cross[:, columns]])
         rows = sample.features[:, columns], sample.y, sample.weights, sample.carried
         problem = replace(dense_problem(*rows), gram=gram)
-        strata = strata_of(problem, sample.grouping, np.zeros(0, dtype=int))
+        strata = strata_of(problem, sample.grouping)
         owned = sample.owner[columns] == inside[:, None]
         penalties = Penalties.about_zero(np.pad(owned, ((0, 0), (1, 0))) * 1.0)
         if last is None:
@@ -103,7 +104,7 @@ class Stepwise:
     def _first_guess(self, problem: Problem, strata: Strata, penalties: Penalties) -> Guess:
         """Least squares, with the correlation that ψ has on its residuals."""
         guess = least_squares(problem, penalties, self.spread)
-        if not isinstance(strata, BlockStrata):
+        if not strata.ways:
             return guess
         noise = problem.residuals(guess.coefficients, self.spread)
         spread = max(noise.spread, self.estimator.floor)
@@ -122,7 +123,7 @@ class Stepwise:
         residuals = sample.y - fit.coefficients[0] - sample.features @ model.coefficients
         scores = psi_at(psi.loss, residuals, sample.carried.get("side"))
         design_effects = np.ones(len(sample.owner))
-        if isinstance(strata, BlockStrata):
+        if strata.ways:
             design_effects = self.columns.with_excess(strata, fit.correlation, scores)
         scores = (sample.weights * scores) @ sample.features
         curvature = psi.curvature * reduced(gram, fit.information).diagonal()[0] / sample.count

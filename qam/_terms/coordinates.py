@@ -73,6 +73,7 @@ class Coordinates:
     always_exact: bool  # the formula has a qss term
     of_levels: np.ndarray  # the columns of parametric and random terms
     spare: int
+    absorbed: frozenset[str] = frozenset()  # groupings in whose clusters eliminated levels vary
 
     @property
     def size(self) -> int:

@@ -9,7 +9,7 @@ from qam._errors import QAMError, TooLarge
 from qam._limits import memory_limit
 from qam._response.training import Training
 from qam._terms.design import Design
-from qam._terms.many_levels import factors_of, level_count
+from qam._terms.many_levels import absorbed_clusters, factors_of, level_count
 from qam._terms.term import Draft, Term, check_size
 
 # Measured on a default fit at one level, on one core of about 20 billion multiplications a second.
@@ -84,8 +84,12 @@ def check_cost(
 def _why_not_eliminated(term: Term, design: Design, training: Training) -> str:
     if not _is_by_level(term):
         return ""
-    for role in (role for role in ("cluster", "time") if role in training.carried):
-        return f"A factor may pass it only if its levels are independent, and {role}= links them. "
+    linked = "A factor may pass it only if its levels are independent, and {}= links them. "
+    if absorbed_clusters([term], training.values, training.carried):
+        remedy = "It may if the formula gives the clusters a random effect too. "
+        return linked.format("cluster") + remedy * ("time" not in training.carried)
+    if "time" in training.carried and "cluster" not in training.carried:
+        return linked.format("time")
     fixed = [
         design.terms[j].label for j in design.eliminated if design.terms[j].kind == "parametric"
     ]

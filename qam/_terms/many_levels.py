@@ -9,10 +9,12 @@ from math import prod
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from qam._bases.basis import Block
 from qam._bases.elementary import Indicators
+from qam._data.rows import CLUSTERS
 from qam._data.variables import Values
 from qam._errors import QAMError
 from qam._linalg.arrowhead import Arrowhead, Layout, Symmetric, as_arrowhead, stacked
@@ -192,17 +194,39 @@ def eliminated_terms(
         fewest = (
             FEWEST_COLUMNS if is_fixed or len(found) < 2 else min(FEWEST_LINKED, FEWEST_COLUMNS)
         )
-        if columns(places) >= fewest and _keeps_levels_apart(term, values, carried):
+        if columns(places) >= fewest and _keeps_levels_apart(term, drafts, values, carried):
             found, most_fixed = [*found, tuple(places)], most_fixed - is_fixed
     return tuple(found)
 
 
-def _keeps_levels_apart(term: Term, values: Values, carried: Values) -> bool:
-    """Whether rows of different levels are independent. Rows are in the order of their clusters."""
-    if "cluster" not in carried:
-        return "time" not in carried
-    codes, clusters = level_codes(term, values), carried["cluster"]
-    return not np.any((clusters[1:] == clusters[:-1]) & (codes[1:] != codes[:-1]))
+def absorbed_clusters(terms: Sequence[Term], values: Values, carried: Values) -> frozenset[str]:
+    """The roles of the groupings in whose clusters one of these terms varies."""
+    return frozenset(
+        role
+        for role in carried.keys() & CLUSTERS
+        if not all(_is_nested(carried[role], level_codes(term, values)) for term in terms)
+    )
+
+
+def _keeps_levels_apart(
+    term: Term, drafts: Sequence[Draft], values: Values, carried: Values
+) -> bool:
+    """Whether rows of different levels are independent, but for effects that the model itself has."""
+    linking = absorbed_clusters([term], values, carried)
+    if "time" in carried and ("cluster" in linking or "cluster" not in carried):
+        return False
+    terms = (draft.term for draft in drafts if draft.term.kind in ("parametric", "random"))
+    effects = [
+        level_codes(t, values) for t in terms if linking and t.margins == factors_of(t) != ()
+    ]
+    return all(any(_is_nested(codes, carried[role]) for codes in effects) for role in linking)
+
+
+def _is_nested(finer: np.ndarray, coarser: np.ndarray) -> bool:
+    codes, labels = pd.factorize(finer)
+    known = np.empty(len(labels), coarser.dtype)
+    known[codes] = coarser
+    return bool((known[codes] == coarser).all())
 
 
 def grouped_rows(head: SplitMatrix, terms: Sequence[Term], values: Values) -> GroupedMatrix:

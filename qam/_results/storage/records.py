@@ -63,7 +63,7 @@ def read_selections(saved: Saved, functions: Functions) -> list[Selected]:
 def _write_model(model: Model) -> Saved:
     return fields_of(model, _MODEL) | {
         "design": write_design(model.design),
-        "grouping": fields_of(model.grouping, _GROUPING),
+        "grouping": fields_of(model.grouping, f"{_GROUPING} second"),
         "tails": [(side, *fields_of(tail, _TAIL).values()) for side, tail in model.tails.items()],
         "new_groups": [(new, _write_new_group(one)) for new, one in model.new_groups.items()],
         "covariate_law": (law := model.covariate_law) and _write_law(law),
@@ -74,7 +74,9 @@ def _read_model(saved: Saved, functions: Functions) -> Model:
     return Model(
         design=(design := read_design(saved["design"], functions)),
         covariate_law=(law := saved.get("covariate_law")) and _read_law(law, design),
-        grouping=Grouping(**picked(saved["grouping"], _GROUPING)),
+        grouping=Grouping(
+            **picked(rows := saved["grouping"], _GROUPING), second=rows.get("second")
+        ),
         tails={side: Tail(*values) for side, *values in saved["tails"]},
         new_groups={new: _read_new_group(one, functions) for new, one in saved["new_groups"]},
         **picked(saved, _MODEL),
