@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qam._data.partitions import is_dask_frame, sampled
-from qam._data.rows import TableRows
+from qam._data.rows import CLUSTERS, TableRows
 from qam._data.table import Table
 from qam._data.variables import UNSEEN, sliced
 from qam._dependence.undeclared import Finding, advice_on, clear, columns_to_test
@@ -92,7 +92,9 @@ def advice_for(model: Model, origin: Origin | None, data: Any, weights: Any) -> 
     kind = "sampling" if grouping.sampling and weights is not None else "frequency"
     schema = model.design.schema
     missing = "model" if any(v.missing is not None for v in schema.variables.values()) else "drop"
-    given = GivenRows(data, weights, kind, **named, missing=missing, functions=schema.functions)
+    cluster = [named[role] for role in CLUSTERS if role in named] or None
+    rows = weights, kind, cluster, named.get("time")
+    given = GivenRows(data, *rows, missing=missing, functions=schema.functions)
     try:
         options = Options(context=given.in_use())
         return advice(with_response(read(model.formula, given, options).ordered, options), options)

@@ -64,6 +64,7 @@ class TableRows:
     notes: tuple[str, ...] = ()
     lost: Counter[str] = field(default_factory=Counter)  # see `usable_rows`
     borders: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)  # by factor
+    dotted_labels: tuple[Name, ...] = ()  # those that s(.) made random effects
 
     @property
     def kept(self) -> np.ndarray:
@@ -287,7 +288,7 @@ def _with_smooth_dot(rows: TableRows) -> TableRows:
     """Spell out s(.): smooths of the numeric columns with enough values, and plain terms of the rest."""
     assert rows.formula.smooth_dot is not None
     template, names = rows.formula.smooth_dot
-    smooths, replaced, notes = [], [], []
+    smooths, replaced, notes, labels = [], [], [], []
     for name in names:
         variable, x = rows.variable(name), rows.values[name.name]
         x = x[~np.isnan(x)] if variable.has_gaps else x
@@ -299,6 +300,7 @@ def _with_smooth_dot(rows: TableRows) -> TableRows:
             notes.append(f"{name} is {'constant' if distinct else 'empty'}, and was set aside.")
         elif _needs_shrinking(rows, name):
             smooths.append(Call("s", (name,), (("bs", Literal("re")),)))
+            labels.append(name)
         elif variable.is_identifier(rows.weights.sum()):
             notes.append(f"{name} looks like an identifier, and was set aside.")
         elif variable.is_factor or distinct < constants.FEWEST_TO_SMOOTH:
@@ -307,7 +309,8 @@ def _with_smooth_dot(rows: TableRows) -> TableRows:
             smooths.append(replace(template, arguments=(name,)))
         replaced.append((name,))
     formula = rows.formula.spelled_out(smooths, replaced)
-    return replace(rows.with_indicators().narrowed(formula), notes=tuple(notes))
+    rows = rows.with_indicators().narrowed(formula)
+    return replace(rows, notes=tuple(notes), dotted_labels=tuple(labels))
 
 
 def _needs_shrinking(rows: TableRows, name: Name) -> bool:

@@ -13,11 +13,31 @@ from qam._response.bounds import UNBOUNDED, Bounds, closed
 from qam._response.kinds import Censoring, Count, Response
 from qam._response.training import Training
 from qam._response.transform import Transform, TransformName
+from qam._search.labels import idle_labels, without_labels
 from qam._search.response import best_transform, guessed_bounds, has_inflated_zeros, with_reach
+from qam._terms.many_levels import FEWEST_COLUMNS
 
 
 def with_response(rows: OrderedRows, options: Options) -> Training:
-    """The rows as they are to be fitted. Whatever is "auto" about the response is chosen on them."""
+    """The rows as they are to be fitted. Whatever is "auto" about the response is chosen on them.
+
+    A large label from s(.) is first set aside if it cannot help. A sample of a Dask frame could not
+    show that, and `select` judges its own terms.
+    """
+    large = [n for n in rows.dotted_labels if len(rows.variable(n).levels) >= FEWEST_COLUMNS]
+    if not large or options.context.keys() & {"dask", "select"} or not rows.formula.intercept:
+        return _settled(rows, options)
+    others = _settled(without_labels(rows, large), options)
+    if not (idle := idle_labels(others, large, options.settings)):
+        return _settled(rows, options)
+    found = others if idle == large else _settled(without_labels(rows, idle), options)
+    notes = (
+        f"{label} tells nothing beyond the other columns, and was set aside." for label in idle
+    )
+    return replace(found.narrowed(found.formula), notes=(*found.notes, *notes), dotted_labels=())
+
+
+def _settled(rows: OrderedRows, options: Options) -> Training:
     response = _declared(rows, options)
     y, transform = rows.numbers(rows.formula.response, "The response"), options.transform
     try:
