@@ -299,7 +299,9 @@ def _with_smooth_dot(rows: TableRows) -> TableRows:
         elif distinct <= 1:
             notes.append(f"{name} is {'constant' if distinct else 'empty'}, and was set aside.")
         elif _needs_shrinking(rows, name):
-            smooths.append(Call("s", (name,), (("bs", Literal("re")),)))
+            are_rare = rows.weights.sum() < constants.RARE_LABEL * len(variable.levels)
+            keywords = ("bs", Literal("re")), *[("widen", Literal(True))] * bool(are_rare)
+            smooths.append(Call("s", (name,), keywords))
             labels.append(name)
         elif variable.is_identifier(rows.weights.sum()):
             notes.append(f"{name} looks like an identifier, and was set aside.")

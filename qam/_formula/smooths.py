@@ -14,7 +14,7 @@ from qam._formula.syntax import Call, Dot, Literal, Name, Node, display
 TENSORS = ("te", "ti", "t2")
 _SHARED = ("k", "bs", "m", "by", "sp", "fx", "period", "id", "xt", "knots")
 ARGUMENTS = {
-    "s": (*_SHARED, "constraint", "scale", "pc"),
+    "s": (*_SHARED, "constraint", "scale", "pc", "widen"),
     "te": (*_SHARED, "d", "pc"),
     "ti": (*_SHARED, "d", "mc"),
     "t2": (*_SHARED, "d", "pc", "full", "ord"),
@@ -46,6 +46,7 @@ class SmoothSpec:
     centred: tuple[bool, ...] = ()  # ti's `mc`: the margins that lose their constant
     full: bool = False  # t2: a λ for each unpenalised function of a margin
     orders: tuple[int, ...] = ()  # t2's `ord`: how many margins may be curved at once
+    widen: bool = False  # a random effect: for the next row of a level, and not the level itself
 
     @property
     def is_by_level(self) -> bool:
@@ -106,6 +107,9 @@ def read_smooth(call: Call) -> SmoothSpec:
     margins = _with_knots(margins, inner_bs, arguments)
     (shared,) = arguments.each("id", arguments.values("id"), 1, None)
     (full,) = arguments.each("full", arguments.numbers("full"), 1, False)
+    (widen,) = arguments.each("widen", arguments.numbers("widen"), 1, False)
+    if widen and (margins[0].bs != "re" or len(variables) > 1 or "by" in given):
+        raise arguments.invalid("widen", "is for the random effect of one factor, s(g, bs='re')")
     point = arguments.by_covariate("pc")
     if point and [len(point.get(node, ())) for node in variables] != [1] * len(variables):
         raise arguments.invalid("pc", "must have one value for each covariate")
@@ -121,6 +125,7 @@ def read_smooth(call: Call) -> SmoothSpec:
         tuple(map(bool, arguments.each("mc", arguments.numbers("mc"), len(margins), True))),
         bool(full),
         arguments.counts("ord"),
+        bool(widen),
     )
 
 

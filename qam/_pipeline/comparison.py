@@ -19,11 +19,13 @@ from qam._engine.tuning.refits import validation_loss
 from qam._errors import QAMError, warn
 from qam._formula.formula import read_formula
 from qam._formula.syntax import Chain
+from qam._pipeline.next_rows import widened
 from qam._pipeline.options import GivenRows, Options
 from qam._pipeline.responses import with_response
 from qam._pipeline.stages import Reading, read, search_terms
 from qam._response.outcomes import Outcomes
 from qam._response.transform import Transform
+from qam._results.model import Estimate
 from qam._results.predictions import quantiles
 from qam._search.exposure import exposures
 from qam._search.growth import grown
@@ -106,6 +108,7 @@ class _Candidate:
         """For a fold of ids: the residuals of its test rows, and whether its fit converged."""
         train, test = fold.among(self.rows.ids)
         is_shared = not (self.options.is_automatic or exposures(self.training))
+        is_shared &= not any(spec.widen for spec in self.training.formula.smooths)
         is_shared &= not self.rows.formula.has_remainder
         found = self._on_shared_bases(fold) if is_shared else None
         design, params, converged = found or self._on_its_own(self.rows.take(train))
@@ -140,4 +143,5 @@ class _Candidate:
         estimator = with_pilot.estimator
         found = estimator.fit(self.tau)
         params = estimator.coordinates.to_params @ estimator.unshifted(found.beta)
-        return with_pilot.model_matrix.design, params, found.converged
+        (moved,) = widened(with_pilot, [Estimate.without_inference(self.tau, params, ())])
+        return with_pilot.model_matrix.design, moved.params, found.converged

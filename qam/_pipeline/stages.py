@@ -35,6 +35,7 @@ from qam._pipeline.estimate import (
     with_pilot_root,
 )
 from qam._pipeline.new_groups import new_groups_of
+from qam._pipeline.next_rows import widened
 from qam._pipeline.options import GivenRows, Options, all_taus, read_taus
 from qam._pipeline.responses import with_response
 from qam._pipeline.warnings import (
@@ -224,6 +225,7 @@ def fit_quantiles(
         for message in estimates[tau].warnings:
             warn(message)
     coordinates, in_order = model_matrix.coordinates, [estimates[tau] for tau in taus]
+    tails, in_order = fitted_tails(model_matrix, in_order, training), widened(with_pilot, in_order)
     may_move = coordinates.has_constant and not coordinates.inequalities.shape[0]
     model = Model(
         formula=training.formula.text,
@@ -240,7 +242,7 @@ def fit_quantiles(
         ),
         grouping=training.grouping,
         new_groups=new_groups_of(with_pilot, in_order),
-        tails=fitted_tails(model_matrix, in_order, training),
+        tails=tails,
         spread=coordinates.to_params @ estimator.pilot.projected_sigma if may_move else None,
         fingerprint=fingerprint_of(design, training),
         covariate_law=_covariate_law(with_pilot),

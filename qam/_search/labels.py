@@ -33,7 +33,7 @@ def idle_labels(others: Training, labels: Collection[Name], settings: Settings) 
         label
         for psi, worth in scores
         for label, gain in _gains(psi, others, codes)
-        if worth * gain > constants.LEAST_PAIR_GAIN
+        if worth * gain > constants.LEAST_LABEL_GAIN
     }
     return [label for label in labels if label not in helpful]
 
