@@ -140,9 +140,7 @@ FEW_GAPS = 20  # and fewer than this cannot show a slope of their own
 WORTH_KEEPING = 0.1  # the share of rows lost to missing covariates, from which a fit warns
 MANY_LABELS = 20  # levels, past which s(.) shrinks a label's effects,
 RARE_LABEL = 10  # as it does if one has fewer rows than this
-LEAST_LABEL_GAIN = (
-    3e-3  # the share of the loss that hundreds of levels must save, to be worth their time
-)
+LEAST_LABEL_GAIN = 5e-3  # the share of the loss that hundreds of levels must save
 FEW_REPEATS = 20  # rows whose label was seen before: fewer cannot show that labels matter
 
 # The whole distribution (13.1), (13.2).
