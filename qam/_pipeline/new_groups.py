@@ -4,7 +4,7 @@ It lies t · w(x) beyond the quantile within a typical group. The shape w is rig
 are normal. The step t is a quantile of the rows' own residuals, so it holds for skewed effects too.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -20,6 +20,7 @@ from qam._results.contributions import values_on
 from qam._results.model import Estimate, Widening
 from qam._results.new_rows import Submodel
 from qam._search.terms import ModelWithPilot
+from qam._terms.chunks import Chunk
 from qam._terms.design import Design
 from qam._terms.many_levels import factors_of, level_codes
 from qam._terms.model_matrix import encode_chunk
@@ -64,10 +65,14 @@ def new_groups_of(
         **some.values,
         **{t.label: level_codes(t, some.values) for t in design.terms if t.label in factors},
     }
+    clusters = [some.carried[way.role] for way in some.grouping.ways if way.clusters > 1]
+    chunk = encode_chunk(whole.design, some.values, some.weights, {}, slice(None))
+    project = _projection(carrier, some)
     for new in (new for size in sizes for new in combinations(factors, size)):
         v = sum(map(variances.__getitem__, sorted(design.terms_of(new))), 1e-9 * sigma**2 + 1e-200)
-        direction, width = _projected(v / (np.sqrt(sigma**2 + v) + sigma), carrier, some)
-        steps = _steps(whole.without(design.terms_of(new)), width, some, [codes[n] for n in new])
+        direction, width = project(v / (np.sqrt(sigma**2 + v) + sigma))
+        stays = whole.design.without(design.terms_of(new))[1]
+        steps = _steps(whole, stays, chunk, width, [*(codes[n] for n in new), *clusters])
         found[new] = Widening(direction, dict(steps))
     return found
 
@@ -92,34 +97,37 @@ def _variance_between_groups(
     return np.bincount(own, effects**2) / shuffles
 
 
-def _projected(
-    width: np.ndarray, design: Design, training: Training
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _projection(
+    design: Design, training: Training
+) -> Callable[[np.ndarray], tuple[dict[str, np.ndarray], np.ndarray]]:
     """Least squares for w on these terms: the params by term, and the positive values on the rows."""
     weights, to_raw = training.weights, design.unshifted_transform
     matrix = design.rows(training.values, len(weights))
     gram = to_raw.T @ matrix.gram(weights) @ to_raw
     ridge = np.repeat([_RIDGES.get(term.kind, 1e-10) for term in design.terms], design.widths)
-    excess = width / np.average(width, weights=weights) - 1
-    d = Cholesky(gram, ridge * gram.diagonal() + 1e-200).solve(
-        matrix.transposed_product(weights * excess) @ to_raw
-    )
-    values = matrix @ (to_raw @ d)
-    constant = max(1.0, _LEAST_WIDTH - values.min())
-    d[0] += constant - design.shifts @ d
-    return {
-        t.label: d[at] for t, at in zip(design.terms, design.slices, strict=True)
-    }, values + constant
+    factor = Cholesky(gram, ridge * gram.diagonal() + 1e-200)
+
+    def project(width: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        excess = width / np.average(width, weights=weights) - 1
+        d = factor.solve(matrix.transposed_product(weights * excess) @ to_raw)
+        values = matrix @ (to_raw @ d)
+        constant = max(1.0, _LEAST_WIDTH - values.min())
+        d[0] += constant - design.shifts @ d
+        by_term = {t.label: d[at] for t, at in zip(design.terms, design.slices, strict=True)}
+        return by_term, values + constant
+
+    return project
 
 
 def _steps(
-    typical: Submodel, width: np.ndarray, training: Training, labels: list[np.ndarray]
+    whole: Submodel, stays: np.ndarray, chunk: Chunk, width: np.ndarray, labels: list[np.ndarray]
 ) -> Iterator[tuple[float, tuple[float, ...]]]:
-    """For each τ: the step t, the error that it has beyond the fit's own, and their degrees of freedom."""
-    design, weights, total = typical.design, training.weights, training.weights.sum()
-    chunk = encode_chunk(design, training.values, weights, {}, slice(None))
-    mean_row = chunk.matrix.transposed_product(weights / total) @ design.transform
-    labels = labels + [training.carried[w.role] for w in training.grouping.ways if w.clusters > 1]
+    """For each τ: the step t, the error that it has beyond the fit's own, and their degrees of freedom.
+
+    `stays` marks the columns that a typical group keeps.
+    """
+    design, weights, total = whole.design, chunk.weight, chunk.weight.sum()
+    mean_row = stays * (chunk.matrix.transposed_product(weights / total) @ design.transform)
     clusters = [pd.factorize(codes)[0] for codes in labels]
     fewest = min((codes.max() for codes in clusters if codes.any()), default=np.inf)
 
@@ -129,15 +137,15 @@ def _steps(
         squares = (np.sum(np.bincount(c, signs) ** 2) * (1 + 1 / max(c.max(), 1)) for c in clusters)
         return max(float(max(squares) / (total * share * (1 - share) + 1e-300)), 1.0)
 
-    for estimate in typical.estimates:
-        tau, ratios = estimate.tau, chunk.residuals(design.to_raw(estimate.params)) / width
+    for estimate in whole.estimates:
+        tau, ratios = estimate.tau, chunk.residuals(design.to_raw(stays * estimate.params)) / width
         unit = float(
             np.average(np.abs(ratios).clip(max=np.quantile(np.abs(ratios), 0.9)), weights=weights)
         )
         law = BinnedDistribution.from_histogram(residual_histogram(ratios, chunk, unit + 1e-200))
         quantile, median = smoothed_quantile(law, tau), law.quantile(0.5)
         # Residuals are smaller than errors, and a new row lies as much further out again.
-        used = np.nansum(estimate.edf) + design_effect(ratios < median) - 1
+        used = np.nansum(estimate.edf[stays]) + design_effect(ratios < median) - 1
         step = median + (quantile - median) / (1 - law.share_used(used))
         variance = tau * (1 - tau) * design_effect(ratios < quantile) / total
         variance *= law.sparsity(tau, 0) ** 2
