@@ -71,6 +71,7 @@ NYCHKA_DELTA = 1e-5  # in spreads: the half-width of Nychka's parabola
 
 # The working set (4.5).
 WIDE = 120  # columns: with fewer, a search on all of them is as quick
+VERY_MANY_LEVELS = 10_000  # past which one expansion stands in for the first stages
 VERY_WIDE = 300  # columns, from which the bands also allow for bias only within the set
 FIRST_COLUMNS = 8  # that each λ leaves at least half free when the search starts, at most
 LEAST_KEPT = 0.1  # of its coefficient: a column that keeps less adds next to nothing to a departure

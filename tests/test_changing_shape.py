@@ -93,7 +93,8 @@ def test_the_penalty_for_bands_leaves_a_column_its_posterior_mean_edf(score):
     assert 1 / (1 + prior.averaged_penalty(1.0)[0]) == pytest.approx(
         np.average(k, weights=likelihood), abs=0.005
     )
-    assert prior.evidence(expansion, 1.0)[0] == pytest.approx(np.log(likelihood.mean()), abs=0.02)
+    ((evidence,),) = prior.evidence(expansion.gradient[None], np.ones(1))
+    assert evidence == pytest.approx(np.log(likelihood.mean()), abs=0.02)
 
 
 def test_a_line_pays_akaikes_price_once_its_tail_has_rows_enough(data):

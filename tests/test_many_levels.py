@@ -7,6 +7,7 @@ from conftest import training_of
 from numpy.testing import assert_allclose
 
 import qam
+from qam import _constants
 from qam._engine.tuning import penalised
 from qam._linalg.arrowhead import Arrowhead
 from qam._terms import cost, many_levels
@@ -109,6 +110,16 @@ def test_pooling_levels_for_the_search_changes_little(monkeypatch):
     assert 0 < np.max(np.abs(pooled.predict() - wanted.estimate) / wanted.se) < 0.1
 
 
+def test_one_expansion_stands_in_for_the_first_stages(monkeypatch):
+    d = grouped(20_000, 1000)
+    d["y"] += 2 * np.sin(9 * d.x) ** 2 * (d.y - d.truth).clip(0)
+    wanted = qam.fit(RANDOM, d, 0.95).interval()
+    monkeypatch.setattr(_constants, "VERY_MANY_LEVELS", 100)
+    found = qam.fit(RANDOM, d, 0.95)
+    assert found.trace.alpha.nunique() == 1
+    assert np.max(np.abs(found.predict() - wanted.estimate) / wanted.se) < 0.15
+
+
 def test_more_levels_than_dense_algebra_could_take(tmp_path):
     d = grouped(70_000, 7000)
     fit = qam.fit(RANDOM, d, 0.8)
@@ -136,7 +147,7 @@ def test_plots_checks_and_reports_thin_the_levels():
     [
         ("y ~ te(x, z, w, t, truth)", {}, "3,125 coefficients.*Lower k"),
         ("y ~ s(g, bs='re')", {"time": "t"}, "time= links them"),
-        ("y ~ s(g, bs='re')", {"cluster": "state"}, "cluster= links them"),
+        ("y ~ s(g, bs='re')", {"cluster": np.arange(14_000) % 50}, "clusters a random effect too"),
         ("y ~ g + factor(t %% 6500)", {}, "many rows tie all their levels together"),
         ("y ~ s(g, bs='re', sp=0)", {}, "λ of zero"),
         ("y ~ s(x, k=1000) + s(w, k=1000) + s(x, g, bs='fs', k=4)", {}, "GiB|minutes"),

@@ -131,6 +131,14 @@ class Objective:
         return is_plain and self.coordinates.size > constants.WIDE
 
     @property
+    def has_very_many_levels(self) -> bool:
+        """Whether a departure has so many that each stage is dear, and no sample of rows could lead."""
+        layout = self.unwinsorised.raw_layout
+        is_plain = self.correlation is UNCORRELATED and not self.noise.is_censored
+        are_many = layout is not None and layout.levels.size > constants.VERY_MANY_LEVELS
+        return bool(are_many and is_plain and self.borrowed.any())
+
+    @property
     def first_rho(self) -> np.ndarray:
         """Rough enough to feel every λ's gradient, and never smoother than the signal allows."""
         pilots = self.pilot_rho + np.log(self.curvature)

@@ -134,7 +134,10 @@ def _pursued(
     needed = constants.SHAPE_EVIDENCE + np.log(max(len(coordinates.parts) - 1, 1))
     left = list(range(len(pulls)))
     for _ in range(constants.MOST_CHANGES):
-        excess = {k: prior.evidence(expansion(k), scores.variances[k]) - needed for k in left}
+        gradients = np.array([expansion(k).gradient for k in left])
+        excess = dict(
+            zip(left, prior.evidence(gradients, scores.variances[left]) - needed, strict=True)
+        )
         k = max(left, key=lambda k: excess[k].clip(0).sum())
         if not (free := penalties.weights @ (excess[k] > 0)[owners] > 0).any():
             return

@@ -13,8 +13,10 @@ from qam._engine.solver.loss import SmoothLoss
 from qam._engine.tuning import criteria
 from qam._engine.tuning.criteria import Graduated, Grid
 from qam._engine.tuning.graduated import Search, Stage
+from qam._engine.tuning.penalised import PenalisedSolution, pooled
 from qam._engine.tuning.refits import Axis, Fitter, Refits, Scores, SmoothFitter, Trial, grid_search
 from qam._engine.tuning.wide import WideSearch
+from qam._linalg.maps import Expansion
 from qam._terms.coordinates import Extended
 
 _BEYOND = 5.0  # how far a grid reaches past the λ that still matter, in log units
@@ -104,12 +106,28 @@ class Tuner:
         objective, search = self.objective, self.search
         if self.is_finishing:
             return search.finish(schedule[-1], rho, start)
+        if objective.has_very_many_levels and len(schedule) > 1:
+            return search.finish(schedule[-1], *self._foreseen(rho, start, schedule))
         # Only a departure may do without some columns. An exact fit takes them all back at the end.
         may_narrow = objective.is_wide and (objective.borrowed.any() or self.unsmoothed)
         run = WideSearch(search, objective.mean_curvature).run if may_narrow else search.run
         if len(schedule) == 1:  # the start is another search's end, with its bias
             return run(schedule, rho, start)
         return run(schedule, rho, start, lambda loss: objective.bias(loss) * objective.upwards)
+
+    def _foreseen(
+        self, rho: np.ndarray, start: Extended, schedule: list[SmoothLoss]
+    ) -> tuple[np.ndarray, Extended]:
+        """What a sample would have given: the widest loss's minimum, by its expected Hessian."""
+        objective, wide = self.objective, schedule[0]
+        problem, penalties = objective.problem, objective.penalties
+        start = start + objective.bias(wide) * objective.upwards
+        hessian = objective.mean_curvature(wide) * problem.gram
+        expansion = Expansion(start, *problem.gradient(wide, start), hessian)
+        first = PenalisedSolution(*pooled(expansion, penalties, start)[:2], rho)
+        best = self.search.foreseen(first).among_all(expansion, penalties)
+        move = (objective.bias(schedule[-1]) - objective.bias(wide)) * objective.upwards
+        return np.minimum(best.rho, objective.bounds.shrunk + 1), best.coefficients + move
 
     def axis(self, j: int, rho: np.ndarray) -> Axis:
         if j in self.objective.variations:

@@ -126,6 +126,11 @@ class Arrowhead:
 
     __rmul__ = __mul__
 
+    def __imul__(self, factor: float) -> "Arrowhead":  # type: ignore[misc]
+        by_slabs(lambda cross: np.multiply(cross, factor, cross), self.cross)
+        blocks, links = self.blocks * factor, self.links * factor
+        return replace(self, head=self.head * factor, blocks=blocks, links=links)
+
     def __truediv__(self, divisor: float) -> "Arrowhead":
         return self * (1 / divisor)
 
@@ -138,8 +143,14 @@ class Arrowhead:
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         head, levels = self.layout.split(vectors)
-        below = self.on_levels(levels) + all_times(self.cross, head)
-        return self.layout.joined(self.head @ head + inner(self.cross, levels), below, vectors.ndim)
+        below = self.on_levels(levels)
+
+        def both_ways(cross: np.ndarray, levels: np.ndarray, below: np.ndarray) -> np.ndarray:
+            below += times(cross, head)
+            return stacked(cross).T @ stacked(levels)
+
+        above = self.head @ head + over_slabs(both_ways, self.cross, levels, below)
+        return self.layout.joined(above, below, vectors.ndim)
 
     def __rmatmul__(self, vectors: np.ndarray) -> np.ndarray:
         return (self @ vectors.T).T

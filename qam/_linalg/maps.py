@@ -339,7 +339,8 @@ class Expansion(NamedTuple):
 
     def pull_from(self, origin: np.ndarray) -> np.ndarray:
         """Minus the gradient there."""
-        return self.hessian @ (self.coefficients - origin) - self.gradient
+        step = self.coefficients - origin
+        return self.hessian @ step - self.gradient if step.any() else -self.gradient
 
     def moved(self, coefficients: np.ndarray) -> "Expansion":
         step = coefficients - self.coefficients

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain
-from operator import iadd
+from operator import iadd, imul
 from typing import cast
 
 import numpy as np
@@ -187,7 +187,7 @@ def remaining_bias(
     if used.are_few:
         yield used.among_all(outer(d, d, P) + dispersion * P)
     else:
-        yield from (outer(d, d, P), dispersion * P)
+        yield from (outer(d, d, P), imul(P, dispersion))
 
 
 def after_calibration(

@@ -7,6 +7,7 @@ as a prior gives the mean square of the latter, so that bands hold on average ac
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from operator import iadd, imul
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def posterior(hessian: Symmetric, meat: Symmetric | float, penalty: np.ndarray) 
     If V = φH, that is φP, and `meat` may be φ alone.
     """
     if isinstance(meat, float):
-        return meat * factored(hessian, penalty).inverse
+        return imul(factored(hessian, penalty).inverse, meat)
     curvature, variances = hessian.diagonal(), meat.diagonal()
     usual = np.full(len(meat), variances[0] / curvature[0])
     dispersions = np.divide(variances, curvature, out=usual, where=curvature > 1e-9 * curvature[0])
@@ -62,7 +63,7 @@ class PilotErrors:
         """Σ₀ (6.4), p × p: of β₀ = β_μ + z b, whose error is that of μ plus the lever times that of b."""
         if self.pilot.log_sigma_fit is None:
             return self.of_centre
-        return self.of_centre + self.lever(tau) ** 2 * self.of_spread
+        return iadd(self.lever(tau) ** 2 * self.of_spread, self.of_centre)
 
     def root(self, tau: float) -> np.ndarray:
         """[R_μ, L R_σ]: the same columns at every τ, and so the part of Σ₀ that all of them share."""

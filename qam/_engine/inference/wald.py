@@ -53,9 +53,9 @@ def wald_test_of_levels(
         values, root, variances = values[used], root[used], variances[used]
     assert root.own is not None
     own, shared = root.own @ root.own.T, root.shared
-    solved = splu(
-        sparse.csc_array(own + sparse.diags_array(1e-10 * variances + 1e-300)), "NATURAL"
-    ).solve
+    own = sparse.csc_array(own + sparse.diags_array(1e-10 * variances + 1e-300))
+    is_diagonal = own.nnz == len(values)
+    solved = own.power(-1.0).__matmul__ if is_diagonal else splu(own, "NATURAL").solve
     weighted = solved(shared)
     w = values @ weighted
     statistic = values @ solved(values) - w @ Cholesky(shared.T @ weighted, 1.0).solve(w)

@@ -126,6 +126,20 @@ class Search:
                 return stages
         return [*stages[:-1], replace(stages[-1], converged=False)]
 
+    def foreseen(
+        self, first: PenalisedSolution, slack: float = 1.0, may_fall: bool = True
+    ) -> PenalisedSolution:
+        """The best solution of one expansion, to within `slack` tolerances. It makes no pass."""
+        rho, bounds = first.rho, self.bounds
+
+        def model(rho: np.ndarray) -> LocalModel:
+            return LocalModel(first.at(rho), self.criterion, 0 * first.coefficients)
+
+        while not np.isfinite(model(rho).value) and (rho < bounds.upper).any():
+            rho = bounds.clip(rho + 3)
+        region = bounds if may_fall else replace(bounds, lower=rho)
+        return descend(model, rho, region, slack * self.tolerance(0.0))[1].solution
+
     @property
     def _trusts_expansion(self) -> bool:
         """Whether a Hessian may be reused, and a short step taken unchecked."""
@@ -195,10 +209,10 @@ class Search:
             return self._move(here, there.solution) / _WIDE_REACH if self.is_wide else 0.0
 
         region = self.bounds.around(here.rho, radius)
-        rho, best = descend(model, here.rho, region, tolerance / 2, reach_used)
+        _, best = descend(model, here.rho, region, tolerance / 2, reach_used)
         if (promise := model(here.rho).value - best.value) < tolerance:
             return here.solution, promise
-        return best.solution if start is here.solution else here.solution.at(rho), promise
+        return best.solution.among_all(here.solution.expansion, self.penalties), promise
 
     def _move(self, here: Stage, solution: PenalisedSolution) -> float:
         """Of the fit, over α and in root mean square. The expansion holds while that is small."""

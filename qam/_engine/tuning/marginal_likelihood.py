@@ -65,13 +65,13 @@ def maximise_likelihood(
     start = _after_long_steps(
         MarginalLikelihood(start, dispersion), bounds, _LEAST_GAIN * tolerance
     )
-    rho, best = descend(
+    _, best = descend(
         lambda trial: MarginalLikelihood(start.at(trial), dispersion),
         start.rho,
         bounds,
         slack * tolerance,
     )
-    return best.solution if few is expansion else PenalisedSolution(expansion, penalties, rho)
+    return best.solution.among_all(expansion, penalties)
 
 
 def _after_long_steps(
@@ -118,7 +118,7 @@ def fit_squares(
         solution = maximise_likelihood(
             few, their_penalties, gamma * variance, solution.rho, bounds, solution, slack
         )
-    return solution if few is expansion else PenalisedSolution(expansion, penalties, solution.rho)
+    return solution.among_all(expansion, penalties)
 
 
 _GRID = _STEP * np.arange(-_STEPS, _STEPS + 1)
@@ -166,7 +166,7 @@ class EdfPrior:
     solution: PenalisedSolution
     curvature: np.ndarray  # h, per column
     kept: np.ndarray  # h / (h + s), with a row for each multiple
-    members: sparse.csr_array  # columns by groups
+    groups: np.ndarray  # of each column
     log_prior: np.ndarray  # multiples by groups
     log_volume: np.ndarray
 
@@ -180,37 +180,39 @@ class EdfPrior:
     ) -> "EdfPrior":
         P, S = solution.factor.inverse_diagonal + 1e-300, solution.penalty.diagonal
         curvature = np.maximum(1 / P - S, 1e-12 * S) + 1e-300
-        kept = (
-            curvature
-            * (penalty > 0)
-            / (curvature + solution.penalties.fixed + _MULTIPLES * penalty)
-        )
-        members = sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
-        terms = np.vstack([kept, kept * (1 - kept), np.log1p(-kept.clip(max=1 - 1e-15))])
-        edf, slope, volume = np.split(terms @ members, 3)
+        free, fixed = curvature * (penalty > 0), curvature + solution.penalties.fixed
+        kept = np.empty((len(_MULTIPLES), len(groups)))
+
+        def totals(j: int) -> list[np.ndarray]:
+            own = np.divide(free, fixed + _MULTIPLES[j] * penalty, out=kept[j])
+            terms = own, own * (1 - own), np.log1p(-own.clip(max=1 - 1e-15))
+            return [np.bincount(groups, term) for term in terms]
+
+        edf, slope, volume = np.swapaxes([*map(totals, range(len(kept)))], 0, 1)
         prior = (
             (shapes - 1) * np.log(edf + 1e-300)
             - edf / constants.HIDDEN_EDF
             + np.log(slope + 1e-300)
         )
         return cls(
-            solution, curvature, kept, members, prior - np.logaddexp.reduce(prior), volume / 2
+            solution, curvature, kept, groups, prior - np.logaddexp.reduce(prior), volume / 2
         )
 
-    def evidence(self, expansion: Expansion, dispersion: float) -> np.ndarray:
-        """Each group's log Bayes factor against no effect. The expansion is about zero."""
-        return np.logaddexp.reduce(self._log_joint(expansion, dispersion))
+    def evidence(self, gradients: np.ndarray, dispersions: np.ndarray) -> np.ndarray:
+        """Each group's log Bayes factor against no effect, for each row of `gradients` at zero."""
+        pairs = zip(self.solution.factor.solve(gradients.T).T, dispersions, strict=True)
+        return np.array([np.logaddexp.reduce(self._log_joint(*pair)) for pair in pairs])
 
     def averaged_penalty(self, dispersion: float) -> np.ndarray:
         """The diagonal that leaves each column its posterior mean edf."""
-        joint = self._log_joint(self.solution.expansion, dispersion)
+        joint = self._log_joint(self.solution.departure, dispersion)
         posterior = np.exp(joint - np.logaddexp.reduce(joint))
-        mean = (posterior[:, self.members.indices] * self.kept).sum(axis=0)
+        mean = sum(p[self.groups] * kept for p, kept in zip(posterior, self.kept, strict=True))
         averaged = self.curvature * (1 / np.maximum(mean, 1e-12) - 1)
         return np.where(mean > 0, averaged, self.solution.penalty.diagonal)
 
-    def _log_joint(self, expansion: Expansion, dispersion: float) -> np.ndarray:
-        factor = self.solution.factor
-        scores = factor.solve(expansion.gradient) / (factor.inverse_diagonal + 1e-300)
+    def _log_joint(self, departure: np.ndarray, dispersion: float) -> np.ndarray:
+        scores = departure / (self.solution.factor.inverse_diagonal + 1e-300)
         chi2 = scores**2 / (self.curvature * dispersion)
-        return self.log_prior + self.log_volume + (self.kept * chi2) @ self.members / 2
+        members = sparse.csc_array((chi2, self.groups, np.arange(len(chi2) + 1)))
+        return self.log_prior + self.log_volume + (members @ self.kept.T).T / 2

@@ -9,13 +9,15 @@ penalties within a tenth of one another are given their mean.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
 
 from qam._engine.tuning.penalties import LogLambdaBounds, Penalties
+from qam._jit import MATRIX, NUMBERS, OUT_MATRIX, VECTOR, kernel
 from qam._linalg.arrowhead import Arrowhead, Layout, Symmetric, outer
 from qam._linalg.cholesky import pivoted_root
 from qam._linalg.elimination import Factor, factored
@@ -24,6 +26,7 @@ from qam._progress import tick
 from qam._threads import in_parallel
 
 _ALIKE = 0.1  # in log penalty
+_SLAB = 1024  # levels at a time, which stay in the cache
 _FEWEST = 25  # levels for each column of the head: with fewer, pooling saves little
 GradientAndHessian = tuple[np.ndarray, np.ndarray]  # gradient and Hessian in ρ
 _LONGEST_STEP = 3.0
@@ -57,15 +60,20 @@ def pooled(expansion: Expansion, penalties: Penalties, direction: np.ndarray) ->
     traits = np.vstack([traits, prices[levels]])
     departure = expansion.coefficients - penalties.origin
     scaled = departure[levels] * curvature, expansion.gradient[levels], direction[levels]
-    vectors = np.column_stack(scaled)
+    vectors, cross, width = np.column_stack(scaled), H.cross[:, 0], len(head) + 3
+
+    def rows_of(members: np.ndarray) -> np.ndarray:
+        _gather(vectors, cross, roots, members, rows := np.empty((len(members), width)))
+        return rows
 
     def pool(members: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows = np.hstack([vectors[members], H.cross[members, 0]])
-        rows /= roots[members, None]
-        if len(rows) <= rows.shape[1]:
-            return rows, traits[:, members].T, np.ones(len(rows))
-        few = np.vstack([pivoted_root(rows.T @ rows), 0 * rows[0]])
-        copies = np.append(np.ones(len(few) - 1), len(rows) - len(few) + 1)
+        if len(members) <= width:
+            return rows_of(members), traits[:, members].T, np.ones(len(members))
+        slabs = map(rows_of, np.array_split(members, len(members) // _SLAB + 1))
+        few = np.vstack(
+            [pivoted_root(reduce(add, (rows.T @ rows for rows in slabs))), np.zeros(width)]
+        )
+        copies = np.append(np.ones(len(few) - 1), len(members) - len(few) + 1)
         return few, np.tile(traits[:, members].mean(axis=1), (len(few), 1)), copies
 
     rows, own, copies = map(np.concatenate, zip(*in_parallel(pool, _alike(traits)), strict=True))
@@ -82,8 +90,21 @@ def pooled(expansion: Expansion, penalties: Penalties, direction: np.ndarray) ->
     return Pooled(Expansion(departure, expansion.value, gradient, hessian), few, direction)
 
 
+@kernel(MATRIX, MATRIX, VECTOR, NUMBERS, OUT_MATRIX)
+def _gather(
+    left: np.ndarray, right: np.ndarray, divisors: np.ndarray, members: np.ndarray, rows: np.ndarray
+) -> None:
+    for i, member in enumerate(members):
+        scale, first = 1 / divisors[member], np.uint64(left.shape[1])
+        for j in range(left.shape[1]):
+            rows[i, j] = scale * left[member, j]
+        for j in range(right.shape[1]):
+            rows[i, first + np.uint64(j)] = scale * right[member, j]
+
+
 def _alike(traits: np.ndarray) -> list[np.ndarray]:
     """The members of each set of levels that agree in every trait."""
+    traits = traits[np.r_[True, np.ptp(traits[1:], axis=1) > 0]]
     steps = np.round(np.log(np.maximum(traits, 1e-300)) / _ALIKE).astype(np.int16)
     order = np.lexsort(steps)
     return np.split(order, 1 + np.flatnonzero(np.diff(steps[:, order]).any(axis=0)))
@@ -112,6 +133,14 @@ class PenalisedSolution:
     def at(self, rho: np.ndarray) -> "PenalisedSolution":
         same = (rho == self.rho).all()
         return self if same else PenalisedSolution(self.expansion, self.penalties, rho)
+
+    def among_all(self, expansion: Expansion, penalties: Penalties) -> "PenalisedSolution":
+        """The solution that this one stands for, if its levels are pooled. It has the same edf."""
+        if expansion is self.expansion:
+            return self
+        whole = PenalisedSolution(expansion, penalties, self.rho)
+        whole.edf = self.edf
+        return whole
 
     def to_search(
         self, direction: np.ndarray | None = None

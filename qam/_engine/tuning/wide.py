@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qam._engine.solver.loss import SmoothLoss
-from qam._engine.tuning.graduated import LocalModel, Search, Stage
-from qam._engine.tuning.penalised import PenalisedSolution, descend
+from qam._engine.tuning.graduated import Search, Stage
+from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.working_set import WorkingSet, columns_in_use, columns_to_keep
 
 _FORESEEABLE = 8  # rows for each column: with fewer, the Hessian is too unlike its expectation
@@ -75,13 +75,6 @@ class WideSearch:
     ) -> np.ndarray:
         """Roughly the best ρ from `rho` up, by one pass. It spares the first stage most of the columns."""
         expansion = working.narrowed(start, loss, self.mean_curvature(loss))
-        first, bounds = PenalisedSolution(expansion, working.penalties, rho), self.whole.bounds
-
-        def model(rho: np.ndarray) -> LocalModel:
-            return LocalModel(first.at(rho), self.whole.criterion, 0 * first.coefficients)
-
-        while not np.isfinite(model(rho).value) and (rho < bounds.upper).any():
-            rho = bounds.clip(rho + 3)
-        tolerance = _FORESIGHT * self.whole.tolerance(0.0)
-        best = descend(model, rho, replace(bounds, lower=rho), tolerance)[0]
-        return np.minimum(best, np.maximum(rho, bounds.shrunk + 1))
+        first = PenalisedSolution(expansion, working.penalties, rho)
+        best = self.whole.foreseen(first, _FORESIGHT, may_fall=False).rho
+        return np.minimum(best, np.maximum(rho, self.whole.bounds.shrunk + 1))
