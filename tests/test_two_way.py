@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from conftest import training_of
 from numpy.testing import assert_allclose
+from scipy.stats import linregress
 
 import qam
 from qam._cli.main import main
@@ -124,11 +125,24 @@ def test_large_factors_may_vary_in_clusters_that_have_their_own_effects(cluster,
     for fewest in (10**9, 10):
         monkeypatch.setattr(many_levels, "FEWEST_COLUMNS", fewest)
         fits.append(qam.fit(formula, d, cluster=cluster))
-    assert build_model_matrix(clustered(formula, d)).coordinates.absorbed == {*clusters_in(BOTH)}
+    effects = build_model_matrix(clustered(formula, d)).coordinates.effects
+    assert [one.are_absorbed for one in effects.values()] == [True, True]
     wanted, found = (fit.interval() for fit in fits)
     assert np.mean(np.abs(found.estimate - wanted.estimate) / wanted.se) < 0.1
     assert fits[1].bse["x"] == pytest.approx(fits[0].bse["x"], rel=0.15)
     assert fits[1].bse["x"] > 1.8 * qam.fit(formula, d).bse["x"]
+
+
+@pytest.mark.parametrize("fewest", [10**9, 10], ids=["dense", "eliminated"])
+def test_random_effects_inside_clusters_do_not_hide_the_clusters(fewest, monkeypatch):
+    """A regression on the 50 clusters' means gives the standard error of their own covariate."""
+    monkeypatch.setattr(many_levels, "FEWEST_COLUMNS", fewest)
+    d = trials(0, 50, 40).assign(pupil=lambda d: (d.index // 8).astype("category"))
+    d["y"] += 0.5 * np.random.default_rng(1).normal(size=250)[d.pupil]
+    means = d.groupby("subject")[["a", "y"]].mean()
+    wanted = linregress(means.a, means.y).stderr
+    fit = qam.fit("y ~ a + x + s(item, bs='re') + s(pupil, bs='re')", d, cluster="subject")
+    assert fit.bse["a"] == pytest.approx(wanted, rel=0.3)
 
 
 def test_folds_share_no_cluster_of_either_grouping():

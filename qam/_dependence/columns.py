@@ -12,7 +12,7 @@ from qam._dependence.blocks import RowValues, gram_of, matrix_sums, over_blocks
 from qam._dependence.correlation import UNCORRELATED, Correlation
 from qam._dependence.strata import BlockStrata, Sandwich, Strata
 from qam._dependence.two_way import TwoWayStrata, strata_of
-from qam._linalg.arrowhead import Layout, Symmetric, head_of, plus_diagonal
+from qam._linalg.arrowhead import Layout, Symmetric, head_of, outer, plus_diagonal
 from qam._linalg.maps import IDENTITY, centring, reduced, roots
 from qam._terms.chunks import Chunk, LocalRows, Rows, RowsInCoordinates, Sums
 from qam._terms.matrix import SplitMatrix, block_totals, constant_block
@@ -34,21 +34,31 @@ def excess(
     counts, since a fit takes all the scores from a direction that few blocks inform. ω is the share
     of that part which chance does not explain (after Ledoit and Wolf 2004). It is for the head
     alone: an eliminated level has too few blocks to show anything.
+
+    Random effects inside a cluster may be correlated too. They then count as noise (11.13): their own
+    scores leave E, and their part of φS joins V.
     """
     pooled = strata.with_shares(sandwich.shares).correlated
     total = plus_diagonal(pooled, penalty)
+    kept, way = np.ones(len(total)), sandwich.way
+    if sandwich.depth == len(way.blocks) - 1 and len(way.effects.inside):
+        kept[way.effects.inside] = 0
+        pooled = plus_diagonal(pooled, penalty * (1 - kept))
     down = centring(total)
     lower, inverse = roots(head_of(reduced(total, down))[1])
 
     def whitened(matrix: Symmetric) -> np.ndarray:
         return inverse @ head_of(reduced(matrix, down))[1] @ inverse.T
 
-    if sandwich.way.is_absorbed:
+    if way.effects.are_absorbed:
         head = np.zeros((len(total), len(lower)))
         head[head_of(total)[0]] = inverse.T
-        seen = _squares_along(strata.problem.to_raw @ (down @ head), sandwich, rows, scores)
+        seen = _squares_along(
+            strata.problem.to_raw @ (kept[:, None] * (down @ head)), sandwich, rows, scores
+        )
     else:
-        seen = whitened(_squares(sandwich, rows, scores))
+        squares = _squares(sandwich, rows, scores)
+        seen = whitened(squares if kept.all() else squares * outer(kept, kept, squares))
     blocks, seen = sandwich.blocks, seen / variance
     directions = np.linalg.eigvalsh(seen).clip(0, 1).sum()  # not those that a fit has emptied
     used = min(directions / blocks, constants.MOST_SANDWICH_USED)

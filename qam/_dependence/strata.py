@@ -21,6 +21,7 @@ from qam._dependence.correlation import (
 from qam._linalg.arrowhead import Layout, Symmetric, outer, trace_of_product, weighted_sum
 from qam._linalg.elimination import factored
 from qam._terms.chunks import Chunk, Rows, RowsInCoordinates, Sums, of_block_sums
+from qam._terms.clusters import NO_EFFECTS, GroupEffects
 from qam._terms.matrix import block_totals
 
 Hat = Callable[[], Symmetric]  # made only if it is needed
@@ -113,7 +114,7 @@ class BlockStrata(Strata):
     pairs: np.ndarray
     expected: np.ndarray
     depths: int  # the others are fitted by the model itself
-    is_absorbed: bool = False
+    effects: GroupEffects = NO_EFFECTS
 
     @classmethod
     def of(
@@ -121,10 +122,11 @@ class BlockStrata(Strata):
         problem: RowsInCoordinates,
         grouping: Grouping,
         free: np.ndarray | None = None,
-        is_absorbed: bool = False,
+        effects: GroupEffects = NO_EFFECTS,
     ) -> "BlockStrata":
         rows, count, depths = problem.rows, problem.count, len(grouping.shifts) + 1
         sums, means, pairs = [problem.gram], [problem.gram], [count]
+        is_absorbed = effects.are_absorbed
         if grouping.sampling:
             raw, squares = rows.sum(_with_squared_weights)
             sums, pairs = [problem.reduce(raw)], [squares]
@@ -141,14 +143,14 @@ class BlockStrata(Strata):
             counts = [total[3][-1] for total in totals]
             depths = 1 if is_absorbed else _unfitted_depths(means, counts, free)
         within = [*(finer - coarser for finer, coarser in pairwise(means)), means[-1]]
-        return cls(problem, grouping, sums, within, np.array(pairs), expected, depths, is_absorbed)
+        return cls(problem, grouping, sums, within, np.array(pairs), expected, depths, effects)
 
     @property
     def ways(self) -> tuple["BlockStrata", ...]:
         return (self,)
 
     def on(self, problem: RowsInCoordinates) -> "BlockStrata":
-        scaled = self.of(problem, self.grouping, None, self.is_absorbed)
+        scaled = self.of(problem, self.grouping, None, self.effects)
         return replace(scaled, depths=self.depths, surplus=self.surplus)
 
     @cached_property

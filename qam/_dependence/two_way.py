@@ -3,7 +3,7 @@
 Γ gains one last share, for two rows in the same cluster of the second grouping.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,19 +19,20 @@ from qam._dependence.correlation import Correlated, Correlation, fitted_variance
 from qam._dependence.strata import BlockStrata, Hat, Sandwich, Strata, own_pairs
 from qam._linalg.arrowhead import weighted_sum
 from qam._terms.chunks import Chunk, Rows, RowsInCoordinates, Sums
+from qam._terms.clusters import NO_EFFECTS, GroupEffects
 
 
 def strata_of(
     problem: RowsInCoordinates,
     grouping: Grouping,
     free: np.ndarray | None = None,
-    absorbed: frozenset[str] = frozenset(),
+    effects: Mapping[str, GroupEffects] = {},
 ) -> Strata:
-    """`free` marks the columns that take up whatever they can: random effects and factors.
-
-    `absorbed` has the roles of any groupings in whose clusters an eliminated factor varies.
-    """
-    ways = [BlockStrata.of(problem, way, free, way.role in absorbed) for way in grouping.ways]
+    """`free` marks the columns that take up whatever they can: random effects and factors."""
+    ways = [
+        BlockStrata.of(problem, way, free, effects.get(way.role, NO_EFFECTS))
+        for way in grouping.ways
+    ]
     if len(ways) < 2:
         return ways[0] if ways else Strata(problem, grouping)
     (overlap,) = problem.rows.sum(_pairs_in_both, grouping.sampling)

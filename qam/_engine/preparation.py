@@ -62,7 +62,7 @@ def estimator_on(
     spread += abs(median - shift)
     floor = spread * (constants.FINEST_TIED_NOISE if tied else constants.FINEST_NOISE)
     problem = replace(problem, rows=problem.rows.map(_shifted, shift))
-    strata = strata_of(problem, training.grouping, coordinates.of_levels, coordinates.absorbed)
+    strata = strata_of(problem, training.grouping, coordinates.of_levels, coordinates.effects)
     atom = float(marginal.points[marginal.mass.argmax()]) if tied else None
     can_lead = sample is not None and _can_lead(sample, coordinates, settings, training)
     if sample is not None and can_lead and kind in (PilotCentred, Plain):

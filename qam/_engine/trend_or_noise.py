@@ -43,7 +43,7 @@ def _in_one_way(
     guess: Guess, problem: Problem, strata: BlockStrata, penalties: Penalties, spread: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """ρ, the shares and the surplus, if this grouping were the only one."""
-    if strata.is_absorbed:
+    if strata.effects.are_absorbed:
         return guess.rho, strata.independent, np.ones(len(problem.gram))
     residuals = partial(_in_spreads, problem.to_raw @ guess.coefficients, spread)
     fixed = penalties.fixed * spread / constants.CHECK_CURVATURE

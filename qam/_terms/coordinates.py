@@ -7,7 +7,7 @@ Coefficients come in four systems, each with its type and its variable's name:
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple, TypeAlias
@@ -19,6 +19,7 @@ from qam._errors import QAMError
 from qam._linalg.arrowhead import Arrowhead, Symmetric, as_dense, head_of
 from qam._linalg.cholesky import Cholesky
 from qam._linalg.maps import LinearMap
+from qam._terms.clusters import GroupEffects
 from qam._terms.design import Design, consecutive
 from qam._terms.term import Draft
 
@@ -73,7 +74,7 @@ class Coordinates:
     always_exact: bool  # the formula has a qss term
     of_levels: np.ndarray  # the columns of parametric and random terms
     spare: int
-    absorbed: frozenset[str] = frozenset()  # groupings in whose clusters eliminated levels vary
+    effects: Mapping[str, GroupEffects] = field(default_factory=dict)  # by a grouping's role
 
     @property
     def size(self) -> int:

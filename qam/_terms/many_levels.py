@@ -204,7 +204,7 @@ def absorbed_clusters(terms: Sequence[Term], values: Values, carried: Values) ->
     return frozenset(
         role
         for role in carried.keys() & CLUSTERS
-        if not all(_is_nested(carried[role], level_codes(term, values)) for term in terms)
+        if not all(is_nested(carried[role], level_codes(term, values)) for term in terms)
     )
 
 
@@ -219,10 +219,10 @@ def _keeps_levels_apart(
     effects = [
         level_codes(t, values) for t in terms if linking and t.margins == factors_of(t) != ()
     ]
-    return all(any(_is_nested(codes, carried[role]) for codes in effects) for role in linking)
+    return all(any(is_nested(codes, carried[role]) for codes in effects) for role in linking)
 
 
-def _is_nested(finer: np.ndarray, coarser: np.ndarray) -> bool:
+def is_nested(finer: np.ndarray, coarser: np.ndarray) -> bool:
     codes, labels = pd.factorize(finer)
     known = np.empty(len(labels), coarser.dtype)
     known[codes] = coarser

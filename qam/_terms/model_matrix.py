@@ -17,6 +17,7 @@ from qam._linalg.arrowhead import Symmetric, head_of
 from qam._response.bounds import Limits
 from qam._response.training import Training
 from qam._terms.chunks import Chunk, LocalRows, Rows, Sums, chunk_slices
+from qam._terms.clusters import group_effects
 from qam._terms.coordinates import (
     Coordinates,
     coordinates_for,
@@ -30,7 +31,7 @@ from qam._terms.design import Design
 from qam._terms.far_off import far_off_drafts, smoothed_bulks, without_far_off
 from qam._terms.gaps import gaps_of, with_gaps
 from qam._terms.level_coordinates import are_well_linked, with_levels
-from qam._terms.many_levels import absorbed_clusters, eliminated_terms, level_codes
+from qam._terms.many_levels import eliminated_terms, level_codes
 from qam._terms.parametric import parametric_drafts
 from qam._terms.smooths import smooth_drafts
 from qam._terms.term import Draft, Term
@@ -96,9 +97,9 @@ def build_model_matrix(
         drafts = [draft.keeping(kept[at]) for draft, at in zip(drafts, design.slices, strict=True)]
         design = replace(design, terms=tuple(draft.term for draft in drafts))
     systems = (with_levels if design.eliminated else without_levels)(design, gram)
-    large = [design.terms[places[0]] for places in design.by_level]
-    absorbed = absorbed_clusters(large, training.values, training.carried)
-    coordinates = replace(coordinates_for(design, drafts, systems), absorbed=absorbed)
+    coordinates = replace(
+        coordinates_for(design, drafts, systems), effects=group_effects(design, training)
+    )
     design = design.eliminating(())
     if len(systems.spare) > 1 and not are_well_linked(gram, coordinates):
         return build_model_matrix(training, source, one_fixed=True)
