@@ -57,6 +57,16 @@ def test_ranges_hold_incomplete_rows_as_they_hold_complete_ones(mechanism):
     assert 0.87 < coverage(fits, new.dropna()) < 0.93
 
 
+def test_each_tail_is_right_where_the_noise_has_a_sharp_edge_that_gaps_blur():
+    def skewed(rows, seed):
+        x, chance, u = np.random.default_rng(seed).uniform(size=(3, rows))
+        return pd.DataFrame({"x": np.where(chance < 0.25, np.nan, x), "y": 3 * x - np.log(u)})
+
+    fits, new = qam.fit("y ~ s(x)", skewed(4000, 0), TAUS, missing="model"), skewed(40_000, 1)
+    below = fits.predict(new).gt(new.y, axis=0).groupby(new.x.isna()).mean()
+    assert_allclose(below[[0.05, 0.95]], [[0.05, 0.95]] * 2, atol=0.015)
+
+
 def test_gaps_leave_the_curve_as_it_is_and_have_their_own_effect():
     d = draw(3000, chance=MECHANISMS["not at random"])
     fit = qam.fit("y ~ s(x) + z + g", d, missing="model")
@@ -70,7 +80,7 @@ def test_gaps_leave_the_curve_as_it_is_and_have_their_own_effect():
 
 def test_an_effect_of_being_missing_that_the_rows_do_not_show_is_shrunk():
     def gap(term, seed):
-        d = whole(300, seed).assign(w=lambda d: d.index.where(d.index % 10 > 0))
+        d = whole(300, seed).assign(w=lambda d: d.index.where(d.index % 5 > 0))
         fit = qam.fit(f"y ~ s(x) + z + g + s(w) {term}", d, missing="model")
         return np.ptp(fit.contributions().filter(like="is.na").to_numpy())
 
@@ -123,6 +133,13 @@ def test_a_few_gaps_still_move_the_centre_if_they_clearly_differ():
     assert_allclose(fit.predict(d[:12]), fit.predict(d)[:12])
 
 
+def test_rows_that_lack_two_columns_are_moved_only_once():
+    d = whole(1500)
+    d.loc[:19, ["x", "z", "y"]] = np.c_[np.full((20, 2), np.nan), d.y[:20] + 8]
+    fit = qam.fit("y ~ s(.)", d, missing="model")
+    assert (fit.predict(d[:20]) - d.y[:20]).median() == pytest.approx(0, abs=0.5)
+
+
 def test_a_new_gap_is_filled_from_the_columns_that_follow_it():
     def table(seed):
         x, noise, e = np.random.default_rng(seed).normal(size=(3, 3000))
@@ -147,9 +164,7 @@ def test_the_widening_gives_the_quantile_of_a_mixture():
     rng, taus = np.random.default_rng(0), np.array([0.1, 0.5, 0.97])
     centres, sigma = rng.exponential(size=32), rng.uniform(0.5, 1, 32)
     quantiles = (centres[:, None] + 0.7 * sigma[:, None] * norm.ppf(taus))[None]
-    shifts = CovariateLaw({}, None, None, None, 0.7 * _PROBITS).widening(
-        quantiles, sigma[None], taus
-    )
+    shifts = CovariateLaw({}, None, None, 0.7 * _PROBITS).widening(quantiles, sigma[None], taus)
     roots = [
         brentq(lambda q, t=t: norm.cdf(q, centres, 0.7 * sigma).mean() - t, -9, 19) for t in taus
     ]

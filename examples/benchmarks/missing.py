@@ -15,6 +15,7 @@ CHANCES = {  # that x0 is missing, in training and later
     "by another covariate": (lambda d: 0.5 * d.x1,) * 2,
     "by its own value": (lambda d: 0.6 * (d.x0 > 0.55),) * 2,
     "by the response": (lambda d: 0.5 * d.y.rank(pct=True),) * 2,
+    "in 5% of rows": (lambda d: 0.05, lambda d: 0.25),
     "in 2% of rows": (lambda d: 0.02, lambda d: 0.25),
     "in 0.4% of rows": (lambda d: 0.004, lambda d: 0.25),
     "never in training": (lambda d: 0, lambda d: 0.25),

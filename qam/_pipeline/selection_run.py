@@ -16,13 +16,13 @@ from qam._errors import unknown, warn
 from qam._formula.formula import Formula
 from qam._pipeline.across_quantiles import with_tests_across_quantiles
 from qam._pipeline.estimate import fitted_values
+from qam._pipeline.incomplete_rows import with_covariate_law
 from qam._pipeline.options import Options
 from qam._pipeline.responses import with_response
 from qam._pipeline.stages import Reading, fit_quantiles
 from qam._pipeline.warnings import beyond_the_data, unconverged
 from qam._progress import progress_bar, step
 from qam._response.training import Training
-from qam._results.covariate_law import CovariateLaw
 from qam._results.model import Estimate, Model, Outcome, Selected
 from qam._search.exposure import exposures
 from qam._selection.candidates import (
@@ -189,8 +189,10 @@ class SelectionRun:
         model = Model(formula.text, design, *counts, self.selection.criterion, (), grouping)
         fitted = fitted_values(design, [estimate], training)[:, 0]
         noise = partial(np.quantile, training.response.transform.forward(training.y) - fitted)
-        law = CovariateLaw.of(design, training, estimate.params, None, noise)
-        model = replace(model, covariate_law=law)
+        upwards = np.eye(1, len(estimate.params))[0]
+        model = with_covariate_law(
+            model, training, lambda p: estimate.params + noise(p) * upwards, noise
+        )
         return model, replace(estimate, exact=True, converged=choice.converged)
 
 

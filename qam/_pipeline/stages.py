@@ -34,6 +34,7 @@ from qam._pipeline.estimate import (
     with_hidden_ranges,
     with_pilot_root,
 )
+from qam._pipeline.incomplete_rows import calibrated_by_gap, with_covariate_law
 from qam._pipeline.new_groups import new_groups_of
 from qam._pipeline.next_rows import widened
 from qam._pipeline.options import GivenRows, Options, all_taus, read_taus
@@ -51,11 +52,10 @@ from qam._progress import doing, progress_bar, step
 from qam._response.training import Training
 from qam._results.checks import undeclared_dependence
 from qam._results.conformal import fingerprint_of
-from qam._results.covariate_law import CovariateLaw
 from qam._results.model import Estimate, Model
 from qam._search.missing import with_missing_terms
 from qam._search.terms import ModelWithPilot, TermSearch
-from qam._terms.coordinates import Extended
+from qam._terms.coordinates import Extended, Params
 from qam._terms.model_matrix import RowSource
 from qam._terms.partitioned import partitioned_rows
 from qam._threads import single_threaded_blas
@@ -193,10 +193,13 @@ def fit_quantiles(
     training, estimator = with_pilot.training, with_pilot.estimator
     model_matrix, design = with_pilot.model_matrix, with_pilot.model_matrix.design
     errors = PilotErrors(estimator.pilot, settings.score_covariance)
+
+    def of_pilot(tau: float) -> Params:
+        return params_of(estimator, estimator.pilot.quantile(tau))
+
     findings: list[Finding] = []
     if suspects is not None:
-        median = params_of(estimator, estimator.pilot.quantile(0.5))
-        findings = undeclared_dependence(design, median, training.values, suspects)
+        findings = undeclared_dependence(design, of_pilot(0.5), training.values, suspects)
     mistakes = likely_mistakes(training, model_matrix)
     mistakes += advice_on([finding for finding in findings if finding.is_overwhelming])
     if not (settings.exact or training.response.step):
@@ -224,9 +227,11 @@ def fit_quantiles(
             found.pop(neighbour, None)
         for message in estimates[tau].warnings:
             warn(message)
-    coordinates, in_order = model_matrix.coordinates, [estimates[tau] for tau in taus]
+    coordinates = model_matrix.coordinates
+    in_order = calibrated_by_gap(with_pilot, [estimates[tau] for tau in taus])
     tails, in_order = fitted_tails(model_matrix, in_order, training), widened(with_pilot, in_order)
-    may_move = coordinates.has_constant and not coordinates.inequalities.shape[0]
+    pilot = estimator.pilot
+    spread = coordinates.to_params @ pilot.projected_sigma if coordinates.has_constant else None
     model = Model(
         formula=training.formula.text,
         design=design,
@@ -243,20 +248,10 @@ def fit_quantiles(
         grouping=training.grouping,
         new_groups=new_groups_of(with_pilot, in_order),
         tails=tails,
-        spread=coordinates.to_params @ estimator.pilot.projected_sigma if may_move else None,
+        spread=None if coordinates.inequalities.shape[0] else spread,
         fingerprint=fingerprint_of(design, training),
-        covariate_law=_covariate_law(with_pilot),
     )
+    model = with_covariate_law(model, training, of_pilot, pilot.centre.residuals.quantiles, spread)
     return FittedModel(
         with_rims(model, in_order, training), in_order, training, options, ends, findings
     )
-
-
-def _covariate_law(found: ModelWithPilot) -> CovariateLaw | None:
-    pilot, coordinates = found.estimator.pilot, found.estimator.coordinates
-    spread = coordinates.to_params @ pilot.projected_sigma if coordinates.has_constant else None
-    centre, noise = (
-        params_of(found.estimator, pilot.quantile(0.5)),
-        pilot.centre.residuals.quantiles,
-    )
-    return CovariateLaw.of(found.model_matrix.design, found.training, centre, spread, noise)

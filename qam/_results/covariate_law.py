@@ -4,25 +4,26 @@ That is a new level of a fixed factor, or a gap in a column that had next to non
 many ways, and its quantile is that of the mixture of their distributions.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
-from qam._data.variables import MISSING_LEVEL, Values, Variable
+from qam._data.variables import MISSING_LEVEL, Encoded, Values, Variable, sliced
+from qam._formula.formula import is_na
 from qam._linalg.cholesky import Cholesky
 from qam._response.training import Training
 from qam._terms.design import Design
 
 COMPLETIONS = 32
 _NODES, _MOST_ROWS = 128, 20_000
+_AT_ONCE = 2_000  # rows that are completed
 _PROBITS = np.linspace(-3, 3, 25)  # at which the noise is tabulated
 _LEAST_SIGMA = 0.05  # its geometric mean is 1
 _BISECTIONS = 24
-_MEDIAN_ERROR = 3.0  # variances of a mean: a median of a flat or two-humped mixture errs more
 
 
 @dataclass(frozen=True)
@@ -31,16 +32,15 @@ class CovariateLaw:
 
     nodes: Mapping[str, np.ndarray]  # values with equal shares of the rows, in order
     correlation: np.ndarray  # of their normal scores
-    centre: np.ndarray  # the median, as params
     spread: np.ndarray | None  # σ(x) as params, unless it is constant
     noise: np.ndarray  # the quantiles of ε, at `_PROBITS`
+    shifts: Mapping[str, float] = field(default_factory=dict)  # δ (16.3), if there were a few gaps
 
     @classmethod
     def of(
         cls,
         design: Design,
         training: Training,
-        centre: np.ndarray,
         spread: np.ndarray | None,
         noise: Callable[[np.ndarray], np.ndarray],
     ) -> "CovariateLaw | None":
@@ -54,7 +54,7 @@ class CovariateLaw:
         scores = _scores(nodes, some.values)
         products = (scores.T * some.weights) @ scores + len(nodes) * np.eye(len(nodes))
         sizes = np.sqrt(products.diagonal())
-        return cls(nodes, products / np.outer(sizes, sizes), centre, spread, noise(ndtr(_PROBITS)))
+        return cls(nodes, products / np.outer(sizes, sizes), spread, noise(ndtr(_PROBITS)))
 
     def is_sound(self, design: Design) -> bool:
         for name, nodes in self.nodes.items():
@@ -64,26 +64,47 @@ class CovariateLaw:
             ):
                 return False
         sizes = self.correlation.shape, self.noise.shape
-        is_whole = all(
-            p is None or p.shape == (sum(design.widths),) for p in (self.centre, self.spread)
-        )
+        is_whole = self.spread is None or self.spread.shape == (sum(design.widths),)
+        is_whole &= all(isinstance(shift, float) for shift in self.shifts.values())
         return is_whole and sizes == ((len(self.nodes),) * 2, _PROBITS.shape)
 
-    def unknown(self, design: Design, values: Values) -> dict[str, np.ndarray]:
-        """By covariate: the rows on which it must be drawn, if there are any."""
+    def few_gaps(self, design: Design, values: Values) -> dict[str, np.ndarray]:
+        """By covariate that training seldom lacked: the rows that lack it, if there are any."""
         found = {}
         for name in self.nodes.keys() & values.keys():
             variable, x = design.schema.variables[name], values[name]
-            is_rare = (variable.missing or 0) < constants.TELLING_GAPS
-            if not variable.is_factor:
-                found[name] = np.isnan(x) & is_rare
-            elif variable.missing and is_rare:
-                found[name] = (x < 0) | (x == variable.levels.index(MISSING_LEVEL))
-            else:
-                found[name] = x < 0
+            if (variable.missing or 0) < constants.TELLING_GAPS:
+                if not variable.is_factor:
+                    found[name] = np.isnan(x)
+                elif variable.missing:
+                    found[name] = x == variable.levels.index(MISSING_LEVEL)
         return {name: rows for name, rows in found.items() if rows.any()}
 
-    def completed(self, values: Values, unknown: Mapping[str, np.ndarray]) -> Values:
+    def unknown(self, design: Design, values: Values) -> dict[str, np.ndarray]:
+        """By covariate: the rows on which it must be drawn. Those, or any with a new level."""
+        found = self.few_gaps(design, values)
+        for name in self.nodes.keys() & values.keys():
+            if design.schema.variables[name].is_factor and (is_new := values[name] < 0).any():
+                found[name] = is_new | found.get(name, False)
+        return found
+
+    def completions(
+        self, design: Design, rows: Encoded, unknown: Mapping[str, np.ndarray]
+    ) -> Iterator[tuple[np.ndarray, Encoded]]:
+        """Some rows' positions in the table, and their completed copies, in which is.na() is false."""
+        variables = design.schema.variables
+        tests = {is_na(variables[name].node): some for name, some in unknown.items()}
+        nodes = ((name, variables[name].node) for name in rows.values if name in variables)
+        cleared = {name: rows.values[name] * ~tests[node] for name, node in nodes if node in tests}
+        open_rows = np.flatnonzero(np.logical_or.reduce([*unknown.values()]))
+        for start in range(0, len(open_rows), _AT_ONCE):
+            some = open_rows[start : start + _AT_ONCE]
+            copies = self._completed(
+                sliced({**rows.values, **cleared}, some), sliced(unknown, some)
+            )
+            yield np.flatnonzero(rows.kept)[some], Encoded.complete(copies, len(some) * COMPLETIONS)
+
+    def _completed(self, values: Values, unknown: Mapping[str, np.ndarray]) -> Values:
         """`COMPLETIONS` copies of each row in turn, with draws given the numbers that it has."""
         names, scores = list(self.nodes), _scores(self.nodes, values)
         none = np.zeros(len(scores), dtype=bool)
@@ -100,14 +121,6 @@ class CovariateLaw:
             for place, column in enumerate(np.flatnonzero(drawn)):
                 copies[names[column]][rows] = self.nodes[names[column]][at[..., place]]
         return {name: x.ravel() for name, x in copies.items()}
-
-    def shrunk(
-        self, shift: np.ndarray, centres: np.ndarray, sigma: np.ndarray, gaps: np.ndarray
-    ) -> np.ndarray:
-        """δ (16.3), learned from so many `gaps`. `centres` and `sigma` go by row and completion."""
-        noise = np.ptp(np.interp([-1, 1], _PROBITS, self.noise)) / 2 * sigma
-        error = _MEDIAN_ERROR * (centres.var(axis=1) + np.mean(noise**2, axis=1)) / gaps
-        return shift * (1 - error / np.maximum(shift**2, error + 1e-300))
 
     def widening(
         self, quantiles: np.ndarray, sigma: np.ndarray, taus: Sequence[float]

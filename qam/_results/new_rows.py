@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from qam._data.variables import ABSENT, UNSEEN, Encoded, UnseenLevel, sliced
+from qam._data.variables import ABSENT, UNSEEN, Encoded, UnseenLevel
 from qam._errors import QAMError, unknown
-from qam._formula.formula import is_na
 from qam._results import predictions
-from qam._results.covariate_law import COMPLETIONS, CovariateLaw
+from qam._results.covariate_law import COMPLETIONS
 from qam._results.effects import find_term
 from qam._results.few_rows import CubicPieces, are_few
 from qam._results.model import Estimate, Model
@@ -24,7 +23,6 @@ from qam._terms.many_levels import factors_of, level_codes
 from qam._terms.parametric import intercept
 
 NEW_LEVELS = ("error", "typical", "marginal")
-_COMPLETED_ROWS = 2_000  # at a time
 
 
 class Submodel(NamedTuple):
@@ -148,67 +146,34 @@ class Predictor:
 
         Where a covariate is unknown, the results are averaged over the ways to complete the row.
         """
-        if not (unknown := self._unknown(rows)):
+        design, law = self.model.design, self.model.covariate_law
+        if not law or not (unknown := law.unknown(design, rows.values)):
             return self._on_parts(rows, function)
         results = self._on_parts(rows.where(~np.logical_or.reduce([*unknown.values()])), function)
-        for at, copies in self._completed(rows, unknown):
+        for at, copies in law.completions(design, rows, unknown):
             found = self._on_parts(copies, function)
             results[at] = found.reshape(len(at), COMPLETIONS, *found.shape[1:]).mean(axis=1)
         return results
 
     def widening(self, rows: Encoded) -> np.ndarray | None:
         """By row and τ: how much further out a quantile lies because a covariate is unknown (16.2)."""
-        if not (unknown := self._unknown(rows)) or not (law := self.model.covariate_law):
+        design, law = self.model.design, self.model.covariate_law
+        if not law or not (unknown := law.unknown(design, rows.values)):
             return None
-        shifts = np.zeros((len(rows.index), len(self.estimates)))
-        is_wider, gaps = np.zeros(len(rows.index), dtype=bool), np.zeros(len(rows.index))
-        for name, some in unknown.items():
-            lacking = self.model.design.schema.variables[name].missing or 0
-            gaps[rows.kept] = np.maximum(gaps[rows.kept], some * lacking)
-            is_typical = self.new_levels == "typical" and rows.values[name] == UNSEEN
-            is_wider[rows.kept] |= some & ~np.asarray(is_typical)
-        unknown = {name: some & is_wider[rows.kept] for name, some in unknown.items()}
-        for at, copies in self._completed(rows, unknown):
-            shifts[at] = self._widening_of(copies, unknown, gaps[at].clip(1), law)
-        return shifts
-
-    def _widening_of(
-        self, copies: Encoded, names: Collection[str], gaps: np.ndarray, law: CovariateLaw
-    ) -> np.ndarray:
-        """A few gaps say little of their own quantiles. They only move the centre, and that is shrunk."""
-        recorded, count = self._as_if_recorded(copies, names), copies.rows // COMPLETIONS
-        fitted, found = (
-            self._on_parts(rows, Part.linear_predictors).reshape(count, COMPLETIONS, -1)
-            for rows in (copies, recorded)
+        shifts, taus = (
+            np.zeros((len(rows.index), len(self.estimates))),
+            [e.tau for e in self.estimates],
         )
-        sigma = np.ones(copies.rows) if law.spread is None else self.along(law.spread, recorded)
-        sigma, taus = sigma.reshape(count, -1), [estimate.tau for estimate in self.estimates]
-        moved, centres = (self.along(law.centre, r).reshape(count, -1) for r in (copies, recorded))
-        shift = law.shrunk((moved - centres).mean(axis=1), centres, sigma, gaps)
-        return law.widening(found, sigma, taus) + (found - fitted).mean(axis=1) + shift[:, None]
-
-    def _as_if_recorded(self, copies: Encoded, names: Collection[str]) -> Encoded:
-        """With is.na() false for these."""
-        variables = self.model.design.schema.variables
-        tests = [is_na(variables[name].node) for name in names]
-        cleared = {n: 0 * x for n, x in copies.values.items() if variables[n].node in tests}
-        return replace(copies, values={**copies.values, **cleared})
-
-    def _unknown(self, rows: Encoded) -> dict[str, np.ndarray]:
-        law = self.model.covariate_law
-        return law.unknown(self.model.design, rows.values) if law else {}
-
-    def _completed(
-        self, rows: Encoded, unknown: dict[str, np.ndarray]
-    ) -> Iterator[tuple[np.ndarray, Encoded]]:
-        """Some rows' positions in the table, and their completed copies."""
-        law = self.model.covariate_law
-        assert law is not None
-        open_rows = np.flatnonzero(np.logical_or.reduce([*unknown.values()]))
-        for start in range(0, len(open_rows), _COMPLETED_ROWS):
-            some = open_rows[start : start + _COMPLETED_ROWS]
-            copies = law.completed(sliced(rows.values, some), sliced(unknown, some))
-            yield np.flatnonzero(rows.kept)[some], Encoded.complete(copies, len(some) * COMPLETIONS)
+        if self.new_levels == "typical":  # a new level alone does not widen
+            gaps = [some & (rows.values[name] != UNSEEN) for name, some in unknown.items()]
+            unknown = {n: some & np.logical_or.reduce(gaps) for n, some in unknown.items()}
+        for at, copies in law.completions(design, rows, unknown):
+            found = self._on_parts(copies, Part.linear_predictors).reshape(len(at), COMPLETIONS, -1)
+            sigma = np.ones(copies.rows) if law.spread is None else self.along(law.spread, copies)
+            shifts[at] = law.widening(found, sigma.reshape(len(at), -1), taus)
+        for name, some in law.few_gaps(design, rows.values).items():
+            shifts[np.flatnonzero(rows.kept)[some]] += law.shifts.get(name, 0.0)
+        return shifts
 
     def _on_parts(self, rows: Encoded, function: Callable[[Part], np.ndarray]) -> np.ndarray:
         first, *others = self._parts(rows)

@@ -4,11 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import permutations
 
+import numpy as np
+
 from qam import _constants as constants
 from qam._data.rows import AnyRows, TableRows
 from qam._errors import QAMError
 from qam._formula.formula import covariate_of, effect_of_missing, is_na
 from qam._formula.syntax import Node
+from qam._response.training import Training
 from qam._search.pairs import pair_term
 
 
@@ -19,7 +22,7 @@ def with_missing_terms(rows: AnyRows) -> AnyRows:
     """
     gappy = [node for node in rows.formula.covariates if rows.variable(node).has_gaps]
     for variable in map(rows.variable, gappy):
-        if variable.missing == rows.weights.sum():
+        if np.isnan(rows.values[variable.name]).all() and not isinstance(rows, Training):
             raise QAMError(f"{variable.name} is missing in every row; leave it out of the formula.")
     if not gappy:
         return rows

@@ -26,7 +26,7 @@ from qam._terms.design import Design
 
 _MODEL = "formula nobs dropped criterion notes spread fingerprint"
 _TAIL = "shape factor direction least_span"  # older files have only the first two
-_LAW = "correlation centre spread noise"
+_LAW = "correlation spread noise"
 _GROUPING = "cluster time sampling weights"
 _ESTIMATE = "tau params edf penalty exact converged warnings residual_df pilot_root prsquared"
 _OUTCOME = "method formula variables table path tuning notes stand_ins confined"
@@ -84,11 +84,13 @@ def _read_model(saved: Saved, functions: Functions) -> Model:
 
 
 def _write_law(law: CovariateLaw) -> Saved:
-    return fields_of(law, _LAW) | {"nodes": list(law.nodes.items())}
+    return fields_of(law, _LAW) | {"nodes": [*law.nodes.items()], "shifts": [*law.shifts.items()]}
 
 
 def _read_law(saved: Saved, design: Design) -> CovariateLaw:
-    law = CovariateLaw(dict(saved["nodes"]), **picked(saved, _LAW))
+    law = CovariateLaw(
+        dict(saved["nodes"]), **picked(saved, _LAW), shifts=dict(saved.get("shifts", ()))
+    )
     require(law.is_sound(design), "covariate law")
     return law
 
