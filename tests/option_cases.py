@@ -74,7 +74,8 @@ def covering_cases():
 
 def _covering(names, wanted, most):
     def is_allowed(options):
-        too_slow = options & SLOW and len(options & {"rcv", "cv", "acv", "qss", "dask"}) > 1
+        is_extra = options & SLOW or wanted <= {*LAST}
+        too_slow = is_extra and len(options & {"rcv", "cv", "acv", "qss", "dask"}) > 1
         return can_be_written(options) and not is_refused(options) and not too_slow
 
     rng, pairs = np.random.default_rng(0), combinations(sorted(names), 2)
