@@ -142,6 +142,17 @@ def most_levels():
     many_levels(1_000_000, 5_000_000, "y ~ s(x1, k=20)")
 
 
+def crossed():
+    for rows, subjects, items in (2000, 1300, 1300), (20_000, 1000, 1000), (200_000, 10_000, 8000):
+        d, rng = CASE.draw(rows, 0), np.random.default_rng(0)
+        for name, levels in ("subject", subjects), ("item", items):
+            codes = rng.integers(levels, size=rows)
+            d = d.assign(**{name: pd.Categorical(codes)}, y=d.y + rng.normal(size=levels)[codes])
+        formula = f"{CASE.formula} + s(subject, bs='re') + s(item, bs='re')"
+        seconds, _ = timed(partial(qam.fit, formula, d, tau=TAU), 1 if rows > 100_000 else 3)
+        report(f"{subjects:,} by {items:,} levels on {rows:,} rows", seconds)
+
+
 def declared():
     """The same shuffled rows, with and without the declaration."""
     for rows in (1000, 100_000, 1_000_000):
@@ -247,6 +258,7 @@ WORK = {
         variety,
         levels,
         most_levels,
+        crossed,
         declared,
         flights,
         start,
