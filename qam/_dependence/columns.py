@@ -35,7 +35,7 @@ def excess(
     of that part which chance does not explain (after Ledoit and Wolf 2004). It is for the head
     alone: an eliminated level has too few blocks to show anything.
 
-    Random effects inside a cluster may be correlated too. They then count as noise (11.13): their own
+    Random effects inside a cluster may be correlated too. They then count as noise (11.12): their own
     scores leave E, and their part of φS joins V.
     """
     pooled = strata.with_shares(sandwich.shares).correlated

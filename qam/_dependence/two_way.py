@@ -1,4 +1,4 @@
-"""Rows that are clustered in two ways, as by subject and by item (11.12).
+"""Rows that are clustered in two ways, as by subject and by item (11.13).
 
 Γ gains one last share, for two rows in the same cluster of the second grouping.
 """
