@@ -60,11 +60,12 @@ def test_ranges_hold_incomplete_rows_as_they_hold_complete_ones(mechanism):
 def test_each_tail_is_right_where_the_noise_has_a_sharp_edge_that_gaps_blur():
     def skewed(rows, seed):
         x, chance, u = np.random.default_rng(seed).uniform(size=(3, rows))
-        return pd.DataFrame({"x": np.where(chance < 0.25, np.nan, x), "y": 3 * x - np.log(u)})
+        return pd.DataFrame({"x": np.where(chance < 0.25, np.nan, x), "y": 10 * x - np.log(u)})
 
-    fits, new = qam.fit("y ~ s(x)", skewed(4000, 0), TAUS, missing="model"), skewed(40_000, 1)
-    below = fits.predict(new).gt(new.y, axis=0).groupby(new.x.isna()).mean()
-    assert_allclose(below[[0.05, 0.95]], [[0.05, 0.95]] * 2, atol=0.015)
+    new = skewed(40_000, 9)
+    runs = (qam.fit("y ~ s(x)", skewed(4000, s), [0.05, 0.95], missing="model") for s in range(6))
+    below = [fits.predict(new).gt(new.y, axis=0).groupby(new.x.isna()).mean() for fits in runs]
+    assert_allclose(np.mean(below, axis=0), [[0.05, 0.95]] * 2, atol=0.008)
 
 
 def test_gaps_leave_the_curve_as_it_is_and_have_their_own_effect():
