@@ -14,6 +14,9 @@ from test_equations_bands import assert_same_covariance, fit_and_workings, scale
 from test_equations_pilot import dense, psi_of
 
 import qam
+from qam._engine.solver.censoring import CensoredLoss
+from qam._engine.solver.distribution import BinnedDistribution
+from qam._engine.solver.loss import SmoothedCheck
 
 
 def followed(rows, seed=0):
@@ -130,3 +133,10 @@ def test_a_conformal_level_moves_along_b_to_an_order_statistic(rows):
         scores = np.sort(side * (held_out.y - X @ beta) / (X @ spread))
         t = side * scores[ceil((rows + 1) * percent / 100) - 1]
         assert_allclose(moved[tau].params, beta + t * spread)
+
+
+def test_a_censored_loss_is_centred_wherever_its_kink_lies():
+    errors = 1 + np.r_[np.full(100, -0.5), np.linspace(-1e-3, 1e-3, 900)]
+    noise = BinnedDistribution(errors, np.ones(1000), np.zeros(1000), is_censored=True)
+    loss = CensoredLoss(SmoothedCheck(0.5, 1e-4, kink=1.0), noise)
+    assert loss.psi(loss.tables.errors).mean() == pytest.approx(0, abs=1e-6)

@@ -72,7 +72,8 @@ class CensoredLoss:
         from scipy.optimize import brentq
 
         errors = self.noise.quantiles(_FINE)
-        low, high = errors[0] - 30 * self.alpha, errors[-1] + 30 * self.alpha
+        reach = 30 * self.alpha + np.abs(errors).max()  # the kink may lie at any of them
+        low, high = errors[0] - reach, errors[-1] + reach
 
         def mean_psi(offset: float) -> float:
             return float(self.psi(errors - offset).mean())
