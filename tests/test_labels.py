@@ -66,3 +66,15 @@ def test_each_level_is_widened_as_a_normal_model_would():
 def test_only_the_random_effect_of_one_factor_is_widened(term):
     with pytest.raises(qam.QAMError, match=r"widen.*random effect of one factor"):
         qam.fit(f"y ~ {term}", customers(300))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 50])
+def test_the_scale_of_sampling_weights_does_not_choose_the_terms(scale):
+    d, w = customers(1200, centre=1)[["y", "x", "who"]], np.linspace(0.5, 1.5, 1200)
+    d.loc[:29, "x"] = np.nan
+    usual, scaled = (
+        qam.fit("y ~ s(.)", d, 0.9, weights=s * w, weight_type="sampling", missing="model")
+        for s in (1, scale)
+    )
+    assert "widen=TRUE" in scaled.formula
+    assert_allclose(scaled.predict(), usual.predict(), rtol=1e-5, atol=1e-5)

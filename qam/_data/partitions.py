@@ -170,9 +170,8 @@ class Request:
     weight_factor: float = 1.0
 
     def read(self, frame: pd.DataFrame) -> TableRows:
-        return read_rows(
-            self.formula, frame, self.weights, self.missing, self.functions, self.carried
-        )
+        how = self.weights, self.missing, self.functions, self.carried
+        return read_rows(self.formula, frame, *how, sampling=self.grouping.sampling)
 
 
 @dataclass(frozen=True)
@@ -224,7 +223,8 @@ def survey(request: Request, data: Any) -> Surveyed:
     if grouping.sampling:
         request = replace(request, weight_factor=kish_factor(*found.weights))
     sample = request.read(found.frame)
-    weights = sample.weights * request.weight_factor
+    weights = read_weights(request.weights, Table(found.frame), sample.index)[sample.ids]
+    weights = weights * request.weight_factor
     sample = replace(sample, weights=weights, dropped=found.dropped, lost=found.lost)
     sample = sample.take(order_of(sample.carried))
     ordered = OrderedRows(**vars(sample), grouping=grouping.spaced(found.spacing))

@@ -193,8 +193,12 @@ def read_rows(
     functions: Functions | None,
     carried: Sources | None = None,
     keep: np.ndarray | bool = True,
+    sampling: bool = False,
 ) -> TableRows:
-    """Read a formula's variables from a table. Rows outside `keep` count as having no weight."""
+    """Read a formula's variables from a table. Rows outside `keep` count as having no weight.
+
+    Sampling weights get a mean of 1, since the rules for labels and gaps count rows.
+    """
     table = Table(data)
     formula, names = formula_for(text, table, weights, *(carried or {}).values())
     series, index = table.columns(names)
@@ -212,6 +216,7 @@ def read_rows(
         raise QAMError(f"No usable rows: {reason if len(index) else 'the table is empty'}.{hint}")
     nodes = [*formula.outcomes, *formula.covariates]
     used = frequency if kept.all() else frequency[kept]
+    used = used / used.mean() if sampling else used
     may_lack = set(nodes) - set(_required(formula, missing))
     schema, values = learn_schema(
         nodes, columns, kept, used, index, functions or {}, formula.outcomes, may_lack

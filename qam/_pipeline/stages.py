@@ -122,7 +122,9 @@ def read(formula: str | Chain, given: GivenRows, options: Options) -> Reading:
         given = replace(given, data=found.frame)
         reading = Reading(sample, sample, given, partial(partitioned_rows, found))
     else:
-        rows = read_rows(formula, given.data, *how, given.carried, given.keep)
+        rows = read_rows(
+            formula, given.data, *how, given.carried, given.keep, given.grouping.sampling
+        )
         if "select" not in options.context:  # it screens its candidates itself
             rows = with_neighbours(without_identifiers(rows), options.neighbours)
         rows = with_missing_terms(rows)
