@@ -46,6 +46,7 @@ class Beyond:
 
     low: float
     high: float
+    seen: tuple[tuple[float, float], ...] = ()  # the range of such values in training, on each side
 
     @property
     def size(self) -> int:

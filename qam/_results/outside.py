@@ -42,8 +42,8 @@ def _beyond(design: Design, name: str, x: np.ndarray, slack: float) -> np.ndarra
         return np.zeros(len(x), dtype=bool)
     low, high = design.ranges[name]
     beyond = (x < low - slack * (high - low)) | (x > high + slack * (high - low))
-    for code in (raw for raw in raws if isinstance(raw, Beyond)):
-        beyond &= (code.low <= x) & (x <= code.high)
+    for first, last in (ends for raw in raws if isinstance(raw, Beyond) for ends in raw.seen):
+        beyond &= (x < first) | (last < x)
     return beyond
 
 

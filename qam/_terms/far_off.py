@@ -83,7 +83,10 @@ def far_off_drafts(training: Training, bulks: dict[str, Bulk]) -> Iterator[Draft
         label, sides = f"far-off {name}", np.flatnonzero(np.isfinite(bulk.cuts))
         sides = sides if name in codes else sides[:0]
         columns = tuple(f"{label}[{('low', 'high')[side]}]" for side in sides)
-        margin = Margin(Beyond(*bulk.cuts), (name,))
+        x = training.values[name]
+        far = (own for own in (x[x < bulk.cuts[0]], x[x > bulk.cuts[1]]) if len(own))
+        seen = tuple((float(own.min()), float(own.max())) for own in far)
+        margin = Margin(Beyond(*bulk.cuts, seen), (name,))
         transform = sparse.csr_array(np.eye(2)[:, sides])
         term = Term(
             label, Name(label), "parametric", (margin,), transform, columns, (label,) * len(sides)

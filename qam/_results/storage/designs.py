@@ -181,6 +181,6 @@ def _read_raw(saved: Saved) -> RawFunctions:
     if kind is RemainderFunctions:
         axes, beside = (Axis(*axis) for axis in saved["axes"]), map(_read_term, saved["beside"])
         saved = saved | {"axes": tuple(axes), "beside": tuple(beside)}
-    raw = kind(**{field.name: saved[field.name] for field in fields(kind)})
+    raw = kind(**{field.name: saved[field.name] for field in fields(kind) if field.name in saved})
     require(not hasattr(raw, "is_sound") or raw.is_sound(), saved["type"])
     return raw
