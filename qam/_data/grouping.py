@@ -72,7 +72,9 @@ class Grouping:
         given = {"cluster": self.cluster, "time": self.time}
         named = {k: f"{k}={repr(v) if v else '...'}" for k, v in given.items() if v is not None}
         if self.second is not None:
-            both = f"cluster={[self.cluster, self.second]}" if self.cluster else "cluster=..."
+            both = (
+                f"cluster={names}" if all(names := [self.cluster, self.second]) else "cluster=..."
+            )
             named |= {"cluster": both}
         return named | ({"sampling": "weight_type='sampling'"} if self.sampling else {})
 

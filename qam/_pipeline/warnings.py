@@ -23,7 +23,7 @@ _ROWS_TO_TIE, _UNTIED = 30, 0.8  # rows, and the share of them that are distinct
 _FEW_ROWS = 5  # beyond τ
 _UNSETTLED = "did not converge, so it may be inaccurate; a smaller k or fewer terms may help."
 _FEW_LEVELS = 12
-_MOST_NAMED = 5  # columns
+_MOST_NAMED, _MOST_ALIASED = 5, 12  # columns
 _LONGEST_CYCLE = 2000  # steps; in a longer one, the step that is lost does not show
 
 
@@ -41,11 +41,15 @@ def likely_mistakes(training: Training, model_matrix: ModelMatrix) -> list[str]:
                     f"{variable.name} is a factor with {len(variable.levels)} levels, nearly one for "
                     "each row. If it holds numbers or dates, convert it."
                 )
-    if model_matrix.aliased:
-        said.append(
-            f"Aliased with earlier terms, and left out: {', '.join(model_matrix.aliased)}. For powers or "
-            "products of large numbers, use poly() or center()."
+    if aliased := model_matrix.aliased:
+        more = f", and {len(aliased) - _MOST_ALIASED:,} more" * (len(aliased) > _MOST_ALIASED)
+        remedy = (
+            "No rows tell those levels apart from other terms. A nested factor can be a random effect."
+            if all(name.endswith("]") for name in aliased)
+            else "For powers or products of large numbers, use poly() or center()."
         )
+        shown = ", ".join(aliased[:_MOST_ALIASED])
+        said.append(f"Aliased with earlier terms, and left out: {shown}{more}. {remedy}")
     usual = _USUAL_WEIGHT < weights.mean() < 1 / _USUAL_WEIGHT
     is_settled = usual or training.grouping.sampling
     if not is_settled and ((weights.round(9) % 1).any() or not _is_tally(training)):

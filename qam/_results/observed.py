@@ -54,7 +54,10 @@ class Observed:
         else:
             rows = predictor.encode(data, design.response.names)
         if not rows.rows:
-            raise QAMError("No usable rows: every row has a missing value, or the table is empty.")
+            beyond = " or lies outside a range" * bool(predictor and predictor.outside == "nan")
+            raise QAMError(
+                f"No usable rows: every row has a missing value{beyond}, or the table is empty."
+            )
         if is_number(weights := weights_named(model.grouping, data, weights)):
             weights = np.full(len(rows.index), weights)
         frequency = read_weights(weights, table, rows.index)[rows.kept]
