@@ -119,3 +119,35 @@ def test_the_regressor_takes_one_hot_columns_and_skips_its_cluster(data):
     X = data[["x", "shop"]]
     assert make_pipeline(encoder, qam.QAMRegressor()).fit(X, data.y).score(X, data.y) > 0.6
     assert qam.QAMRegressor().fit(X, data.y, cluster="shop").fit_.formula == "y ~ s(x)"
+
+
+def test_only_the_far_off_values_of_training_pass_outside(data, tmp_path):
+    coded = data[["y"]].assign(x=data.x.mask(data.index < 5, -1000))
+    qam.fit("y ~ s(x)", coded).save(tmp_path / "model.qam")
+    found = qam.load(tmp_path / "model.qam").predict({"x": [-1000, -500, -3, 0.5]}, outside="nan")
+    assert found.isna().tolist() == [False, True, True, False]
+
+
+@pytest.mark.filterwarnings("ignore:Aliased")
+@pytest.mark.parametrize("terms", ["site + plot", "site/plot", "site/bed"])
+def test_a_new_nested_level_is_like_those_of_its_own_site(terms, tmp_path):
+    rng, plot = np.random.default_rng(0), np.repeat(np.arange(30), 40)
+    y = 3 * rng.normal(size=3)[plot // 10] + rng.normal(size=30)[plot] + rng.normal(size=1200) / 2
+    d = pd.DataFrame({"site": plot // 10, "plot": plot, "bed": plot % 10 + plot // 20}).astype(str)
+    qam.fit(f"y ~ {terms}", d.assign(y=y), TAUS).save(tmp_path / "model.qam")
+    new = {"site": ["0", "1", "2", "0", "new"], "plot": ["new"] * 3 + ["29", "new"]}
+    new["bed"] = ["new"] * 3 + ["10", "new"]
+    found = qam.load(tmp_path / "model.qam").predict(new, new_levels="marginal").to_numpy()
+    below = [
+        np.mean(y[plot // 10 == s, None] < found[j], axis=0) for j, s in enumerate([0, 1, 2, 0])
+    ]
+    assert_allclose([*below, np.mean(y[:, None] < found[4], axis=0)], [TAUS] * 5, atol=0.05)
+
+
+def test_the_names_of_many_levels_do_not_move_a_new_one():
+    d, new = shops(2000, 0, 100), {"x": [0.5], "shop": ["new"]}
+    first, second = (
+        qam.fit("y ~ s(x) + shop", own, TAUS).predict(new, new_levels="marginal")
+        for own in (d, d.assign(shop=d.shop.str[::-1]))
+    )
+    assert_allclose(first, second, atol=0.02)

@@ -94,7 +94,7 @@ def with_covariate_law(
 
     The last three arguments describe a location-scale model of the response, such as the pilot.
     """
-    if not (law := CovariateLaw.of(design := model.design, training, spread, noise)):
+    if not (law := CovariateLaw.of(design := model.design, training, quantile(0.5), spread, noise)):
         return model
     pilots = [Estimate.without_inference(tau, quantile(tau), ()) for tau in ndtr([-1.0, 0.0, 1.0])]
     for name, rows in sorted(law.few_gaps(design, training.values).items()):

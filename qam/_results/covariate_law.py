@@ -5,17 +5,18 @@ many ways, and its quantile is that of the mixture of their distributions.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
-from qam._data.variables import MISSING_LEVEL, Encoded, Values, Variable, sliced
+from qam._data.variables import MISSING_LEVEL, UNSEEN, Encoded, Values, Variable, sliced
 from qam._formula.formula import is_na
 from qam._linalg.cholesky import Cholesky
 from qam._response.training import Training
+from qam._results.nests import Nest, nests_of
 from qam._terms.design import Design
 
 COMPLETIONS = 32
@@ -35,12 +36,14 @@ class CovariateLaw:
     spread: np.ndarray | None  # σ(x) as params, unless it is constant
     noise: np.ndarray  # the quantiles of ε, at `_PROBITS`
     shifts: Mapping[str, float] = field(default_factory=dict)  # δ (16.3), if there were a few gaps
+    nests: tuple[Nest, ...] = ()
 
     @classmethod
     def of(
         cls,
         design: Design,
         training: Training,
+        median: np.ndarray,
         spread: np.ndarray | None,
         noise: Callable[[np.ndarray], np.ndarray],
     ) -> "CovariateLaw | None":
@@ -50,11 +53,14 @@ class CovariateLaw:
         if not (open_ones := [v for v in open_ones if v.name not in design.grouping_factors]):
             return None
         some = training.take(training.sample(_MOST_ROWS))
-        nodes = {variable.name: _nodes(variable, some) for variable in open_ones}
+        nodes = {v.name: _nodes(v, some, _ranks(design, v, some, median)) for v in open_ones}
+        factors = [variable.name for variable in open_ones if variable.is_factor]
+        nests = tuple(nests_of(design, factors, training.values))
         scores = _scores(nodes, some.values)
         products = (scores.T * some.weights) @ scores + len(nodes) * np.eye(len(nodes))
         sizes = np.sqrt(products.diagonal())
-        return cls(nodes, products / np.outer(sizes, sizes), spread, noise(ndtr(_PROBITS)))
+        correlation = products / np.outer(sizes, sizes)
+        return cls(nodes, correlation, spread, noise(ndtr(_PROBITS)), nests=nests)
 
     def is_sound(self, design: Design) -> bool:
         for name, nodes in self.nodes.items():
@@ -66,6 +72,7 @@ class CovariateLaw:
         sizes = self.correlation.shape, self.noise.shape
         is_whole = self.spread is None or self.spread.shape == (sum(design.widths),)
         is_whole &= all(isinstance(shift, float) for shift in self.shifts.values())
+        is_whole &= all(nest.is_sound(design) for nest in self.nests)
         return is_whole and sizes == ((len(self.nodes),) * 2, _PROBITS.shape)
 
     def few_gaps(self, design: Design, values: Values) -> dict[str, np.ndarray]:
@@ -87,6 +94,16 @@ class CovariateLaw:
             if design.schema.variables[name].is_factor and (is_new := values[name] < 0).any():
                 found[name] = is_new | found.get(name, False)
         return found
+
+    def with_new_pairs(self, rows: Encoded) -> Encoded:
+        """A nested level counts as new in an outer level that it was never seen in."""
+        values = dict(rows.values)
+        for nest in self._nests_in(values):
+            values[nest.inner] = np.where(nest.are_new(values), UNSEEN, values[nest.inner])
+        return replace(rows, values=values)
+
+    def _nests_in(self, values: Values) -> list[Nest]:
+        return [nest for nest in self.nests if {nest.inner, nest.outer} <= values.keys()]
 
     def completions(
         self, design: Design, rows: Encoded, unknown: Mapping[str, np.ndarray]
@@ -120,7 +137,18 @@ class CovariateLaw:
             at = (ndtr(z) * _NODES).astype(int).clip(max=_NODES - 1)
             for place, column in enumerate(np.flatnonzero(drawn)):
                 copies[names[column]][rows] = self.nodes[names[column]][at[..., place]]
+        self._nest(copies, {name: unknown.get(name, none) for name in names})
         return {name: x.ravel() for name, x in copies.items()}
+
+    def _nest(self, copies: dict[str, np.ndarray], is_drawn: dict[str, np.ndarray]) -> None:
+        """Make the draws of nested factors belong together, in place."""
+        nests, shares = self._nests_in(copies), (np.arange(COMPLETIONS) + 0.5) / COMPLETIONS
+        for nest in nests:
+            rows = is_drawn[nest.inner] & ~is_drawn[nest.outer]
+            copies[nest.inner][rows] = nest.inner_for(copies[nest.outer][rows, 0], shares)
+        for nest in reversed(nests):
+            rows, outer = is_drawn[nest.outer], copies[nest.outer]
+            outer[rows] = nest.outer_for(copies[nest.inner][rows], outer[rows])
 
     def widening(
         self, quantiles: np.ndarray, sigma: np.ndarray, taus: Sequence[float]
@@ -138,14 +166,29 @@ class CovariateLaw:
         return (low + high) / 2 - quantiles.mean(axis=1)
 
 
-def _nodes(variable: Variable, training: Training) -> np.ndarray:
+def _ranks(
+    design: Design, variable: Variable, training: Training, median: np.ndarray
+) -> np.ndarray:
+    """Of a factor's levels by their effect, so that a few even draws span the effects of many."""
+    name, size = variable.name, len(variable.levels)
+    if size <= COMPLETIONS / 2:
+        return np.arange(size)
+    own = np.repeat([name in term.variables for term in design.terms], design.widths)
+    effects = design.rows(training.values, len(training.ids)) @ design.to_raw(median * own)
+    codes = training.values[name]
+    means = np.bincount(codes, effects, size) / np.bincount(codes, minlength=size).clip(1)
+    return means.argsort(kind="stable").argsort()
+
+
+def _nodes(variable: Variable, training: Training, ranks: np.ndarray) -> np.ndarray:
     known = training.where_known([variable.name])
     x, weights = known.values[variable.name], known.weights
     if variable.is_factor and variable.missing:
         weights = weights * np.where(x == variable.levels.index(MISSING_LEVEL), 1e-9, 1)
-    law = EmpiricalDistribution.of(x, weights)
+    law = EmpiricalDistribution.of(ranks[x] if variable.is_factor else x, weights)
     at = np.searchsorted(np.cumsum(law.mass), (np.arange(_NODES) + 0.5 + 1e-6) / _NODES)
-    return law.points[at].astype(x.dtype)
+    nodes = law.points[at].astype(x.dtype)
+    return ranks.argsort()[nodes].astype(x.dtype) if variable.is_factor else nodes
 
 
 def _scores(nodes: Mapping[str, np.ndarray], values: Values) -> np.ndarray:

@@ -139,6 +139,7 @@ class Predictor:
                     "again."
                 ) from None
             raise
+        rows = law.with_new_pairs(rows) if law and new else rows
         return within_range(design, rows, self.variables, self.outside)
 
     def evaluate(self, rows: Encoded, function: Callable[[Part], np.ndarray]) -> np.ndarray:

@@ -12,6 +12,7 @@ from qam._formula.functions import Functions
 from qam._linalg.root import Root
 from qam._results.covariate_law import CovariateLaw
 from qam._results.model import TEST_COLUMNS, Estimate, Model, Outcome, Refit, Selected, Widening
+from qam._results.nests import Nest
 from qam._results.predictions import linear_predictors
 from qam._results.storage.designs import (
     Saved,
@@ -84,13 +85,16 @@ def _read_model(saved: Saved, functions: Functions) -> Model:
 
 
 def _write_law(law: CovariateLaw) -> Saved:
-    return fields_of(law, _LAW) | {"nodes": [*law.nodes.items()], "shifts": [*law.shifts.items()]}
+    return fields_of(law, _LAW) | {
+        "nodes": [*law.nodes.items()],
+        "shifts": [*law.shifts.items()],
+        "nests": [(nest.inner, nest.outer, nest.pairs) for nest in law.nests],
+    }
 
 
 def _read_law(saved: Saved, design: Design) -> CovariateLaw:
-    law = CovariateLaw(
-        dict(saved["nodes"]), **picked(saved, _LAW), shifts=dict(saved.get("shifts", ()))
-    )
+    shifts, nests = dict(saved.get("shifts", ())), tuple(Nest(*n) for n in saved.get("nests", ()))
+    law = CovariateLaw(dict(saved["nodes"]), **picked(saved, _LAW), shifts=shifts, nests=nests)
     require(law.is_sound(design), "covariate law")
     return law
 
