@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 from scipy.stats import norm
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import LeaveOneGroupOut
 
 import qam
 from qam._options import NEEDS, OPTIONS, refusals
@@ -147,6 +147,7 @@ class Case:
         d = pd.DataFrame(rng.uniform(size=(rows, 4)), columns=["x", "z", "v", "o"])
         d = d.assign(v=d.v + 0.5, g=rng.choice(["a", "b"], rows), w=rng.integers(1, 3, rows))
         d = d.assign(t=np.arange(rows), site=np.arange(rows) // 4, row=np.arange(rows))
+        d["fold"] = d.site % 3
         d["id"] = pd.Categorical(rng.permutation(rows) % 6)
         d["u"] = np.random.default_rng([seed, 1]).uniform(size=rows)
         noise = rng.normal(size=rows)
@@ -203,7 +204,9 @@ class Case:
         found = {k: v for name, own in each.items() if self.has(name) for k, v in own.items()}
         if found.get("criterion") == "cv" or self.has("compare"):  # folds that follow the rows
             found |= (
-                {"folds": 3} if self.has("time") else {"folds": GroupKFold(3), "groups": "site"}
+                {"folds": 3}
+                if self.has("time")
+                else {"folds": LeaveOneGroupOut(), "groups": "fold"}
             )
         return found
 
