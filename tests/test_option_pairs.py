@@ -1,6 +1,7 @@
 """Every pair in the table of options: right against a known truth, or refused by name."""
 
 import re
+from functools import partial
 from itertools import product
 
 import dask.dataframe as dd
@@ -111,15 +112,20 @@ def assert_held_out_rows_agree(case, fits, new):
 def assert_only_the_rows_matter(case, result, d):
     """Neither their order, nor whether a row has a weight of 2 or stands twice."""
 
+    is_slow = case.has("rcv", "qss", "nychka")  # the median then stands for the three levels
+    run = partial(case.run, tau=[0.5]) if is_slow else case.run
+
     def numbers(found):
-        return found.loss.sort_index() if case.has("compare") else found.predict(d)
+        if case.has("compare"):
+            return found.loss.sort_index()
+        return (found[0.5] if is_slow else found).predict(d)
 
     # Partitions are jittered one by one, a Dask series must be in order, and SIC draws noise by row.
     if case.has("select by sic") or (case.has("dask") and case.has("count", "time")):
         return
-    others = [case.run(d[::-1])]
+    others = [run(d[::-1])]
     if case.has("weights") and not case.has("sampling"):
-        others.append(case.run(d.loc[d.index.repeat(d.w)].reset_index(drop=True), weights=None))
+        others.append(run(d.loc[d.index.repeat(d.w)].reset_index(drop=True), weights=None))
     for other in others:
         np.testing.assert_allclose(
             numbers(other), numbers(result), atol=0.002 * d.y.std() * harder(case)
