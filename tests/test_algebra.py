@@ -76,10 +76,8 @@ def test_maps_match_dense_ones(layout):
     rng, width = np.random.default_rng(0), layout.levels.shape[1]
     raw = Layout.in_order(HEAD + 1, LEVELS, width + 1)
     head, blocks = rng.normal(size=(HEAD + 1, HEAD)), rng.normal(size=(LEVELS, width + 1, width))
-    to_raw, columns = (
-        LevelMap.uncoupled(layout, raw, head, blocks),
-        rng.normal(size=(layout.size, 2)),
-    )
+    to_raw = LevelMap.uncoupled(layout, raw, head, blocks)
+    columns = rng.normal(size=(layout.size, 2))
     T, beside = np.zeros((raw.size, layout.size)), identity_beside(columns, to_raw)
     T[:, np.r_[layout.head, layout.levels.ravel()]] = block_diag(head, *blocks)
     factors = rng.normal(size=layout.size + 2)

@@ -49,10 +49,8 @@ def test_block_sums_match_dense_algebra_wherever_chunks_are_cut(carried, seed, m
     rows = LocalRows(tuple(chunk.take(part) for part in np.split(np.arange(150), cuts)))
     strata = BlockStrata.of(problem.on(rows), grouping, np.zeros(0, int))
 
-    X, w = (
-        np.column_stack([chunk.matrix @ column.copy() for column in problem.to_raw.T]),
-        chunk.weight,
-    )
+    X = np.column_stack([chunk.matrix @ column.copy() for column in problem.to_raw.T])
+    w = chunk.weight
     clusters, ticks = grouping.keys(chunk.carried, 150)
     together = [np.eye(150)] + [
         (clusters[:, None] == clusters) & (ticks[:, None] >> s == ticks >> s)

@@ -183,10 +183,8 @@ def test_carried_columns_stay_beside_their_rows(where, monkeypatch):
 
 
 def test_bands_and_checks_take_a_dask_frame(data):
-    fits, parted = (
-        qam.fit("y ~ s(x) + s(z) + g", data, [0.1, 0.9]),
-        dd.from_pandas(data, npartitions=3),
-    )
+    fits = qam.fit("y ~ s(x) + s(z) + g", data, [0.1, 0.9])
+    parted = dd.from_pandas(data, npartitions=3)
     lazy = fits.interval(parted).compute().sort_values("tau", kind="stable")
     pd.testing.assert_frame_equal(lazy, fits.interval(data))
     pd.testing.assert_frame_equal(fits.check(parted).table, fits.check(data).table)

@@ -42,10 +42,8 @@ def test_bands_cover_and_an_idle_term_stays_idle(sample, idle, options):
         d = sample(seed)
         fit = qam.fit(f"y ~ s(x) + {idle}", d, 0.75, **options)
         band, truth = fit.interval(d), wave(d.x) + norm.ppf(0.75)
-        covered, rejected = (
-            truth.between(band.lower, band.upper),
-            fit.term_tests.pvalue[idle] < 0.05,
-        )
+        covered = truth.between(band.lower, band.upper)
+        rejected = fit.term_tests.pvalue[idle] < 0.05
         runs.append((covered.mean(), rejected, rmse(band.estimate, truth), band.se.mean()))
     coverage, rejected, error, se = np.mean(runs, axis=0)
     assert coverage > 0.88
@@ -110,10 +108,8 @@ def test_the_scale_of_sampling_weights_does_not_matter(factor):
 def test_neither_the_order_of_rows_nor_the_unit_of_time_matters(clock):
     d = series(0)
     shuffled = d.assign(when=clock(d.t)).sample(frac=1, random_state=0)
-    fit, other = (
-        qam.fit("y ~ s(x) + s(t)", d, time="t"),
-        qam.fit("y ~ s(x) + s(t)", shuffled, time="when"),
-    )
+    fit = qam.fit("y ~ s(x) + s(t)", d, time="t")
+    other = qam.fit("y ~ s(x) + s(t)", shuffled, time="when")
     np.testing.assert_allclose(other.interval(d), fit.interval(d), atol=1e-8)
     pd.testing.assert_series_equal(other.resid, fit.resid[shuffled.index], atol=1e-8)
 

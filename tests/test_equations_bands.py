@@ -77,10 +77,8 @@ def departure(found):
     objective, pilot = found.objective, found.objective.pilot
     noise, Z, kernel = noise_of(pilot), scaled_design(pilot), biweight(objective.alpha)
     noise -= brentq(lambda at: kernel.cdf(noise - at).mean() - 1 + objective.tau, -9, 9)
-    c, variance = (
-        kernel.pdf(noise).mean(),
-        kernel.cdf(noise).var() / (1 - pilot.centre.edf / len(Z)),
-    )
+    c = kernel.pdf(noise).mean()
+    variance = kernel.cdf(noise).var() / (1 - pilot.centre.edf / len(Z))
     T, H = objective.to_model @ np.eye(len(objective.start)), c * Z.T @ Z
     S = np.diag(np.exp(found.tuned.rho) @ objective.priors)
     return T, H, variance / c, T @ inv(T.T @ H @ T + S) @ T.T @ H

@@ -18,10 +18,8 @@ def repeats():
 @pytest.mark.parametrize("tau", [0.5, 0.9])
 def test_bands_cover_and_are_no_wider_than_the_errors(tau, repeats):
     test = draw(300, 99)
-    bands, truth = (
-        pd.concat(r[tau].interval(test) for r in repeats),
-        np.tile(true_quantile(test, tau), 40),
-    )
+    bands = pd.concat(r[tau].interval(test) for r in repeats)
+    truth = np.tile(true_quantile(test, tau), 40)
     assert 0.92 <= ((bands.lower < truth) & (truth < bands.upper)).mean() <= 0.985
     assert 0.75 < rmse(bands.estimate, truth) / rmse(bands.se, 0) < 1.15
 

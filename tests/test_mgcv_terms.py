@@ -36,10 +36,8 @@ def test_the_spheres_penalty_is_the_squared_laplacian(rich):
     basis, penalty = term_parts("s(lat, lon, bs='sos', k=8, sp=1)", rich)
     height, weights = np.polynomial.legendre.leggauss(60)
     polar, east = (a.ravel() for a in np.meshgrid(np.arccos(height), np.arange(120) * np.pi / 60))
-    area, values = (
-        np.tile(weights, 120) * np.pi / 60,
-        basis(lat=90 - np.degrees(polar), lon=np.degrees(east)),
-    )
+    area = np.tile(weights, 120) * np.pi / 60
+    values = basis(lat=90 - np.degrees(polar), lon=np.degrees(east))
     energy = 0
     for degree in range(1, 41):
         orders = np.arange(-degree, degree + 1)[:, None]

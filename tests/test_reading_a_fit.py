@@ -100,10 +100,8 @@ def test_concurvity_is_that_of_a_regression_on_the_other_terms(data):
         (fit.concurvity().loc["s(x)"], X.drop(columns=["Intercept", *own])),
         (fit.concurvity(full=False).loc["s(x)", "g"], X.filter(like="g[")),
     ]:
-        projected, beta = (
-            others.to_numpy() @ np.linalg.lstsq(others, own)[0],
-            fit.params[own.columns],
-        )
+        projected = others.to_numpy() @ np.linalg.lstsq(others, own)[0]
+        beta = fit.params[own.columns]
         wanted = [
             np.cos(subspace_angles(own, others).min()) ** 2,
             np.sum((projected @ beta) ** 2) / np.sum((own @ beta) ** 2),
@@ -138,10 +136,8 @@ def test_partial_residuals_lie_about_their_term(data):
 @pytest.mark.parametrize("derivative", [0, 1])
 def test_the_whole_gap_between_levels_is_that_of_their_predictions(derivative):
     d = draw(600).assign(y=lambda d: d.y + (d.g == "b") * (2 * d.x + d.z))
-    fit, rows = (
-        qam.fit("y ~ g * x + g * z + s(x, by=g)", d),
-        pd.DataFrame({"x": [0.3, 0.7], "z": 0.2}),
-    )
+    fit = qam.fit("y ~ g * x + g * z + s(x, by=g)", d)
+    rows = pd.DataFrame({"x": [0.3, 0.7], "z": 0.2})
 
     def gap(x):
         return fit.predict(rows.assign(x=x, g="b")) - fit.predict(rows.assign(x=x, g="a"))

@@ -66,10 +66,8 @@ def test_with_no_covariates_the_quantiles_are_kaplan_meiers(transform):
     rng = np.random.default_rng(0)
     life, end = rng.weibull(1.3, 3000), rng.exponential(1.5, 3000)
     d = pd.DataFrame({"time": np.minimum(life, end), "died": 1 * (life <= end)})
-    curve, fits = (
-        SurvfuncRight(d.time, d.died),
-        qam.fit("Surv(time, died) ~ 1", d, [0.1, 0.5, 0.8], transform=transform),
-    )
+    curve = SurvfuncRight(d.time, d.died)
+    fits = qam.fit("Surv(time, died) ~ 1", d, [0.1, 0.5, 0.8], transform=transform)
     for tau, fit in fits.items():
         band, (low, high) = fit.interval(d.head(1)).iloc[0], curve.quantile_ci(tau)
         assert abs(band.estimate - curve.quantile(tau)) < (high - low) / 6

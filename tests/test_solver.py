@@ -139,10 +139,8 @@ def test_criterion_gradient_matches_finite_differences(settings):
 
 def test_evidence_slopes_match_finite_differences(data):
     objective = tuner_for(MIXED, data, 0.5).objective
-    expansion, rho = (
-        objective.problem.expand(objective.schedule[0], objective.start),
-        objective.bounds.middle,
-    )
+    expansion = objective.problem.expand(objective.schedule[0], objective.start)
+    rho = objective.bounds.middle
 
     def evidence(at):
         return MarginalLikelihood(PenalisedSolution(expansion, objective.penalties, at), 0.3)

@@ -90,10 +90,8 @@ def test_a_file_of_format_3_opens():
 
 @pytest.mark.parametrize("kind", MAKERS)
 def test_format_2_is_saved_again_with_its_fits_for_new_groups(kind, tmp_path):
-    old, new = (
-        qam.load(KEPT / f"2-{kind}.qam"),
-        pd.read_csv(KEPT / "2-rows.csv", parse_dates=["day"]),
-    )
+    old = qam.load(KEPT / f"2-{kind}.qam")
+    new = pd.read_csv(KEPT / "2-rows.csv", parse_dates=["day"])
     old.save(tmp_path / "m.qam")
     for ours, theirs in zip(members(qam.load(tmp_path / "m.qam")), members(old), strict=True):
         assert ours.interval(new, new_levels="marginal").equals(

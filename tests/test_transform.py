@@ -173,11 +173,9 @@ def test_log_effects_are_drawn_and_listed_as_ratios():
 
 
 def test_compare_scores_in_the_responses_units_and_chooses_in_each_fold():
-    d, splitter, options = (
-        through(np.exp, 300),
-        KFold(3),
-        {"transform": "auto", "interactions": "auto"},
-    )
+    d = through(np.exp, 300)
+    splitter = KFold(3)
+    options = {"transform": "auto", "interactions": "auto"}
     residuals = [
         d.y[test] - qam.fit(FORMULA, d.iloc[train], 0.7, **options).predict(d.iloc[test])
         for train, test in splitter.split(d)

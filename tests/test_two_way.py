@@ -86,10 +86,8 @@ def test_nested_groupings_give_the_nested_analysis_of_variance():
 def two_way_errors(d, fit):
     """Cameron, Gelbach and Miller's, for the median, with the true density of the errors."""
     X = np.c_[np.ones(len(d)), d[["a", "b", "x"]]]
-    scores, bread = (
-        pd.DataFrame(X * (0.5 - (fit.resid.values < 0))[:, None]),
-        np.linalg.inv(X.T @ X),
-    )
+    scores = pd.DataFrame(X * (0.5 - (fit.resid.values < 0))[:, None])
+    bread = np.linalg.inv(X.T @ X)
     A, B, cells = (scores.groupby(by).sum() for by in (d.subject, d.item, [d.subject, d.item]))
     density = 1 / np.sqrt(2 * np.pi) / fit.resid.std()
     return np.sqrt(np.diag(bread @ (A.T @ A + B.T @ B - cells.T @ cells).values @ bread)) / density

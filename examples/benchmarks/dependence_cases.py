@@ -63,11 +63,9 @@ def series(noise, rows=1000, trend=1.0, kept=1.0, ties=1, **more):
     def draw(rng):
         span = int(rows / kept / ties)
         t = np.repeat(np.sort(rng.choice(span, rows // ties, replace=False)), ties)
-        x, w, z = (
-            rng.uniform(size=len(t)),
-            stats.norm.cdf(ar(0.95)(rng, span))[t],
-            noise(rng, span)[t],
-        )
+        x = rng.uniform(size=len(t))
+        w = stats.norm.cdf(ar(0.95)(rng, span))[t]
+        z = noise(rng, span)[t]
         z = z if ties == 1 else (z + rng.normal(size=len(t))) / np.sqrt(2)
         return pd.DataFrame(
             {"t": t / span, "x": x, "w": w, "z": z, "centre": trend * wave(t / span) + wave(x)}

@@ -79,11 +79,9 @@ if __name__ == "__main__":
     peers, rows = json.loads(Path(__file__).with_name("messy.json").read_text()), {}
     measure(TABLES["births"])  # loads the compiled kernels
     for name in sys.argv[1:] or TABLES:
-        found, catboost, lightgbm = (
-            measure(TABLES[name]),
-            peers["catboost"][name],
-            peers["lightgbm"][name],
-        )
+        found = measure(TABLES[name])
+        catboost = peers["catboost"][name]
+        lightgbm = peers["lightgbm"][name]
         rows[name] = {
             "qam": geometric_mean(np.divide(found, catboost)[:-1]),
             "lightgbm": geometric_mean(np.divide(lightgbm, catboost)[:-1]),

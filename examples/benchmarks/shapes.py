@@ -48,11 +48,9 @@ class Shape:
                 )
             for tau, fit in fits.items():
                 band, e = fit.interval(test), np.full(len(test), special.ndtri(tau))
-                truth, effect = (
-                    self.response(test, e),
-                    np.mean(
-                        self.response(test.assign(w=1.0), e) - self.response(test.assign(w=0.0), e)
-                    ),
+                truth = self.response(test, e)
+                effect = np.mean(
+                    self.response(test.assign(w=1.0), e) - self.response(test.assign(w=0.0), e)
                 )
                 covered = (
                     ((band.lower <= truth) & (truth <= band.upper)).groupby(test.x // 0.2).mean()

@@ -116,10 +116,8 @@ class TableRows:
             if (variable := self.variable(node)).has_gaps:
                 name = display(is_na(node))
                 own = Variable(name, is_na(variable.node), "boolean", (False, True), missing=0.0)
-                variables[name], values[name] = (
-                    own,
-                    np.isnan(values[variable.name]).astype(np.int32),
-                )
+                variables[name] = own
+                values[name] = np.isnan(values[variable.name]).astype(np.int32)
         return replace(self, schema=replace(self.schema, variables=variables), values=values)
 
     def subsample(self, most: int) -> Self:

@@ -331,10 +331,8 @@ def learn_schema(
     may_lack: Collection[Node] = (),
 ) -> tuple[Schema, Values]:
     """Learn from the `kept` rows, whose `weights` are given, and encode them."""
-    raw, zones = (
-        operands(columns, kept),
-        {n: c.zone for n, c in columns.items() if c.kind == "zoned date"},
-    )
+    raw = operands(columns, kept)
+    zones = {n: c.zone for n, c in columns.items() if c.kind == "zoned date"}
     calendar = Calendar([name for name, column in columns.items() if column.kind == "date"], zones)
     index = index if kept.all() else index[kept]
     variables, values = {}, {}

@@ -126,10 +126,8 @@ class LinkedElimination:
             scales, right = N.on_levels(np.ones((len(levels), 1, 1)))[:, 0, 0], through @ errors
         else:
             factors = as_dense(through)
-            scales, right = (
-                K.inverse[0] * factors[levels],
-                scaled(errors, factors, self.layout.size),
-            )
+            scales = K.inverse[0] * factors[levels]
+            right = scaled(errors, factors, self.layout.size)
         moved, simple = self.solve(right), scales[:, None] * errors[levels, -_PROBES:]
         found = as_arrowhead(outer(moved, moved, self.inverse))
         found.blocks[:, 0, 0] += scales**2 * own[0] - np.einsum("ij,ij->i", simple, simple)

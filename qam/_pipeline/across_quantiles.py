@@ -77,10 +77,8 @@ def _is_confined(
 ) -> bool:
     """Whether each τ that lacks the group shows no effect, and differs from a τ that has it (7.4)."""
     own = [find_term(design, str(candidate.source)) for candidate in group]
-    at, some = (
-        np.r_[tuple(design.slices[j] for j in own)],
-        training.take(training.sample(_MOST_ROWS)),
-    )
+    at = np.r_[tuple(design.slices[j] for j in own)]
+    some = training.take(training.sample(_MOST_ROWS))
     X = np.hstack([design.terms[j].matrix(some.values, len(some.ids)) for j in own])
     metric = np.linalg.qr(X - X.mean(axis=0), mode="r")
 

@@ -34,10 +34,8 @@ def fitted_tails(
         at = threshold_of(beyond, some.weights.sum())
         levels = [estimates[::side][j] for j in (middle, at, -1)]
         centre, threshold, outer = np.sort(side * fitted_values(design, levels, some), axis=1).T
-        excess, span = (
-            side * some.response.transform.forward(_unrounded(some)) - threshold,
-            outer - centre,
-        )
+        excess = side * some.response.transform.forward(_unrounded(some)) - threshold
+        span = outer - centre
         sides = np.zeros(len(span)) if some.sides is None else side * some.sides
         used = (excess > 0) & (span > 1e-3 * span.mean()) & (sides >= 0)
         found = excess[used] / span[used], sides[used] == 0, some.weights[used]

@@ -50,10 +50,8 @@ def conformalized(
         side = 1 if estimate.tau >= 0.5 else -1
         # A row on its prediction, as on a bound, gives no reason to move either way.
         scores = np.where(y == response.decode(own), 0, side * (ends[side > 0] - own) / reach)
-        order, needed = (
-            np.argsort(scores),
-            (weights.sum() + 1) * max(estimate.tau, 1 - estimate.tau),
-        )
+        order = np.argsort(scores)
+        needed = (weights.sum() + 1) * max(estimate.tau, 1 - estimate.tau)
         rank = min(int(np.searchsorted(np.cumsum(weights[order]), needed - 1e-9)), len(y) - 1)
         if not np.isfinite(step := side * scores[order[rank]]):
             raise QAMError(

@@ -161,10 +161,8 @@ class Predictor:
         design, law = self.model.design, self.model.covariate_law
         if not law or not (unknown := law.unknown(design, rows.values)):
             return None
-        shifts, taus = (
-            np.zeros((len(rows.index), len(self.estimates))),
-            [e.tau for e in self.estimates],
-        )
+        shifts = np.zeros((len(rows.index), len(self.estimates)))
+        taus = [e.tau for e in self.estimates]
         if self.new_levels == "typical":  # a new level alone does not widen
             gaps = [some & (rows.values[name] != UNSEEN) for name, some in unknown.items()]
             unknown = {n: some & np.logical_or.reduce(gaps) for n, some in unknown.items()}

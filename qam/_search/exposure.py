@@ -48,11 +48,9 @@ _NOTE = (
 
 def exposures(training: Training) -> list[Node]:
     """The offsets that vary in a model of log counts, if no term of the formula can bend them."""
-    response, formula, schema = (
-        training.response,
-        training.without_remainder().formula,
-        training.schema,
-    )
+    response = training.response
+    formula = training.without_remainder().formula
+    schema = training.schema
     if not response.step or response.transform != Transform("log") or EXPECTED in training.values:
         return []
     curved = schema.columns_of(display(n) for spec in formula.smooths for n in spec.variables)
@@ -70,10 +68,8 @@ def with_expected_count(training: Training) -> tuple[Training, ExpectedCount, Ro
     expected = ExpectedCount(design, to_params @ solution.coefficients, UNBOUNDED)
     # A curve in the expected count could undo the shape that a covariate was given.
     shaped = [display(s.variables[0]) for s in training.formula.smooths if s.margins[0].constraint]
-    expected, stay = (
-        expected.without(design.terms_of(shaped)),
-        design.without(design.terms_of(shaped))[1],
-    )
+    expected = expected.without(design.terms_of(shaped))
+    stay = design.without(design.terms_of(shaped))[1]
     root = Root.of(dispersion * solution.inverse).recoded(to_params)[stay]
     eta = expected(training.values, len(training.ids))
     offset, weights = np.asarray(design.offset(training.values)), training.weights

@@ -69,10 +69,8 @@ class Residuals:
         """Those of the fit to the log of their size (2.6)."""
         fit, some = pilot.log_sigma_fit, training.sample(most)
         assert fit is not None
-        rows, raw = (
-            in_memory(log_sizes(pilot.scaled, pilot.centre, None)),
-            pilot.plain.to_raw @ fit.coefficients,
-        )
+        rows = in_memory(log_sizes(pilot.scaled, pilot.centre, None))
+        raw = pilot.plain.to_raw @ fit.coefficients
         left = rows.gather(lambda chunk: chunk.residuals(raw))[some]
         own = sliced(training.values, some), training.weights[some], np.ones(len(left)), left
         dependence = sliced(training.carried, some), training.grouping, fit.correlation

@@ -100,10 +100,8 @@ class MetricSearch:
 
     def _scaled(self, scales: np.ndarray, start: Metric) -> Metric:
         """From this start. A scale of zero stays zero, as the likelihood is even in it."""
-        first, largest = (
-            np.arcsinh(scales / _LINEAR_BELOW),
-            np.arcsinh(_LARGEST_SCALE / _LINEAR_BELOW),
-        )
+        first = np.arcsinh(scales / _LINEAR_BELOW)
+        largest = np.arcsinh(_LARGEST_SCALE / _LINEAR_BELOW)
 
         def shape(free: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
             u = (first + constants.SCALE_DOUBT * free).clip(-largest, largest)

@@ -50,10 +50,8 @@ class SelectionOptions:
 
     def in_use(self) -> InUse:
         """Its rows in the table of options."""
-        found, words = (
-            {"select": "select" if self.garrote else "kqr"},
-            f"criterion={self.criterion!r}",
-        )
+        found = {"select": "select" if self.garrote else "kqr"}
+        words = f"criterion={self.criterion!r}"
         if self.criterion != "evidence":
             found |= {
                 "published": words,

@@ -62,10 +62,8 @@ class BrokenLine:
         gap: float,
     ) -> tuple[np.ndarray, bool]:
         """A column of β for each λ and each row of `penalties`; and whether all converged."""
-        rows, to_border = (
-            in_memory(problem.rows),
-            problem.to_raw @ np.eye(len(start))[:, self.border],
-        )
+        rows = in_memory(problem.rows)
+        to_border = problem.to_raw @ np.eye(len(start))[:, self.border]
         matrix = sparse.vstack([chunk.matrix.to_sparse() for chunk in rows.chunks], "csr")
         y, weight = (
             np.hstack(column)
@@ -99,10 +97,8 @@ def _banded(rows: np.ndarray) -> sparse.csr_array:
 
 def _products(rows: sparse.csr_array) -> sparse.csr_array:
     """Times the rows' weights, it gives each diagonal of their Gram matrix, padded to one length."""
-    padded, size = (
-        sparse.hstack([rows, sparse.csr_array((rows.shape[0], _BAND))], "csc"),
-        rows.shape[1],
-    )
+    padded = sparse.hstack([rows, sparse.csr_array((rows.shape[0], _BAND))], "csc")
+    size = rows.shape[1]
     return sparse.vstack(
         [(padded[:, :size] * padded[:, d : d + size]).T for d in range(_BAND)], "csr"
     )
@@ -119,12 +115,10 @@ class _Copies:
         kinks: int,
         scales: np.ndarray,
     ) -> None:
-        self.banded, self.transposed, self.products, self.border = (
-            banded,
-            banded.T.tocsr(),
-            products,
-            border,
-        )
+        self.banded = banded
+        self.transposed = banded.T.tocsr()
+        self.products = products
+        self.border = border
         self.copies, rows = len(scales), len(border)
         self.data = rows * self.copies
         self.counts = [kinks * self.copies, (banded.shape[0] - rows - kinks) * self.copies]

@@ -70,10 +70,8 @@ class LocalModel:
         if self.edf_gradient.any():
             slope, curve = self.solution.linear_derivatives(self.edf_gradient)
             curve -= 2 * self.used / self.bound * np.outer(slope, slope)
-            edf, edf_curve = (
-                edf + (1 - self.used**2) * slope,
-                edf_curve + (1 - self.used**2) * curve,
-            )
+            edf = edf + (1 - self.used**2) * slope
+            edf_curve = edf_curve + (1 - self.used**2) * curve
         outer = rise * np.outer(edf, edf) - np.outer(loss, loss)
         return loss + price * edf, loss_curve + price * edf_curve + outer
 

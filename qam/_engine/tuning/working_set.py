@@ -62,10 +62,8 @@ class WorkingSet:
         """Its rows hold only these columns, if they are in memory and that copy is not too large."""
         whole, own = self.whole, np.flatnonzero(self.members)
         rows = whole.rows.map(_less, whole.to_raw @ (self.whole_penalties.origin * ~self.members))
-        to_raw, gram = (
-            sparse.csr_array(whole.to_raw)[:, own],
-            as_dense(whole.gram)[np.ix_(own, own)],
-        )
+        to_raw = sparse.csr_array(whole.to_raw)[:, own]
+        gram = as_dense(whole.gram)[np.ix_(own, own)]
         if isinstance(rows, LocalRows):
             needed = 8 * len(own) * sum(len(chunk.y) for chunk in rows.chunks)
             held = sum(_split(chunk).nbytes for chunk in rows.chunks)
