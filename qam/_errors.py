@@ -5,6 +5,8 @@ import sys
 import warnings
 from collections.abc import Iterable
 
+_OWN_FRAMES = ("qam", "contextlib")
+
 
 class QAMError(ValueError):
     """The base of every error caused by input. It is a `ValueError`, and its message names the cause."""
@@ -25,7 +27,7 @@ class QAMWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn from the first frame outside qam, so that the user sees their own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "qam":
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_FRAMES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, QAMWarning, stacklevel=level)
 

@@ -23,18 +23,27 @@ def progress_bar(setting: bool | str, steps: int) -> Iterator[None]:
     if setting not in (True, False, "auto"):
         raise QAMError(f"progress must be True, False or 'auto', not {setting!r}.")
     if not setting or (setting == "auto" and not _someone_is_watching()):
-        yield
+        with _showing(None):  # nor may this work move the bar of a caller
+            yield
         return
     from tqdm import tqdm
 
     layout = "qam {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
     delay = _QUIET_SECONDS if setting == "auto" else 0
-    with tqdm(total=steps, delay=delay, leave=False, miniters=0, bar_format=layout) as bar:
-        token = _bar.set(bar)
-        try:
-            yield
-        finally:
-            _bar.reset(token)
+    with (
+        tqdm(total=steps, delay=delay, leave=False, miniters=0, bar_format=layout) as bar,
+        _showing(bar),
+    ):
+        yield
+
+
+@contextmanager
+def _showing(bar: Any) -> Iterator[None]:
+    token = _bar.set(bar)
+    try:
+        yield
+    finally:
+        _bar.reset(token)
 
 
 @contextmanager
