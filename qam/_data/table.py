@@ -146,6 +146,8 @@ class Table:
         """The named columns, and the table's own index, which they are on."""
         for name in names:
             if name not in self._labels:
+                if self._frame is not None and name in self._frame.index.names:
+                    raise QAMError(f"{name!r} is the table's index. Call reset_index() first.")
                 raise unknown("column", name, self.names)
         series = {name: self.head(name) for name in names}
         if self._frame is not None:

@@ -262,6 +262,9 @@ class Schema:
                     plain = from_iso(plain)
             if (column := read_column(name, plain)).kind == wanted:
                 return column
+        if "date" in wanted and "date" in column.kind:
+            had, has = ("no", "one") if wanted == "date" else ("a", "none")
+            raise QAMError(f"Column {name!r} had {had} time zone in training, but now has {has}.")
         raise QAMError(
             f"Column {name!r} was of kind '{wanted}' in training, but now holds values such as "
             f"{example(series.dropna())!r}."
