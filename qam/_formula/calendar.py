@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from qam._formula.syntax import GROUP, Call, Chain, Literal, Name, Node
+from qam._formula.syntax import GROUP, Call, Chain, Literal, Name, Node, walk
 
 KEEP_A_TIME = (GROUP, "I", "c", "ifelse", "pmin", "pmax", "min", "max", "mean")
 
@@ -23,6 +23,18 @@ class Calendar:
             Call("local.time", (node, _stated_zone(node) or zone)) if clock == "" else node
             for node, clock in zip(operands, clocks, strict=True)
         )
+
+    def is_time(self, node: Node) -> bool:
+        return self._clock(node) is not None
+
+    def is_date(self, node: Node) -> bool:
+        """Whether it is a time with no zone."""
+        return self._clock(node) == ""
+
+    def zone_in(self, node: Node) -> str | None:
+        """The first named zone among the columns that an expression reads."""
+        zones = (self.zones.get(part.name) for part in walk(node) if isinstance(part, Name))
+        return next(filter(None, zones), None)
 
     def _clock(self, node: Node) -> str | None:
         """The zoned column whose time this is; "" for a plain date; None for any other value."""

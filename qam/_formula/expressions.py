@@ -8,6 +8,7 @@ import numpy as np
 
 from qam._errors import QAMError, unknown
 from qam._formula.calendar import KEEP_A_TIME, Calendar
+from qam._formula.clock import CLOCK_FUNCTIONS
 from qam._formula.functions import (
     FUNCTIONS,
     INTERNAL,
@@ -23,7 +24,7 @@ CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "T": True, "F": False, "NA": None, "No
 WALL_CLOCK = "\0"  # before a zoned column's name: its days, as each was written
 GAPS = "\1"  # before a column's name: where it is missing. Another row's value stands in there.
 _SUMMARIES = ("mean", "sd", "min", "max")
-_OTHERS = ("is.na", "s", "te", "ti")
+_OTHERS = ("is.na", "s", "te", "ti", "trend", "season")
 _STANDARDISERS = ("scale", "center")
 
 
@@ -58,8 +59,10 @@ def _evaluate(node: Node, columns: Mapping[str, Any], functions: Functions) -> A
             return result
         case Call() if node.function == GROUP:
             return value_of(node.arguments[0])
-        case Call("as.Date", (Name(name),), ()) if WALL_CLOCK + name in columns:
-            return np.floor(columns[WALL_CLOCK + name])
+        case Call(_, (Name(name), *_)) if WALL_CLOCK + name in columns and _needs_a_zone(
+            node, functions
+        ):
+            return _evaluate(node, _on_own_clock(name, columns), functions)
         case Call("is.na", (argument,), ()) if "is.na" not in functions:
             return missing_in(argument, columns, functions) | _no_gaps(argument, columns)
         case Call("is.na") if "is.na" not in functions:
@@ -78,6 +81,19 @@ def _evaluate(node: Node, columns: Mapping[str, Any], functions: Functions) -> A
                 arguments = list(map(_own_copy, arguments))
             return function(*arguments, **keywords)
     raise QAMError("a dot cannot stand inside a function")
+
+
+def _needs_a_zone(call: Call, functions: Functions) -> bool:
+    """Whether it reads a clock, and does not say whose."""
+    reads_clock = call.function in ("as.Date", *CLOCK_FUNCTIONS) and call.function not in functions
+    return reads_clock and "tz" not in dict(call.keywords)
+
+
+def _on_own_clock(name: str, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """With each row's time as it was written."""
+    found = dict(columns)
+    found[name] = found.pop(WALL_CLOCK + name)
+    return found
 
 
 def _no_gaps(node: Node, columns: Mapping[str, Any]) -> Any:
@@ -154,10 +170,13 @@ def freeze(
                 raise QAMError(f"{node} has no rows to learn from, since all are missing.")
             values = np.broadcast_to(values, weights.shape)
             return _learned(node, inner, values[known], weights[known])
-        case Call("as.Date", (argument,), ()) if "as.Date" not in functions:
-            named = (calendar.zones.get(p.name) for p in walk(argument) if isinstance(p, Name))
-            zone = [("tz", Literal(zone)) for zone in named if zone][:1]
-            return Call(node.function, (frozen(argument),), tuple(zone))
+        case Call(function, (time, *rest)) if _needs_a_zone(node, functions):
+            if function in CLOCK_FUNCTIONS and not calendar.is_time(time):
+                raise QAMError(f"{node} needs dates or times, and {time} does not hold them.")
+            # A time less some hours is read in the zone of that time; a date has no zone.
+            zone = None if calendar.is_date(time) else calendar.zone_in(time)
+            stated = (("tz", Literal(zone)),) if zone else ()
+            return Call(function, (frozen(time), *rest), (*node.keywords, *stated))
         case Call():
             keywords = tuple((key, frozen(value)) for key, value in node.keywords)
             arguments = node.arguments

@@ -13,6 +13,7 @@ from scipy import special
 
 from qam._dates import clock_readings, days_from_zone, days_in_zone, days_of, from_iso
 from qam._errors import QAMError, unknown
+from qam._formula.clock import CLOCK_FUNCTIONS
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -115,11 +116,18 @@ def _as_number(x: Any) -> Any:
     return x if is_long(x) else np.asarray(_plain(x), dtype=float)
 
 
-def _as_date(x: Any, tz: str | None = None) -> Any:
-    """Whole days since 1970: of a time, in the zone `tz`; or of text, as it is written."""
+def _clock_days(x: Any, tz: str | None) -> Any:
+    """Days since 1970: of a time, in the zone `tz`; or of text, as it is written."""
     if _is_text(x):
-        return np.floor(_days_of_text(x, as_written=True))
-    return np.floor(number(x) if tz is None else days_in_zone(number(x), tz))
+        return _days_of_text(x, as_written=True)
+    return number(x) if tz is None else days_in_zone(number(x), tz)
+
+
+def _on_the_clock(function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(x: Any, *arguments: Any, tz: str | None = None, **keywords: Any) -> Any:
+        return function(_clock_days(x, tz), *arguments, **keywords)
+
+    return call
 
 
 def _days_of_text(x: Any, as_written: bool) -> Any:
@@ -219,7 +227,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "relevel": _relevel,
     "interaction": _interaction,
     "as.numeric": _as_number,
-    "as.Date": _as_date,
+    "as.Date": lambda x, tz=None: np.floor(_clock_days(x, tz)),
+    **{name: _on_the_clock(function) for name, function in CLOCK_FUNCTIONS.items()},
 }
 
 # qam writes these into an expression itself. as.Date.1 is what as.Date meant in format 1.

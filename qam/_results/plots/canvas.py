@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,12 +17,20 @@ from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
+from qam._formula.clock import MONTH_STARTS, MONTHS, WEEKDAYS
 from qam._results.plots.fonts import add_fallbacks
 from qam._text import counted
 
 INK, GREY, ALERT = "#1f5a94", "#6b7280", "#c2410c"
 _MOST_COLUMNS = 3
 _MOST_TICKS, _LONGEST_LEVEL = 30, 20
+_HOURS = range(0, 25, 3), [f"{hour:02}:00" for hour in range(0, 25, 3)]
+_CLOCKS: dict[str, tuple[Any, Sequence[str]]] = {
+    **dict.fromkeys(["hour", "time.of.day"], _HOURS),
+    **dict.fromkeys(["yday", "day.of.year"], (MONTH_STARTS, MONTHS)),
+    "month": (range(1, 13), MONTHS),
+    "wday": (range(1, 8), [WEEKDAYS[-1], *WEEKDAYS[:-1]]),
+}
 _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -60,10 +69,10 @@ def off_screen() -> Iterator[None]:
 
 @contextmanager
 def canvas(
-    count: int, size: tuple[float, float] = (3.9, 3.0)
+    count: int, size: tuple[float, float] = (3.9, 3.0), columns: int | None = None
 ) -> Iterator[tuple[Figure, list[Axes]]]:
     """A figure with `count` panels, each of about `size` inches."""
-    columns = 2 if count == 4 else max(min(count, _MOST_COLUMNS), 1)
+    columns = columns or (2 if count == 4 else max(min(count, _MOST_COLUMNS), 1))
     rows, zoom = math.ceil(max(count, 1) / columns), 1.5 if count <= 1 else 1.0
     options: Any = {
         "figsize": (columns * size[0] * zoom, rows * size[1] * zoom),
@@ -124,6 +133,20 @@ def note_beyond(axes: Axes, rows: int) -> None:
         note = f"{counted(rows, 'point')} beyond the axes"
         corner: Any = {"transform": axes.transAxes, "ha": "right", "va": "top"}
         axes.text(0.99, 0.99, note, color=GREY, size="x-small", **corner)
+
+
+def label_clock(axis: Axis, covariate: str) -> None:
+    """An axis of a function such as hour(when) gets the marks of a clock or a calendar."""
+    if (
+        not (found := re.fullmatch(r"([\w.]+)\([^,()]+(, tz=[^,]+)?\)", covariate))
+        or found[1] not in _CLOCKS
+    ):
+        return
+    ticks, labels = _CLOCKS[found[1]]
+    low, high = axis.get_view_interval()
+    if len(shown := [j for j, tick in enumerate(ticks) if low <= tick <= high]) > 2:
+        shown = shown[:: 1 + (len(shown) > 7)]
+        axis.set_ticks([ticks[j] for j in shown], [labels[j] for j in shown])
 
 
 def label_as_ratios(axis: Axis) -> None:

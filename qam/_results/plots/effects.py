@@ -24,6 +24,7 @@ from qam._results.plots.canvas import (
     drawable,
     is_crowded,
     label_as_ratios,
+    label_clock,
     label_levels,
     level_colours,
     line_colours,
@@ -196,6 +197,7 @@ def _curves(
         )
         legend.set_in_layout(False)  # or a wide one would squeeze every panel
     axes.set(xlabel=literal(x), ylabel="effect")
+    label_clock(axes.xaxis, x)
     mark_hidden(axes, hidden)
     return axes.yaxis
 
@@ -240,6 +242,8 @@ def _surface(
             xs, ys, heights, filled.levels, colors=GREY, linewidths=0.3, linestyles="solid"
         )
     axes.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]])
+    label_clock(axes.xaxis, x)
+    label_clock(axes.yaxis, y)
     mark_hidden(axes, hidden)
     return axes.figure.colorbar(filled, ax=axes, label="effect").ax.yaxis
 
