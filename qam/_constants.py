@@ -103,6 +103,8 @@ RANK_SLACK = 0.05  # an edf of 1.01 is a line, and is tested in one direction
 # Dependent rows (11.2) to (11.6).
 FEWEST_STRETCHES = 8  # of time, that must fit into the data for noise of that memory to be allowed
 SLOWEST_NOISE = 0.5  # its memory, over the length of such a stretch
+DOUBTFUL_STRETCHES = 6.5  # a share that rests on so few degrees of freedom is doubled,
+FEWEST_FREE = 4.0  # and none is taken to rest on fewer than these
 ROUGH_EVIDENCE = 6.0  # in log likelihood: in doubt a pattern is noise, which claims less
 NORMAL_BOUND = 6.0  # in spreads: outliers must not decide that
 LEAST_FREE = 0.02  # degrees of freedom: a stratum with fewer holds only rounding
@@ -143,6 +145,31 @@ MANY_LABELS = 20  # levels, past which s(.) shrinks a label's effects,
 RARE_LABEL = 10  # as it does if one has fewer rows than this
 LEAST_LABEL_GAIN = 5e-3  # the share of the loss that hundreds of levels must save
 FEW_REPEATS = 20  # rows whose label was seen before: fewer cannot show that labels matter
+
+# season() (17.1).
+LONGEST_STEP = 0.55  # over a cycle's period: it needs two steps, and months are of unequal length
+FEWEST_CYCLES = 1.9  # one cycle cannot be told from a trend
+CYCLES_TO_DRIFT = 3.9  # with fewer, a drift cannot be told from noise
+
+# trend() beyond the data (17.2) to (17.6).
+SHORTEST_MEMORY = 0.2  # in steps: that level is all but the last value
+SHORTEST_SLOPE = 2  # the memory, in steps, below which a slope is only noise
+SLOPE_REACH = 3.0  # a slope fades over so many standard deviations of the times that gave it
+OUTLYING_STEP = 3.0  # spreads, beyond which one value does not move a level any further
+EVIDENCE_OF_A_TRIAL = 0.5  # less than a likelihood's, since a mixture beats the best rule
+MOST_TRIALS = 100  # independent errors: more would still not describe the future any better
+FEWEST_TRIALS = 2  # degrees of freedom of a scale beyond every horizon that was tried
+OPTIMISM = 2.0  # over the independent errors: how far their own mixture understates a variance
+CARRIED_MIXTURE = 0.8  # the share of one octave's mixture in the next one's prior
+LONGEST_TRIAL = 0.4  # over the span of the data
+FIRST_ORIGIN = 1 / 3  # of the times: an earlier fit would be far worse than the whole one
+HALF_LIVES_TRIED = 8  # older rows have next to no weight
+LEAST_SIGMA = 0.1  # over its geometric mean: an additive σ can touch zero
+
+# Recalibration (17.8).
+ADAPTATION_RATE = 0.15  # spreads, for one independent row at the median
+EXPLICIT_SLACK = 2.0  # spreads, over the number of independent rows: it seldom binds below five
+DRAWS_FOR_A_MEAN = 200  # they give its variance to a tenth
 
 # The whole distribution (13.1), (13.2).
 # Each level in a tail, and the rows that it needs.
