@@ -11,6 +11,7 @@ from qam._data.grouping import Grouping
 from qam._dependence import blocks
 from qam._dependence.columns import Columns, correlation_of
 from qam._dependence.correlation import _exponential
+from qam._dependence.declared import strata_of
 from qam._dependence.strata import BlockStrata
 from qam._engine.preparation import whole_problem
 from qam._engine.tuning.penalised import PenalisedSolution
@@ -19,6 +20,8 @@ from qam._linalg.maps import Expansion
 from qam._terms.chunks import LocalRows
 from qam._terms.matrix import SplitMatrix
 from qam._terms.model_matrix import build_model_matrix
+
+PANEL = {"cluster": "id", "time": "t"}  # its second way joins all the series at one time
 
 
 def in_blocks(table, formula, weights=None, sampling=False, **carried):
@@ -36,13 +39,14 @@ def ragged(seed, rows=150):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
-    "carried", [{"cluster": "id"}, {"time": "t"}, {"cluster": "id", "time": "t"}]
+    ("carried", "way"), [({"cluster": "id"}, 0), ({"time": "t"}, 0), (PANEL, 0), (PANEL, 1)]
 )
-def test_block_sums_match_dense_algebra_wherever_chunks_are_cut(carried, seed, monkeypatch):
+def test_block_sums_match_dense_algebra_wherever_chunks_are_cut(carried, way, seed, monkeypatch):
     monkeypatch.setattr(blocks, "_MOST_CELLS", 150)
-    training, grouping = in_blocks(
+    training, declared = in_blocks(
         ragged(seed), "y ~ s(x, k=5) + s(z, bs='tp', k=4)", "w", True, **carried
     )
+    grouping = declared.ways[way]
     model_matrix = build_model_matrix(training)
     problem, (chunk,) = whole_problem(model_matrix), model_matrix.rows.chunks
     cuts = np.sort(np.random.default_rng(seed).integers(150, size=12))
@@ -66,11 +70,11 @@ def test_block_sums_match_dense_algebra_wherever_chunks_are_cut(carried, seed, m
     squares, products = strata.projections(rows, lambda chunk: chunk.y)
     np.testing.assert_allclose(squares, chunk.y @ projections @ chunk.y, atol=1e-9)
     np.testing.assert_allclose(products, chunk.y @ projections @ X, atol=1e-9)
-    shares = np.random.default_rng(seed).dirichlet(np.ones(len(together)))
-    columns = Columns(SplitMatrix.of_array(X), w, chunk.carried, grouping)
-    np.testing.assert_allclose(
-        columns.design_effects(shares), strata.with_shares(shares).design_effects
-    )
+    depths = 1 + sum(len(one.shifts) for one in declared.ways)
+    shares = np.random.default_rng(seed).dirichlet(np.ones(depths))
+    columns = Columns(SplitMatrix.of_array(X), w, chunk.carried, declared)
+    expected = strata_of(problem.on(rows), declared).with_shares(shares).design_effects
+    np.testing.assert_allclose(columns.design_effects(shares), expected)
 
 
 @pytest.mark.parametrize("memory", [0.5, 3, 40])

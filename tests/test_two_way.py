@@ -14,7 +14,7 @@ from qam._cli.main import main
 from qam._data.folds import Splitter
 from qam._data.grouping import Grouping, clusters_in
 from qam._dependence.columns import Columns, correlation_of
-from qam._dependence.two_way import strata_of
+from qam._dependence.declared import strata_of
 from qam._engine.preparation import whole_problem
 from qam._terms import many_levels
 from qam._terms.chunks import LocalRows

@@ -93,6 +93,24 @@ def panel(sizes, share, serial=0.0, **more):
     return Case(terms, "s(t)" if serial else "treated", options, draw, **more)
 
 
+def shocked(count, length, memory, share=0.4, effects=False):
+    """Series with noise of their own and a `share` in common. w is the same in all, and has no effect."""
+
+    def draw(rng):
+        who, t = np.divmod(np.arange(count * length), length)
+        d = pd.DataFrame(
+            {"id": pd.Categorical(who), "t": t / length, "x": rng.uniform(size=len(t))}
+        )
+        own = np.hstack([ar(0.5)(rng, length) for _ in range(count)])
+        z = np.sqrt(share) * ar(memory)(rng, length)[t] + np.sqrt(1 - share) * own
+        level = effects * np.sin(2.4 * who)
+        w = stats.norm.cdf(ar(0.8)(rng, length))[t]
+        return d.assign(w=w, z=z, centre=wave(d.x) + wave(d.t) + level)
+
+    terms = "s(x) + s(t) + s(w)" + " + s(id, bs='re')" * effects
+    return Case(terms, "s(w)", {"cluster": "id", "time": "t"}, draw)
+
+
 def even(subjects, visits):
     return lambda rng: np.full(subjects, visits)
 
@@ -130,6 +148,9 @@ CASES = {
     "cycles of 12": series(filtered([1], [1, -1.56, 0.81])),
     "AR(1), -0.5": series(ar(-0.5)),
     "150 rows, no trend": series(ar(0.7), 150, trend=0),
+    "300 rows, AR(1), 0.5": series(ar(0.5), 300),
+    "300 rows, AR(1), 0.8": series(ar(0.8), 300),
+    "300 rows, AR(1), 0.9": series(ar(0.9), 300),
     "gaps, skewed": series(ar(0.95), kept=0.25, shape=skewed),
     "ties, widening": series(ar(0.7), ties=5, shape=widening),
     "independent series": series(ar(0.0)),
@@ -138,6 +159,10 @@ CASES = {
     "10 subjects of 50": panel(even(10, 50), 0.5),
     "uneven subjects, widening": panel(lambda rng: rng.geometric(1 / 12, 60), 0.5, shape=widening),
     "30 series of 40": panel(even(30, 40), 0.3, serial=0.8),
+    "30 series of 100, brief shocks": shocked(30, 100, 0.0),
+    "30 series of 100, lasting shocks": shocked(30, 100, 0.7),
+    "30 series of 100, no shocks": shocked(30, 100, 0.0, share=0),
+    "200 series of 40, shocks and effects": shocked(200, 40, 0.3, effects=True),
     "own slopes": Case("s(x) + w", "w", {"cluster": "id"}, own_slopes),
     "independent subjects": panel(even(40, 12), 0.0),
     "survey": survey(informative=False),

@@ -1,5 +1,6 @@
 """What the caller declared about the rows, and the nested blocks that it makes of them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qam import _constants as constants
 from qam._data.rows import CLUSTERS, SECOND, Sources, TableRows
 from qam._data.table import Table, shape_of
 from qam._data.variables import Values
+from qam._dates import duration
 from qam._errors import QAMError, unknown
 
 WEIGHT_TYPES = ("frequency", "sampling")
@@ -17,6 +20,8 @@ WHOLE = 63  # the shift that takes every tick to 0
 
 _OCTAVES = 2200  # of floating point
 _MERGED, _MERGED_IF_MANY, _MANY = 0.75, 0.15, 4000  # a depth's blocks, over those of the one before
+_OLDEST = 40  # half-lives: the weight of an older row stays as it is, and does not underflow
+_ROWS_PER_TIME = 1.5  # with fewer, the series hardly overlap, and can share no shocks
 _FEW_TIES = 0.98  # distinct times, over rows
 
 
@@ -26,7 +31,8 @@ class Grouping:
 
     Time is counted in ticks of `step` from `origin`. Depth 0 is the rows, and at depth k a block is
     the rows of a cluster that share `tick >> shifts[k - 1]`. The last blocks are whole clusters.
-    `second` names another grouping, which may cross the clusters.
+    `second` names another grouping, which may cross the clusters. With a `half_life`, each row's weight
+    is multiplied by its `decay`.
     """
 
     cluster: str | None = None
@@ -41,26 +47,49 @@ class Grouping:
     clusters: int = 1
     second: str | None = None
     second_clusters: int = 1
-    role: str = "cluster"  # of the column that has the clusters
+    role: str = "cluster"  # of the column that has the clusters; "time" if all rows are one series
+    half_life: float | None = None
+    last: float = 0.0  # of the times
+    newest: float = 1.0  # the decay at that time
 
     @classmethod
-    def declared(cls, cluster: Any, time: Any, weights: Any, weight_type: str) -> "Grouping":
+    def declared(
+        cls, cluster: Any, time: Any, weights: Any, weight_type: str, half_life: Any = None
+    ) -> "Grouping":
         if not isinstance(weight_type, str) or weight_type not in WEIGHT_TYPES:
             raise unknown("weight_type", weight_type, WEIGHT_TYPES)
         sources = *clusters_in(cluster).values(), time, weights
         first, second, time, weights = (
             s if s is None or isinstance(s, str) else "" for s in sources
         )
-        return cls(first, time, weight_type == "sampling", weights, second=second)
+        half_life = None if half_life is None else duration("half_life", half_life)
+        return cls(
+            first, time, weight_type == "sampling", weights, second=second, half_life=half_life
+        )
 
     @property
     def ways(self) -> tuple["Grouping", ...]:
         """Each system of nested blocks by itself. Time goes with the first."""
-        if self.second is None:
-            return (self,) if self.arguments else ()
-        second = Grouping(self.second, None, self.sampling, self.weights, role=SECOND)
-        second = replace(second, shifts=(WHOLE,), rows=self.rows, clusters=self.second_clusters)
-        return replace(self, second=None), second
+        if self.second is not None:
+            second = replace(self, cluster=self.second, time=None, second=None, role=SECOND)
+            second = replace(second, shifts=(WHOLE,), clusters=self.second_clusters, last_tick=0)
+            return replace(self, second=None), second
+        times = self.last_tick + 1
+        if self.clusters > 1 and constants.FEWEST_STRETCHES <= times <= self.rows / _ROWS_PER_TIME:
+            shifts = tuple(dict.fromkeys([0, *self.shifts]))
+            return self, replace(self, cluster=None, clusters=1, role="time", shifts=shifts)
+        return (self,) if self.arguments else ()
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """By role."""
+        names = {"cluster": self.cluster, SECOND: self.second, "time": self.time}
+        return {role: name for role, name in names.items() if name is not None}
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether its rows tell less than so many equal ones."""
+        return self.sampling or self.half_life is not None
 
     @property
     def has_blocks(self) -> bool:
@@ -76,16 +105,18 @@ class Grouping:
                 f"cluster={names}" if all(names := [self.cluster, self.second]) else "cluster=..."
             )
             named |= {"cluster": both}
-        return named | ({"sampling": "weight_type='sampling'"} if self.sampling else {})
+        named |= {"sampling": "weight_type='sampling'"} if self.sampling else {}
+        return named | ({"half life": "half_life"} if self.half_life else {})
 
     @property
     def in_words(self) -> str:
         return " and ".join(self.arguments.values())
 
-    def on(self, carried: Values) -> "Grouping":
+    def on(self, carried: Collection[str]) -> "Grouping":
         """As declared, for other rows, which may lack its columns."""
-        names = {"cluster": self.cluster, SECOND: self.second, "time": self.time}
-        cluster, second, time = (name if role in carried else None for role, name in names.items())
+        cluster, second, time = (
+            self.columns.get(r) if r in carried else None for r in (*CLUSTERS, "time")
+        )
         return Grouping(cluster, time, self.sampling, self.weights, second=second)
 
     def counted(self, weights: np.ndarray) -> np.ndarray:
@@ -95,18 +126,40 @@ class Grouping:
         weights = weights / weights.max()
         return weights * kish_factor(weights.sum(), weights @ weights)
 
-    def copies(self, weights: np.ndarray) -> np.ndarray:
-        """How many rows each one stands for in its block."""
-        return np.ones(len(weights)) if self.sampling else weights
+    def decay(self, carried: Values) -> np.ndarray | float:
+        if self.half_life is None:
+            return 1.0
+        ages = (self.last - carried["time"]) / self.half_life
+        return self.newest * 2 ** -ages.clip(0, _OLDEST)
+
+    def decaying(self, weights: np.ndarray, carried: Values) -> "Grouping":
+        """So that these weights, once decayed, add up to their effective number of rows (17.9)."""
+        if self.half_life is None:
+            return self
+        decayed = weights * self.decay(carried)
+        return replace(
+            self, newest=kish_factor(decayed.sum(), decayed @ self.units(decayed, carried))
+        )
+
+    def units(self, weights: np.ndarray, carried: Values) -> np.ndarray | float:
+        """The weight of one copy of each row."""
+        return weights if self.sampling else self.decay(carried)
+
+    def copies(self, weights: np.ndarray, carried: Values | None = None) -> np.ndarray:
+        """How many rows each one stands for in its block. Decayed weights need their times."""
+        if self.sampling:
+            return np.ones(len(weights))
+        return weights if carried is None else weights / self.decay(carried)
 
     def nobs(self, count: float) -> float:
         """Sampling weights add up to an effective number of rows, but users count the rows."""
-        return self.rows if self.sampling else count
+        return self.rows if self.is_uneven else count
 
     def keys(self, carried: Values, rows: int) -> tuple[np.ndarray, np.ndarray]:
         """Each row's cluster and tick."""
-        clusters = carried["cluster"] if "cluster" in carried else np.zeros(rows, np.uint64)
-        if "time" not in carried:
+        is_clustered = self.role != "time" and self.role in carried
+        clusters = carried[self.role] if is_clustered else np.zeros(rows, np.uint64)
+        if "time" not in carried or self.role == SECOND:
             return clusters, np.zeros(rows, np.int64)
         ticks = ((carried["time"] - self.origin) / self.step + 0.5).clip(0, 2.0**62)
         return clusters, ticks.astype(np.int64)
@@ -127,7 +180,7 @@ class Grouping:
                 f"The second grouping of {self.arguments['cluster']} has only one cluster."
             )
         counted = replace(self, rows=spacing.rows, clusters=clusters, shifts=(WHOLE,))
-        counted = replace(counted, second_clusters=max(len(spacing.second), 1))
+        counted = replace(counted, second_clusters=max(len(spacing.second), 1), last=spacing.last)
         if not len(gaps):
             return counted
         step = float(gaps[np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
@@ -232,6 +285,7 @@ class OrderedRows(TableRows):
         if declared.arguments:
             rows = rows.take(order_of(rows.carried))
             spacing = Spacing.of(rows.carried, declared.copies(rows.weights))
-            rows = replace(rows, weights=declared.counted(rows.weights))
-            declared = declared.spaced(spacing)
+            weights = declared.counted(rows.weights)
+            declared = declared.spaced(spacing).decaying(weights, rows.carried)
+            rows = replace(rows, weights=weights * declared.decay(rows.carried))
         return cls(**vars(rows), grouping=declared)

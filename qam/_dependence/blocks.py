@@ -2,19 +2,17 @@
 
 A chunk tallies the blocks that lie inside it. Those that touch its ends may go on in another chunk, so
 it hands on their partial sums, and they are tallied once all have come in. The rows are not in the order
-of a second grouping, so any of its clusters may go on.
+of a second grouping, nor of the time in many series, so any of those blocks may go on.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from qam._data.grouping import WHOLE, Grouping
-from qam._data.rows import SECOND
+from qam._data.grouping import Grouping
 from qam._linalg.arrowhead import Layout
 from qam._terms.chunks import Chunk, Rows, Sums, add_up, of_block_sums
 from qam._terms.many_levels import GramPart
@@ -59,9 +57,10 @@ def over_blocks(
     rows: Rows, grouping: Grouping, shifts: Sequence[int], columns: Columns, tally: Tally
 ) -> list[Sums]:
     """For each of `shifts`, `tally` added over all its blocks."""
-    if grouping.role == SECOND:
-        (scattered,) = rows.sum(_scattered, columns)
-        return [add_up([tally(0, scattered.blocks.sums)])]
+    if grouping.role != "cluster":
+        (scattered,) = rows.sum(_scattered, grouping, shifts[0], columns)
+        blocks = accumulate(shifts[1:], _Blocks.merged, initial=scattered.blocks)
+        return [add_up([tally(k, own.sums)]) for k, own in enumerate(blocks)]
     *flat, cut = rows.sum(_in_chunk, grouping, shifts, columns, tally)
     width, totals = len(flat) // len(shifts), []
     finer: list[_Blocks] = []
@@ -90,21 +89,23 @@ def _in_chunk(
 
 @dataclass(frozen=True)
 class _Scattered:
-    """Partial sums of clusters, which add up by their labels."""
+    """Partial sums of blocks, which add up by their keys."""
 
     blocks: _Blocks
+    shift: int
 
     def __add__(self, other: "_Scattered") -> "_Scattered":
-        return _Scattered(_joined([self.blocks, other.blocks], WHOLE))
+        return _Scattered(_joined([self.blocks, other.blocks], self.shift), self.shift)
 
 
-def _scattered(chunk: Chunk, columns: Columns) -> Sums:
+def _scattered(chunk: Chunk, grouping: Grouping, shift: int, columns: Columns) -> Sums:
     if not len(chunk.y):
         return ()
-    chunk = chunk.take(np.argsort(chunk.carried[SECOND], kind="stable"))
-    clusters, ticks = chunk.carried[SECOND], np.zeros(len(chunk.y), np.int64)
-    numbers, first = numbered(clusters, ticks, WHOLE)
-    return (_Scattered(_Blocks(clusters[first], ticks[first], columns(chunk, numbers))),)
+    clusters, ticks = grouping.keys(chunk.carried, len(chunk.y))
+    order = np.lexsort((ticks, clusters))
+    numbers, first = numbered(clusters := clusters[order], ticks := ticks[order], shift)
+    sums = columns(chunk.take(order), numbers)
+    return (_Scattered(_Blocks(clusters[first], ticks[first], sums), shift),)
 
 
 def _joined(parts: Sequence[_Blocks], shift: int) -> _Blocks:
@@ -126,15 +127,6 @@ def _climb(blocks: _Blocks, shifts: Sequence[int], tally: Tally) -> Sums:
         blocks = blocks.take(slice(start, stop))
         totals += tally(k, blocks.sums)
     return (*totals, [cut])
-
-
-def matrix_sums(multiplier: RowValues) -> Columns:
-    """Each block's sum of w x, times a value per row."""
-    return partial(_matrix_sums, multiplier)
-
-
-def _matrix_sums(multiplier: RowValues, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
-    return chunk.matrix.block_sums(chunk.weight * multiplier(chunk), numbers)
 
 
 def gram_of(sums: np.ndarray, layout: Layout | None) -> np.ndarray | GramPart:

@@ -2,20 +2,23 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from qam import _constants as constants
 from qam._data.grouping import Grouping
 from qam._data.variables import Values
-from qam._dependence.blocks import RowValues, gram_of, matrix_sums, over_blocks
+from qam._dependence.blocks import RowValues, over_blocks
 from qam._dependence.correlation import UNCORRELATED, Correlation
+from qam._dependence.declared import strata_of
 from qam._dependence.strata import BlockStrata, Sandwich, Strata
-from qam._dependence.two_way import TwoWayStrata, strata_of
-from qam._linalg.arrowhead import Layout, Symmetric, head_of, outer, plus_diagonal
+from qam._dependence.summed import AllColumns, HeadColumns
+from qam._dependence.two_way import TwoWayStrata
+from qam._linalg.arrowhead import Symmetric, head_of, outer, plus_diagonal
 from qam._linalg.maps import IDENTITY, centring, reduced, roots
 from qam._terms.chunks import Chunk, LocalRows, Rows, RowsInCoordinates, Sums
-from qam._terms.matrix import SplitMatrix, block_totals, constant_block
+from qam._terms.matrix import SplitMatrix, constant_block
 
 Dependent = BlockStrata | TwoWayStrata
 
@@ -50,12 +53,11 @@ def excess(
     def whitened(matrix: Symmetric) -> np.ndarray:
         return inverse @ head_of(reduced(matrix, down))[1] @ inverse.T
 
-    if way.effects.are_absorbed:
+    if way.effects.are_absorbed or isinstance(way.columns, HeadColumns):
         head = np.zeros((len(total), len(lower)))
         head[head_of(total)[0]] = inverse.T
-        seen = _squares_along(
-            strata.problem.to_raw @ (kept[:, None] * (down @ head)), sandwich, rows, scores
-        )
+        along = HeadColumns(None, strata.problem.to_raw @ (kept[:, None] * (down @ head)))
+        seen = _block_gram(along, sandwich, rows, scores)
     else:
         squares = _squares(sandwich, rows, scores)
         seen = whitened(squares if kept.all() else squares * outer(kept, kept, squares))
@@ -89,32 +91,26 @@ def surplus_of(
 
 def _squares(sandwich: Sandwich, rows: Rows, scores: RowValues) -> Symmetric:
     """E."""
-    problem, grouping, depth = sandwich.way.problem, sandwich.way.grouping, sandwich.depth
-    if depth:
-        shifts, tally = grouping.shifts[depth - 1 : depth], partial(_gram, problem.raw_layout)
-        ((raw,),) = over_blocks(rows, grouping, shifts, matrix_sums(scores), tally)
-    else:
-        (raw,) = rows.sum(partial(_by_row, scores))
-    return problem.reduce(raw)
+    problem, summed = sandwich.way.problem, sandwich.way.columns
+    if sandwich.depth:
+        return summed.matrix_in(problem, _block_gram(summed, sandwich, rows, scores))
+    return problem.reduce(rows.sum(partial(_by_row, scores))[0])
 
 
-def _squares_along(
-    raw: np.ndarray, sandwich: Sandwich, rows: Rows, scores: RowValues
+def _block_gram(summed: AllColumns, sandwich: Sandwich, rows: Rows, scores: RowValues) -> Any:
+    grouping, depth = sandwich.way.grouping, sandwich.depth
+    columns, tally = partial(_score_sums, summed, scores), partial(_gram, summed)
+    return over_blocks(rows, grouping, grouping.shifts[depth - 1 : depth], columns, tally)[0][0]
+
+
+def _score_sums(
+    summed: AllColumns, scores: RowValues, chunk: Chunk, numbers: np.ndarray
 ) -> np.ndarray:
-    """E of whole clusters, for these combinations of the raw columns alone."""
-    grouping, columns = sandwich.way.grouping, partial(_sums_along, raw, scores)
-    return over_blocks(rows, grouping, grouping.shifts, columns, partial(_gram, None))[0][0]
+    return summed.sums(chunk, chunk.weight * scores(chunk), numbers)
 
 
-def _sums_along(
-    raw: np.ndarray, scores: RowValues, chunk: Chunk, numbers: np.ndarray
-) -> np.ndarray:
-    weights = (chunk.weight * scores(chunk))[:, None]
-    return block_totals(chunk.matrix.to_sparse() @ raw * weights, numbers)
-
-
-def _gram(layout: Layout | None, position: int, sums: np.ndarray) -> Sums:
-    return (gram_of(sums, layout),)
+def _gram(summed: AllColumns, position: int, sums: np.ndarray) -> Sums:
+    return (summed.gram(sums),)
 
 
 def _by_row(scores: RowValues, chunk: Chunk) -> Sums:
@@ -162,10 +158,13 @@ class Columns:
     ) -> np.ndarray:
         squares = []
         if first == 0:
-            squares.append(self.matrix.squares(self.weights ** (1 + grouping.sampling) * values**2))
+            units = grouping.units(self.weights, self.carried)
+            squares.append(self.matrix.squares(self.weights * units * values**2))
         if shifts := grouping.shifts[max(first - 1, 0) : last - 1]:
             rows = self._rows(values)
-            totals = over_blocks(rows, grouping, shifts, matrix_sums(_response), _diagonal)
+            totals = over_blocks(
+                rows, grouping, shifts, partial(_score_sums, AllColumns(None), _response), _diagonal
+            )
             squares += [diagonal for (diagonal,) in totals]
         return np.array(squares)
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._data.grouping import WHOLE, Grouping
-from qam._linalg.arrowhead import Symmetric, plus_diagonal
+from qam._dependence.summed import RIDGE
+from qam._linalg.arrowhead import Arrowhead, Symmetric, plus_diagonal
 from qam._linalg.maps import (
     IDENTITY,
     Expansion,
@@ -27,6 +28,7 @@ class Correlation:
 
     shares = np.ones(1)
     df = np.inf
+    doubts: np.ndarray | float = 1.0
 
     @property
     def design_effects(self) -> np.ndarray | float:
@@ -61,6 +63,7 @@ class Correlated(Correlation):
     correlated: Symmetric
     shares: np.ndarray = field(default_factory=lambda: np.ones(1))  # a
     df: float = np.inf  # of the estimate of the constant's design effect
+    doubts: np.ndarray | float = 1.0  # factors on the shares, for bands (11.15)
 
     @cached_property
     def design_effects(self) -> np.ndarray:
@@ -76,8 +79,13 @@ class Correlated(Correlation):
     @cached_property
     def _discount(self) -> tuple[LinearMap, Symmetric]:
         """(X'ΓX)⁻¹X'X, and X'X times that."""
-        correlated = plus_diagonal(self.correlated, _RIDGE * self.correlated.diagonal())
-        pair = self.gram, correlated
+        gram, correlated = self.gram, self.correlated
+        if isinstance(gram, Arrowhead):  # what the levels leave of a column may be only rounding
+            pair = [
+                plus_diagonal(matrix, RIDGE * matrix.diagonal()) for matrix in (gram, correlated)
+            ]
+        else:
+            pair = [gram, plus_diagonal(correlated, _RIDGE * correlated.diagonal())]
         return blockwise_map(_solved, *pair), blockwise_form(_discounted_gram, *pair)
 
     def discounted(self, expansion: Expansion) -> Expansion:
@@ -107,23 +115,36 @@ def _discounted_gram(gram: np.ndarray, correlated: np.ndarray) -> np.ndarray:
     return half.mT @ half
 
 
-def components(grouping: Grouping, blocks: np.ndarray, depths: int) -> np.ndarray:
-    """The kinds of noise that may be mixed, a column each, as shares a at each depth (11.3).
+def memories_of(grouping: Grouping, blocks: np.ndarray, depths: int) -> np.ndarray:
+    """In ticks, those of the kinds of noise that rows may share: 0 for one time, and ∞ for a cluster.
 
     `blocks` counts the blocks at each depth. Only the first `depths` are left to the noise.
     """
-    kinds, shifts = [np.eye(len(blocks))[0]], np.array(grouping.shifts[: depths - 1])
-    if 0 in shifts:
-        kinds.append(np.eye(len(blocks))[1])
-    if WHOLE in shifts and grouping.cluster is not None and blocks[-1] > 1:
-        kinds.append(np.eye(len(blocks))[-1])
-    widths = np.minimum(2.0**shifts, grouping.last_tick + 1)
-    # Slower noise than this could not be told from a trend.
-    repeated = blocks[1:depths] >= constants.FEWEST_STRETCHES
-    slowest = np.max(widths[repeated], initial=1.0) * constants.SLOWEST_NOISE
-    for memory in slowest / 2.0 ** np.arange(np.log2(slowest) + 2) if (widths > 1).any() else ():
-        kinds.append(np.pad(_exponential(memory, widths), (0, len(blocks) - depths)))
-    return np.transpose(kinds)
+    shifts = np.array(grouping.shifts[: depths - 1])
+    memories = [0.0] * (0 in shifts)
+    memories += [np.inf] * bool(WHOLE in shifts and grouping.cluster is not None and blocks[-1] > 1)
+    if ((widths := _widths(grouping, depths)) > 1).any():
+        # Slower noise than this could not be told from a trend.
+        repeated = blocks[1:depths] >= constants.FEWEST_STRETCHES
+        slowest = np.max(widths[repeated], initial=1.0) * constants.SLOWEST_NOISE
+        memories += list(slowest / 2.0 ** np.arange(np.log2(slowest) + 2))
+    return np.array(memories)
+
+
+def _widths(grouping: Grouping, depths: int) -> np.ndarray:
+    return np.minimum(2.0 ** np.array(grouping.shifts[: depths - 1]), grouping.last_tick + 1)
+
+
+def components(grouping: Grouping, blocks: np.ndarray, depths: int) -> np.ndarray:
+    """Independent noise and then each of those kinds, a column each, as shares a at each depth (11.3)."""
+    alone = np.eye(len(blocks))
+
+    def shares(memory: float) -> np.ndarray:
+        if memory in (0, np.inf):
+            return alone[-1 if memory else 1]
+        return np.pad(_exponential(memory, _widths(grouping, depths)), (0, len(blocks) - depths))
+
+    return np.transpose([alone[0], *map(shares, memories_of(grouping, blocks, depths))])
 
 
 def _exponential(memory: float, widths: np.ndarray) -> np.ndarray:

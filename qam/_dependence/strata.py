@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qam import _constants as constants
-from qam._data.grouping import Grouping
-from qam._dependence.blocks import RowValues, gram_of, over_blocks
+from qam._data.grouping import WHOLE, Grouping
+from qam._dependence.blocks import RowValues, over_blocks
 from qam._dependence.correlation import (
     UNCORRELATED,
     Correlated,
@@ -18,9 +18,10 @@ from qam._dependence.correlation import (
     components,
     fitted_variances,
 )
-from qam._linalg.arrowhead import Layout, Symmetric, outer, trace_of_product, weighted_sum
+from qam._dependence.summed import AllColumns, HeadColumns
+from qam._linalg.arrowhead import Symmetric, outer, trace_of_product, weighted_sum
 from qam._linalg.elimination import factored
-from qam._terms.chunks import Chunk, Rows, RowsInCoordinates, Sums, of_block_sums
+from qam._terms.chunks import Chunk, Rows, RowsInCoordinates, Sums
 from qam._terms.clusters import NO_EFFECTS, GroupEffects
 from qam._terms.matrix import block_totals
 
@@ -114,6 +115,7 @@ class BlockStrata(Strata):
     pairs: np.ndarray
     expected: np.ndarray
     depths: int  # the others are fitted by the model itself
+    columns: AllColumns
     effects: GroupEffects = NO_EFFECTS
 
     @classmethod
@@ -126,24 +128,32 @@ class BlockStrata(Strata):
     ) -> "BlockStrata":
         rows, count, depths = problem.rows, problem.count, len(grouping.shifts) + 1
         sums, means, pairs = [problem.gram], [problem.gram], [count]
-        is_absorbed = effects.are_absorbed
-        if grouping.sampling:
-            raw, squares = rows.sum(_with_squared_weights)
+        is_absorbed, layout = effects.are_absorbed, problem.raw_layout
+        summed = AllColumns(None if is_absorbed else layout)
+        summed = HeadColumns.of(problem) if layout and grouping.role == "time" else summed
+        if grouping.is_uneven:
+            raw, squares = rows.sum(_with_squared_weights, grouping)
             sums, pairs = [problem.reduce(raw)], [squares]
         expected = np.full((depths, depths), count)
         if grouping.shifts:
-            columns = partial(_sizes if is_absorbed else _design_sums, grouping)
-            tally = partial(_tally_grams, None if is_absorbed else problem.raw_layout, depths)
+            columns = (
+                partial(_sizes, grouping)
+                if is_absorbed
+                else partial(_design_sums, grouping, summed)
+            )
+            tally = partial(_tally_grams, summed, depths)
             totals = over_blocks(rows, grouping, grouping.shifts, columns, tally)
             for k, (of_sums, of_means, squares, finer) in enumerate(totals, 1):
-                sums.append(0 * problem.gram if is_absorbed else problem.reduce(of_sums))
-                means.append(sums[-1] if is_absorbed else problem.reduce(of_means))
+                sums.append(0 * problem.gram if is_absorbed else summed.matrix_in(problem, of_sums))
+                means.append(sums[-1] if is_absorbed else summed.matrix_in(problem, of_means))
                 pairs.append(squares)
                 expected[k, :k] = finer[:k]
             counts = [total[3][-1] for total in totals]
             depths = 1 if is_absorbed else _unfitted_depths(means, counts, free)
         within = [*(finer - coarser for finer, coarser in pairwise(means)), means[-1]]
-        return cls(problem, grouping, sums, within, np.array(pairs), expected, depths, effects)
+        return cls(
+            problem, grouping, sums, within, np.array(pairs), expected, depths, summed, effects
+        )
 
     @property
     def ways(self) -> tuple["BlockStrata", ...]:
@@ -208,14 +218,27 @@ class BlockStrata(Strata):
 
     def correlation(self, rows: Rows, psi: RowValues, hat: Hat, is_own: bool = True) -> Correlated:
         if not self.grouping.shifts:
-            columns = partial(_score_sums, psi, self.grouping.sampling)
+            columns = partial(_score_sums, psi, self.grouping)
             return self.with_shares(np.full(1, self._inflation(rows.sum(_in_one_block, columns))))
         analysis = self.analysis(rows, psi, inverse := hat(), is_own)
         found = self.with_shares(analysis.informative(self.fitted(analysis.squares, analysis.free)))
-        return replace(found, df=self.df(found, analysis.free[-1], inverse))
+        df = self.df(found, analysis.free[-1], inverse)
+        return replace(found, df=df, doubts=self.doubts(analysis.free))
+
+    def doubts(self, free: np.ndarray) -> np.ndarray:
+        """A factor on each share along time, for bands (11.15). A curve takes some slow noise for a
+        trend, and the few long stretches that it leaves free then understate that noise."""
+        coarser = np.cumsum(free.clip(0)[::-1])[::-1]
+        is_of_time = [
+            False,
+            *(shift != WHOLE or self.grouping.cluster is None for shift in self.grouping.shifts),
+        ]
+        return 1 + np.array(is_of_time) * constants.DOUBTFUL_STRETCHES / coarser.clip(
+            constants.FEWEST_FREE
+        )
 
     def analysis(self, rows: Rows, psi: RowValues, hat: Symmetric, is_own: bool) -> Analysis:
-        grouping, columns = self.grouping, partial(_score_sums, psi, self.grouping.sampling)
+        grouping, columns = self.grouping, partial(_score_sums, psi, self.grouping)
         totals = over_blocks(rows, grouping, grouping.shifts, columns, _squared_means)
         _, total, squares, _ = of_all = totals[-1][1]
         free = self.sizes - self.taken(hat)
@@ -262,12 +285,14 @@ class BlockStrata(Strata):
 
     def projections(self, rows: Rows, values: RowValues) -> tuple[np.ndarray, np.ndarray]:
         """r'Πr and X'Πr for each stratum's projection Π, on rows that have no σ."""
-        grouping, columns = self.grouping, partial(_with_design, values)
-        tally = partial(_products_of_means, self.problem.raw_layout)
-        totals = over_blocks(rows, grouping, grouping.shifts, columns, tally)
-        squares, products = zip(rows.sum(_row_products, values), *totals, strict=True)
-        raw = _within_next(np.array(products))
-        return _within_next(np.array(squares)), raw @ self.problem.to_raw
+        grouping, problem, summed = self.grouping, self.problem, self.columns
+        columns, tally = partial(_with_design, summed, values), partial(_products_of_means, summed)
+        squares, raws = zip(
+            *over_blocks(rows, grouping, grouping.shifts, columns, tally), strict=True
+        )
+        own, raw = rows.sum(_row_products, values)
+        products = [raw @ problem.to_raw, *(summed.vector_in(problem, one) for one in raws)]
+        return _within_next(np.r_[own, squares]), _within_next(np.array(products))
 
 
 def _within_next(totals: np.ndarray) -> np.ndarray:
@@ -289,41 +314,45 @@ def _unfitted_depths(
     return len(of_means)
 
 
-def _with_squared_weights(chunk: Chunk) -> Sums:
-    return chunk.matrix.gram((chunk.weight / chunk.sigma) ** 2), chunk.weight @ chunk.weight
+def _with_squared_weights(chunk: Chunk, grouping: Grouping) -> Sums:
+    return chunk.matrix.gram((pairs := own_pairs(chunk, grouping)) / chunk.sigma**2), pairs.sum()
 
 
-def own_pairs(chunk: Chunk, sampling: bool) -> np.ndarray:
+def own_pairs(chunk: Chunk, grouping: Grouping) -> np.ndarray:
     """Σ m² at depth 0: a sampled row is one block of size w, and a counted row is w of size 1."""
-    return chunk.weight**2 if sampling else chunk.weight
+    return chunk.weight * grouping.units(chunk.weight, chunk.carried)
 
 
 def _sizes(grouping: Grouping, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
     """m; then Σ m² over the blocks inside, a column for each depth."""
     sizes = np.zeros((len(numbers), len(grouping.shifts) + 2))
-    sizes[:, 0], sizes[:, 1] = chunk.weight, own_pairs(chunk, grouping.sampling)
+    sizes[:, 0], sizes[:, 1] = chunk.weight, own_pairs(chunk, grouping)
     return block_totals(sizes, numbers)
 
 
-def _design_sums(grouping: Grouping, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
+def _design_sums(
+    grouping: Grouping, summed: AllColumns, chunk: Chunk, numbers: np.ndarray
+) -> np.ndarray:
     """Those, and then s."""
-    sums = chunk.matrix.block_sums(chunk.weight / chunk.sigma, numbers)
+    sums = summed.sums(chunk, chunk.weight / chunk.sigma, numbers)
     return np.hstack([_sizes(grouping, chunk, numbers), sums])
 
 
-def _tally_grams(layout: Layout | None, depths: int, position: int, sums: np.ndarray) -> Sums:
+def _tally_grams(summed: AllColumns, depths: int, position: int, sums: np.ndarray) -> Sums:
     """Mₖ, Gₖ, Σ m², and row k of `expected` followed by the number of blocks."""
     sizes, pairs, design = sums[:, 0], sums[:, 1 : depths + 1], sums[:, depths + 1 :]
     pairs[:, position + 1] = sizes**2
-    of_means = gram_of(design / np.sqrt(sizes)[:, None], layout)
-    alike = layout is None and len(sizes) and sizes.min() == sizes.max()
-    of_sums = of_means * sizes[0] if alike else gram_of(design, layout)
+    of_means = summed.gram(design / np.sqrt(sizes)[:, None])
+    alike = isinstance(of_means, np.ndarray) and len(sizes) and sizes.min() == sizes.max()
+    of_sums = of_means * sizes[0] if alike else summed.gram(design)
     return of_sums, of_means, sizes @ sizes, np.r_[(1 / sizes) @ pairs, len(sizes)]
 
 
-def _score_sums(psi: RowValues, sampling: bool, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
+def _score_sums(
+    psi: RowValues, grouping: Grouping, chunk: Chunk, numbers: np.ndarray
+) -> np.ndarray:
     values, w = psi(chunk), chunk.weight
-    columns = w, w * values, w * values**2, own_pairs(chunk, sampling) * values**2
+    columns = w, w * values, w * values**2, own_pairs(chunk, grouping) * values**2
     return block_totals(np.column_stack(columns), numbers)
 
 
@@ -335,17 +364,17 @@ def _in_one_block(chunk: Chunk, columns: Callable[[Chunk, np.ndarray], np.ndarra
     return tuple(columns(chunk, np.zeros(len(chunk.y), dtype=np.int64)).sum(axis=0))
 
 
-def _with_design(values: RowValues, chunk: Chunk, numbers: np.ndarray) -> np.ndarray:
-    """Σ wr, then Σ wx, whose first entry is m."""
-    totals = block_totals((chunk.weight * values(chunk))[:, None], numbers)
-    return np.hstack([totals, chunk.matrix.block_sums(chunk.weight, numbers)])
+def _with_design(
+    summed: AllColumns, values: RowValues, chunk: Chunk, numbers: np.ndarray
+) -> np.ndarray:
+    """Σ wr and m, and then Σ wx."""
+    totals = block_totals(np.column_stack([chunk.weight * values(chunk), chunk.weight]), numbers)
+    return np.hstack([totals, summed.sums(chunk, chunk.weight, numbers)])
 
 
-def _products_of_means(layout: Layout | None, position: int, sums: np.ndarray) -> Sums:
-    means, design = sums[:, 0] / sums[:, 1], sums[:, 1:]
-    if layout is None:
-        return means @ sums[:, 0], means @ design
-    return means @ sums[:, 0], of_block_sums(design, layout).transposed_product(means)
+def _products_of_means(summed: AllColumns, position: int, sums: np.ndarray) -> Sums:
+    means = sums[:, 0] / sums[:, 1]
+    return means @ sums[:, 0], summed.product(means, sums[:, 2:])
 
 
 def _row_products(chunk: Chunk, values: RowValues) -> Sums:

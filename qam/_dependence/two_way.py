@@ -3,7 +3,7 @@
 Γ gains one last share, for two rows in the same cluster of the second grouping.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,35 +17,16 @@ from qam._data.rows import SECOND
 from qam._dependence.blocks import RowValues
 from qam._dependence.correlation import Correlated, Correlation, fitted_variances
 from qam._dependence.strata import BlockStrata, Hat, Sandwich, Strata, own_pairs
-from qam._linalg.arrowhead import weighted_sum
+from qam._linalg.arrowhead import Symmetric, weighted_sum
 from qam._terms.chunks import Chunk, Rows, RowsInCoordinates, Sums
-from qam._terms.clusters import NO_EFFECTS, GroupEffects
-
-
-def strata_of(
-    problem: RowsInCoordinates,
-    grouping: Grouping,
-    free: np.ndarray | None = None,
-    effects: Mapping[str, GroupEffects] = {},
-) -> Strata:
-    """`free` marks the columns that take up whatever they can: random effects and factors."""
-    ways = [
-        BlockStrata.of(problem, way, free, effects.get(way.role, NO_EFFECTS))
-        for way in grouping.ways
-    ]
-    if len(ways) < 2:
-        return ways[0] if ways else Strata(problem, grouping)
-    (overlap,) = problem.rows.sum(_pairs_in_both, grouping.sampling)
-    return TwoWayStrata(problem, grouping, first=ways[0], second=ways[1], overlap=overlap)
 
 
 @dataclass(frozen=True, kw_only=True)
 class TwoWayStrata(Strata):
-    """`overlap` is the number of ordered pairs of rows that share both their clusters."""
+    """The shares of Γ are the first's, and then the second's beyond its depth 0."""
 
     first: BlockStrata
     second: BlockStrata
-    overlap: float
 
     @property
     def ways(self) -> tuple[BlockStrata, ...]:
@@ -56,8 +37,37 @@ class TwoWayStrata(Strata):
         return replace(self, problem=problem, first=first, second=second)
 
     def with_shares(self, shares: np.ndarray) -> Correlated:
-        of_sums = [*self.first.of_sums, self.second.of_sums[-1]]
+        of_sums = [*self.first.of_sums, *self.second.of_sums[1:]]
         return self._raised(weighted_sum(shares, of_sums), shares)
+
+    def split(self, shares: np.ndarray) -> list[np.ndarray]:
+        return np.split(shares, [len(self.first.blocks)])
+
+    @cached_property
+    def _spectra(self) -> np.ndarray:
+        """Each stratum's mean square under each share of Γ."""
+        raise NotImplementedError
+
+    def _df(self, found: Correlated, between: Sequence[float], hat: Symmetric) -> float:
+        return min(way.df(found, left, hat) for way, left in zip(self.ways, between, strict=True))
+
+    def correlation(self, rows: Rows, psi: RowValues, hat: Hat, is_own: bool = True) -> Correlated:
+        """One analysis of variance for both groupings (after Henderson 1953)."""
+        first, second, inverse = self.first, self.second, hat()
+        a, b = (way.analysis(rows, psi, inverse, is_own) for way in self.ways)
+        kinds = block_diag(first.kinds, second.kinds[1:, 1:])
+        free = np.r_[first.seen(a.free), second.seen(b.free)[1:]]
+        variances = fitted_variances(np.r_[a.squares, b.squares[1:]], free, self._spectra, kinds)
+        found = self.with_shares(a.informative(variances))
+        doubts = np.r_[first.doubts(a.free), second.doubts(b.free)[1:]]
+        return replace(found, doubts=doubts, df=self._df(found, [a.free[-1], b.free[-1]], inverse))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossedClusters(TwoWayStrata):
+    """`overlap` is the number of ordered pairs of rows that share both their clusters."""
+
+    overlap: float
 
     def joined(self, shares: Sequence[np.ndarray]) -> np.ndarray:
         """Each has taken the other's correlation for independent noise."""
@@ -82,20 +92,9 @@ class TwoWayStrata(Strata):
         own, between = first.expected, second.expected[-1]
         column = first.spectra_of(own[:, 0] + forth * (own.diagonal() - own[:, 0]))
         row = second.spectra_of(np.outer([0, 1], between[0] + back * (between[1] - between[0])))[-1]
-        column[-1:] = _without_constant(column[-1:], first, second.pairs[-1])
-        row[1:] = _without_constant(row[1:], second, first.pairs[1:])
+        column[-1:] = without_constant(column[-1:], first, second.pairs[-1])
+        row[1:] = without_constant(row[1:], second, first.pairs[1:])
         return np.block([[first.spectra, column[:, None]], [row, second.spectra[-1, -1:]]])
-
-    def correlation(self, rows: Rows, psi: RowValues, hat: Hat, is_own: bool = True) -> Correlated:
-        """One analysis of variance for both groupings (after Henderson 1953)."""
-        first, second, inverse = self.first, self.second, hat()
-        a, b = (way.analysis(rows, psi, inverse, is_own) for way in self.ways)
-        kinds = block_diag(first.kinds, np.ones((1, second.kinds.shape[1] - 1)))
-        free = np.r_[first.seen(a.free), second.seen(b.free)[-1]]
-        variances = fitted_variances(np.r_[a.squares, b.squares[-1]], free, self._spectra, kinds)
-        found = self.with_shares(a.informative(variances))
-        df = min(first.df(found, a.free[-1], inverse), second.df(found, b.free[-1], inverse))
-        return replace(found, df=df)
 
     def sandwiches(self, correlation: Correlation) -> Iterator[Sandwich]:
         """A grouping's blocks hold some of the other's pairs. What the finer one's sums show counts
@@ -113,7 +112,7 @@ class TwoWayStrata(Strata):
         yield second._replace(shares=in_second, weight=float(weights[1]))
 
 
-def _without_constant(
+def without_constant(
     mean_squares: np.ndarray, way: BlockStrata, pairs: np.ndarray | float
 ) -> np.ndarray:
     """Between a grouping's clusters, under a Γ that joins so many pairs."""
@@ -121,7 +120,7 @@ def _without_constant(
     return ((mean_squares * size - pairs / way.problem.count) / max(size - 1, 1e-9)).clip(0)
 
 
-def _pairs_in_both(chunk: Chunk, sampling: bool) -> Sums:
+def pairs_in_both(chunk: Chunk, grouping: Grouping) -> Sums:
     first, second = (pd.factorize(chunk.carried[role])[0] for role in ("cluster", SECOND))
     sizes = np.bincount(pd.factorize(first * len(second) + second)[0], chunk.weight)
-    return (sizes @ sizes - own_pairs(chunk, sampling).sum(),)
+    return (sizes @ sizes - own_pairs(chunk, grouping).sum(),)

@@ -10,8 +10,8 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._bases.empirical import EmpiricalDistribution
+from qam._dependence.declared import strata_of
 from qam._dependence.strata import Strata
-from qam._dependence.two_way import strata_of
 from qam._engine.estimators import Estimator, Exact, Nychka, PilotCentred, Plain
 from qam._engine.m_estimation import RobustFit
 from qam._engine.pilot import Pilot, Sigma, assembled, fit_pilot, log_sizes, pilot_penalties

@@ -1,7 +1,7 @@
 """The choices that an estimator needs: the criterion for λ, the loss, and how scores are summed."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
 
@@ -54,7 +54,7 @@ def as_declared(pilot: Pilot, score: Score) -> Symmetric:
     rows, variance = pilot.scaled.rows, score.variance
     hat = partial(fit.hat_on, strata.problem)
     known = score.correlation or strata.correlation(rows, score.psi, hat, is_own=False)
-    found = strata.with_shares(known.shares)
+    found = strata.with_shares(known.shares * known.doubts)
     penalty = fit.capped_penalty / fit.psi.curvature * found.design_effects
     sandwiches = strata.sandwiches(found)
     beyond = sum(excess(strata, one, rows, score.on, variance, penalty) for one in sandwiches)
@@ -72,6 +72,8 @@ class Settings:
     folds: tuple[Fold, ...] = ()
     loss_family: LossFamily = SmoothedCheck
     score_covariance: ScoreCovariance = as_declared
+    # By τ and name: the log λ, over the loss's curvature, at which a search on like rows ended.
+    starts: Mapping[float, Mapping[str, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.criterion not in tuple(CRITERIA):

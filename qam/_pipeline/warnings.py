@@ -51,7 +51,7 @@ def likely_mistakes(training: Training, model_matrix: ModelMatrix) -> list[str]:
         shown = ", ".join(aliased[:_MOST_ALIASED])
         said.append(f"Aliased with earlier terms, and left out: {shown}{more}. {remedy}")
     usual = _USUAL_WEIGHT < weights.mean() < 1 / _USUAL_WEIGHT
-    is_settled = usual or training.grouping.sampling
+    is_settled = usual or training.grouping.is_uneven
     if not is_settled and ((weights.round(9) % 1).any() or not _is_tally(training)):
         said.append(
             f"Weights count rows, so each row here stands for {weights.mean():.3g} on average. If "
@@ -93,7 +93,7 @@ def declared_rows(pilot: Pilot) -> list[str]:
     if not (strata := pilot.plain_strata).ways:
         return []
     grouping, worth = strata.grouping, pilot.plain.count / pilot.centre.correlation.design_effect()
-    counts = " and ".join(f"{way.clusters:,}" for way in grouping.ways)
+    counts = " and ".join(f"{way.clusters:,}" for way in grouping.ways if way.cluster is not None)
     clusters = f" in {counts} clusters" * (grouping.cluster is not None)
     return [
         f"Smoothing, bands and tests allow for {grouping.in_words}. On the overall "
@@ -118,7 +118,9 @@ def what_was_borrowed(estimator: Estimator) -> Iterator[str]:
 
 
 def too_few_blocks(pilot: Pilot) -> list[str]:
-    found = (_too_few_in(way, pilot) for way in pilot.plain_strata.ways)
+    found = (
+        _too_few_in(way, pilot) for way in pilot.plain_strata.ways if way.grouping.role != "time"
+    )
     return list(dict.fromkeys(message for messages in found for message in messages))
 
 
@@ -126,14 +128,16 @@ def _too_few_in(strata: BlockStrata, pilot: Pilot) -> list[str]:
     grouping, even = strata.grouping, strata.blocks[-1]
     unsure = "so the bands and tests are uncertain, and may be too narrow."
     rows = pilot.plain.count
-    if grouping.sampling and rows < min(constants.FEW_EFFECTIVE_ROWS, grouping.rows / 2):
+    if grouping.is_uneven and rows < min(constants.FEW_EFFECTIVE_ROWS, grouping.rows / 2):
         return [
             f"The weights are so uneven that the rows are worth {rows:.1f} equal ones, {unsure}"
         ]
     if strata.compares_clusters and even < constants.FEW_CLUSTERS - 0.5:
         is_uneven = bool(even < 0.8 * grouping.clusters)
         uneven = f", which in size count as {even:.1f} equal ones" * is_uneven
-        where = f" in {grouping.cluster}" * bool(grouping.cluster and pilot.plain_strata.ways[1:])
+        where = f" in {grouping.cluster}" * bool(
+            grouping.cluster and pilot.plain_strata.grouping.second is not None
+        )
         return [f"There are too few clusters{where} ({grouping.clusters}{uneven}), {unsure}"]
     worth = pilot.plain.count / pilot.centre.correlation.design_effect()
     if grouping.time is not None and min(worth, strata.blocks[1]) < constants.FEW_STRETCHES:

@@ -104,7 +104,9 @@ class Response:
         The pilot fills in each censored response, so each copy of such a row needs a row of its own.
         """
         sides = self.sides(values)
-        return _split(values, weights, sides is not None and not grouping.sampling and sides != 0)
+        if sides is None:
+            return slice(None), values, weights
+        return _split(values, weights, grouping.copies(weights, carried) * (sides != 0))
 
     def decode(self, modelled: np.ndarray) -> np.ndarray:
         """From the model's scale to a prediction."""
@@ -169,7 +171,7 @@ class Count(Response):
 
         A censored y is above, or at most, its limit c, so y + U is censored at c + 1.
         """
-        rows, values, weights = _split(values, weights, not grouping.sampling)
+        rows, values, weights = _split(values, weights, grouping.copies(weights, carried))
         y = values[self.name].astype(float)
         keys = [x for name, x in values.items() if name != self.name]
         keys += [weights, *(carried[role][rows] for role in (*CLUSTERS, "time") if role in carried)]
@@ -217,11 +219,10 @@ def spread_evenly(count: int) -> np.ndarray:
 
 
 def _split(
-    values: Values, weights: np.ndarray, which: np.ndarray | bool
+    values: Values, weights: np.ndarray, copies: np.ndarray
 ) -> tuple[np.ndarray | slice, Values, np.ndarray]:
-    """Split these rows into the copies that their weights stand for, up to a limit."""
-    if not np.any(heavy := which & (weights > 1)):
+    """Split each row into so many copies, up to a limit."""
+    if (copies := np.ceil(copies - 1e-9).clip(1, _MOST_COPIES).astype(int)).max(initial=1) == 1:
         return slice(None), values, weights
-    copies = np.where(heavy, np.ceil(weights).clip(max=_MOST_COPIES), 1).astype(int)
     rows = np.repeat(np.arange(len(weights)), copies)
     return rows, sliced(values, rows), (weights / copies)[rows]

@@ -105,7 +105,11 @@ class Residuals:
         """
         differs = np.abs(self.standardised - self.standardised[first][site])
         is_varied = np.bincount(site, differs > 1e-4 * np.abs(self.standardised).mean()) > 0
-        return np.where(is_varied, 1, np.bincount(site, self.grouping.copies(self.weights)).clip(1))
+        return np.where(
+            is_varied,
+            1,
+            np.bincount(site, self.grouping.copies(self.weights, self.carried)).clip(1),
+        )
 
     def fine_bins(self, name: str) -> np.ndarray:
         """Of a covariate, with equal shares of the rows."""
@@ -116,6 +120,11 @@ class Residuals:
     def design_effect(self, columns: slice) -> float:
         """Of a term. A sample holds fewer of each row's neighbours."""
         return 1 + self.share * (self.correlation.design_effect(columns) - 1)
+
+    @property
+    def independent_rows(self) -> float:
+        """What the rows are worth to a typical column."""
+        return float(self.weights.sum() / max(self.design_effect(slice(None)), 1))
 
     def design_effects(self, features: np.ndarray) -> np.ndarray:
         """Of further columns."""

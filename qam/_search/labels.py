@@ -53,7 +53,7 @@ def _left_by(psi: np.ndarray, rows: Training, codes: np.ndarray) -> tuple[np.nda
     """ψ less the shrunk mean of its level's other rows, at the best shrinkage; and the gain (16.4)."""
     weights = rows.weights
     psi = psi - np.average(psi, weights=weights)
-    own = weights / rows.grouping.copies(weights).clip(1)
+    own = weights / rows.grouping.copies(weights, rows.carried).clip(1)
     sums = np.bincount(codes, weights * psi)[codes] - own * psi
     counts = np.bincount(codes, weights)[codes] - own
     squares = [weights @ (psi - sums / (counts + 1 / ratio)) ** 2 for ratio in _RATIOS]

@@ -65,7 +65,7 @@ def _supported(
     worth: float,
 ) -> list[Pair]:
     """Those that one of the pilot's fits lacks. A unit of evidence lowers the check loss by `worth`."""
-    rows = residuals.weights.sum()
+    rows = residuals.independent_rows
     threshold = max(threshold_among(len(pairs)), constants.LEAST_PAIR_GAIN * rows / worth)
     screened = _screen(training, pairs, residuals)
     leading = np.argsort(-screened)[: constants.SCREENED_PAIRS]
@@ -93,7 +93,10 @@ def _term_variables(training: Training) -> list[set[Node | None]]:
 
 
 def free_covariates(training: Training) -> list[Node]:
-    """Those that may enter an interaction: they vary, and have no shape that it could undo."""
+    """Those that may enter an interaction: they vary, and have no shape that it could undo.
+
+    Nor does the time of a trend(), whose path beyond the data an interaction could not follow.
+    """
     margins = (margin for spec in training.formula.smooths for margin in spec.margins)
     shaped = {node for margin in margins if margin.constraint for node in margin.variables}
     in_terms = set[Node | None]().union(*_term_variables(training))

@@ -7,8 +7,8 @@ import numpy as np
 
 from qam import _constants as constants
 from qam._dependence.columns import Columns
+from qam._dependence.declared import strata_of
 from qam._dependence.strata import Strata
-from qam._dependence.two_way import strata_of
 from qam._engine.m_estimation import (
     Guess,
     MEstimator,

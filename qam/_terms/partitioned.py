@@ -89,7 +89,7 @@ def _encode(design: Design, request: Request, frame: pd.DataFrame) -> Iterator[C
     encoded = design.schema.encode(frame, [*design.response.names, *design.covariates], usable)
     order = order_of(labels := restrict(further, encoded.kept))
     values, carried = sliced(encoded.values, order), sliced(labels, order)
-    weights = weights[encoded.kept][order] * request.weight_factor
+    weights = weights[encoded.kept][order] * request.weight_factor * request.grouping.decay(carried)
     if not encoded.rows:
         return
     response = design.response
