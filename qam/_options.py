@@ -22,6 +22,8 @@ OPTIONS = {
     "convex": "a convex or concave smooth",
     "qss": "a `qss` term",
     "random effect": "a random effect",
+    "trend": "`trend()`",
+    "season": "`season()`",
     "no intercept": "a formula with no intercept",
     "no constant": "a formula with neither an intercept nor a factor in its place",
     "exact": "`exact=True`",
@@ -38,6 +40,7 @@ OPTIONS = {
     "cluster": "`cluster`",
     "two clusters": "`cluster` with two groupings",
     "time": "`time`",
+    "half life": "`half_life`",
     "missing": '`missing="model"`',
     "dask": "a Dask frame",
     "compare": "`compare`",
@@ -45,7 +48,8 @@ OPTIONS = {
     "published": "`kqr`, or `select` by any criterion but the default",
     "select by sic": '`select` or `kqr` with `criterion="sic"`',
     "conformalize": "`conformalize`",
-    "rows in memory": "`score`, `sample`, or a `y` or `tau` for each row",
+    "recalibrate": "`recalibrate`",
+    "rows in memory": "`score`, `sample`, `backtest`, or a `y` or `tau` for each row",
 }
 
 
@@ -84,7 +88,17 @@ CONFLICTS = (
         "conformalize needs every held-out response, but some are censored.",
     ),
     Conflict(
-        ("qss", "rcv", "cv", "exact", "nychka", "no constant"),
+        ("recalibrate",),
+        ("censored",),
+        "recalibrate needs every new response, but some are censored.",
+    ),
+    Conflict(
+        ("select",),
+        ("trend", "season"),
+        "{1} cannot be selected. Write its curves with s(), and functions such as hour().",
+    ),
+    Conflict(
+        ("qss", "rcv", "cv", "exact", "nychka", "no constant", "trend"),
         ("dask",),
         f"{_ON_DASK} Leave it out, or pass a sample that fits in memory.",
     ),
@@ -135,6 +149,7 @@ CONFLICTS = (
 NEEDS = (
     Need("k", "aic", "k is the multiplier of criterion='aic'. A basis size goes in s(x, k=)."),
     Need("folds", "cv", "folds and groups apply to criterion='cv' or 'cvm'."),
+    Need("half life", "time", "half_life needs time=, which gives each row its age."),
     Need("sampling", "weights", "weight_type='sampling' needs weights."),
 )
 

@@ -15,6 +15,7 @@ from qam._engine.settings import Settings
 from qam._engine.tuning.criteria import CRITERIA, WITH_FOLDS
 from qam._errors import QAMError, unknown
 from qam._formula.functions import Functions
+from qam._formula.syntax import Chain
 from qam._pipeline.comparison import compare_formulas
 from qam._pipeline.options import GivenRows, Options, read_taus
 from qam._pipeline.stages import fit_table
@@ -53,6 +54,7 @@ def fit(  # type: ignore[misc]
     discrete: bool = False,
     knots: Mapping[str, Any] | None = None,
     neighbours: Any = None,
+    half_life: Any = None,
 ) -> Fit | Fits:
     """Fit a quantile additive model.
 
@@ -67,7 +69,8 @@ def fit(  # type: ignore[misc]
     formula : str
         In mgcv's spelling, such as ``"y ~ s(x1) + s(x2, x3) + te(x4, x5) + g"``. ``s(.)`` stands for
         a term in each other column. A censored response is ``Surv(y, event)``, or
-        ``Surv(y, event, type='left')`` for a detection limit.
+        ``Surv(y, event, type='left')`` for a detection limit. ``trend(when)`` and ``season(when)``
+        are for forecasts.
     data : table
         A pandas, Polars, Arrow or Dask table, or a dict of arrays. It is never changed.
     tau : float, list of float or "all", default 0.5
@@ -110,7 +113,8 @@ def fit(  # type: ignore[misc]
         groupings, such as ``["subject", "item"]``, so may rows that share either label.
     time : str or array-like, optional
         A column's name, or a number or date for each row. Rows near in time may be correlated. With
-        `cluster`, each cluster of the first grouping is a series of its own.
+        `cluster`, each cluster of the first grouping is a series of its own, and the series may share
+        shocks.
     weight_type : {"frequency", "sampling"}, default "frequency"
         "sampling" is for survey weights, whose scale does not matter.
     discrete : bool, default False
@@ -120,6 +124,9 @@ def fit(  # type: ignore[misc]
     neighbours : table or dict, optional
         For ``bs="mrf"``: a table with a pair of neighbouring regions in each row, or a dict from each
         region to its neighbours. For several factors, a dict of those by the factor's name.
+    half_life : length of time, optional
+        The age, such as ``"365D"``, at which a row counts half as much as the latest. It needs `time`,
+        and is a number if that is. The bands widen as the older rows fade, and `nobs` stays the same.
 
     Returns
     -------
@@ -135,6 +142,7 @@ def fit(  # type: ignore[misc]
     --------
     select : Find which variables matter at a quantile.
     compare : Rank formulas by held-out loss.
+    backtest : Forecast the past from rolling origins.
 
     References
     ----------
@@ -159,15 +167,26 @@ def fit(  # type: ignore[misc]
     >>> round(float(data.y.between(limits[0.1], limits[0.9]).mean()), 2)
     0.8
     """
-    given = GivenRows(
-        data, weights, weight_type, cluster, time, groups, folds, seed, missing, functions
-    )
-    settings, context = Settings(criterion, exact, k, loss), given.in_use(usual_folds=10)
-    options = Options(settings, transform, bounds, discrete, interactions, context, neighbours)
-    reading, found = fit_table(with_knots([formula], knots)[0], given, tau, options, progress)
+    arguments = {name: value for name, value in locals().items() if name not in ("tau", "progress")}
+    tree, given, options = call_of(**arguments)
+    reading, found = fit_table(tree, given, tau, options, progress)
     origin = Origin(reading.in_table, *found[2:], is_sample=reading.source is not None)
     fits = [Fit(found.model, estimate, origin) for estimate in found.estimates]
     return Fits(fits) if np.iterable(tau) else fits[0]
+
+
+def call_of(formula: str, data: Any, **given: Any) -> tuple[str | Chain, GivenRows, Options]:
+    """The arguments of `fit`, sorted by what they describe, and checked."""
+
+    def picked(names: str) -> dict[str, Any]:
+        return {name: given[name] for name in names.split()}
+
+    of_rows = "weights weight_type cluster time groups folds seed missing functions half_life"
+    rows = GivenRows(data, **picked(of_rows))
+    settings = Settings(**picked("criterion exact k loss"))
+    of_model = picked("transform bounds discrete interactions neighbours")
+    options = Options(settings, context=rows.in_use(usual_folds=10), **of_model)
+    return with_knots([formula], given["knots"], rows.functions)[0], rows, options
 
 
 def load(path: archive.Path, *, functions: Functions | None = None) -> Any:
@@ -228,6 +247,7 @@ def compare(
     knots: Any = None,
     neighbours: Any = None,
     missing: str = "drop",
+    half_life: Any = None,
 ) -> pd.DataFrame:
     """Rank formulas by their held-out loss.
 
@@ -259,7 +279,7 @@ def compare(
 
     Other Parameters
     ----------------
-    weights, weight_type, cluster, time, missing
+    weights, weight_type, cluster, time, half_life, missing
         How the rows count and belong together, as in `fit`.
     exact, functions, transform, bounds, interactions, discrete, knots, neighbours
         As in `fit`, for every formula.
@@ -285,10 +305,20 @@ def compare(
     if np.iterable(tau):
         raise QAMError("compare takes one level of tau at a time.")
     given = GivenRows(
-        data, weights, weight_type, cluster, time, groups, folds, seed, missing, functions
+        data,
+        weights,
+        weight_type,
+        cluster,
+        time,
+        groups,
+        folds,
+        seed,
+        missing,
+        functions,
+        half_life,
     )
     settings, context = Settings(exact=exact), {**given.in_use(), "compare": "compare"}
     options = Options(settings, transform, bounds, discrete, interactions, context, neighbours)
-    trees, modified = with_knots(formulas, knots), CRITERIA[criterion].modified_loss
+    trees, modified = with_knots(formulas, knots, functions), CRITERIA[criterion].modified_loss
     with single_threaded_blas():
         return compare_formulas(trees, given, read_taus(tau)[0], modified, options)

@@ -54,6 +54,8 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         As in `Fit.predict`.
     outside : {"extend", "warn", "nan", "raise"}, default "extend"
         As in `Fit.predict`.
+    half_life : length of time, optional
+        As in `qam.fit`. It needs `time` in `fit`.
 
     Attributes
     ----------
@@ -88,6 +90,7 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         missing: str = "drop",
         new_levels: str = "error",
         outside: str = "extend",
+        half_life: Any = None,
     ) -> None:
         self.formula = formula
         self.tau = tau
@@ -98,6 +101,7 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         self.missing = missing
         self.new_levels = new_levels
         self.outside = outside
+        self.half_life = half_life
 
     @property
     def transform(self) -> str | None:

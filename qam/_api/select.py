@@ -44,6 +44,7 @@ def select(
     time: Any = None,
     weight_type: str = "frequency",
     discrete: bool = False,
+    half_life: Any = None,
 ) -> Any:
     """Find which terms matter at a quantile, by sparse nonparametric quantile regression (SNQR).
 
@@ -79,7 +80,7 @@ def select(
 
     Other Parameters
     ----------------
-    weights, weight_type, cluster, time, missing
+    weights, weight_type, cluster, time, half_life, missing
         How the rows count and belong together, as in `fit`.
     folds, groups, seed
         As in `fit`, but with 5 folds by default.
@@ -101,7 +102,17 @@ def select(
     <qam.Selection 'y ~ s(x)', tau=0.9>
     """
     given = GivenRows(
-        data, weights, weight_type, cluster, time, groups, folds, seed, missing, functions
+        data,
+        weights,
+        weight_type,
+        cluster,
+        time,
+        groups,
+        folds,
+        seed,
+        missing,
+        functions,
+        half_life,
     )
     if isinstance(interactions, str) and interactions not in ("auto", "all"):
         raise QAMError(f"In select, interactions must be True or False, not {interactions!r}.")
@@ -133,6 +144,7 @@ def kqr(
     time: Any = None,
     weight_type: str = "frequency",
     discrete: bool = False,
+    half_life: Any = None,
 ) -> Any:
     """Fit a kernel quantile regression on the components of `select`.
 
@@ -158,7 +170,7 @@ def kqr(
 
     Other Parameters
     ----------------
-    weights, weight_type, cluster, time, missing
+    weights, weight_type, cluster, time, half_life, missing
         How the rows count and belong together, as in `fit`.
     folds, groups, seed
         As in `fit`, but with 5 folds by default.
@@ -180,7 +192,17 @@ def kqr(
     ['x', 'z']
     """
     given = GivenRows(
-        data, weights, weight_type, cluster, time, groups, folds, seed, missing, functions
+        data,
+        weights,
+        weight_type,
+        cluster,
+        time,
+        groups,
+        folds,
+        seed,
+        missing,
+        functions,
+        half_life,
     )
     selection = SelectionOptions(criterion, False, lambda0=lambda0, seed=seed, garrote=False)
     options = Options(transform=transform, bounds=bounds, discrete=discrete)

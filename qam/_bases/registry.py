@@ -39,6 +39,7 @@ class BasisSpec:
     scale: bool = True
     knots: tuple[tuple[float, ...], ...] = ()  # for each covariate
     most_knots: int | None = None
+    usual_k: int | None = None  # the default k, if the term has one of its own
     growth: float = 0  # how often the default k has doubled
     steep: tuple[bool, bool] = (False, False)  # at the low end, and at the high
     sharp: tuple[SharpPlace, ...] = ()
@@ -49,7 +50,7 @@ class BasisSpec:
         return BASES[self.bs]
 
     def size(self, default: int) -> int:
-        return self.k or round(default * 2**self.growth)
+        return self.k or round((self.usual_k or default) * 2**self.growth)
 
 
 # Each takes the default k, or None for the basis's own. Their errors do not name the term.
@@ -104,7 +105,8 @@ def _learn_curve(
         raise QAMError(f"bs={spec.bs!r} takes one covariate; use te() or bs='tp' for more")
     empirical, wanted = EmpiricalDistribution.of(columns[0], weights), spec.size(default_k or size)
     k = min(wanted, len(empirical))
-    note = "" if spec.growth or spec.knots else note_on_size(k, wanted, len(empirical))
+    is_asked = not (spec.growth or spec.knots or (spec.usual_k and not spec.k))
+    note = note_on_size(k, wanted, len(empirical)) if is_asked else ""
     if k == 1:
         return constant(), note
     basis = make(spec, empirical, k)

@@ -97,7 +97,9 @@ def _plain(region: Any) -> Any:
     return int(region) if isinstance(region, float) and region.is_integer() else region
 
 
-def with_knots(formulas: Sequence[str], knots: Any) -> list[str | Chain]:
+def with_knots(
+    formulas: Sequence[str], knots: Any, functions: Collection[str] | None
+) -> list[str | Chain]:
     """Each smooth gets those of its covariates, unless it has knots of its own."""
     if knots is None:
         return list(formulas)
@@ -107,7 +109,7 @@ def with_knots(formulas: Sequence[str], knots: Any) -> list[str | Chain]:
     if not isinstance(knots, Mapping):
         raise QAMError("knots must map a covariate to its knots, as in knots={'x': [0, 5, 10]}.")
     trees = list(map(parse_formula, formulas))
-    specs = (spec for tree in trees for spec in read_formula(tree).smooths)
+    specs = (spec for tree in trees for spec in read_formula(tree, (), functions).smooths)
     smoothed = {display(node) for spec in specs for node in spec.variables}
     listed, used = {name: _as_call(name, values) for name, values in knots.items()}, set[str]()
 

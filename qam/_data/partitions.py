@@ -203,7 +203,7 @@ def survey(request: Request, data: Any) -> Surveyed:
     for role in (role for role, source in named.items() if not isinstance(source, str)):
         raise QAMError(f"With a Dask frame, {role} must be the name of a column.")
     table = Table((data := as_stored(data))._meta)
-    _, columns = formula_for(request.formula, table, *named.values())
+    _, columns = formula_for(request.formula, table, request.functions, *named.values())
     wanted = table.select([*columns, *named.values()]).columns
     data = data[[label for label in data.columns if str(label) in wanted]]
     if grouping.cluster is not None:  # each cluster then lies in one partition
@@ -227,7 +227,11 @@ def survey(request: Request, data: Any) -> Surveyed:
     weights = weights * request.weight_factor
     sample = replace(sample, weights=weights, dropped=found.dropped, lost=found.lost)
     sample = sample.take(order_of(sample.carried))
-    ordered = OrderedRows(**vars(sample), grouping=grouping.spaced(found.spacing))
+    request = replace(
+        request, grouping=grouping.spaced(found.spacing).decaying(sample.weights, sample.carried)
+    )
+    sample = replace(sample, weights=sample.weights * request.grouping.decay(sample.carried))
+    ordered = OrderedRows(**vars(sample), grouping=request.grouping)
     return Surveyed(request, ordered, found.frame, partitions, found.rows)
 
 
@@ -245,7 +249,8 @@ def _of_partition(request: Request, frame: pd.DataFrame, number: int) -> Survey:
     columns = {name: read_column(name, selected[name]) for name in request.columns}
     weights = read_weights(request.weights, table, frame.index)
     further = read_carried(request.carried, table, frame.index)
-    formula, _ = formula_for(request.formula, table, request.weights, *request.carried.values())
+    reserved = request.weights, *request.carried.values()
+    formula, _ = formula_for(request.formula, table, request.functions, *reserved)
     labels, how = by_name(further, request.carried), (request.missing, request.functions)
     complete, lost = usable_rows(formula, columns, labels, weights, frame.index, *how)
     kept, dropped = complete & (weights > 0), int((~complete & (weights > 0)).sum())

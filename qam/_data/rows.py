@@ -4,12 +4,14 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from qam import _constants as constants
+from qam._data.seasons import with_time_terms
 from qam._data.table import Column, Table, as_pandas, read_column, shape_of
 from qam._data.variables import (
     Schema,
@@ -26,10 +28,11 @@ from qam._data.variables import (
 )
 from qam._dates import from_iso
 from qam._errors import QAMError, unknown, warn
+from qam._formula.clock import CLOCK_FUNCTIONS
 from qam._formula.formula import Formula, effect_of_missing, is_na, read_formula
 from qam._formula.functions import Functions
 from qam._formula.smooths import SmoothSpec
-from qam._formula.syntax import Call, Chain, Literal, Name, Node, display
+from qam._formula.syntax import Call, Chain, Literal, Name, Node, display, walk
 from qam._text import twin_labels
 
 SAMPLE_ROWS = 100_000  # that lead the search, if there are very many
@@ -65,6 +68,7 @@ class TableRows:
     lost: Counter[str] = field(default_factory=Counter)  # see `usable_rows`
     borders: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)  # by factor
     dotted_labels: tuple[Name, ...] = ()  # those that s(.) made random effects
+    time_kind: str = ""  # of the carried time, as in `Column`
 
     @property
     def kept(self) -> np.ndarray:
@@ -174,10 +178,12 @@ def _not_numeric(variable: Variable, where: object) -> QAMError:
     )
 
 
-def formula_for(text: str | Chain, table: Table, *reserved: Any) -> tuple[Formula, list[str]]:
+def formula_for(
+    text: str | Chain, table: Table, functions: Functions | None, *reserved: Any
+) -> tuple[Formula, list[str]]:
     """The formula, and the columns that it reads. A dot skips any column named in `reserved`."""
     skipped = {name for name in reserved if isinstance(name, str)}
-    formula = read_formula(text, [name for name in table.names if name not in skipped])
+    formula = read_formula(text, [name for name in table.names if name not in skipped], functions)
     order = {name: position for position, name in enumerate(table.names)}
     names = columns_in([*formula.outcomes, *formula.covariates], table.names)
     return formula, sorted(names, key=lambda name: order.get(name, -1))
@@ -198,9 +204,10 @@ def read_rows(
     Sampling weights get a mean of 1, since the rules for labels and gaps count rows.
     """
     table = Table(data)
-    formula, names = formula_for(text, table, weights, *(carried or {}).values())
+    formula, names = formula_for(text, table, functions, weights, *(carried or {}).values())
     series, index = table.columns(names)
-    columns = {name: read_column(name, series[name]) for name in names}
+    times = _read_as_times(formula)
+    columns = {n: (_with_dates if n in times else read_column)(n, series[n]) for n in names}
     frequency = read_weights(weights, table, index) * keep
     further = read_carried(carried or {}, table, index)
     labels = by_name(further, carried or {})
@@ -212,13 +219,25 @@ def read_rows(
         reason = f"{empty[0]!r} is missing in every row" if empty else reason
         hint = " To keep rows that lack a covariate, pass missing='model'." * bool(lost)
         raise QAMError(f"No usable rows: {reason if len(index) else 'the table is empty'}.{hint}")
-    nodes = [*formula.outcomes, *formula.covariates]
     used = frequency if kept.all() else frequency[kept]
     used = used / used.mean() if sampling else used
-    may_lack = set(nodes) - set(_required(formula, missing))
-    schema, values = learn_schema(
-        nodes, columns, kept, used, index, functions or {}, formula.outcomes, may_lack
+    learn = partial(
+        learn_schema,
+        columns=columns,
+        kept=kept,
+        weights=used,
+        index=index,
+        functions=functions or {},
     )
+
+    def learn_one(node: Node) -> tuple[Variable, np.ndarray]:
+        own, values = learn([node], may_lack=[node])
+        return own.variables[display(node)], values[display(node)]
+
+    formula, notes = with_time_terms(formula, learn_one)
+    nodes = [*formula.outcomes, *formula.covariates]
+    may_lack = set(nodes) - set(_required(formula, missing))
+    schema, values = learn(nodes, outcomes=formula.outcomes, may_lack=may_lack)
     dropped = int((~complete & (frequency != 0)).sum())
     rows = TableRows(
         formula=formula,
@@ -229,9 +248,29 @@ def read_rows(
         index=index,
         dropped=dropped,
         lost=lost,
+        notes=tuple(notes),
         carried=restrict(further, kept),
+        time_kind=further["time"].kind if "time" in further else "",
     )
     return rows if formula.smooth_dot is None else _with_smooth_dot(rows)
+
+
+def _read_as_times(formula: Formula) -> set[str]:
+    """The columns that a time term or a function such as hour() is given."""
+    calls = (p for node in formula.covariates for p in walk(node) if isinstance(p, Call))
+    clocks = CLOCK_FUNCTIONS.keys() - formula.functions
+    times = [call.arguments[0] for call in calls if call.function in clocks and call.arguments]
+    return {n.name for n in (*times, *(s.time for s in formula.smooths)) if isinstance(n, Name)}
+
+
+def _with_dates(name: str, series: pd.Series) -> Column:
+    """Text that spells dates as year-month-day is read as dates."""
+    if (column := read_column(name, series)).kind == "factor":
+        column = read_column(name, series := series.astype(object))
+    if column.kind == "factor":
+        with suppress(ValueError, TypeError):
+            return read_column(name, from_iso(series))
+    return column
 
 
 def without_identifiers(rows: AnyRows) -> AnyRows:
@@ -315,7 +354,7 @@ def _with_smooth_dot(rows: TableRows) -> TableRows:
         replaced.append((name,))
     formula = rows.formula.spelled_out(smooths, replaced)
     rows = rows.with_indicators().narrowed(formula)
-    return replace(rows, notes=tuple(notes), dotted_labels=tuple(labels))
+    return replace(rows, notes=(*rows.notes, *notes), dotted_labels=tuple(labels))
 
 
 def _needs_shrinking(rows: TableRows, name: Name) -> bool:
@@ -394,10 +433,7 @@ def _times(series: pd.Series) -> Column:
     if isinstance(column.values, pd.Categorical):
         if column.values.ordered:
             return Column("number", column.values.codes.astype(float), column.missing)
-        column = read_column("time", series := series.astype(object))
-    if column.kind == "factor":
-        with suppress(ValueError, TypeError):
-            column = read_column("time", from_iso(series))
+        column = _with_dates("time", series)
     if column.kind == "factor":
         raise QAMError(
             f"time must hold numbers or dates, not text such as {example(series.dropna())!r}."
@@ -405,4 +441,4 @@ def _times(series: pd.Series) -> Column:
     values = np.array(column.values, dtype=float)
     if np.isinf(values).any():
         raise QAMError(f"time is infinite in row {series.index[np.isinf(values).argmax()]}.")
-    return Column(column.kind, values, column.missing)
+    return replace(column, values=values)

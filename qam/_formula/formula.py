@@ -7,6 +7,7 @@ from qam._errors import QAMError
 from qam._formula.algebra import Algebra, Product
 from qam._formula.smooths import ARGUMENTS, SmoothSpec, read_smooth
 from qam._formula.syntax import GROUP, Call, Chain, Dot, Literal, Name, Node, Prefix, parse, walk
+from qam._formula.time_terms import TIME_TERMS, read_time_term
 
 EXPANSIONS = ("poly", "ns", "bs")  # parametric factors with several columns
 
@@ -29,6 +30,7 @@ class Formula:
     dotted: tuple[Name, ...] = ()  # the columns that only a dot brought in
     event: Node | None = None  # of Surv(response, event)
     side: int = 1  # on which a censored row's response lies
+    functions: tuple[str, ...] = ()  # the user's own, which come before any of the same name
 
     @property
     def outcomes(self) -> list[Node]:
@@ -37,6 +39,10 @@ class Formula:
     @property
     def has_remainder(self) -> bool:
         return any(spec.is_remainder for spec in self.smooths)
+
+    @property
+    def trends(self) -> list[SmoothSpec]:
+        return [spec for spec in self.smooths if spec.is_trend]
 
     @property
     def left(self) -> Node:
@@ -54,7 +60,13 @@ class Formula:
         right = (
             Chain((*nodes, *[_ONE] * (not self.intercept)), operators) if operators else nodes[0]
         )
-        return read_formula(Chain((self.left, right), ("~",)))
+        return read_formula(Chain((self.left, right), ("~",)), (), self.functions)
+
+    def with_smooths(self, smooths: tuple[SmoothSpec, ...]) -> "Formula":
+        """Any dot stays as it is, and the text spells out the other terms."""
+        if self.smooth_dot:
+            return replace(self, smooths=smooths)
+        return replace(replace(self, smooths=smooths).spelled_out(), dotted=self.dotted)
 
     def spelled_out(
         self, more: Sequence[Node] = (), without: Collection[Product] = ()
@@ -102,7 +114,9 @@ def parse_formula(text: str) -> Chain:
     return tree
 
 
-def read_formula(source: str | Chain, columns: Sequence[str] = ()) -> Formula:
+def read_formula(
+    source: str | Chain, columns: Sequence[str] = (), functions: Collection[str] | None = None
+) -> Formula:
     """Read a formula's text, or its syntax tree. A dot stands for the `columns`."""
     text, tree = str(source), source if isinstance(source, Chain) else parse_formula(source)
     left, right = tree.operands
@@ -111,16 +125,18 @@ def read_formula(source: str | Chain, columns: Sequence[str] = ()) -> Formula:
     algebra = Algebra([Name(column) for column in columns if column not in in_response])
     intercept, products = algebra.expand(right)
     parametric, smooths, offsets = [], [], []
+    functions = tuple(functions or ())
+    makers = {*ARGUMENTS, "offset", *(TIME_TERMS.keys() - functions)}
     for product in products:
         if product in ((response,), (event,)):
             raise QAMError(f"The response {product[0]} also stands among the terms.")
-        special = [
-            n for n in product if isinstance(n, Call) and n.function in (*ARGUMENTS, "offset")
-        ]
+        special = [n for n in product if isinstance(n, Call) and n.function in makers]
         if not special:
             parametric.append(product)
         elif len(product) > 1:
             raise QAMError(f"{special[0]} cannot enter an interaction; use by=, te() or ti().")
+        elif special[0].function in TIME_TERMS:
+            smooths.append(read_time_term(special[0]))
         elif special[0].function != "offset":
             smooths.append(read_smooth(special[0]))
         elif len(special[0].arguments) == 1 and not special[0].keywords:
@@ -134,6 +150,12 @@ def read_formula(source: str | Chain, columns: Sequence[str] = ()) -> Formula:
             smooths[j] = read_smooth(replace(spec.source, arguments=names))
     if sum(spec.is_remainder for spec in smooths) > 1:
         raise QAMError("A formula can have only one remainder. Put all its covariates in one term.")
+    trends = [spec for spec in smooths if spec.is_trend]
+    if len({s.time for s in trends}) > 1 or len({s.is_by_level for s in trends}) < len(trends):
+        raise QAMError(
+            "A formula can have only one trend(). For several kinds of series, give it "
+            "by=interaction(a, b)."
+        )
     dots = [spec for spec in smooths if spec.kind == "s" and spec.variables == (Dot(),)]
     if len(dots) > 1:
         raise QAMError("A formula can have only one s(.).")
@@ -148,7 +170,7 @@ def read_formula(source: str | Chain, columns: Sequence[str] = ()) -> Formula:
     if not (intercept or parametric or smooths or dots):
         raise QAMError(f"The formula {text!r} has nothing to fit.")
     terms = tuple(parametric), tuple(smooths), tuple(offsets)
-    return Formula(text, response, intercept, *terms, smooth_dot, dotted, event, side)
+    return Formula(text, response, intercept, *terms, smooth_dot, dotted, event, side, functions)
 
 
 def _with_own_term(
@@ -158,6 +180,7 @@ def _with_own_term(
     nodes = [*offsets, *(product[0] for product in parametric if len(product) == 1)]
     for spec in smooths:
         interacts = len(spec.variables) > 1 and (spec.is_by_level or spec.kind == "ti")
+        interacts &= not spec.is_trend
         nodes += () if interacts or spec.is_remainder else spec.variables
     return {part for node in nodes for part in walk(node)}
 

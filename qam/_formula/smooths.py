@@ -36,6 +36,7 @@ class MarginSpec(BasisSpec):
 @dataclass(frozen=True)
 class SmoothSpec:
     source: Call
+    kind: str  # the function that writes it, or that a time term stands for
     margins: tuple[MarginSpec, ...]
     by: Node | None
     sp: tuple[float, ...]  # negative: to be chosen
@@ -47,6 +48,8 @@ class SmoothSpec:
     full: bool = False  # t2: a λ for each unpenalised function of a margin
     orders: tuple[int, ...] = ()  # t2's `ord`: how many margins may be curved at once
     widen: bool = False  # a random effect: for the next row of a level, and not the level itself
+    name: str = ""  # the label of a time term,
+    time: Node | None = None  # and its time
 
     @property
     def is_by_level(self) -> bool:
@@ -58,8 +61,13 @@ class SmoothSpec:
         return any(margin.basis.is_remainder for margin in self.margins)
 
     @property
-    def kind(self) -> str:
-        return self.source.function
+    def is_drift(self) -> bool:
+        """Whether it is the change of a cycle over time."""
+        return self.kind == "ti" and self.time in self.variables
+
+    @property
+    def is_trend(self) -> bool:
+        return self.source.function == "trend"
 
     @property
     def variables(self) -> tuple[Node, ...]:
@@ -78,7 +86,7 @@ class SmoothSpec:
     def label(self) -> str:
         by = "" if self.by is None else f":{display(self.by)}"
         name = "remainder" if self.is_remainder else self.kind
-        return f"{name}({', '.join(map(display, self.variables))}){by}"
+        return self.name or f"{name}({', '.join(map(display, self.variables))}){by}"
 
 
 def read_smooth(call: Call) -> SmoothSpec:
@@ -115,6 +123,7 @@ def read_smooth(call: Call) -> SmoothSpec:
         raise arguments.invalid("pc", "must have one value for each covariate")
     return SmoothSpec(
         call,
+        call.function,
         margins,
         given.get("by"),
         sp,

@@ -71,7 +71,7 @@ def _on_shared_rows(
     formulas: Sequence[str | Chain], given: GivenRows, options: Options
 ) -> list[Reading]:
     """Each formula on the rows that are complete for all. Neighbours go to those that have regions."""
-    parsed = (read_formula(formula, Table(given.data).names) for formula in formulas)
+    parsed = (read_formula(f, Table(given.data).names, given.functions) for f in formulas)
     regional = [any(m.basis.needs_neighbours for s in f.smooths for m in s.margins) for f in parsed]
 
     def readings(keep: np.ndarray | bool) -> Iterator[Reading]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from itertools import pairwise
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from qam._engine.settings import Settings
 from qam._errors import QAMError, unknown
 from qam._formula.formula import Formula
 from qam._formula.functions import Functions
+from qam._formula.smooths import SmoothSpec
 from qam._options import InUse, refuse
 from qam._response.bounds import read_bounds
-from qam._response.transform import TRANSFORMS
+from qam._response.transform import TRANSFORMS, Transform
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class GivenRows:
     seed: int = 0
     missing: str = "drop"
     functions: Functions | None = None
+    half_life: Any = None
 
     keep: np.ndarray | bool = True  # the rows of the table that may be used
 
@@ -43,7 +45,9 @@ class GivenRows:
 
     @property
     def grouping(self) -> Grouping:
-        return Grouping.declared(self.cluster, self.time, self.weights, self.weight_type)
+        return Grouping.declared(
+            self.cluster, self.time, self.weights, self.weight_type, self.half_life
+        )
 
     @property
     def carried(self) -> Sources:
@@ -61,6 +65,18 @@ class GivenRows:
         return {name: name for name, given in is_given.items() if given} | self.grouping.arguments
 
 
+class WarmStart(NamedTuple):
+    """What a search found on nearly the same rows. The formula then has its interactions already."""
+
+    transform: Transform
+    smooths: tuple[SmoothSpec, ...]
+
+    def with_sizes(self, smooths: tuple[SmoothSpec, ...]) -> tuple[SmoothSpec, ...]:
+        """A remainder is always learned again, since its functions hold the codes of levels."""
+        grown = {spec.source: spec for spec in self.smooths if not spec.is_remainder}
+        return tuple(grown.get(spec.source, spec) for spec in smooths)
+
+
 @dataclass(frozen=True)
 class Options:
     """The arguments that shape the model. `context` has the call's other rows in the table of options."""
@@ -72,6 +88,7 @@ class Options:
     interactions: str | None = None
     context: InUse = field(default_factory=dict)
     neighbours: Any = None
+    warm: WarmStart | None = None
 
     def __post_init__(self) -> None:
         if self.transform not in (None, *TRANSFORMS, "auto"):
@@ -105,6 +122,7 @@ class Options:
             for spec in formula.smooths:
                 shapes = {"convex" if c in "VC" else "monotone" for c in spec.margins[0].constraint}
                 kinds = {spec.kind, "remainder" * spec.is_remainder} & {"qss", "remainder"}
+                kinds |= {spec.source.function} if spec.time else set()
                 found |= dict.fromkeys(shapes | kinds, str(spec.source))
         return {name: words for name, words in found.items() if name and words} | {**self.context}
 

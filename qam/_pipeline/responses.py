@@ -14,7 +14,13 @@ from qam._response.kinds import Censoring, Count, Response
 from qam._response.training import Training
 from qam._response.transform import Transform, TransformName
 from qam._search.labels import idle_labels, without_labels
-from qam._search.response import best_transform, guessed_bounds, has_inflated_zeros, with_reach
+from qam._search.response import (
+    best_transform,
+    guessed_bounds,
+    has_inflated_zeros,
+    with_like_transform,
+    with_reach,
+)
 from qam._terms.many_levels import FEWEST_COLUMNS
 
 
@@ -61,10 +67,11 @@ def _settled(rows: OrderedRows, options: Options) -> Training:
         response = replace(response, bounds=guessed_bounds(rows, response))
     training = Training.of(rows, with_censoring(rows, response, options.in_use(rows.formula)))
     if transform == "auto":
-        training = replace(training, response=best_transform(training, options.settings)[0])
+        kept = options.warm and with_like_transform(training, options.warm.transform)
+        training = replace(training, response=kept or best_transform(training, options.settings)[0])
     elif transform is not None:
         training = _transformed(training, transform)
-    if options.is_automatic and not rows.formula.offsets:
+    if options.is_automatic and not (rows.formula.offsets or rows.formula.trends):
         training = with_reach(training)
     return replace(training, flat_beyond_range=options.is_automatic)
 

@@ -31,7 +31,7 @@ _MOST_SIMULTANEOUS_ROWS = 2_000
 _ENTRIES_AT_ONCE = 2_000_000
 _WIDE = 200  # columns, from which a term's rows are kept sparse
 _STEPS = {1: 1e-6, 2: 1e-4}  # of finite differences, over the covariate's range
-_STENCILS = {1: {-1: -0.5, 1: 0.5}, 2: {-1: 1.0, 0: -2.0, 1: 1.0}}
+STENCILS = {1: {-1: -0.5, 1: 0.5}, 2: {-1: 1.0, 0: -2.0, 1: 1.0}}
 
 Columns = Callable[[Values, int], Any]  # a term's, on some rows: an array, or a sparse one
 
@@ -136,6 +136,18 @@ def find_term(design: Design, name: str) -> int:
     raise unknown("term", name, labels)
 
 
+def find_terms(design: Design, name: str) -> list[int]:
+    """The same, but season(when) stands for all the terms that it was spelled out into."""
+    start = f"{''.join(name.split()).removesuffix(')')}," if isinstance(name, str) else "?"
+    is_bare = start.startswith("season(") and "'" not in start and '"' not in start
+    parts = (
+        j
+        for j, t in enumerate(design.terms)
+        if t.is_seasonal and "".join(t.label.split()).startswith(start)
+    )
+    return (list(parts) if is_bare else []) or [find_term(design, name)]
+
+
 def _with_keywords(node: Node, kept: tuple[str, ...] | None) -> Node:
     """A call with only these named arguments. None keeps all."""
     if kept is None or not isinstance(node, Call):
@@ -238,7 +250,7 @@ def _derivative(
 ) -> Columns:
     """By central differences, which serve any basis; by default in the first numeric covariate."""
     numeric = [along] if along else axes_of(design, term)[0]
-    if order not in _STENCILS:
+    if order not in STENCILS:
         raise QAMError(f"derivative must be 0, 1 or 2, not {order!r}.")
     if not numeric:
         raise QAMError(f"{term.label} has no numeric covariate, so it has no derivative.")
@@ -249,7 +261,7 @@ def _derivative(
         x = values[name]
         # At an end of the range, differences must not straddle the join with the straight tail.
         x = np.where((low <= x) & (x <= high), np.clip(x, low + step, high - step), x)
-        stencil = _STENCILS[order].items()
+        stencil = STENCILS[order].items()
         parts = (w * columns({**values, name: x + k * step}, rows) for k, w in stencil)
         return reduce(add, parts) / step**order
 

@@ -35,13 +35,17 @@ def within_range(
 
 
 def _beyond(design: Design, name: str, x: np.ndarray, slack: float) -> np.ndarray:
-    """A factor, an offset and a cycle have no ends, and a far-off code that training had is known."""
+    """A factor, an offset and a cycle have no ends, a trend is made to go on, and a far-off code that
+    training had is known."""
     designs = [design, *([design.expected.design] if design.expected else [])]
     raws = [m.raw for d in designs for t in d.terms for m in t.margins if name in m.variables]
     if design.schema.variables[name].is_factor or all(getattr(r, "cyclic", 0) for r in raws):
         return np.zeros(len(x), dtype=bool)
     low, high = design.ranges[name]
-    beyond = (x < low - slack * (high - low)) | (x > high + slack * (high - low))
+    margin = slack * (high - low)
+    if any(term.is_trend and name in term.variables for term in design.terms):
+        high = np.inf
+    beyond = (x < low - margin) | (x > high + margin)
     for first, last in (ends for raw in raws if isinstance(raw, Beyond) for ends in raw.seen):
         beyond &= (x < first) | (last < x)
     return beyond

@@ -16,7 +16,7 @@ from qam._results.effects import (
     decode,
     effect,
     evenly,
-    find_term,
+    find_terms,
     held,
 )
 from qam._results.model import Estimate
@@ -61,7 +61,7 @@ def panels(
         chosen = [j for j, term in enumerate(design.terms) if _has_picture(term)]
         chosen.sort(key=lambda j: design.terms[j].kind == "parametric")
     else:
-        chosen = [find_term(design, name) for name in (np.atleast_1d(terms).tolist())]
+        chosen = [j for name in np.atleast_1d(terms).tolist() for j in find_terms(design, name)]
     made = []
     for j in chosen:
         term = design.terms[j]

@@ -136,7 +136,12 @@ class Residuals:
 
 
 def can_grow(spec: SmoothSpec) -> bool:
-    return spec.kind != "qss" and not any(spec.fx) and any(map(_is_open, spec.margins))
+    is_paired_cycle = spec.time is not None and spec.kind == "ti"
+    return (
+        spec.kind != "qss"
+        and not (any(spec.fx) or is_paired_cycle)
+        and any(map(_is_open, spec.margins))
+    )
 
 
 def _is_open(margin: MarginSpec) -> bool:

@@ -99,6 +99,7 @@ def free_covariates(training: Training) -> list[Node]:
     """
     margins = (margin for spec in training.formula.smooths for margin in spec.margins)
     shaped = {node for margin in margins if margin.constraint for node in margin.variables}
+    shaped |= {spec.variables[0] for spec in training.formula.trends}
     in_terms = set[Node | None]().union(*_term_variables(training))
     return [
         node

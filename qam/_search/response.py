@@ -51,6 +51,8 @@ def best_transform(training: Training, settings: Settings) -> tuple[Response, fl
         return training.response, 0.0
     doing("choosing a transform")
     some = training.without_remainder().subsample(_MOST_ROWS)
+    # A cycle that drifts could grow with the trend, and so hide that it is a multiple of it.
+    some = some.with_smooths(tuple(spec for spec in some.formula.smooths if not spec.is_drift))
     some = with_smaller_bases(some, constants.COLUMNS_FOR_CHOICE)
     model_matrix = build_model_matrix(some)
     problem = whole_problem(model_matrix)
@@ -66,6 +68,15 @@ def best_transform(training: Training, settings: Settings) -> tuple[Response, fl
         return training.response, 0.0
     best = int(np.argmax([gain.score for gain in gains]))
     return candidates[best], gains[best].in_loss
+
+
+def with_like_transform(training: Training, earlier: Transform) -> Response | None:
+    """The candidate of that kind, unless these rows rule it out."""
+    for response in (training.response, *_candidates(training)):
+        found = response.transform
+        if (found.name, found.origin == 0) == (earlier.name, earlier.origin == 0):
+            return response
+    return None
 
 
 def _candidates(training: Training) -> Iterator[Response]:
@@ -168,7 +179,7 @@ def is_pile(rows: OrderedRows, y: np.ndarray) -> bool:
     """Whether many rows share the largest y. One row is no pile, whatever its weight."""
     if (last := y == y.max()).all():
         return False
-    counts = rows.grouping.copies(rows.weights)
+    counts = rows.grouping.copies(rows.weights, rows.carried)
     beside = counts @ (y == y[~last].max())
     if counts @ last + 1e-9 < max(constants.PILE_ROWS, constants.PILE_SHARE * beside):
         return False

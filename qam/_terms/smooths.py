@@ -44,6 +44,9 @@ def _draft(training: Training, spec: SmoothSpec, label: str, taken: set[Covariat
     make = by_level if spec.is_by_level else partial(_tensor, taken=taken)
     make = _remainder if spec.is_remainder else make
     draft = make(training, spec, label)
+    if spec.time in spec.variables:  # beyond the data, only a forecast moves it
+        times = training.where_known([name := display(spec.time)]).values[name]
+        draft = replace(draft, term=draft.term.within({name: (times.min(), times.max())}, True))
     if spec.id is not None:
         draft = replace(draft, shared=tuple((spec.id, j) for j in range(len(draft.penalties))))
     draft = _with_by(training, spec, draft) if spec.by else draft

@@ -94,7 +94,18 @@ class Term:
     @property
     def function(self) -> str | None:
         """The function that makes it in a formula, such as "s", "ti" or "qss"."""
-        return self.source.function if isinstance(self.source, Call) else None
+        if not isinstance(self.source, Call):
+            return None
+        is_paired = self.is_seasonal and len(self.source.arguments) > 2
+        return "ti" if is_paired else self.source.function
+
+    @property
+    def is_seasonal(self) -> bool:
+        return self.kind != "parametric" and getattr(self.source, "function", "") == "season"
+
+    @property
+    def is_trend(self) -> bool:
+        return self.kind != "parametric" and self.function == "trend"
 
     @property
     def is_deviation(self) -> bool:
