@@ -15,12 +15,13 @@ from qam._dependence.undeclared import advice_on, clear
 from qam._files import replacing
 from qam._response.transform import TransformName
 from qam._results import predictions
+from qam._results.ahead import continued
 from qam._results.contributions import concurvity, contributions
 from qam._results.effects import BandOptions, column_name, effect
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor, band_table
 from qam._results.observed import Observed
-from qam._results.panels import effects_by_tau, stacked_by_tau
+from qam._results.panels import stacked_by_tau
 from qam._results.reports.page import Digest
 from qam._results.scoring import with_prsquared
 from qam._results.storage import archive
@@ -195,9 +196,17 @@ class Predicting(Result):
         (True, True)
         """
         options = BandOptions(level, simultaneous, derivative, points)
-        if self._KIND == "fits":
-            return effects_by_tau(self._design, self._estimates, term, data, options)
-        return effect(self._design, self._estimates[0], term, data, options)
+        tables = [
+            continued(
+                effect(self._design, e, term, data, options), self._model, e, term, data, options
+            )
+            for e in self._estimates
+        ]
+        return (
+            stacked_by_tau(tables, self._estimates, data is None)
+            if self._KIND == "fits"
+            else tables[0]
+        )
 
     def contributions(
         self,
@@ -330,7 +339,8 @@ class Fitted(Predicting):
         """Check that a share τ of the rows lies below the fit, overall and along each covariate.
 
         It warns if a basis looks too small, if a transform, an interaction or a bound would help, or if
-        rows depend on one another and that was not declared.
+        rows depend on one another and that was not declared. On new rows, it warns if their level or
+        their spread has moved.
 
         Parameters
         ----------

@@ -1,7 +1,7 @@
 """The estimators: what each minimises, and how it finishes. docs/method.md derives them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, TypeVar
@@ -91,8 +91,9 @@ class Estimator(ABC):
             return objective, replace(self.tuner(objective), is_finishing=True).tune(
                 rho, start, objective.schedule[-1:]
             )
+        earlier = self.settings.starts.get(tau)
         for _ in range(_MOST_WIDENINGS):
-            tuned = self.tuner(objective).tune(*_warm_start(objective, neighbour))
+            tuned = self.tuner(objective).tune(*_warm_start(objective, neighbour, earlier))
             if not objective.reaches_winsorised_rows(tuned.trial.coefficients):
                 break
             objective = objective.with_bound(objective.winsorising_bound * _WIDENING)
@@ -203,9 +204,11 @@ def outwards(taus: Sequence[float]) -> Iterator[tuple[float, float | None]]:
 
 
 def _warm_start(
-    objective: Objective, neighbour: QuantileFit | None
+    objective: Objective, neighbour: QuantileFit | None, earlier: Mapping[str, float] | None
 ) -> tuple[np.ndarray, Extended, list[SmoothLoss]]:
-    """A near neighbour has already followed α down, so only the last stage remains."""
+    """A near neighbour, or an earlier fit, has already followed α down, so only the last stage remains."""
+    if earlier is not None:
+        return _rho_by_name(objective, earlier), objective.start, objective.schedule[-1:]
     if neighbour is None or not _is_near(objective, neighbour.objective):
         return objective.first_rho, objective.start, objective.schedule
     carried = _carried_over(objective, neighbour.objective, neighbour.tuned.last_stage)
@@ -216,18 +219,18 @@ def _carried_over(
     objective: Objective, before: Objective, last: Stage
 ) -> tuple[np.ndarray, Extended]:
     """The λ and the departure at which another search ended, by name."""
-    ended = dict(
-        zip(before.names, last.rho + np.log(objective.curvature / before.curvature), strict=True)
-    )
-    # On the plateau of large λ the gradient vanishes, so step back to where it can be felt.
-    rho = np.minimum(
-        [ended.get(name, np.inf) for name in objective.names], objective.bounds.shrunk + 1
-    )
+    ended = dict(zip(before.names, last.rho - np.log(before.curvature), strict=True))
     departure = last.solution.coefficients - before.start
     if len(departure) != len(objective.start):  # other terms have multipliers
         departure = before.to_model @ departure
     start = objective.start + np.pad(departure, (0, len(objective.start) - len(departure)))
-    return objective.bounds.clip(rho), start
+    return _rho_by_name(objective, ended), start
+
+
+def _rho_by_name(objective: Objective, ended: Mapping[str, float]) -> np.ndarray:
+    """On the plateau of large λ the gradient vanishes, so step back to where it can be felt."""
+    rho = np.log(objective.curvature) + [ended.get(name, np.inf) for name in objective.names]
+    return objective.bounds.clip(np.minimum(rho, objective.bounds.shrunk + 1))
 
 
 def _is_near(objective: Objective, other: Objective) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.special import ndtr
 
 from qam import _constants as constants
 from qam._dependence.strata import Strata
@@ -51,6 +52,14 @@ class Pilot:
         return self.centre.converged and (
             self.log_sigma_fit is None or self.log_sigma_fit.converged
         )
+
+    @property
+    def noise_range(self) -> tuple[float, float]:
+        """The quantiles of a new row's ε at one normal standard deviation each way, less its median."""
+        residuals = self.centre.residuals
+        low, median, high = residuals.quantiles(ndtr([-1.0, 0.0, 1.0]))
+        kept, least = 1 - residuals.share_used(self.centre.edf), self.floor
+        return float(min(low - median, -least) / kept), float(max(high - median, least) / kept)
 
     def quantile(self, tau: float) -> Beta:
         """β₀ (3.1)."""

@@ -20,6 +20,8 @@ from qam._data.knots_and_neighbours import with_neighbours
 from qam._data.partitions import Request, is_dask_frame, survey
 from qam._data.rows import TableRows, read_rows, without_identifiers
 from qam._data.table import Table
+from qam._dates import check_units
+from qam._dependence.noise import noises_of
 from qam._dependence.undeclared import DependenceColumns, Finding, advice_on, columns_to_test
 from qam._engine.estimators import Estimator, QuantileFit, outwards
 from qam._engine.inference.pilot_errors import PilotErrors
@@ -38,6 +40,7 @@ from qam._pipeline.incomplete_rows import calibrated_by_gap, with_covariate_law
 from qam._pipeline.new_groups import new_groups_of
 from qam._pipeline.next_rows import widened
 from qam._pipeline.options import GivenRows, Options, all_taus, read_taus
+from qam._pipeline.past_forecasts import outlook_of
 from qam._pipeline.responses import with_response
 from qam._pipeline.warnings import (
     declared_rows,
@@ -93,13 +96,16 @@ class SearchEnd(NamedTuple):
     winsorising_bound: float
     rho: np.ndarray
     coefficients: Extended
+    start: dict[str, float]  # for a search on other rows; see `Settings.starts`
 
     @classmethod
     def of(cls, found: QuantileFit) -> "SearchEnd":
         objective, tuned, kind = found.objective, found.tuned, type(found.estimator)
-        return cls(
-            objective.tau, kind, objective.winsorising_bound, tuned.rho, tuned.trial.coefficients
+        start = dict(
+            zip(objective.names, tuned.last_stage.rho - np.log(objective.curvature), strict=True)
         )
+        ended = objective.winsorising_bound, tuned.rho, tuned.trial.coefficients, start
+        return cls(objective.tau, kind, *ended)
 
 
 class FittedModel(NamedTuple):
@@ -130,6 +136,8 @@ def read(formula: str | Chain, given: GivenRows, options: Options) -> Reading:
         rows = with_missing_terms(rows)
         reading = Reading(rows, OrderedRows.arranged(rows, given.grouping), given)
     refuse(options.in_use(reading.in_table.formula))
+    if given.half_life is not None:
+        check_units("half_life", given.half_life, reading.in_table.time_kind)
     return reading
 
 
@@ -138,6 +146,9 @@ def search_terms(
 ) -> ModelWithPilot:
     """Grow the bases and add any interactions. Every choice is made on the rows in memory."""
     search, chosen = TermSearch(options.settings), with_missing_terms(training)
+    if options.warm:
+        chosen = chosen.with_smooths(options.warm.with_sizes(chosen.formula.smooths))
+        return search.with_grown_bases(chosen, source)
     try:
         if options.interactions:
             chosen = with_missing_terms(search.with_pairs(chosen))
@@ -252,7 +263,11 @@ def fit_quantiles(
         tails=tails,
         spread=None if coordinates.inequalities.shape[0] else spread,
         fingerprint=fingerprint_of(design, training),
+        median=of_pilot(0.5),
+        noise_range=pilot.noise_range,
+        noises=tuple(noises_of(pilot.scaled_strata, pilot.centre.correlation)),
     )
+    model = replace(model, outlook=outlook_of(with_pilot, model))
     model = with_covariate_law(model, training, of_pilot, pilot.centre.residuals.quantiles, spread)
     return FittedModel(
         with_rims(model, in_order, training), in_order, training, options, ends, findings

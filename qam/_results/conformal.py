@@ -33,14 +33,12 @@ def conformalized(
     weights = model.grouping.counted(held_out.weights)
     _require_rows(weights.sum(), [estimate.tau for estimate in estimates])
     _warn_if_not_exchangeable(model, held_out)
-    response = replace(
-        outcomes.response, bounds=outcomes.response.bounds.in_view_of(y[weights > 0])
-    )
-    response.continuous.check(y[weights > 0], rows.index[weights > 0])
+    model = with_bounds_for(model, held_out)
+    response = model.design.response
     # The guarantee covers new groups only if the held-out rows were predicted so.
     kept = model.new_groups.items() if held_out.new_levels == "marginal" else ()
     widenings = {new: one for new, one in kept if isinstance(one, Widening)}
-    model = replace(model, design=replace(model.design, response=response), new_groups=widenings)
+    model = replace(model, new_groups=widenings)
     direction, reach = _direction(model, estimates[0], rows)
     fitted = Predictor.of(model, estimates, held_out.new_levels, ()).linear_predictors(rows)
     # A count lies below ⌊q⌋ just when y + 1 ≤ q. The margins keep rounding from undoing a tie.
@@ -62,6 +60,14 @@ def conformalized(
         moved.append(replace(estimate, params=params, exact=False, prsquared=np.nan))
     note = f"Conformalized on {len(y):,} held-out rows. Tests are as before that."
     return replace(model, notes=(*model.notes, note)), moved
+
+
+def with_bounds_for(model: Model, seen: Observed) -> Model:
+    """A bound that was only guessed gives way to these responses. One that was declared must hold."""
+    response, counts = model.design.response, seen.weights > 0
+    response = replace(response, bounds=response.bounds.in_view_of(seen.outcomes.y[counts]))
+    response.continuous.check(seen.outcomes.y[counts], seen.rows.index[counts])
+    return replace(model, design=replace(model.design, response=response))
 
 
 def fingerprint_of(design: Design, rows: TableRows) -> np.ndarray | None:
@@ -98,13 +104,18 @@ def _warn_if_not_exchangeable(model: Model, held_out: Observed) -> None:
             f"The guarantee needs held-out and new rows to be exchangeable, and with "
             f"{model.grouping.in_words} they may not be. It holds only roughly."
         )
-    if (known := model.fingerprint) is not None:
-        matches = np.isin(known, _hashes(_as_recorded(model.design, held_out.rows.values))).sum()
-        if matches >= _FEWEST_MATCHES:
-            warn(
-                "These rows include some that the model was trained on. It lies too close to rows that "
-                "it has seen, so the guarantee does not hold. Pass rows that were held out of the fit."
-            )
+    if has_training_rows(model, held_out):
+        warn(
+            "These rows include some that the model was trained on. It lies too close to rows that "
+            "it has seen, so the guarantee does not hold. Pass rows that were held out of the fit."
+        )
+
+
+def has_training_rows(model: Model, seen: Observed) -> bool:
+    if model.fingerprint is None:
+        return False
+    hashes = _hashes(_as_recorded(model.design, seen.rows.values))
+    return bool(np.isin(model.fingerprint, hashes).sum() >= _FEWEST_MATCHES)
 
 
 def _require_rows(rows: float, taus: Sequence[float]) -> None:
@@ -116,21 +127,30 @@ def _require_rows(rows: float, taus: Sequence[float]) -> None:
         )
 
 
-def _direction(model: Model, like: Estimate, rows: Encoded) -> tuple[np.ndarray, np.ndarray]:
-    """d and x'd: the pilot's spread, raised until it is positive on these rows; or else the constant."""
+def constant_of(model: Model, rows: Encoded, what: str) -> np.ndarray:
+    """The params of the constant 1, for a method that is `what` moves the quantiles."""
     design = replace(model.design, offsets=())
-
     constant = np.eye(1, len(design.columns))[0]
     if design.terms[0].kind != "intercept":
         fixed, stay = design.without(design.terms_of(design.grouping_factors))
         X = design_matrix(fixed, rows) if fixed.terms else np.zeros((rows.rows, 0))
         constant[0], constant[stay] = 0, np.linalg.lstsq(X, np.ones(len(X)))[0]
         if not np.allclose(X @ constant[stay], 1):
-            raise QAMError(
-                "conformalize cannot move a model that has no constant; add an intercept."
-            )
+            raise QAMError(f"{what} cannot move a model that has no constant; add an intercept.")
+    return constant
+
+
+def _direction(model: Model, like: Estimate, rows: Encoded) -> tuple[np.ndarray, np.ndarray]:
+    """d, and how far it moves each row: the pilot's spread, raised until it is positive on these rows; or
+    else the constant. A forecast that narrows the quantiles shortens the move."""
+    constant = constant_of(model, rows, "conformalize")
+    predictor = Predictor.of(model, [like], "typical", ())
     if model.spread is None:
         return constant, np.ones(rows.rows)
-    spreads = Predictor.of(model, [like], "typical", ()).along(model.spread, rows)
+    spreads = predictor.along(model.spread, rows)
     lift = max(_LEAST_SPREAD * np.median(np.abs(spreads)) - spreads.min(), 0)
-    return model.spread + lift * constant, spreads + lift
+    direction, reach = model.spread + lift * constant, spreads + lift
+    if model.outlook:
+        further = replace(predictor, estimates=[replace(like, params=like.params + direction)])
+        reach = (further.linear_predictors(rows) - predictor.linear_predictors(rows))[:, 0]
+    return direction, reach

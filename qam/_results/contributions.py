@@ -38,8 +38,9 @@ def contributions(predictor: Predictor, rows: Encoded, position: int = 0) -> pd.
         return part.rows.spread(table.to_numpy(float, copy=True))
 
     values = predictor.evaluate(rows, of_part)
-    if (shifts := predictor.widening(rows)) is not None:  # it joins the intercept
-        values[:, 0] += shifts[:, position]
+    one = replace(predictor, estimates=[predictor.estimates[position]])
+    for label, shifts in one.shifts(rows, values.sum(axis=1, keepdims=True)).items():
+        values[:, labels.index(label) if label in labels else 0] += shifts[:, 0]
     table = pd.DataFrame(values, rows.index, labels)
     table.attrs["scale"] = design.response.label
     return table

@@ -8,13 +8,23 @@ import numpy as np
 import pandas as pd
 
 from qam._data.grouping import INDEPENDENT_ROWS, Grouping
+from qam._dependence.noise import Noise
 from qam._errors import warn
+from qam._forecast.outlook import Outlook
 from qam._linalg.root import Root
 from qam._results.covariate_law import CovariateLaw
 from qam._results.tails import Tail
 from qam._terms.design import Design
 
 TEST_COLUMNS = ["term", "size", "edf", "chi2", "df", "pvalue"]
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """The steps (17.8) that recalibration has taken so far, in units of the noise."""
+
+    common: float = 0.0
+    own: Mapping[float, float] = field(default_factory=dict)  # by τ
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,16 @@ class Model:
     spread: np.ndarray | None = None  # b (2.7), as params, if a level may move along it
     fingerprint: np.ndarray | None = None  # hashes of a few training rows, to know them again
     covariate_law: CovariateLaw | None = None  # for a row whose covariate is unknown
+    median: np.ndarray | None = None  # the pilot's, as params
+    noise_range: tuple[float, float] = (np.nan, np.nan)  # the middle 68% of (y - median) / σ
+    noises: tuple[Noise, ...] = ()  # the parts of that which rows share
+    outlook: Outlook | None = None  # if it has a trend()
+    adaptation: Adaptation | None = None  # if it was recalibrated
+
+    @property
+    def noise(self) -> float:
+        """The spread of (y - median) / σ."""
+        return (self.noise_range[1] - self.noise_range[0]) / 2
 
 
 @dataclass(frozen=True)

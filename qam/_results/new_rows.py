@@ -13,8 +13,9 @@ from scipy import sparse
 from qam._data.variables import ABSENT, UNSEEN, Encoded, UnseenLevel
 from qam._errors import QAMError, unknown
 from qam._results import predictions
+from qam._results.ahead import Ahead
 from qam._results.covariate_law import COMPLETIONS
-from qam._results.effects import find_term
+from qam._results.effects import find_terms
 from qam._results.few_rows import CubicPieces, are_few
 from qam._results.model import Estimate, Model
 from qam._results.outside import OUTSIDE, within_range
@@ -96,7 +97,9 @@ class Predictor:
             raise unknown("choice for new_levels", new_levels, NEW_LEVELS)
         listed = np.iterable(exclude) and not isinstance(exclude, str)
         names, design = exclude if listed else [] if exclude is None else [exclude], model.design
-        excluded = frozenset(design.terms[find_term(design, name)].label for name in names)
+        excluded = frozenset(
+            design.terms[j].label for name in names for j in find_terms(design, name)
+        )
         if len(excluded) == len(design.terms):
             raise QAMError("exclude names every term, so nothing is left to predict with.")
         return cls(model, estimates, new_levels, excluded, outside)
@@ -116,7 +119,7 @@ class Predictor:
     def _pieces(self) -> CubicPieces | None:
         design, _, raws = self._for_known
         is_plain = self.outside == "extend" and not self.model.design.grouping_factors
-        return None if not is_plain else CubicPieces.of(design, raws)
+        return CubicPieces.of(design, raws) if is_plain and not self.model.outlook else None
 
     def quick_quantiles(self, data: Any) -> np.ndarray | None:
         """`quantiles`, if the rows are few and plain enough for a shorter way."""
@@ -161,8 +164,7 @@ class Predictor:
         design, law = self.model.design, self.model.covariate_law
         if not law or not (unknown := law.unknown(design, rows.values)):
             return None
-        shifts = np.zeros((len(rows.index), len(self.estimates)))
-        taus = [e.tau for e in self.estimates]
+        shifts, taus = np.zeros((len(rows.index), len(self.estimates))), self.taus
         if self.new_levels == "typical":  # a new level alone does not widen
             gaps = [some & (rows.values[name] != UNSEEN) for name, some in unknown.items()]
             unknown = {n: some & np.logical_or.reduce(gaps) for n, some in unknown.items()}
@@ -236,10 +238,24 @@ class Predictor:
         values = {n: x.clip(UNSEEN) if x.dtype.kind == "i" else x for n, x in rows.values.items()}
         return moved.evaluate(replace(rows, values=values), Part.linear_predictors)[:, 0]
 
+    def ahead(self, rows: Encoded) -> Ahead | None:
+        """Those that lie beyond the end of a trend()."""
+        return Ahead.of(self.model, rows, self.along, self.excluded) if self.model.outlook else None
+
+    @property
+    def taus(self) -> list[float]:
+        return [estimate.tau for estimate in self.estimates]
+
+    def shifts(self, rows: Encoded, fitted: np.ndarray) -> dict[str, np.ndarray]:
+        """By term: what joins the `fitted` linear predictors, for unknown values and for forecasts."""
+        widening, ahead = self.widening(rows), self.ahead(rows)
+        found = {} if widening is None else {"Intercept": widening}
+        return found | (ahead.shifts(sum(found.values(), fitted), self.taus) if ahead else {})
+
     def linear_predictors(self, rows: Encoded) -> np.ndarray:
         """The quantiles on the model's scale."""
-        values, shifts = self.evaluate(rows, Part.linear_predictors), self.widening(rows)
-        return values if shifts is None else values + shifts
+        fitted = self.evaluate(rows, Part.linear_predictors)
+        return sum(self.shifts(rows, fitted).values(), fitted)
 
     def quantiles(self, rows: Encoded) -> np.ndarray:
         """In the response's units: a column for each estimate, which is not sorted."""
@@ -283,8 +299,9 @@ def band_table(predictor: Predictor, rows: Encoded, confidence: float) -> pd.Dat
         return np.stack(np.broadcast_arrays(*parts), axis=-1)
 
     centre, errors, multipliers = np.moveaxis(predictor.evaluate(rows, on_model_scale), -1, 0)
-    if (shifts := predictor.widening(rows)) is not None:
-        centre = centre + shifts
+    if (ahead := predictor.ahead(rows)) is not None:
+        errors = np.hypot(errors, ahead.errors(centre, predictor.taus))
+    centre = sum(predictor.shifts(rows, centre).values(), centre)
     response = predictor.model.design.response
     band = {n: response.decode(x) for n, x in predictions.band(centre, errors, multipliers).items()}
     band["se"] = response.transform.standard_error(centre, errors)

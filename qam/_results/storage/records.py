@@ -22,13 +22,14 @@ from qam._results.storage.designs import (
     require,
     write_design,
 )
+from qam._results.storage.forecasts import read_forecasting, write_forecasting
 from qam._results.tails import Tail
 from qam._terms.design import Design
 
 _MODEL = "formula nobs dropped criterion notes spread fingerprint"
 _TAIL = "shape factor direction least_span"  # older files have only the first two
 _LAW = "correlation spread noise"
-_GROUPING = "cluster time sampling weights"
+_GROUPING, _NEWER = "cluster time sampling weights", "second half_life step"
 _ESTIMATE = "tau params edf penalty exact converged warnings residual_df pilot_root prsquared"
 _OUTCOME = "method formula variables table path tuning notes stand_ins confined"
 _KINDS = ("number", "boolean", "factor", "date", "zoned date", "duration", "time", "empty")
@@ -64,7 +65,8 @@ def read_selections(saved: Saved, functions: Functions) -> list[Selected]:
 def _write_model(model: Model) -> Saved:
     return fields_of(model, _MODEL) | {
         "design": write_design(model.design),
-        "grouping": fields_of(model.grouping, f"{_GROUPING} second"),
+        "grouping": fields_of(model.grouping, f"{_GROUPING} {_NEWER}"),
+        **write_forecasting(model),
         "tails": [(side, *fields_of(tail, _TAIL).values()) for side, tail in model.tails.items()],
         "new_groups": [(new, _write_new_group(one)) for new, one in model.new_groups.items()],
         "covariate_law": (law := model.covariate_law) and _write_law(law),
@@ -76,12 +78,17 @@ def _read_model(saved: Saved, functions: Functions) -> Model:
         design=(design := read_design(saved["design"], functions)),
         covariate_law=(law := saved.get("covariate_law")) and _read_law(law, design),
         grouping=Grouping(
-            **picked(rows := saved["grouping"], _GROUPING), second=rows.get("second")
+            **picked(rows := saved["grouping"], _GROUPING), **_if_saved(rows, _NEWER)
         ),
+        **read_forecasting(saved, design),
         tails={side: Tail(*values) for side, *values in saved["tails"]},
         new_groups={new: _read_new_group(one, functions) for new, one in saved["new_groups"]},
         **picked(saved, _MODEL),
     )
+
+
+def _if_saved(saved: Saved, names: str) -> Saved:
+    return {name: saved[name] for name in names.split() if name in saved}
 
 
 def _write_law(law: CovariateLaw) -> Saved:
