@@ -1,6 +1,7 @@
 """What several levels say together: each row's distribution."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -11,17 +12,20 @@ from scipy.special import ndtr, ndtri
 
 from qam import _limits
 from qam._api.base import Fitted, lazily
+from qam._api.diagnostics import whole
 from qam._data.partitions import is_dask_frame
 from qam._data.rows import per_row
 from qam._data.table import Table, read_column
-from qam._data.variables import Encoded
+from qam._data.variables import Encoded, Values
 from qam._errors import QAMError
 from qam._options import refuse
 from qam._pipeline.options import check_seed, read_taus
 from qam._results.distribution import Distributions
+from qam._results.joint import joint_scores, labels_for
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
 from qam._results.scoring import score_table
+from qam._results.segments import segments_of
 
 _DRAWS_AT_ONCE = 50_000
 
@@ -143,11 +147,12 @@ class WholeDistribution(Fitted):
         size: int = 1,
         seed: int = 0,
         *,
+        joint: bool = False,
         new_levels: str = "error",
         exclude: Any = (),
         outside: str = "extend",
     ) -> pd.DataFrame:
-        """Draw responses for each row, independently. The fit is taken as exact.
+        """Draw responses for each row, from its predicted distribution.
 
         Parameters
         ----------
@@ -157,6 +162,10 @@ class WholeDistribution(Fitted):
             The number of draws for each row.
         seed : int, default 0
             For the random numbers.
+        joint : bool, default False
+            Whether the rows of one draw go together as the fit says they do, so that each column is a
+            path and its total has the right spread. The table then needs the columns of `cluster` and
+            `time`. By default the rows are independent.
         new_levels, exclude, outside : optional
             As in `Fit.predict`.
 
@@ -169,13 +178,25 @@ class WholeDistribution(Fitted):
             raise QAMError(f"size must be a whole number from 1, not {size!r}.")
         _refuse_dask(new, "sample()")
         check_seed(seed)
-        draws = partial(_draws, int(size), seed)
+        if joint not in (True, False):
+            raise QAMError(f"joint must be True or False, not {joint!r}.")
+
+        def draws(predictor: Predictor, rows: Encoded) -> pd.DataFrame:
+            labels = None
+            if joint and new is None:
+                labels = whole(self._origin, "sample()").in_table.carried
+            elif joint:
+                labels = labels_for(predictor, new, rows)
+            return _draws(int(size), seed, labels, predictor, rows)
+
         return self._on_rows(new, self._predictor(new_levels, exclude, outside), "sample()", draws)
 
     def score(
         self,
         new: Any,
         *,
+        by: Any = None,
+        level: float = 0.95,
         weights: Any = None,
         new_levels: str = "error",
         exclude: Any = (),
@@ -187,6 +208,11 @@ class WholeDistribution(Fitted):
         ----------
         new : table
             Rows with the response, best held out.
+        by : str, list of str or array-like, optional
+            Divides the rows into segments, which are scored apart. It is a column, an expression such as
+            ``"hour(when)"``, or a label for each row. A measurement with many values is cut into fifths.
+        level : float, default 0.95
+            The confidence of the limits of chance, with `by`.
         weights : str, float or array-like, optional
             A column's name, or a weight for each row; by default, the column that the fit used. Pass 1
             to count the rows equally.
@@ -198,12 +224,19 @@ class WholeDistribution(Fitted):
         pandas.DataFrame
             ``measure``, ``level`` and ``value``, in the response's units. "pinball" and "below" are at
             each level. "coverage" and "width" are for each central interval that two levels form.
-            "crps" is there if the levels give a whole distribution.
+            "crps" is there if the levels give a whole distribution. With `by` there are also the
+            segment, its ``rows``, and the ``lower`` and ``upper`` limits within which a share would lie
+            by chance if the model were right. They allow for `cluster` and `time`.
         """
         _refuse_dask(new, "score()")
         predictor = self._predictor(new_levels, exclude, outside)
-        seen = Observed.held_out(predictor, new, weights)
-        return score_table(Distributions.of(predictor, seen.rows), seen)
+        seen, segments = Observed.held_out(predictor, new, weights), None
+        if by is not None:
+            rows = replace(predictor, outside="nan" if outside == "nan" else "extend").encode(
+                new, self._design.response.names
+            )
+            segments = segments_of(new, by, rows.index, self._design.schema.functions)[rows.kept]
+        return score_table([Distributions.of(predictor, seen.rows)], seen, segments, level)
 
     def _at_responses(
         self,
@@ -283,14 +316,21 @@ def _at_own_levels(tau: pd.Series, predictor: Predictor, rows: Encoded) -> pd.Se
     return pd.Series(laws.quantiles(ndtri(levels)[:, None])[:, 0], rows.index, name="quantile")
 
 
-def _draws(size: int, seed: int, predictor: Predictor, rows: Encoded) -> pd.DataFrame:
+def _draws(
+    size: int, seed: int, labels: Values | None, predictor: Predictor, rows: Encoded
+) -> pd.DataFrame:
+    """With `labels`, the rows are drawn jointly."""
     if size * len(rows.index) > _limits.DRAWS:
         raise QAMError(
             f"That is over {_limits.DRAWS:,} draws; lower size, or pass fewer rows at a time."
         )
     laws = Distributions.of(predictor, rows)
     laws.require("sample()")
-    draws = np.random.default_rng(seed).normal(size=(len(rows.index), size))
+    rng = np.random.default_rng(seed)
+    if labels is None or not rows.rows:
+        draws = rng.normal(size=(len(rows.index), size))
+    else:
+        draws = rows.spread(joint_scores(predictor, rows, labels, size, rng))
     for start in range(0, len(draws), step := max(_DRAWS_AT_ONCE // size, 1)):
         some, part = slice(start, start + step), laws.take(slice(start, start + step))
         for at in (slice(j, j + _DRAWS_AT_ONCE) for j in range(0, size, _DRAWS_AT_ONCE)):

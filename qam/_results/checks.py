@@ -9,14 +9,11 @@ from scipy.special import chdtrc
 
 from qam import _constants as constants
 from qam import _limits
-from qam._bases.elementary import Indicators
 from qam._bases.empirical import EmpiricalDistribution
-from qam._data.grouping import INDEPENDENT_ROWS, Spacing, order_of
 from qam._data.variables import MISSING_LEVEL, UNSEEN, Values, sliced
-from qam._dependence.columns import Columns, correlation_of
 from qam._dependence.undeclared import MOST_ROWS, DependenceColumns, Finding, findings
-from qam._errors import QAMError
 from qam._response.outcomes import Outcomes
+from qam._results.chance import Chance, limits_of
 from qam._results.effects import axes_of, decode
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor
@@ -24,7 +21,6 @@ from qam._results.observed import Observed
 from qam._results.predictions import check_probability
 from qam._terms.coordinates import Params
 from qam._terms.design import EXPECTED, Design
-from qam._terms.matrix import SplitMatrix
 from qam._terms.term import Term
 from qam._text import rounded
 
@@ -34,15 +30,16 @@ _AMPLE = 50  # unused functions, beside which a pattern must have another cause
 
 
 def run_checks(
-    model: Model, estimate: Estimate, observed: Observed, confidence: float
+    model: Model, estimate: Estimate, observed: Observed, confidence: float, has_moved: bool = False
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    """The shares, the basis sizes, and advice in words."""
+    """The shares, the basis sizes, and advice in words. Rows that have moved say nothing of a basis."""
     design, signs = model.design, Signs(model, estimate, observed)
     sizes = basis_sizes(design, estimate, signs, observed)
+    sizes["too_small"] = sizes["too_small"].astype(bool) & (not has_moved)
     advice = [
         f"The basis of {row.term} looks too small at tau = {estimate.tau:g}: it uses {row.edf:.1f} of "
         f"{row.size} degrees of freedom, and a pattern remains in the residuals. Raise its k."
-        for row in sizes[sizes["too_small"].astype(bool)].itertuples()
+        for row in sizes[sizes["too_small"]].itertuples()
     ]
     return shares(design, signs, observed, confidence), sizes, advice
 
@@ -53,28 +50,16 @@ class Signs:
     def __init__(self, model: Model, estimate: Estimate, observed: Observed) -> None:
         predictor = Predictor.of(model, [estimate], observed.new_levels, ())
         fitted = predictor.quantiles(observed.rows)[:, 0]
-        grouping = model.grouping.on(observed.carried)
-        self.tau, self.weights = estimate.tau, grouping.counted(observed.weights)
+        self.tau, self.weights = estimate.tau, observed.grouping.counted(observed.weights)
         outcomes = replace(observed.outcomes, weights=self.weights)
         self._shares = partial(outcomes.shares, fitted)
-        self._order = order = order_of(observed.carried)
-        ordered = self.weights[order], sliced(observed.carried, order)
-        try:
-            self._rows = (
-                *ordered,
-                grouping.spaced(Spacing.of(ordered[1], grouping.copies(ordered[0]))),
-            )
-        except QAMError:  # one cluster, or one time
-            self._rows = *ordered, INDEPENDENT_ROWS
-        self._correlation = correlation_of((outcomes.y < fitted)[order] * 1.0, *self._rows)
+        self._chance = Chance(
+            outcomes.y < fitted, self.weights, observed.carried, observed.grouping
+        )
 
     def design_effects(self, bins: np.ndarray) -> np.ndarray:
         """Per bin: how many of its rows tell as much as one independent row."""
-        effects = self._shares(bins).inflation
-        if not self._rows[2].arguments:
-            return effects
-        matrix = SplitMatrix.of([Indicators(int(bins.max()) + 1)([bins[self._order]])])
-        return effects * Columns(matrix, *self._rows).design_effects(self._correlation.shares)
+        return self._shares(bins).inflation * self._chance.design_effects(bins)
 
     def counts(self, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Per bin: rows, rows below, and rows below if ties fall as near to τ as they can."""
@@ -151,19 +136,17 @@ def _pattern(term: Term, columns: list[np.ndarray], signs: Signs) -> tuple[float
         )
 
     rows, _, below = np.array(signs.counts(bins := cells(wanted))) / signs.design_effects(bins)
-    rows, below, tau = rows[rows > 0], below[rows > 0], signs.tau
-    statistic = np.sum((below - tau * rows) ** 2 / (rows * tau * (1 - tau)))
+    rows, below = rows[rows > 0], below[rows > 0]
+    share = below.sum() / rows.sum()  # not τ: no basis is to blame if all rows miss alike
+    statistic = np.sum((below - share * rows) ** 2 / (rows * share * (1 - share) + 1e-12))
     return float(chdtrc(max(len(rows) - 1, 1), statistic)), len(np.unique(cells(8 * per_part + 8)))
 
 
 def _share_table(signs: Signs, bins: np.ndarray, confidence: float) -> pd.DataFrame:
-    from scipy.stats import binom
-
     counts = signs.counts(bins)
     used = np.flatnonzero(counts[0])
     rows, below, nearest = (count[used] for count in counts)
-    whole = np.maximum(np.round(rows / signs.design_effects(bins)[used]), 1)
-    lower, upper = (limit / whole for limit in binom.interval(confidence, whole, signs.tau))
+    lower, upper = limits_of(signs.tau, rows / signs.design_effects(bins)[used], confidence)
     ok = (lower - 1e-12 <= nearest / rows) & (nearest / rows <= upper + 1e-12)
     table = {"rows": rows, "below": below / rows, "lower": lower, "upper": upper, "ok": ok}
     return pd.DataFrame(table, index=used)

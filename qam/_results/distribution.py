@@ -50,7 +50,7 @@ class Distributions:
         }
         return cls(taus, values, tails, response, spans)
 
-    def take(self, rows: slice) -> "Distributions":
+    def take(self, rows: slice | np.ndarray) -> "Distributions":
         return replace(
             self, knots=self.knots[rows], spans={s: x[rows] for s, x in self.spans.items()}
         )

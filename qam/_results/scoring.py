@@ -1,7 +1,9 @@
 """How well the levels describe some rows: losses, intervals, and the histogram of centiles."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,53 +11,118 @@ from scipy.special import ndtr
 
 from qam._bases.empirical import EmpiricalDistribution
 from qam._engine.solver.loss import check_loss
+from qam._response.outcomes import Uncensored
+from qam._results.chance import Chance, limits_of
 from qam._results.distribution import Distributions
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
-from qam._results.predictions import quantiles
+from qam._results.predictions import check_probability, quantiles
 from qam._results.tails import has_tail
 from qam._terms.design import Design
 
 _NODES = np.linspace(-4, 4, 161)  # in z, for the integral over τ
 _ROWS_AT_ONCE = 20_000
 _CENTILE_BINS = 10
+_COLUMNS = ["measure", "level", "value"]
 
 
-def score_table(laws: Distributions, observed: Observed) -> pd.DataFrame:
-    """A row for each measure at each level. An interval's level is the share that it should hold."""
-    outcomes, weights, taus = observed.outcomes, observed.weights, np.array(laws.taus)
-    known, fitted = outcomes.uncensored(), laws.response.decode(laws.knots)
-    share, everything = known.weights / known.weights.sum(), np.zeros(len(weights), int)
-    shares = [outcomes.shares(column, everything) for column in fitted.T]
+def score_table(
+    parts: Sequence[Distributions],
+    observed: Observed,
+    segments: pd.DataFrame | None = None,
+    confidence: float = 0.95,
+) -> pd.DataFrame:
+    """A row for each measure at each level. An interval's level is the share that it should hold.
 
-    def losses(rows: slice, quantiles: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return share[rows] @ check_loss(known.y[rows, None] - known.stopped(quantiles), levels)
-
-    rows = [
-        ("pinball", *pair) for pair in zip(taus, losses(slice(None), fitted, taus), strict=True)
-    ]
-    rows += [("below", tau, shares[j].through[0]) for j, tau in enumerate(taus)]
-    pairs = [(i, j) for i, j in np.argwhere(np.abs(taus[:, None] + taus - 1) < 1e-9)[::-1] if i < j]
-    levels = [round(taus[j] - taus[i], 12) for i, j in pairs]
-    rows += [
-        ("coverage", level, shares[j].through[0] - shares[i].below[0])
-        for level, (i, j) in zip(levels, pairs, strict=True)
-    ]
-    rows += [
-        ("width", level, np.average(fitted[:, j] - fitted[:, i], weights=weights))
-        for level, (i, j) in zip(levels, pairs, strict=True)
-    ]
-    if has_tail(laws.taus, -1) and has_tail(laws.taus, 1):
-        # CRPS is twice the integral of the check loss over τ (Laio and Tamea 2007).
-        parts = (
-            slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(weights), _ROWS_AT_ONCE)
+    The `parts` follow one another through the rows. With `segments`, each has such rows, and the shares
+    have their limits of chance.
+    """
+    if segments is None:
+        found = _Scores(parts, observed, np.zeros(observed.rows.rows, int)).measures()
+        return pd.DataFrame([(m.name, m.level, m.values[0]) for m in found], columns=_COLUMNS)
+    check_probability(confidence)
+    groups = segments.groupby(list(segments), observed=True)
+    scores, tables = _Scores(parts, observed, groups.ngroup().to_numpy()), []
+    labels = groups.size().index.to_frame(index=False)
+    for measure in scores.measures():
+        lower, upper = scores.limits(measure, confidence)
+        own = dict(zip(_COLUMNS, measure, strict=False))
+        tables.append(
+            labels.assign(**own, lower=lower, upper=upper, rows=scores.rows)[scores.rows > 0]
         )
-        curve = sum(
-            losses(part, laws.take(part).quantiles(_NODES[None]), ndtr(_NODES)) for part in parts
+    return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+
+class _Measure(NamedTuple):
+    name: str
+    level: float
+    values: np.ndarray  # by segment
+    events: np.ndarray | None = None  # by row, if it is a share of them
+    inflation: np.ndarray | float = 1.0  # of its variance, by censoring
+
+
+@dataclass(frozen=True)
+class _Scores:
+    parts: Sequence[Distributions]
+    observed: Observed
+    bins: np.ndarray
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        observed = self.observed
+        return np.bincount(
+            self.bins, observed.grouping.copies(observed.weights) * (observed.weights > 0)
         )
-        rows.append(("crps", np.nan, 2 * np.average(curve, weights=np.exp(-(_NODES**2) / 2))))
-    return pd.DataFrame(rows, columns=["measure", "level", "value"])
+
+    def _means(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        totals = np.bincount(self.bins, weights)
+        return np.bincount(self.bins, weights * values) / np.where(totals > 0, totals, np.nan)
+
+    def measures(self) -> Iterator[_Measure]:
+        outcomes, taus = self.observed.outcomes, np.array(self.parts[0].taus)
+        fitted = np.vstack([laws.response.decode(laws.knots) for laws in self.parts]).T
+        y, known = outcomes.y, outcomes.uncensored()
+        shares = [outcomes.shares(column, self.bins) for column in fitted]
+        for tau, column in zip(taus, fitted, strict=True):
+            losses = check_loss(known.y - known.stopped(column), tau)
+            yield _Measure("pinball", tau, self._means(losses, known.weights))
+        for tau, column, own in zip(taus, fitted, shares, strict=True):
+            yield _Measure("below", tau, own.through, y <= column, own.inflation)
+        opposite = np.argwhere(np.abs(taus[:, None] + taus - 1) < 1e-9)[::-1]
+        pairs = [(round(taus[j] - taus[i], 12), i, j) for i, j in opposite if i < j]
+        for level, i, j in pairs:
+            inside, held = (fitted[i] <= y) & (y <= fitted[j]), shares[j].through - shares[i].below
+            yield _Measure("coverage", level, held, inside, shares[j].inflation)
+        for level, i, j in pairs:
+            yield _Measure("width", level, self._means(fitted[j] - fitted[i], outcomes.weights))
+        if has_tail(list(taus), -1) and has_tail(list(taus), 1):
+            yield _Measure(
+                "crps", np.nan, self._means(np.hstack([*self._crps(known)]), known.weights)
+            )
+
+    def _crps(self, known: Uncensored) -> Iterator[np.ndarray]:
+        """Twice the integral of the check loss over τ (Laio and Tamea 2007)."""
+        done = 0
+        for laws in self.parts:
+            for start in range(0, len(laws.knots), _ROWS_AT_ONCE):
+                found = laws.take(slice(start, start + _ROWS_AT_ONCE)).quantiles(_NODES[None])
+                y = known.y[done : (done := done + len(found)), None]
+                losses = check_loss(y - known.stopped(found), ndtr(_NODES))
+                yield 2 * np.average(losses, 1, np.exp(-(_NODES**2) / 2))
+
+    def limits(self, measure: _Measure, confidence: float) -> tuple[Any, Any]:
+        """A segment's own miss must not pass for a correlation among its rows."""
+        if measure.events is None:
+            return np.nan, np.nan
+        observed = self.observed
+        weights = observed.grouping.counted(observed.weights)
+        events = measure.events - np.nan_to_num(self._means(measure.events, weights))[self.bins]
+        effects = Chance(events, weights, observed.carried, observed.grouping).design_effects(
+            self.bins
+        )
+        rows = np.bincount(self.bins, weights) / effects / measure.inflation
+        return limits_of(measure.level, rows, confidence)
 
 
 def centiles_of(
