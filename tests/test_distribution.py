@@ -33,7 +33,7 @@ def test_centiles_and_scores_follow_the_truth(fits):
     assert np.abs(fits.zscore(new) - true_score(new)).mean() < 0.1
     np.testing.assert_allclose(stats.norm.cdf(fits.zscore(new)), fits.cdf(new))
     assert fits.check(new).centiles.share.between(0.08, 0.12).all()
-    with pytest.warns(qam.QAMWarning, match="a pattern remains"):
+    with pytest.warns(qam.QAMWarning, match="The level has moved"):
         assert fits.check(new.assign(y=new.y + 0.3)).centiles.share.iloc[-1] > 0.2
     assert fits.check(new).plot().axes
 

@@ -18,6 +18,7 @@ def weighted(rows, seed):
     return draw(rows, seed).assign(n=lambda d: 1 + 4 * (d.y > 1))
 
 
+@pytest.mark.filterwarnings("ignore:The spread has moved")  # copies overstate the evidence
 @pytest.mark.parametrize("saved", [False, True])
 def test_weights_are_found_by_name_and_count_as_copies(saved, tmp_path):
     fits, new = qam.fit("y ~ s(x) + g", weighted(400, 0), TAUS, weights="n"), weighted(300, 1)
@@ -31,6 +32,7 @@ def test_weights_are_found_by_name_and_count_as_copies(saved, tmp_path):
     pd.testing.assert_frame_equal(safe.params, same.params)
 
 
+@pytest.mark.filterwarnings("ignore:The level has moved")  # as it has, without the weights
 @pytest.mark.parametrize("method", ["check", "score", "conformalize"])
 @pytest.mark.parametrize("by_name", [False, True])
 def test_a_table_without_the_fits_weights_is_warned_about(method, by_name):

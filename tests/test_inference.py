@@ -128,7 +128,8 @@ def test_check_counts_rows_below_with_binomial_limits():
 def test_check_notices_a_shift_and_a_small_basis():
     d = draw(2000)
     line = qam.fit("y ~ x + z + g", d)
-    assert not line.check(d.assign(y=d.y + 0.3)).table.ok.iloc[0]
+    with pytest.warns(qam.QAMWarning, match="about 0.3 higher"):
+        assert not line.check(d.assign(y=d.y + 0.3)).table.ok.iloc[0]
     wavy = d.assign(y=d.y + np.sin(40 * d.x))
     with pytest.warns(qam.QAMWarning, match=r"basis of s\(x\) looks too small"):
         check = qam.fit("y ~ s(x, k=6) + s(z) + g", wavy).check()

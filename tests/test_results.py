@@ -147,7 +147,7 @@ def test_criterion_curve_marks_the_chosen_lambda_among_several_taus(formula, dat
         assert curve.table.criterion.iloc[-1] == pytest.approx(searched.criterion, rel=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:The basis")
+@pytest.mark.filterwarnings("ignore:The basis", "ignore:The level has moved")
 def test_check_weights_the_training_rows(data):
     data.loc[:9, "x"] = np.nan
     fit, weights = qam.fit("y ~ s(x)", data), 1.0 + 4 * (data.y > 0)

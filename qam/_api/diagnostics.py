@@ -21,6 +21,7 @@ from qam._pipeline.stages import SearchEnd, read
 from qam._response.bounds import Bounds
 from qam._response.training import Training
 from qam._results.checks import run_checks, undeclared_dependence
+from qam._results.drift import advice_on_drift, drift_of
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed, columns_named, weights_named
@@ -137,6 +138,10 @@ class Check:
         signs, and whether it looks ``too_small``.
     dependence : pandas.DataFrame
         Tests for correlation between rows. It is empty if ``cluster`` or ``time`` was given.
+    drift : pandas.DataFrame
+        For the ``level`` and the ``spread`` of rows that were passed in: the ``change`` from what the
+        model expects, its ``pvalue``, and whether it has clearly ``moved``. The level's change is a
+        shift on the model's scale, and the spread's is a factor. It is empty for the training rows.
     centiles : pandas.DataFrame or None
         The share of rows in each tenth of their own distribution. None with too few levels.
     """
@@ -151,7 +156,9 @@ class Check:
         centiles: pd.DataFrame | None,
         findings: Sequence[Finding],
         advice: list[str],
+        drift: pd.DataFrame,
     ) -> None:
+        self.drift = drift
         self._taus, self.table, self.basis, self.centiles = taus, table, basis, centiles
         tests = [(*finding[:4], finding.is_clear) for finding in findings]
         self.dependence = pd.DataFrame(tests, columns=[*Finding._fields[:4], "dependent"])
@@ -192,6 +199,7 @@ class Check:
             basis = basis[basis["too_small"].astype(bool)]
         sections = [
             ("Share of rows below the fit", table.set_index("variable")),
+            ("Change from the model", self.drift),
             ("Basis sizes", basis.set_index("term")),
             ("Correlation between rows", self.dependence.set_index("variable")),
         ]
@@ -217,17 +225,18 @@ def checked(
     else:
         seen = Observed.held_out(predictor, data, weights)
     taus = [estimate.tau for estimate in estimates]
-    shares, sizes, on_bases = zip(
-        *(run_checks(model, e, seen, confidence) for e in estimates), strict=True
-    )
+    drift = drift_of(predictor, None if data is None else seen)
+    found = (run_checks(model, e, seen, confidence, drift["moved"].any()) for e in estimates)
+    shares, sizes, on_bases = zip(*found, strict=True)
     table, basis = (stacked_by_tau(p, estimates, True) if by_tau else p[0] for p in (shares, sizes))
     middle = int(np.abs(np.array(taus) - 0.5).argmin())
     findings = findings_for(model, estimates[middle], origin, data)
     advice = [
+        *advice_on_drift(model, drift),
         *next(filter(None, (on_bases[middle], *on_bases)), []),
         *advice_for(model, origin, data, weights),
     ]
-    return Check(taus, table, basis, centiles_of(model, estimates, seen), findings, advice)
+    return Check(taus, table, basis, centiles_of(model, estimates, seen), findings, advice, drift)
 
 
 class CriterionCurve:
