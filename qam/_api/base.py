@@ -3,18 +3,27 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from qam._api.diagnostics import Check, Origin, checked, observed, rows_needed, whole
+from qam._api.diagnostics import (
+    Check,
+    Origin,
+    checked,
+    observed,
+    rows_needed,
+    sample_if_dask,
+    whole,
+)
 from qam._data.partitions import as_stored, is_dask_frame
 from qam._data.variables import Encoded
 from qam._dependence.undeclared import advice_on, clear
 from qam._files import replacing
 from qam._response.transform import TransformName
 from qam._results import predictions
+from qam._results.adaptation import recalibrated
 from qam._results.ahead import continued
 from qam._results.contributions import concurvity, contributions
 from qam._results.effects import BandOptions, column_name, effect
@@ -363,6 +372,44 @@ class Fitted(Predicting):
         return checked(
             self._predictor(new_levels), self._origin, data, weights, level, self._KIND == "fits"
         )
+
+    def recalibrate(self, latest: Any, *, weights: Any = None, new_levels: str = "error") -> Self:
+        """Move the quantiles towards the latest outcomes, without refitting.
+
+        Call it whenever outcomes arrive, and each level keeps near its τ although the response drifts.
+        One row makes a small step, and many rows move each level to their own quantile. Levels never
+        cross. A ``trend()`` also starts its forecasts from these rows.
+
+        Parameters
+        ----------
+        latest : table
+            Rows with the response, which neither the fit nor an earlier call has seen.
+        weights : str, float or array-like, optional
+            A column's name, or a weight for each row; by default, the column that the fit used.
+        new_levels : {"error", "typical", "marginal"}, default "error"
+            What to do with an unseen level of a factor; see `Fit.predict`.
+
+        Returns
+        -------
+        Fit or Fits
+            A new model, which `save` keeps whole. This one is unchanged.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, qam
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"x": rng.uniform(size=2000), "z": rng.uniform(size=2000)})
+        >>> data["y"] = np.sin(6 * data.x) + (1 + data.x) * rng.normal(size=2000)
+        >>> fits, later = qam.fit("y ~ s(x)", data[:1000], tau=[0.1, 0.9]), data[1000:].eval("y = y + 2")
+        >>> round(float((later.y < fits.recalibrate(later).predict(later)[0.9]).mean()), 1)
+        0.9
+        """
+        predictor = self._predictor(new_levels)
+        seen = Observed.held_out(predictor, sample_if_dask(latest), weights)
+        return self._with(*recalibrated(predictor, seen))
+
+    @abstractmethod
+    def _with(self, model: Model, estimates: Sequence[Estimate]) -> Self: ...
 
     def design_matrix(self, data: Any = None) -> Any:
         """Build the model matrix X, in the basis of `params`.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import pandas as pd
 
@@ -13,6 +13,7 @@ from qam._errors import QAMError
 from qam._results.conformal import conformalized
 from qam._results.differences import between_taus
 from qam._results.effects import BandOptions
+from qam._results.model import Estimate, Model
 from qam._results.new_rows import by_quantile, quantile_table
 from qam._results.observed import Observed
 
@@ -78,6 +79,9 @@ class Fits(WholeDistribution, ByTau[Fit]):
     def __init__(self, fits: Sequence[Fit]) -> None:
         super().__init__(fits[0]._model, [fit._estimate for fit in fits], fits[0]._origin)
         self._members = {fit.tau: fit for fit in fits}
+
+    def _with(self, model: Model, estimates: Sequence[Estimate]) -> Self:
+        return type(self)([Fit(model, estimate, self._origin) for estimate in estimates])
 
     def __repr__(self) -> str:
         return f"<qam.Fits {self.formula!r}, tau={self.taus}, nobs={self.nobs}>"
@@ -211,8 +215,7 @@ class Fits(WholeDistribution, ByTau[Fit]):
         0.1
         """
         seen = Observed.held_out(self._predictor(new_levels), sample_if_dask(held_out), weights)
-        model, estimates = conformalized(self._model, self._estimates, seen)
-        return Fits([Fit(model, estimate, self._origin) for estimate in estimates])
+        return self._with(*conformalized(self._model, self._estimates, seen))
 
     def plot(self, along: str | None = None, *, data: Any = None) -> "Figure":
         """Draw the fan of quantiles over the data, with the other covariates held typical.

@@ -1,7 +1,7 @@
 """The result of fitting one quantile level."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,9 @@ class Fit(Fitted):
     @property
     def _estimate(self) -> Estimate:
         return self._estimates[0]
+
+    def _with(self, model: Model, estimates: Sequence[Estimate]) -> Self:
+        return type(self)(model, estimates[0], self._origin)
 
     def __repr__(self) -> str:
         return f"<qam.Fit {self.formula!r}, tau={self.tau:g}, nobs={self.nobs}>"
