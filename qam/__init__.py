@@ -1,7 +1,7 @@
 """Quantile additive models with nothing to tune.
 
 `fit` fits a formula at one quantile level or many, `select` finds which variables matter, `compare`
-ranks formulas, and `load` opens a saved model.
+ranks formulas, `backtest` tries a forecast on the past, and `load` opens a saved model.
 
 >>> import numpy as np, qam
 >>> rng = np.random.default_rng(0)
@@ -18,10 +18,9 @@ from qam._errors import QAMError, QAMWarning
 from qam._version import __version__ as __version__
 
 if _TYPE_CHECKING:
+    from qam._api.backtest import Backtest, backtest
     from qam._api.diagnostics import Check, CriterionCurve
     from qam._api.fit import compare, fit, load
-
-    pass
     from qam._api.many_quantiles import Fits
     from qam._api.one_quantile import Fit
     from qam._api.regressor import QAMRegressor as QAMRegressor
@@ -31,6 +30,7 @@ if _TYPE_CHECKING:
 
 # QAMRegressor is left out, so that `from qam import *` works without scikit-learn.
 __all__ = [
+    "Backtest",
     "Check",
     "CriterionCurve",
     "Fit",
@@ -40,6 +40,7 @@ __all__ = [
     "Selection",
     "Selections",
     "Summary",
+    "backtest",
     "compare",
     "fit",
     "kqr",
@@ -50,6 +51,7 @@ __all__ = [
 # Names load on first use, which keeps `qam --help` instant and scikit-learn optional.
 _HOMES = {
     **dict.fromkeys(["fit", "compare", "load"], "_api.fit"),
+    **dict.fromkeys(["backtest", "Backtest"], "_api.backtest"),
     **dict.fromkeys(["select", "kqr"], "_api.select"),
     **dict.fromkeys(["Check", "CriterionCurve"], "_api.diagnostics"),
     **dict.fromkeys(["Selection", "Selections"], "_api.selected_terms"),

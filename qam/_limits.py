@@ -22,6 +22,7 @@ REMAINDER_ENTRIES = 100_000_000  # rows times functions, unless its k is given
 MINUTES = 15  # for one level on one core, by an estimate; and a second more for each so many rows
 ROWS_PER_FURTHER_SECOND = 5_000
 
+ORIGINS = 100_000  # of a backtest
 TAUS = 1_000
 SELECTION_CELLS = 100_000_000  # rows times basis functions
 DRAWS = 100_000_000  # in one call of sample()
