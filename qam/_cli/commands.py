@@ -1,9 +1,9 @@
-"""What qam fit, qam select and qam predict do."""
+"""What qam fit, select, predict and backtest do."""
 
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,17 +11,20 @@ from typing import Any
 import pandas as pd
 
 import qam
-from qam._cli.output import Output, write_csv
+from qam._cli.output import Output, forecast_table, write_csv
 from qam._cli.reading.files import read_table
 from qam._cli.reading.folders import read_folder
 from qam._cli.reading.options import Wanted, from_arguments
 from qam._errors import QAMError
+from qam._files import replacing
 from qam._formula.formula import parse_formula, read_formula
-from qam._formula.syntax import Dot, Name, walk
+from qam._formula.syntax import Dot, Name, parse, walk
 from qam._pipeline.options import read_taus
+from qam._text import listed
 
 _PER_ROW = ("weights", "cluster", "time")
 _CONNECT_SECONDS = 10
+_PICTURES = (".png", ".svg", ".pdf")
 
 
 def fit(arguments: Namespace) -> None:
@@ -49,22 +52,63 @@ def predict(arguments: Namespace) -> None:
         write_csv(map(output.table, parts), arguments.output)
 
 
+def backtest(arguments: Namespace) -> None:
+    if arguments.time is None:
+        raise QAMError("backtest needs --time, the column that puts the rows in order.")
+    if os.path.isdir(arguments.file):
+        raise QAMError("backtest cannot run on a folder of partitions; give it one file.")
+    if arguments.output == "-":
+        raise QAMError("backtest prints its scores, so --output must name a file.")
+    _check_outputs([arguments.file], [arguments.save, arguments.output, arguments.plot])
+    _check_picture(arguments.plot)
+    schedule = "start", "every", "horizon", "window", "gap", "refit", "adapt"
+    options = _shared_options(arguments, "exact", "interactions", *schedule)
+    kept = [arguments.time, *(arguments.cluster or ()), *(arguments.keep or ())]
+    wanted = _training_columns(arguments, [*kept, *_names_in(arguments.by or ())])
+    table = read_table(arguments.file, from_arguments(arguments), wanted)
+    run = qam.backtest(arguments.formula, table, **options)
+    if arguments.save:
+        run.model.save(arguments.save)
+    if arguments.output:
+        write_csv([forecast_table(run, list(dict.fromkeys(kept)))], arguments.output)
+    if arguments.plot:
+        from qam._results.plots.canvas import off_screen
+
+        with off_screen(), replacing(arguments.plot) as file:
+            run.plot().savefig(file, format=Path(arguments.plot).suffix[1:], dpi=150)
+    scores = run.score(arguments.by)
+    _print(scores.to_string(index=False, na_rep="", float_format="{:.4g}".format))
+
+
+def _names_in(segments: Iterable[str]) -> Iterator[str]:
+    for text in segments:
+        nodes = walk(parse(text)) if text.endswith(")") else ()
+        yield from (text, *(node.name for node in nodes if isinstance(node, Name)))
+
+
+def _check_picture(path: str | None) -> None:
+    if path and Path(path).suffix.lower() not in _PICTURES:
+        raise QAMError(f"--plot must end in {listed(_PICTURES, 'or')}, not {path!r}.")
+
+
 def _shared_options(arguments: Namespace, *own: str) -> dict[str, Any]:
     """Checked before the slow work starts."""
     if arguments.tau != ["all"]:
         read_taus(arguments.tau)
-    _check_outputs([arguments.file], [arguments.save, arguments.report])
+    _check_outputs([arguments.file], [arguments.save, getattr(arguments, "report", None)])
     tau = arguments.tau if len(arguments.tau) > 1 else arguments.tau[0]
     names = (*_PER_ROW, "weight_type", "criterion", "seed", "transform", "bounds", "discrete")
-    return {"tau": tau} | {name: getattr(arguments, name) for name in (*names, "missing", *own)}
+    return {"tau": tau} | {
+        name: getattr(arguments, name) for name in (*names, "missing", "half_life", *own)
+    }
 
 
-def _training_columns(arguments: Namespace) -> Wanted:
+def _training_columns(arguments: Namespace, also: Iterable[str] = ()) -> Wanted:
     read_formula(arguments.formula)
     nodes = list(walk(parse_formula(arguments.formula)))
     named = {node.name for node in nodes if isinstance(node, Name)}
     labels = dict.fromkeys(set(arguments.cluster or ()) - named, "factor")
-    named |= {arguments.weights, arguments.time, *labels} - {None}
+    named |= {arguments.weights, arguments.time, *labels, *also} - {None}
     return Wanted(named, labels, others=Dot() in nodes)
 
 
@@ -84,10 +128,12 @@ def _deliver(result: Any, arguments: Namespace) -> None:
         result.save(arguments.save)
     if arguments.report:
         result.to_html(arguments.report)
+    _print(result._digest().as_text())
+
+
+def _print(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
-    print(
-        result._digest().as_text().encode(encoding, "backslashreplace").decode(encoding), flush=True
-    )
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 @contextmanager

@@ -32,15 +32,7 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "fit a model and print its summary")
     _model_arguments(fit, "such as 'y ~ s(x) + g'", f"{_FILE}; or a folder of Parquet files")
-    fit.add_argument("--criterion", default="qgacv", help="what chooses the smoothing (qgacv)")
-    fit.add_argument("--exact", action="store_true", help="minimise the check loss itself")
-    fit.add_argument(
-        "--interactions",
-        nargs="?",
-        const="auto",
-        choices=["auto", "all"],
-        help="add the pairs that matter; with all, also a remainder for what they miss",
-    )
+    _fit_arguments(fit)
 
     predict = command("predict", "write a saved model's quantiles as CSV")
     predict.add_argument("model", metavar="MODEL", help="a file written by --save")
@@ -78,9 +70,16 @@ def _parser() -> argparse.ArgumentParser:
     select.add_argument("--interactions", action="store_true", help="also try all pairs")
     select.add_argument("--subsamples", metavar="N", type=int, default=0, help="repeat on N halves")
 
+    backtest = command("backtest", "forecast the past from rolling origins, and print the scores")
+    _model_arguments(backtest, "such as 'y ~ trend(when) + season(when)'", _FILE)
+    _fit_arguments(backtest)
+    _backtest_arguments(backtest)
+
+    for each in (fit, select):
+        each.add_argument("--report", metavar="PATH", help="write a self-contained HTML report")
     for each in (fit, predict):
         each.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet")
-    for each in (fit, predict, select):
+    for each in (fit, predict, select, backtest):
         add_arguments(each)
     return parser
 
@@ -94,7 +93,7 @@ def _model_arguments(parser: argparse.ArgumentParser, formula: str, file: str) -
         type=_level,
         nargs="+",
         default=[0.5],
-        help="quantile levels (0.5); for fit, or all",
+        help="quantile levels (0.5); for fit and backtest, or all",
     )
     add("--discrete", action="store_true", help="the response is whole numbers")
     add(
@@ -104,6 +103,7 @@ def _model_arguments(parser: argparse.ArgumentParser, formula: str, file: str) -
     both = "rows that share its label may be correlated; give it twice for two groupings"
     add("--cluster", metavar="COLUMN", action="append", help=both)
     add("--time", metavar="COLUMN", help="rows near in it may be correlated")
+    add("--half-life", metavar="LENGTH", help="the age at which a row counts half, such as 365D")
     add(
         "--missing",
         choices=["drop", "raise", "model"],
@@ -114,7 +114,34 @@ def _model_arguments(parser: argparse.ArgumentParser, formula: str, file: str) -
     add("--bounds", type=_bound, nargs=2, metavar=("LOW", "HIGH"), help="each a number, or none")
     add("--seed", metavar="N", type=int, default=0, help="for folds and samples (0)")
     add("--save", metavar="PATH", help="write the model, for qam predict")
-    add("--report", metavar="PATH", help="write a self-contained HTML report")
+
+
+def _fit_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--criterion", default="qgacv", help="what chooses the smoothing (qgacv)")
+    add("--exact", action="store_true", help="minimise the check loss itself")
+    add(
+        "--interactions",
+        nargs="?",
+        const="auto",
+        choices=["auto", "all"],
+        help="add the pairs that matter; with all, also a remainder for what they miss",
+    )
+
+
+def _backtest_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--start", metavar="TIME", help="the first origin (the middle time)")
+    add("--every", metavar="LENGTH", help="between origins, such as 7D or 1M (ten origins)")
+    add("--horizon", metavar="LENGTH", help="how far each origin forecasts (to the next)")
+    add("--window", metavar="LENGTH", help="how far back a fit looks (to the first row)")
+    add("--gap", metavar="LENGTH", help="how long an outcome takes to arrive (0)")
+    add("--refit", metavar="N", type=int, default=1, help="at every Nth origin; 0 for never (1)")
+    add("--adapt", action="store_true", help="recalibrate at each origin")
+    add("--by", metavar="COLUMN", action="append", help="score by it, or by origin or horizon")
+    add("--output", metavar="PATH", help="write the forecasts here, as CSV")
+    add("--keep", metavar="COLUMN", action="append", help="copy it to --output (repeatable)")
+    add("--plot", metavar="PATH", help="write a picture, such as backtest.png")
 
 
 def _level(text: str) -> float | str:

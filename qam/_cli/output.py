@@ -1,4 +1,4 @@
-"""The columns that qam predict writes, and writing them as CSV."""
+"""The columns that qam predict and qam backtest write, and writing them as CSV."""
 
 import sys
 from argparse import Namespace
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qam._api.backtest import Backtest
 from qam._api.many_quantiles import Fits
 from qam._data.table import Table
 from qam._errors import QAMError
@@ -71,6 +72,16 @@ class Output:
         for name in set(self.keep) & set(added.columns):
             raise QAMError(f"--keep {name!r} has the name of a column that is written too.")
         return pd.concat([Table(rows).select(self.keep), added], axis=1)
+
+
+def forecast_table(run: Backtest, keep: list[str]) -> pd.DataFrame:
+    """The kept columns, the origin, the outcome, and a quantile for each level."""
+    design = run.model._design
+    kept = Table(run._rows).select(
+        list(dict.fromkeys([*keep, *design.schema.columns_of(design.response.names)]))
+    )
+    origins = run.origins.rename("origin_" if "origin" in kept else "origin")
+    return pd.concat([kept, origins, run.predictions.rename(columns=str)], axis=1)
 
 
 def write_csv(frames: Iterable[pd.DataFrame], destination: str | None) -> None:
