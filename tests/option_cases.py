@@ -15,12 +15,12 @@ from qam._options import NEEDS, OPTIONS, refusals
 
 TAUS = [0.25, 0.5, 0.75]
 CRITERIA = {"gacv", "aic", "acv", "rcv", "cv"}
-METHODS = {"conformalize", "rows in memory"}  # every case goes through these
+METHODS = {"conformalize", "recalibrate", "rows in memory"}  # every case goes through these
 SLOW = {"all interactions", "remainder"}
-LAST = (
-    "missing",
-    "two clusters",
-)  # each is covered on its own, and leaves the other sets as they are
+HEAVY = SLOW | {"rcv", "cv", "acv", "qss", "nychka", "exact", "auto transform", "published"}
+HEAVY |= {"convex", "compare", "pairs"}
+# Each of these sets is covered on its own, and leaves the others as they are.
+LAST = ({"missing"}, {"two clusters"}, {"trend", "season", "half life"})
 EITHER_OR = [
     CRITERIA,
     {"transform", "auto transform"},
@@ -65,17 +65,20 @@ def covering_cases():
 
     The slow options come last and in smaller sets, and cover only the pairs that they are in.
     """
-    names = [name for name in OPTIONS if name not in METHODS | SLOW | {*LAST}]
+    names = [name for name in OPTIONS if name not in METHODS.union(SLOW, *LAST)]
     yield from _covering(names, set(names), 5)
     yield from _covering([*names, *sorted(SLOW)], SLOW, 4)
     for count, last in enumerate(LAST, 1):
-        yield from _covering([*names, *sorted(SLOW), *LAST[:count]], {last}, 3 + count)
+        later = [name for own in LAST[:count] for name in sorted(own)]
+        yield from _covering([*names, *sorted(SLOW), *later], last, 2 + count + len(last))
 
 
 def _covering(names, wanted, most):
     def is_allowed(options):
-        is_extra = options & SLOW or wanted <= {*LAST}
+        is_extra = options & SLOW or wanted in LAST
         too_slow = is_extra and len(options & {"rcv", "cv", "acv", "qss", "dask"}) > 1
+        if wanted == LAST[-1]:
+            too_slow |= len(options & HEAVY) > 1 or ("rcv" in options and len(options) > 2)
         return can_be_written(options) and not is_refused(options) and not too_slow
 
     rng, pairs = np.random.default_rng(0), combinations(sorted(names), 2)
@@ -123,6 +126,8 @@ class Case:
         latent += 6 * (d.v - 1) * (d.z - 0.5) * self.has("pairs", "all interactions")
         latent += 20 * (d.v - 1) * (d.z - 0.5) * (d.u - 0.5) * self.has_triple
         latent += 0.5 * np.sin(d.id.cat.codes * 2.4) * self.has("random effect")
+        latent += (d.day / self.rows - 0.5) * self.has("trend")
+        latent += 0.4 * ((d.day % 7 == 0) - 1 / 7) * self.has("season")
         y = np.exp(latent) if self.has("transform", "auto transform") else latent
         y = (
             np.floor(y if self.has("transform", "auto transform", "offset") else 4 * y)
@@ -147,7 +152,8 @@ class Case:
         d = pd.DataFrame(rng.uniform(size=(rows, 4)), columns=["x", "z", "v", "o"])
         d = d.assign(v=d.v + 0.5, g=rng.choice(["a", "b"], rows), w=rng.integers(1, 3, rows))
         d = d.assign(t=np.arange(rows), site=np.arange(rows) // 4, row=np.arange(rows))
-        d["fold"] = d.site % 3
+        d["fold"], d["day"] = d.site % 3, d.t % int(1.03 * self.rows)  # a few new rows lie ahead
+        d["when"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(d.day, "D")
         d["id"] = pd.Categorical(rng.permutation(rows) % 6)
         d["u"] = np.random.default_rng([seed, 1]).uniform(size=rows)
         noise = rng.normal(size=rows)
@@ -177,6 +183,9 @@ class Case:
         terms += ["u"] * self.has("all interactions")
         terms += ["s(v, z, u, bs='remainder', k=25)"] * self.has("remainder")
         terms += ["offset(o)"] * self.has("offset") + ["s(id, bs='re')"] * self.has("random effect")
+        is_small = self.has(*CRITERIA, "exact", "nychka", "qss")  # their searches are slow
+        terms += ["trend(when, k=5)" if is_small else "trend(when)"] * self.has("trend")
+        terms += ["season(when, 'weekly')" if is_small else "season(when)"] * self.has("season")
         left = "Surv(y, seen)" if self.has("censored") else "y"
         return f"{left} ~ {' + '.join(terms)}" + " - 1" * self.has("no intercept")
 
@@ -198,6 +207,7 @@ class Case:
             "cluster": {"cluster": "site"},
             "two clusters": {"cluster": ["site", "item"]},
             "time": {"time": "t"},
+            "half life": {"half_life": 2 * self.rows},
             "published": {"criterion": "cv"},
             "select by sic": {"criterion": "sic"},
         }

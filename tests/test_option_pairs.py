@@ -35,7 +35,8 @@ def test_a_pair_that_does_not_combine_is_refused_by_name(pair, message):
     d, words = case.table(0, 200), max(re.split(r"\{\d\}", message), key=len)
     with pytest.raises(qam.QAMError, match=re.escape(words)):
         fits = case.run(d)
-        fits.conformalize(d) if "conformalize" in pair else fits.score(dd.from_pandas(d, 2))
+        (method,) = METHODS.intersection(pair)
+        fits.score(dd.from_pandas(d, 2)) if method == "rows in memory" else getattr(fits, method)(d)
 
 
 @pytest.mark.parametrize("case", list(covering_cases()), ids=str)
@@ -53,8 +54,8 @@ def test_options_that_combine_are_right_from_the_fit_to_the_file(case, tmp_path)
 
 
 def harder(case):
-    """A triple takes over twice the degrees of freedom. A fit that misses it still fails."""
-    return 1.6 if case.has_triple else 1
+    """A triple takes over twice the degrees of freedom, and a trend half as many again."""
+    return 1.6 if case.has_triple else 1.2 if case.has("trend") else 1
 
 
 def assert_ranked(case, table, new):
@@ -86,7 +87,7 @@ def assert_the_same_when_saved(result, new, path):
 
 
 def assert_held_out_rows_agree(case, fits, new):
-    """Through score, check and conformalize, against shares and losses that are counted here."""
+    """Through score, check, conformalize and recalibrate, against shares and losses counted here."""
     weights = new.w if case.has("weights") else np.ones(len(new))
     y, found = new.y.to_numpy()[:, None], fits.predict(new).to_numpy()
     scores, checks = fits.score(new).groupby("measure").value, fits.check(new).table
@@ -107,6 +108,10 @@ def assert_held_out_rows_agree(case, fits, new):
     safe = fits.conformalize(new).predict(new).to_numpy()
     assert np.average(new.y < safe[:, 0] - 1e-9, weights=weights) <= 0.25
     assert np.average(new.y > safe[:, 2] + 1e-9, weights=weights) <= 0.25
+    if not case.has("trend"):  # which takes only rows that come later
+        moved = fits.recalibrate(new).predict(new).to_numpy()
+        assert (np.average(y < moved - 1e-9, 0, weights) < np.add(TAUS, 0.03)).all()
+        assert (np.average(y <= moved + 1e-9, 0, weights) > np.subtract(TAUS, 0.03)).all()
 
 
 def assert_only_the_rows_matter(case, result, d):
