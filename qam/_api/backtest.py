@@ -106,7 +106,7 @@ def backtest(
     >>> import numpy as np, pandas as pd, qam
     >>> rng = np.random.default_rng(0)
     >>> data = pd.DataFrame({"when": pd.date_range("2020-01-01", periods=400)})
-    >>> data["y"] = data.when.dt.dayofweek + np.cumsum(rng.normal(size=400)) / 4
+    >>> data["y"] = data.when.dt.day_of_week + np.cumsum(rng.normal(size=400)) / 4
     >>> formula = "y ~ trend(when) + season(when)"
     >>> run = qam.backtest(formula, data, [0.1, 0.9], time="when", start="2021-01-01", every="7D")
     >>> run
