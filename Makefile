@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# glibc would hand each large array back to the kernel, and the page faults slow the tests.
+PYTEST_ENV := OPENBLAS_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TOP_PAD_=268435456
 
 .PHONY: demo docs test test-lowest lint
 
@@ -11,14 +13,14 @@ docs: .venv/dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs output/docs
 
 test: .venv/dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+	$(PYTEST_ENV) $(BIN)/pytest -n 2 --dist worksteal
 
 # The same tests, on the oldest release of each dependency that pyproject.toml allows.
 test-lowest: .venv/dev
 	$(PYTHON) -m venv .venv/lowest
 	$(BIN)/python tests/lowest_versions.py > .venv/lowest/constraints.txt
 	.venv/lowest/bin/python -m pip install --quiet --constraint .venv/lowest/constraints.txt --editable ".[test]"
-	OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/numba .venv/lowest/bin/pytest -n 2 --dist worksteal
+	$(PYTEST_ENV) NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/numba .venv/lowest/bin/pytest -n 2 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -13,6 +15,12 @@ from qam._pipeline.responses import with_response
 from qam._terms.model_matrix import build_model_matrix
 
 matplotlib.use("Agg")
+
+
+def pytest_collection_finish():
+    """The collector would otherwise scan every imported module, again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def true_quantile(d, tau):
