@@ -155,6 +155,7 @@ class Case:
         d["fold"], d["day"] = d.site % 3, d.t % int(1.03 * self.rows)  # a few new rows lie ahead
         d["when"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(d.day, "D")
         d["id"] = pd.Categorical(rng.permutation(rows) % 6)
+        d["x"] = d.x.round(2) if self.has("qss") else d.x  # it has a knot at each value
         d["u"] = np.random.default_rng([seed, 1]).uniform(size=rows)
         noise = rng.normal(size=rows)
         if self.has("time"):

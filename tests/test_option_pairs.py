@@ -12,6 +12,7 @@ from conftest import check_loss
 from option_cases import METHODS, TAUS, Case, can_be_written, completed, covering_cases
 
 import qam
+from qam._engine.tuning import refits
 from qam._options import CONFLICTS, NEEDS, OPTIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::qam.QAMWarning")
@@ -21,6 +22,13 @@ REFUSED = [
     for conflict in CONFLICTS
     for pair in product(conflict.these, conflict.those)
 ]
+
+
+@pytest.fixture(autouse=True)
+def coarse_grids(monkeypatch):
+    """What is tested here is how options meet. test_criteria.py tests the grids at their full size."""
+    monkeypatch.setattr(refits, "POINTS", 9)
+    monkeypatch.setattr(refits, "_FINE_POINTS", 1)
 
 
 def test_the_table_names_only_its_own_options():
