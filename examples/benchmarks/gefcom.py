@@ -77,32 +77,70 @@ def load(past, future):
     return np.quantile(draws, LEVELS, axis=(0, 2)).T
 
 
-def price(past, future):
-    """A day ahead, from the last days' prices and the load forecasts."""
-    d = pd.concat([past, future], ignore_index=True)
+def price_columns(d):
     p, total, zonal = np.log([d.price, d.total_load_forecast, d.zonal_load_forecast])
-    d = d.assign(p=p, total=total, zonal=zonal)
-    daily = d.groupby(d.time.dt.normalize())
-    d = d.assign(
-        **{f"lag{hours}": d.p.shift(hours) for hours in (24, 48, 168)},
+    d = d.assign(p=p, total=total, zonal=zonal, hour=d.time.dt.hour)
+    daily = d.groupby(day := d.time.dt.normalize())
+
+    def last_night(values):
+        return values.shift(24).groupby(day).transform("last")
+
+    def usual(values):
+        return values.groupby(d.hour).transform(lambda v: v.shift(1).rolling(7).median())
+
+    def to_next(values):
+        return (values.groupby(day).shift(-1) - values).fillna(0)
+
+    return d.assign(
+        **{f"lag{hours}": d.p.shift(hours) for hours in (24, 48, 72, 168)},
+        **{f"change{hours}": d.total.diff(hours) for hours in (1, 24, 48, 168)},
         **{name: daily.p.transform(name).shift(24) for name in ("mean", "max", "min", "last")},
-        week=d.p.rolling(168).mean().shift(24).groupby(d.time.dt.normalize()).transform("last"),
-        change=d.total.diff(24),
+        week=last_night(d.p.rolling(168).mean()),
+        unrest=np.log(last_night(d.p.diff(24).abs().rolling(72).mean())),
+        rise=last_night(d.p.diff(24)),
+        usual=usual(d.p),
+        rose=d.p.diff().shift(24),
+        rose_next=to_next(d.p.shift(24)),
+        change_next=to_next(d.total),
+        over_usual=d.total - usual(d.total),
+        over_week=d.total - last_night(d.total.rolling(168).mean()),
         zonal_change=d.zonal.diff(24),
         peak=daily.total.transform("max"),
         peak_change=daily.total.transform("max").diff(24),
     )
-    by_hour = {"last": 3, "lag24": 3, "change": 3, "total": 4}
-    formula = (
-        "price ~ s(hour(time), bs='cc', period=24) + factor(wday(time)) + s(lag24, k=6) + lag48 + lag168"
+
+
+def price(past, future):
+    """A day ahead, from the last days' prices and the load forecasts: the mean of four models' quantiles."""
+
+    def by_hour(*names, k=3):
+        return "".join(f" + ti({n}, hour, bs=c('bs', 'cc'), period=24, k=c({k}, 8))" for n in names)
+
+    curves = (
+        "price ~ s(hour, bs='cc', period=24) + factor(wday(time)) + s(lag24, k=6) + lag48 + lag168"
         " + s(mean, k=5) + max + min + s(last, k=5) + week + s(total, k=10) + s(zonal, k=5)"
-        " + s(change, k=6) + zonal_change + s(peak, k=6) + peak_change"
-        " + ti(total, change, k=4) + ti(total, lag24, k=4)"
+        " + s(change24, k=6) + zonal_change + s(peak, k=6) + peak_change + s(unrest, k=4) + rise"
+        " + ti(total, change24, k=4) + ti(total, lag24, k=4)"
+        " + s(yday(time), bs='cc', period=c(1, 367), k=6)"
+        " + ti(yday(time), hour, bs='cc', period=list(c(1, 367), 24), k=c(5, 8))"
+        f"{by_hour('last', 'lag24', 'change24')}{by_hour('total', k=4)}"
     )
-    for name, k in by_hour.items():
-        formula += f" + ti({name}, hour(time), bs=c('bs', 'cc'), period=24, k=c({k}, 8))"
-    fits = qam.fit(formula, d[: len(past)].dropna(), TAUS, time="time", transform="log")
-    return fits.quantile(d[len(past) :], LEVELS).to_numpy()
+    more = (
+        f"{curves} + change1 + change_next + rose + rose_next + change48 + change168 + lag72"
+        " + over_week + usual + over_usual"
+    )
+    sloped = "lag24 + lag48 + last + mean + min + max + usual + over_usual + change24 + change48"
+    lines = (
+        "price ~ s(hour, bs='cc', period=24, k=16) + factor(wday(time)) + s(total, k=6) + lag168"
+        f" + change168 + week + unrest + rise + change1 + change_next + peak_change + {sloped}"
+        + by_hour(*sloped.split(" + "), "total", "peak_change")
+    )
+    d, found = price_columns(pd.concat([past, future], ignore_index=True)), []
+    for formula, half_life in (curves, None), (more, None), (more, "365D"), (lines, None):
+        rows = d[: len(past)].dropna()
+        fits = qam.fit(formula, rows, TAUS, time="time", transform="log", half_life=half_life)
+        found.append(fits.quantile(d[len(past) :], LEVELS))
+    return np.mean(found, axis=0)
 
 
 def wind(past, future):
