@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import qam
 from qam._cli.main import main
-from qam._results.covariate_law import _PROBITS, CovariateLaw
+from qam._results.covariate_law import PROBITS, CovariateLaw
 
 TAUS = [0.05, 0.5, 0.95]
 MECHANISMS = {
@@ -165,7 +165,7 @@ def test_the_widening_gives_the_quantile_of_a_mixture():
     rng, taus = np.random.default_rng(0), np.array([0.1, 0.5, 0.97])
     centres, sigma = rng.exponential(size=32), rng.uniform(0.5, 1, 32)
     quantiles = (centres[:, None] + 0.7 * sigma[:, None] * norm.ppf(taus))[None]
-    shifts = CovariateLaw({}, None, None, 0.7 * _PROBITS).widening(quantiles, sigma[None], taus)
+    shifts = CovariateLaw({}, None, None, 0.7 * PROBITS).widening(quantiles, sigma[None], taus)
     roots = [
         brentq(lambda q, t=t: norm.cdf(q, centres, 0.7 * sigma).mean() - t, -9, 19) for t in taus
     ]

@@ -6,6 +6,8 @@ many ways, and its quantile is that of the mixture of their distributions.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -22,9 +24,12 @@ from qam._terms.design import Design
 COMPLETIONS = 32
 _NODES, _MOST_ROWS = 128, 20_000
 _AT_ONCE = 2_000  # rows that are completed
-_PROBITS = np.linspace(-3, 3, 25)  # at which the noise is tabulated
+PROBITS = np.linspace(-3, 3, 25)  # at which the noise is tabulated
 _LEAST_SIGMA = 0.05  # its geometric mean is 1
-_BISECTIONS = 24
+_BISECTIONS = 12
+EVEN_SHARES = (np.arange(COMPLETIONS) + 0.5) / COMPLETIONS
+# Between the nodes, as normal scores. The even shares lie on breaks, so rounding must not decide.
+NODE_BREAKS = ndtri((np.arange(1, _NODES) - 1e-6) / _NODES)
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class CovariateLaw:
     nodes: Mapping[str, np.ndarray]  # values with equal shares of the rows, in order
     correlation: np.ndarray  # of their normal scores
     spread: np.ndarray | None  # σ(x) as params, unless it is constant
-    noise: np.ndarray  # the quantiles of ε, at `_PROBITS`
+    noise: np.ndarray  # the quantiles of ε, at `PROBITS`
     shifts: Mapping[str, float] = field(default_factory=dict)  # δ (16.3), if there were a few gaps
     nests: tuple[Nest, ...] = ()
 
@@ -60,7 +65,7 @@ class CovariateLaw:
         products = (scores.T * some.weights) @ scores + len(nodes) * np.eye(len(nodes))
         sizes = np.sqrt(products.diagonal())
         correlation = products / np.outer(sizes, sizes)
-        return cls(nodes, correlation, spread, noise(ndtr(_PROBITS)), nests=nests)
+        return cls(nodes, correlation, spread, noise(ndtr(PROBITS)), nests=nests)
 
     def is_sound(self, design: Design) -> bool:
         for name, nodes in self.nodes.items():
@@ -73,7 +78,7 @@ class CovariateLaw:
         is_whole = self.spread is None or self.spread.shape == (sum(design.widths),)
         is_whole &= all(isinstance(shift, float) for shift in self.shifts.values())
         is_whole &= all(nest.is_sound(design) for nest in self.nests)
-        return is_whole and sizes == ((len(self.nodes),) * 2, _PROBITS.shape)
+        return is_whole and sizes == ((len(self.nodes),) * 2, PROBITS.shape)
 
     def few_gaps(self, design: Design, values: Values) -> dict[str, np.ndarray]:
         """By covariate that training seldom lacked: the rows that lack it, if there are any."""
@@ -98,11 +103,11 @@ class CovariateLaw:
     def with_new_pairs(self, rows: Encoded) -> Encoded:
         """A nested level counts as new in an outer level that it was never seen in."""
         values = dict(rows.values)
-        for nest in self._nests_in(values):
+        for nest in self.nests_in(values):
             values[nest.inner] = np.where(nest.are_new(values), UNSEEN, values[nest.inner])
         return replace(rows, values=values)
 
-    def _nests_in(self, values: Values) -> list[Nest]:
+    def nests_in(self, values: Values) -> list[Nest]:
         return [nest for nest in self.nests if {nest.inner, nest.outer} <= values.keys()]
 
     def completions(
@@ -133,8 +138,8 @@ class CovariateLaw:
             rows, C = which.ravel() == j, self.correlation
             slopes = Cholesky(C[np.ix_(held, held)]).solve(C[np.ix_(held, drawn)])
             root = Cholesky(C[np.ix_(drawn, drawn)] - C[np.ix_(drawn, held)] @ slopes).lower
-            z = (scores[np.ix_(rows, held)] @ slopes)[:, None] + _even_normals(drawn.sum()) @ root.T
-            at = (ndtr(z) * _NODES).astype(int).clip(max=_NODES - 1)
+            z = (scores[np.ix_(rows, held)] @ slopes)[:, None] + even_normals(drawn.sum()) @ root.T
+            at = NODE_BREAKS.searchsorted(z)
             for place, column in enumerate(np.flatnonzero(drawn)):
                 copies[names[column]][rows] = self.nodes[names[column]][at[..., place]]
         self._nest(copies, {name: unknown.get(name, none) for name in names})
@@ -142,28 +147,54 @@ class CovariateLaw:
 
     def _nest(self, copies: dict[str, np.ndarray], is_drawn: dict[str, np.ndarray]) -> None:
         """Make the draws of nested factors belong together, in place."""
-        nests, shares = self._nests_in(copies), (np.arange(COMPLETIONS) + 0.5) / COMPLETIONS
-        for nest in nests:
+        for nest in (nests := self.nests_in(copies)):
             rows = is_drawn[nest.inner] & ~is_drawn[nest.outer]
-            copies[nest.inner][rows] = nest.inner_for(copies[nest.outer][rows, 0], shares)
+            copies[nest.inner][rows] = nest.inner_for(copies[nest.outer][rows, 0], EVEN_SHARES)
         for nest in reversed(nests):
             rows, outer = is_drawn[nest.outer], copies[nest.outer]
             outer[rows] = nest.outer_for(copies[nest.inner][rows], outer[rows])
+
+    @property
+    def rising_noise(self) -> np.ndarray:
+        """`noise`, with its ties parted."""
+        return self.noise + 1e-9 * (np.ptp(self.noise) + 1e-100) * PROBITS
 
     def widening(
         self, quantiles: np.ndarray, sigma: np.ndarray, taus: Sequence[float]
     ) -> np.ndarray:
         """The q of (16.2) less the mean of the `quantiles`, which go by row, completion and τ."""
-        noise = self.noise + 1e-9 * (np.ptp(self.noise) + 1e-200) * _PROBITS
-        own, sigma = np.interp(ndtri(taus), _PROBITS, noise), sigma.clip(_LEAST_SIGMA)[..., None]
-        target, slope = ndtri(taus).clip(*_PROBITS[[0, -1]]), np.ptp(_PROBITS) / np.ptp(noise)
-        low, high = quantiles.min(axis=1), quantiles.max(axis=1)
+
+        def over(summary: str, values: np.ndarray) -> np.ndarray:
+            return getattr(values, summary)(axis=1, keepdims=True)
+
+        probit = partial(np.interp, xp=self.rising_noise, fp=PROBITS)
+        return self.widening_by(over, probit, quantiles, sigma[..., None], taus)[:, 0]
+
+    def widening_by(
+        self,
+        over: Callable[[str, Any], Any],
+        probit: Callable[[Any], Any],
+        quantiles: Any,
+        sigma: Any,
+        taus: Sequence[float],
+    ) -> Any:
+        """The same, for arrays or for an export's graph: by bisection, and then a line between the ends.
+
+        `over` takes the mean, min or max over a row's completions. `probit` interpolates that of the noise.
+        """
+        noise, sigma = self.rising_noise, np.maximum(sigma, _LEAST_SIGMA)
+        own, slope = np.interp(ndtri(taus), PROBITS, noise), np.ptp(PROBITS) / np.ptp(noise)
+        # Just under τ, so that rounding does not decide where the mixture's distribution is flat.
+        target = ndtr(ndtri(taus).clip(*PROBITS[[0, -1]])) - 1e-9
+        low, high = over("min", quantiles), over("max", quantiles)
+        below, above = np.zeros(len(taus)), np.ones(len(taus))
         for _ in range(_BISECTIONS):
-            errors = own + ((middle := (low + high) / 2)[:, None] - quantiles) / sigma
-            z = np.interp(errors, noise, _PROBITS) + slope * (errors - errors.clip(*noise[[0, -1]]))
-            is_below = ndtr(z).mean(axis=1) < ndtr(target)
-            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
-        return (low + high) / 2 - quantiles.mean(axis=1)
+            errors = own + ((middle := (low + high) / 2) - quantiles) / sigma
+            z = probit(errors) + slope * (errors - errors.clip(*noise[[0, -1]]))
+            is_below = (share := over("mean", ndtr(z))) < target
+            low, below = np.where(is_below, middle, low), np.where(is_below, share, below)
+            high, above = np.where(is_below, high, middle), np.where(is_below, above, share)
+        return low + (high - low) * (target - below) / (above - below) - over("mean", quantiles)
 
 
 def _ranks(
@@ -196,12 +227,16 @@ def _scores(nodes: Mapping[str, np.ndarray], values: Values) -> np.ndarray:
     scores = np.zeros((len(next(iter(values.values()))), len(nodes)))
     for j, (name, own) in enumerate(nodes.items()):
         if name in values and own.dtype == float:
-            ranks = (own.searchsorted(x := values[name]) + own.searchsorted(x, "right")) / 2
-            scores[:, j] = np.where(np.isnan(x), 0, ndtri((ranks + 0.5) / (_NODES + 1)))
+            scores[:, j] = np.where(np.isnan(x := values[name]), 0, normal_scores(own, x))
     return scores
 
 
-def _even_normals(columns: int) -> np.ndarray:
+def normal_scores(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    ranks = (nodes.searchsorted(x) + nodes.searchsorted(x, "right")) / 2
+    return ndtri((ranks + 0.5) / (_NODES + 1))
+
+
+def even_normals(columns: int) -> np.ndarray:
     """A Latin hypercube, and always the same one: a row's prediction must not depend on its table."""
-    scores = np.tile(ndtri((np.arange(COMPLETIONS) + 0.5) / COMPLETIONS), (columns, 1))
+    scores = np.tile(ndtri(EVEN_SHARES), (columns, 1))
     return np.random.default_rng(0).permuted(scores, axis=1).T
