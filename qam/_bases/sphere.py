@@ -13,6 +13,8 @@ from qam._bases.registry import BasisSpec
 from qam._bases.thin_plate import polyharmonic
 from qam._errors import QAMError
 
+LARGEST_LATITUDE = 90.01
+
 
 @saved_as("sphere")
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Sphere(Radial):
         return np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
 
     def __call__(self, columns: Sequence[np.ndarray]) -> Block:
-        if (beyond := np.abs(columns[0]) > 90.01).any():
+        if (beyond := np.abs(columns[0]) > LARGEST_LATITUDE).any():
             raise QAMError(
                 f"bs='sos' takes the latitude first, in degrees, but it is {columns[0][beyond][0]:g}."
             )

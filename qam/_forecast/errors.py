@@ -59,10 +59,11 @@ class ForecastErrors:
         first, second = np.broadcast_arrays(first[..., None], second[..., None])
         reverting = np.exp(-np.abs(first - second) / self.memories)
         reverting -= np.exp(-(first + second) / self.memories)
-        walk, slope = np.minimum(first, second), self._damped(first) * self._damped(second)
+        walk, slope = np.minimum(first, second), self.damped(first) * self.damped(second)
         return np.concatenate([first == second, 0 * walk + 1, reverting, walk, slope], axis=-1)
 
-    def _damped(self, horizons: np.ndarray) -> np.ndarray:
+    def damped(self, horizons: np.ndarray) -> np.ndarray:
+        """How far an error in the slope carries."""
         reach = max(self.span, 1)
         return -reach * np.expm1(-horizons / reach)
 
@@ -114,7 +115,7 @@ class ForecastErrors:
             variance += self._kernels(horizons, horizons) @ amounts
             white, level, *reverting, walk, slope = np.sqrt(amounts)
             total += white * paths.stationary(0) + level * paths.stationary(np.inf)
-            total += slope * self._damped(horizons)[:, None] * paths.stationary(np.inf)
+            total += slope * self.damped(horizons)[:, None] * paths.stationary(np.inf)
             for root, memory in zip([*reverting, walk], [*self.memories, np.inf], strict=True):
                 total += root * paths.from_zero(memory) if root else 0
         return total / np.sqrt(variance)[:, None]

@@ -112,11 +112,17 @@ class Outlook:
     ) -> np.ndarray:
         """By row and τ: what it adds to `gaps`, the fitted quantiles' distances from the median."""
         steps, which = np.unique(horizons, return_inverse=True)
-        scales, z = self.scales(horizons, series)[:, None], ndtri(taus)
         t = stdtrit(self.errors.degrees_of_freedom(steps)[:, None], taus)[which]
+        scales = self.scales(horizons, series)[:, None]
+        return self.fanned(scales, ndtri(taus), t, gaps, sigma[:, None])
+
+    def fanned(
+        self, scales: np.ndarray, z: np.ndarray, t: np.ndarray, gaps: np.ndarray, sigma: np.ndarray
+    ) -> np.ndarray:
+        """The same, from the normal's quantiles z and Student's t."""
         wider = np.sign(z) * np.sqrt(z**2 + (scales**2 - 1).clip(0) * t**2) - z
-        narrower = (scales.clip(max=1) - 1) * gaps
-        return sigma[:, None] * (self.noise * wider + self.to_median(scales)) + narrower
+        narrower = (np.minimum(scales, 1) - 1) * gaps
+        return sigma * (self.noise * wider + self.to_median(scales)) + narrower
 
     def scores(
         self, times: np.ndarray, series: np.ndarray, size: int, rng: np.random.Generator

@@ -198,7 +198,7 @@ def _pairs(left: Any, right: Any, label: Callable[[Any, Any], str]) -> pd.Catego
     return pd.Categorical.from_codes(codes, list(labels))
 
 
-_UNARY = {
+UNARY = {
     **{name: getattr(np, name) for name in ("abs", "sqrt", "exp", "expm1", "log2", "log10")},
     **{name: getattr(np, name) for name in ("log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: getattr(np, name) for name in ("sign", "floor", "ceil", "trunc")},
@@ -211,7 +211,7 @@ _UNARY = {
 }
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: _numeric(function) for name, function in _UNARY.items()},
+    **{name: _numeric(function) for name, function in UNARY.items()},
     "log": _log,
     "round": lambda x, digits=0: np.round(number(x), int(digits)),
     "pmin": _numeric(np.minimum, 2),

@@ -20,6 +20,12 @@ from qam._terms.term import Term
 Along = Callable[[np.ndarray, Encoded], np.ndarray]
 
 
+def trends_of(model: Model, excluded: Collection[str]) -> list[Term]:
+    """The common trend, and then any by series. There are none if the common one is left out."""
+    trends = sorted((t for t in model.design.terms if t.is_trend), key=lambda t: t.kind == "random")
+    return [] if trends[0].label in excluded else [t for t in trends if t.label not in excluded]
+
+
 @dataclass(frozen=True)
 class Ahead:
     """Its arrays have a value for each of the `rows` that are kept."""
@@ -36,11 +42,10 @@ class Ahead:
         cls, model: Model, rows: Encoded, along: Along, excluded: Collection[str] = ()
     ) -> "Ahead | None":
         """None if no row is ahead, or if the trend is left out."""
-        trends = [term for term in model.design.terms if term.is_trend]
-        trends.sort(key=lambda term: term.kind == "random")
-        if model.outlook is None or model.median is None or trends[0].label in excluded:
+        if model.outlook is None or model.median is None:
             return None
-        trends = [term for term in trends if term.label not in excluded]
+        if not (trends := trends_of(model, excluded)):
+            return None
         found = cls(model, model.outlook, model.median, trends, rows, along)
         is_ahead = model.outlook.is_ahead(found.times, found.series)
         return replace(found, rows=rows.where(is_ahead)) if is_ahead.any() else None

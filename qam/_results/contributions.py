@@ -21,8 +21,8 @@ _MEASURES = ["worst", "observed", "estimate"]
 _RIDGE = 1e-10  # keeps terms that repeat one another apart
 
 
-def contributions(predictor: Predictor, rows: Encoded, position: int = 0) -> pd.DataFrame:
-    """At one of the predictor's levels. A term that is left out of a row's prediction is zero."""
+def labels_of(predictor: Predictor) -> list[str]:
+    """Of the parts of a prediction."""
     design = predictor.model.design
     labels = [
         *(term.label for term in design.terms),
@@ -30,6 +30,12 @@ def contributions(predictor: Predictor, rows: Encoded, position: int = 0) -> pd.
     ]
     if predictor.new_levels == "marginal" and "Intercept" not in labels:  # a widening needs one
         labels.insert(0, "Intercept")
+    return labels
+
+
+def contributions(predictor: Predictor, rows: Encoded, position: int = 0) -> pd.DataFrame:
+    """At one of the predictor's levels. A term that is left out of a row's prediction is zero."""
+    design, labels = predictor.model.design, labels_of(predictor)
 
     def of_part(part: Part) -> np.ndarray:
         found = term_values(part.design, part.estimates[position].params, part.rows)

@@ -103,11 +103,16 @@ class Widening:
     direction: Mapping[str, np.ndarray]  # d, as params by term
     steps: Mapping[float, tuple[float, ...]]  # by τ: t, the error that it adds, and their df
 
+    def params_for(self, design: Design) -> np.ndarray:
+        return np.hstack(
+            [self.direction.get(t.label, np.zeros(len(t.columns))) for t in design.terms]
+        )
+
     def applied(
         self, design: Design, estimates: Sequence[Estimate]
     ) -> tuple[Design, list[Estimate]]:
         """To a model that has an intercept, and none of the new groups' terms."""
-        d = np.hstack([self.direction.get(t.label, np.zeros(len(t.columns))) for t in design.terms])
+        d = self.params_for(design)
 
         def moved(estimate: Estimate) -> Estimate:
             step, error, df = self.steps[estimate.tau]

@@ -22,6 +22,7 @@ from qam._results.outside import OUTSIDE, within_range
 from qam._terms.design import Design
 from qam._terms.many_levels import factors_of, level_codes
 from qam._terms.parametric import intercept
+from qam._terms.term import Term
 
 NEW_LEVELS = ("error", "typical", "marginal")
 
@@ -126,15 +127,23 @@ class Predictor:
         found = self._pieces.linear_predictors(data) if are_few(data) and self._pieces else None
         return None if found is None else self.model.design.response.decode(found)
 
-    def encode(self, data: Any, also: Sequence[str] = ()) -> Encoded:
+    @cached_property
+    def _open_factors(self) -> list[str]:
+        """Those that `new_levels` applies to."""
         design, law = self.model.design, self.model.covariate_law
-        factors = [*design.grouping_factors, *(law.nodes if law else ())]
-        factors = [name for name in factors if design.schema.variables[name].is_factor]
+        names = [*design.grouping_factors, *(law.nodes if law else ())]
+        return [name for name in names if design.schema.variables[name].is_factor]
+
+    @property
+    def may_be_new(self) -> list[str]:
+        return self._open_factors if self.new_levels != "error" else []
+
+    def encode(self, data: Any, also: Sequence[str] = ()) -> Encoded:
+        design, law, new = self.model.design, self.model.covariate_law, self.may_be_new
         try:
-            new = factors if self.new_levels != "error" else []
             rows = design.schema.encode(data, [*also, *self.variables], None, new, True)
         except UnseenLevel as error:
-            if error.variable in factors and self.new_levels == "error":
+            if error.variable in self._open_factors and self.new_levels == "error":
                 raise QAMError(f"{error} Pass new_levels='marginal' or 'typical'.") from None
             if self.new_levels != "error" and error.variable in design.covariates:
                 raise QAMError(
@@ -203,15 +212,20 @@ class Predictor:
 
     def _new_combinations(self, rows: Encoded) -> dict[str, np.ndarray]:
         """By random term of several factors: the rows whose levels are known, but were never together."""
-        design, found = self.model.design, {}
-        for term, at in zip(design.terms, design.slices, strict=True):
-            if (term.label,) in self.model.new_groups and set(term.variables) <= rows.values.keys():
-                is_known = np.all(
-                    [rows.values[m.variables[0]] >= 0 for m in factors_of(term)], axis=0
-                )
-                had_rows = np.any([e.params[at] != 0 for e in self.estimates], axis=0)
+        found = {}
+        for term, had_rows in self.combinations_seen():
+            if set(term.variables) <= rows.values.keys():
+                codes = [rows.values[margin.variables[0]] for margin in factors_of(term)]
+                is_known = np.min(codes, axis=0) >= 0
                 found[term.label] = is_known & ~had_rows[level_codes(term, rows.values) * is_known]
         return found
+
+    def combinations_seen(self) -> Iterator[tuple[Term, np.ndarray]]:
+        """Each random term of several factors, and which combinations of their levels had rows."""
+        design = self.model.design
+        for term, at in zip(design.terms, design.slices, strict=True):
+            if (term.label,) in self.model.new_groups:
+                yield term, np.any([e.params[at] != 0 for e in self.estimates], axis=0)
 
     def _for_new(self, new: tuple[str, ...], is_marginal: bool) -> Submodel:
         """For rows on which the levels of just these factors are new."""

@@ -1,6 +1,7 @@
 """What `outside=` does with a row whose covariate lies beyond its range in training."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def within_range(
     if outside == "extend" or not rows.rows:
         return rows
     slack = 0.0 if outside else _SLACK
-    found = {name: _beyond(design, name, rows.values[name], slack) for name in names}
+    found = {name: is_beyond(design, name, rows.values[name], slack) for name in names}
     if not (found := {name: beyond for name, beyond in found.items() if beyond.any()}):
         return rows
     if outside == "nan":
@@ -34,13 +35,13 @@ def within_range(
     return rows
 
 
-def _beyond(design: Design, name: str, x: np.ndarray, slack: float) -> np.ndarray:
+def is_beyond(design: Design, name: str, x: np.ndarray, slack: float) -> Any:
     """A factor, an offset and a cycle have no ends, a trend is made to go on, and a far-off code that
     training had is known."""
     designs = [design, *([design.expected.design] if design.expected else [])]
     raws = [m.raw for d in designs for t in d.terms for m in t.margins if name in m.variables]
     if design.schema.variables[name].is_factor or all(getattr(r, "cyclic", 0) for r in raws):
-        return np.zeros(len(x), dtype=bool)
+        return np.False_
     low, high = design.ranges[name]
     margin = slack * (high - low)
     if any(term.is_trend and name in term.variables for term in design.terms):
