@@ -1,6 +1,7 @@
 """One table gives one model, whichever library or file it comes through."""
 
 import datetime
+import json
 from decimal import Decimal
 
 import dask.dataframe as dd
@@ -10,6 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from conftest import draw
 
 import qam
 from qam._cli.main import main
@@ -172,3 +174,21 @@ def test_a_date_beside_a_zoned_time_starts_at_local_midnight(zone, data, tmp_pat
 def test_no_date_is_read_from_the_clock(word, data):
     with pytest.raises(qam.QAMError, match=f"'{word}' is not a date"):
         qam.fit("y ~ as.Date(t)", data.assign(t=["2024-01-01", word] * 200))
+
+
+def test_a_list_of_records_as_a_service_receives_them():
+    d = draw(300).assign(id=lambda d: 2**60 + d.index % 3, flag=lambda d: d.w > 0.5)
+    d["when"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(d.index, "D")
+    fits = qam.fit("y ~ s(x) + g + flag + factor(id) + when", d, [0.1, 0.9], missing="model")
+    records = json.loads(d[:4].to_json(orient="records", date_format="iso", double_precision=15))
+    del records[1]["x"]
+    records[2] |= {"g": None, "id": None, "flag": None, "unused": {"a": [1]}}
+    new = d[:4].astype({"id": "Int64", "flag": "boolean"})
+    new.loc[1, "x"], new.loc[2, ["g", "id", "flag"]] = np.nan, None
+    pd.testing.assert_frame_equal(fits.predict(records), fits.predict(new))
+    pd.testing.assert_series_equal(fits[0.9].predict(records[:1]), fits[0.9].predict(new[:1]))
+    assert fits.predict([]).shape == (0, 2)
+    faults = {"item 1 is 3": [records[0], 3], "needs the column 'x'": records[1:2]}
+    for message, wrong in (faults | {"'x' must hold only": [records[0] | {"x": [1, 2]}]}).items():
+        with pytest.raises(qam.QAMError, match=message):
+            fits.predict(wrong)

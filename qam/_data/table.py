@@ -1,10 +1,10 @@
-"""A table of pandas, Polars, Arrow or NumPy, and its columns as numbers, booleans or categoricals."""
+"""A table of pandas, Polars, Arrow, NumPy or records, and its columns as numbers, booleans or labels."""
 
 import sys
 from collections.abc import Collection, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 from uuid import UUID
 
@@ -115,7 +115,10 @@ def as_text(kind: str, numbers: np.ndarray) -> list[str]:
 class Table:
     """Reads a column only when it is asked for, and never writes to them."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, expected: Collection[str] = ()) -> None:
+        """An empty list of records has the `expected` columns."""
+        if isinstance(data, list | tuple):
+            data = _of_records(data, expected)
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         if isinstance(data, Mapping):
@@ -184,8 +187,25 @@ class Table:
         return indexes[0] if indexes else pd.RangeIndex(max(lengths.values(), default=0))
 
 
+def _of_records(records: Sequence[Any], expected: Collection[str]) -> dict[Any, list[Any]]:
+    """A field that a record lacks is missing there."""
+    for position, record in enumerate(records):
+        if not isinstance(record, Mapping):
+            raise QAMError(
+                f"A list must hold a dict for each row, such as {{'x': 1.5}}, but item {position} is "
+                f"{record!r:.40}."
+            )
+    names = dict.fromkeys(chain.from_iterable(records) if records else expected)
+    return {name: _Fields(record.get(name) for record in records) for name in names}
+
+
+class _Fields(list):
+    """One field of some records. Each of its items is one cell, even if that holds a list."""
+
+
 def _of_mapping(name: object, data: Mapping[Any, Any]) -> pd.Series:
-    values = data[name]
+    if isinstance(values := data[name], _Fields):
+        return pd.Series(values, dtype=object)
     if np.isscalar(values):  # one value for every row
         columns = (v for v in data.values() if isinstance(v, Sized) and not np.isscalar(v))
         return pd.Series([values] * max(map(len, columns), default=1))
@@ -203,7 +223,7 @@ def _foreign(data: Any) -> Any:
         return narwhals.from_native(data, eager_only=True)
     except TypeError:
         raise QAMError(
-            f"Expected a table (pandas, Polars, Arrow, or a dict of arrays), not "
+            f"Expected a table (pandas, Polars, Arrow, a dict of arrays or a list of dicts), not "
             f"{type(data).__name__}. Read a file, or compute a Dask or lazy frame, first; for one row, "
             "use df.iloc[[0]]."
         ) from None
