@@ -1,0 +1,1 @@
+"""A fitted model as a graph of plain operations, and that graph as SQL or ONNX."""
