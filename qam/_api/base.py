@@ -1,6 +1,6 @@
 """What the results of a fit and of a selection do alike."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -17,6 +17,7 @@ from qam._api.diagnostics import (
     sample_if_dask,
     whole,
 )
+from qam._api.exporting import Exportable
 from qam._data.partitions import as_stored, is_dask_frame
 from qam._data.variables import Encoded
 from qam._dependence.undeclared import advice_on, clear
@@ -44,7 +45,7 @@ if TYPE_CHECKING:
     from qam._results.reports.summary import Summary
 
 
-class Result(ABC):
+class Result(Exportable):
     """What every fit and selection has."""
 
     _KIND: str  # its name in a saved file
@@ -274,6 +275,9 @@ class Predicting(Result):
             predictor = last  # a service calls with the same options each time
         self._last_predictor = predictor
         return predictor
+
+    def _predictors(self, new_levels: str, exclude: Any, outside: str) -> list[Predictor]:
+        return [self._predictor(new_levels, exclude, outside)]
 
     def _on_rows(
         self, new: Any, predictor: Predictor, what: str, table: Callable[[Predictor, Encoded], Any]

@@ -233,9 +233,7 @@ class Selections(_Reported, ByTau[Selection]):
                     for fit in fits
                 ]
             )
-        return lazily(
-            new, partial(_predict, [fit._predictor(new_levels, exclude, outside) for fit in fits])
-        )
+        return lazily(new, partial(_predict, self._predictors(new_levels, exclude, outside)))
 
     def plot(self) -> "Figure":
         """Draw each term's importance at each level.
@@ -251,6 +249,9 @@ class Selections(_Reported, ByTau[Selection]):
         return {
             n: kind for one in self.values() for n, kind in one._column_kinds(**options).items()
         }
+
+    def _predictors(self, new_levels: str, exclude: Any, outside: str) -> list[Predictor]:
+        return [one._predictor(new_levels, exclude, outside) for one in self.values()]
 
     def _stacked(self, name: str) -> pd.DataFrame:
         return pd.concat(
