@@ -1,4 +1,4 @@
-"""What qam fit, select, predict and backtest do."""
+"""What qam fit, select, predict, backtest and export do."""
 
 import os
 import sys
@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 import qam
-from qam._cli.output import Output, forecast_table, write_csv
+from qam._cli.output import Output, forecast_table, write_bytes, write_csv
 from qam._cli.reading.files import read_table
 from qam._cli.reading.folders import read_folder
 from qam._cli.reading.options import Wanted, from_arguments
@@ -78,6 +78,20 @@ def backtest(arguments: Namespace) -> None:
             run.plot().savefig(file, format=Path(arguments.plot).suffix[1:], dpi=150)
     scores = run.score(arguments.by)
     _print(scores.to_string(index=False, na_rep="", float_format="{:.4g}".format))
+
+
+def export(arguments: Namespace) -> None:
+    _check_outputs([arguments.model], [arguments.output, arguments.onnx])
+    options = {"new_levels": arguments.new_levels, "outside": arguments.outside}
+    options["exclude"], own = arguments.exclude or (), ("dialect", "keep", "contributions")
+    of_query = {name: value for name in own if (value := getattr(arguments, name))}
+    if arguments.onnx is None:
+        query = qam.load(arguments.model).to_sql(arguments.sql, **of_query, **options)
+        write_bytes([f"{query}\n".encode()], arguments.output)
+    elif stray := [*of_query, *["output"] * bool(arguments.output)]:
+        raise QAMError(f"--{stray[0]} goes with --sql, and not with --onnx.")
+    else:
+        qam.load(arguments.model).to_onnx(arguments.onnx, **options)
 
 
 def _names_in(segments: Iterable[str]) -> Iterator[str]:

@@ -28,7 +28,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        return commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+        )
 
     fit = command("fit", "fit a model and print its summary")
     _model_arguments(fit, "such as 'y ~ s(x) + g'", f"{_FILE}; or a folder of Parquet files")
@@ -47,19 +49,11 @@ def _parser() -> argparse.ArgumentParser:
         "--keep", metavar="COLUMN", action="append", help="copy this column (repeatable)"
     )
     predict.add_argument(
-        "--new-levels",
-        choices=["error", "typical", "marginal"],
-        default="error",
-        help="for unseen levels of a factor (error)",
-    )
-    predict.add_argument(
         "--outside",
         choices=["extend", "warn", "nan", "raise"],
         help="for a covariate beyond its range in training (extend; warn for centiles and z-scores)",
     )
-    predict.add_argument(
-        "--exclude", metavar="TERM", action="append", help="set this term to zero (repeatable)"
-    )
+    _prediction_arguments(predict)
 
     select = command("select", "find which columns matter at which quantile")
     _model_arguments(select, "the candidates, such as 'y ~ .'", _FILE)
@@ -74,6 +68,8 @@ def _parser() -> argparse.ArgumentParser:
     _model_arguments(backtest, "such as 'y ~ trend(when) + season(when)'", _FILE)
     _fit_arguments(backtest)
     _backtest_arguments(backtest)
+
+    _export_arguments(command("export", "write a saved model as SQL or ONNX"))
 
     for each in (fit, select):
         each.add_argument("--report", metavar="PATH", help="write a self-contained HTML report")
@@ -142,6 +138,37 @@ def _backtest_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", metavar="PATH", help="write the forecasts here, as CSV")
     add("--keep", metavar="COLUMN", action="append", help="copy it to --output (repeatable)")
     add("--plot", metavar="PATH", help="write a picture, such as backtest.png")
+
+
+def _prediction_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--new-levels",
+        choices=["error", "typical", "marginal"],
+        default="error",
+        help="for unseen levels of a factor (error)",
+    )
+    add("--exclude", metavar="TERM", action="append", help="set this term to zero (repeatable)")
+
+
+def _export_arguments(parser: argparse.ArgumentParser) -> None:
+    add, target = parser.add_argument, parser.add_mutually_exclusive_group(required=True)
+    add("model", metavar="MODEL", help="a file written by --save")
+    target.add_argument(
+        "--sql", metavar="TABLE", help="print a query that predicts this table's rows"
+    )
+    target.add_argument("--onnx", metavar="PATH", help="write an ONNX model here")
+    add("--dialect", help="of the query: duckdb (default), sqlite, postgres, bigquery and others")
+    add("--output", metavar="PATH", help="write the query here, not to standard output")
+    add("--keep", metavar="COLUMN", action="append", help="the query returns it too (repeatable)")
+    add("--contributions", action="store_true", help="the query returns each term's value too")
+    add(
+        "--outside",
+        choices=["extend", "nan"],
+        default="extend",
+        help="for a covariate beyond its range in training (extend)",
+    )
+    _prediction_arguments(parser)
 
 
 def _level(text: str) -> float | str:

@@ -85,18 +85,23 @@ def forecast_table(run: Backtest, keep: list[str]) -> pd.DataFrame:
 
 
 def write_csv(frames: Iterable[pd.DataFrame], destination: str | None) -> None:
-    """Write UTF-8 without the index to a file, or to standard output for None or "-".
+    """In UTF-8, without the index."""
+    write_bytes(_lines(frames), destination)
+
+
+def write_bytes(parts: Iterable[bytes], destination: str | None) -> None:
+    """To a file, or to standard output for None or "-".
 
     BrokenPipeError passes through, so that the caller can end quietly under `| head`.
     """
     if destination is not None and destination != "-":
         with replacing(destination) as stream:
-            stream.writelines(_lines(frames))
+            stream.writelines(parts)
         return
     try:
         # Bytes, because the console's code page may lack characters in the data.
         sys.stdout.flush()
-        sys.stdout.buffer.writelines(_lines(frames))
+        sys.stdout.buffer.writelines(parts)
         sys.stdout.buffer.flush()
     except BrokenPipeError:
         raise
