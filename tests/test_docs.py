@@ -44,7 +44,7 @@ def test_python_in_the_manual_runs(name):
 
 def test_commands_in_the_manual_run():
     commands = "".join(blocks("command-line.md", "console")).splitlines()
-    assert [main(shlex.split(command)[1:]) for command in commands] == [0, 0, 0, 0]
+    assert [main(shlex.split(command)[1:]) for command in commands] == [0] * 6
 
 
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.stem)

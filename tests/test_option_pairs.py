@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import check_loss
+from engines import assert_exports_agree
 from option_cases import METHODS, TAUS, Case, can_be_written, completed, covering_cases
 
 import qam
@@ -56,6 +57,7 @@ def test_options_that_combine_are_right_from_the_fit_to_the_file(case, tmp_path)
     else:
         assert_near_the_truth(case, result, new)
         assert_the_same_when_saved(result, new[:50], tmp_path / "m.qam")
+        assert_exports_agree(result, new[590:640])  # some of which lie beyond a trend's end
     if not case.has("compare", "select"):
         assert_held_out_rows_agree(case, result, new)
     assert_only_the_rows_matter(case, result, d)
