@@ -111,7 +111,7 @@ def price_columns(d):
 
 
 def price(past, future):
-    """A day ahead, from the last days' prices and the load forecasts: the mean of four models' quantiles."""
+    """A day ahead, from the last days' prices and the load forecasts: the mean of four models."""
 
     def by_hour(*names, k=3):
         return "".join(f" + ti({n}, hour, bs=c('bs', 'cc'), period=24, k=c({k}, 8))" for n in names)
