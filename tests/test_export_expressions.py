@@ -278,6 +278,15 @@ def test_names_and_labels_stay_text_in_every_dialect(repeats):
         )
 
 
+def test_the_empty_string_may_be_a_label():
+    d = table(400).assign(g=lambda d: d.g.map({"a": "", "b": "b"}), y=lambda d: d.y + (d.g == ""))
+    d = d[["y", "g"]]
+    fit = qam.fit("y ~ g", d, missing="model")
+    assert fit.predict(d).nunique() == 3
+    assert_exports_agree(fit, d, DATABASES)
+    assert_exports_agree(fit, d.fillna({"g": "(missing)"}), ["onnx"], fit.predict(d))
+
+
 def test_warehouse_dialects_parse_with_dates_and_copied_rows():
     d = table(200)
     fits = qam.fit("y ~ s(x, k=5) + hour(zoned) + plain + flag", d, [0.1, 0.9])

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from onnx import GraphProto, NodeProto, TensorProto, helper, numpy_helper
 
+from qam._data.variables import MISSING_LEVEL
 from qam._errors import QAMError
-from qam._export.graph import LARGEST, Node, Table, Value, is_flag, needed_for, width_of
+from qam._export.graph import LARGEST, Column, Node, Table, Value, is_flag, needed_for, width_of
 from qam._export.lowering import Lowered
 from qam._version import __version__
 
@@ -48,7 +49,7 @@ _DIRECT = {
     "where": "Where",
 }
 _MEANINGS = {
-    "text": "Text. The empty string is missing.",
+    "text": "Text, in which {!r} is missing.",
     "number": "A number. NaN is missing.",
     "boolean": "1 for true, and 0 for false. NaN is missing.",
     "date": "Days since 1970-01-01, with the time of day as their fraction. NaN is missing.",
@@ -72,7 +73,10 @@ def to_onnx(lowered: Lowered) -> bytes:
     writer.nodes.append(helper.make_node("Identity", [result], [output]))
     inputs = [
         helper.make_tensor_value_info(
-            c.name, TensorProto.STRING if c.kind == "text" else _DOUBLE, ["rows"], _MEANINGS[c.kind]
+            c.name,
+            TensorProto.STRING if c.kind == "text" else _DOUBLE,
+            ["rows"],
+            _MEANINGS[c.kind].format(writer.shared.gap_in(c)),
         )
         for c in lowered.columns
     ]
@@ -105,10 +109,17 @@ class _Shared:
         prefix = next(p for p in prefixes if not any(c.name.startswith(p) for c in lowered.columns))
         self.names = (f"{prefix}{j}" for j in count())
         self.merges = defaultdict[int, list[Node]](list)  # by the number of their "copy" node
+        self._with_blank_label = set[Column]()
         for node in needed_for([lowered.quantiles]):
+            if node.operation == "code" and "" in node.data.keys:
+                self._with_blank_label.add(node.arguments[0].data)
             if node.operation == "merge":
                 self.merges[node.arguments[2].number].append(node)
         self.constants = dict[tuple[Any, ...], TensorProto]()
+
+    def gap_in(self, column: Column) -> str:
+        """The text that stands for a missing one, since a tensor of strings has no null."""
+        return MISSING_LEVEL if column in self._with_blank_label else ""
 
 
 class _Writer:
@@ -181,7 +192,9 @@ class _Writer:
             case "column":
                 return add("Unsqueeze", node.data.name, self.integers([1]))
             case "is_missing" if first.data.kind == "text":
-                return add("Equal", self.of(first), self.constant([""], object))
+                return add(
+                    "Equal", self.of(first), self.constant([self.shared.gap_in(first.data)], object)
+                )
             case "is_missing":
                 return add("IsNaN", self.of(first))
             case "is_number":
