@@ -114,7 +114,8 @@ class Fits(WholeDistribution, ByTau[Fit]):
         Parameters
         ----------
         new : table, optional
-            Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
+            Rows with the covariates; by default, the training rows. A list with a dict for each row
+            is a table too. A Dask frame gives a lazy result.
         new_levels, exclude, outside : optional
             As in `Fit.predict`.
 

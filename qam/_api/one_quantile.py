@@ -185,7 +185,8 @@ class Fit(Fitted):
         Parameters
         ----------
         new : table, optional
-            Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
+            Rows with the covariates; by default, the training rows. A list with a dict for each row
+            is a table too. A Dask frame gives a lazy result.
         new_levels : {"error", "typical", "marginal"}, default "error"
             What to do with an unseen level of a factor. "typical" gives it the average effect, for the
             quantile within an average group. "marginal" gives the quantile for a row of an unknown
