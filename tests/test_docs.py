@@ -16,6 +16,8 @@ from qam._formula.functions import FUNCTIONS
 ROOT = Path(__file__).parent.parent
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 EXAMPLES = sorted(ROOT.glob("docs/examples/*.md"))
+REFRESH = runpy.run_path(ROOT / "docs/refresh.py")
+NUMBER = re.compile(r"-?\d+\.?\d*")
 
 
 def text_of(name):
@@ -32,14 +34,45 @@ def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
-def test_python_in_the_manual_runs(name):
-    namespace = {}
-    exec("\n".join(blocks(name, "python")), namespace)
+def assert_same_output(fresh, shown):
+    assert NUMBER.sub("", fresh).split() == NUMBER.sub("", shown).split()
+    found, expected = ([*map(float, NUMBER.findall(text))] for text in (fresh, shown))
+    assert found == pytest.approx(expected, rel=0.05, abs=0.11)  # a last digit may round otherwise
+
+
+@pytest.mark.parametrize(
+    "page",
+    [*(page for name, page in PAGES.items() if blocks(name, "python")), *EXAMPLES],
+    ids=lambda page: page.name,
+)
+def test_pages_print_and_draw_what_they_show(page):
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    fresh_cells = REFRESH["CELL"].findall(REFRESH["with_fresh_output"](text, namespace))
+    for (*_, fresh), (*_, shown) in zip(fresh_cells, REFRESH["CELL"].findall(text), strict=True):
+        if shown or page in EXAMPLES:  # a guide need not show all that it prints
+            assert_same_output(fresh, shown)
+    for picture in REFRESH["own_pictures"](page):
+        assert Path(picture.name).stat().st_size > 10_000
     for result in (value for value in namespace.values() if hasattr(type(value), "converged")):
         assert result.converged
         if isinstance(result, qam.Fit):
             assert (result.resid < 1e-6).mean() == pytest.approx(result.tau, abs=0.1)
+
+
+def test_refreshing_a_page_leaves_only_its_output_and_the_pictures_that_it_shows(tmp_path):
+    (folder := tmp_path / "docs").mkdir()
+    code = """```python
+from pathlib import Path
+for name in ["shown.png", "unused.png"]:
+    Path(name).touch()
+print(Path("examples/data/airquality.csv").exists())
+```
+"""
+    page, pictures = folder / "guide.md", "\n![](pictures/shown.png) ![](examples/borrowed.png)\n"
+    page.write_text(f"{code}\n```text\nstale\n```\n{pictures}")
+    REFRESH["refresh"](page)
+    assert page.read_text() == f"{code}\n```text\nTrue\n```\n{pictures}"
+    assert set(tmp_path.rglob("*.png")) == {folder / "pictures/shown.png"}
 
 
 def test_commands_in_the_manual_run():
@@ -47,23 +80,8 @@ def test_commands_in_the_manual_run():
     assert [main(shlex.split(command)[1:]) for command in commands] == [0] * 6
 
 
-@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.stem)
-def test_worked_examples_print_and_draw_what_they_show(page):
-    shown = page.read_text(encoding="utf-8")
-    fresh = runpy.run_path(ROOT / "docs/refresh.py")["executed"](page)
-    number = re.compile(r"-?\d+\.?\d*")
-    assert number.sub("", fresh).split() == number.sub("", shown).split()
-    found, expected = ([*map(float, number.findall(text))] for text in (fresh, shown))
-    assert found == pytest.approx(expected, rel=0.05, abs=0.11)  # a last digit may round otherwise
-    for picture in re.findall(r"\((\w+\.png)\)", shown):
-        assert Path(picture).stat().st_size > 10_000
-
-
 def test_the_page_on_combinations_is_that_of_the_table():
-    assert (
-        text_of("combinations.md")
-        == runpy.run_path(ROOT / "docs/refresh.py")["combinations_page"]()
-    )
+    assert text_of("combinations.md") == REFRESH["combinations_page"]()
 
 
 def test_links_lead_somewhere():
