@@ -98,6 +98,7 @@ JACOBIAN_PENALTY = 1e-2  # over the middle λ: enough only to settle what the ro
 # Tests (7.4), (7.5).
 SPREAD_EFFICIENCY = 0.5  # of a spread taken from quantiles, against the standard deviation
 NORMAL_FROM = 120  # degrees of freedom, where t is within 1% of the normal
+PRIOR_BLOCKS = 4.0  # of independent rows, which steady the correlation between τ (18.2)
 RANK_SLACK = 0.05  # an edf of 1.01 is a line, and is tested in one direction
 
 # Dependent rows (11.2) to (11.6).

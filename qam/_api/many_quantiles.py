@@ -179,7 +179,7 @@ class Fits(WholeDistribution, ByTau[Fit]):
         """
         options = BandOptions(level, simultaneous, derivative, points)
         estimates = self[first]._estimate, self[second]._estimate
-        return between_taus(self._design, *estimates, term, data, options)
+        return between_taus(self._model, *estimates, term, data, options)
 
     def conformalize(
         self, held_out: Any, *, weights: Any = None, new_levels: str = "error"

@@ -18,11 +18,10 @@ from qam._pipeline.options import Options
 from qam._pipeline.stages import fit_quantiles
 from qam._progress import progress_bar
 from qam._response.training import Training
-from qam._results.differences import root_of_difference
 from qam._results.effects import find_term
-from qam._results.model import Estimate, Selected
+from qam._results.joint_errors import JointErrors
+from qam._results.model import Estimate, Model, Selected
 from qam._selection.candidates import Candidate
-from qam._terms.design import Design
 
 _MOST_ROWS, _MOST_DIRECTIONS = 2000, 3
 
@@ -44,7 +43,7 @@ def with_tests_across_quantiles(
         size = constants.CONFINED_SIZE / len(groups) / (len(found) - 1)
         for group in uneven:
             fitted = [candidate for candidate in group if candidate in kept]
-            if _is_confined(model.design, estimates, fitted, patterns[group], joint, size):
+            if _is_confined(model, estimates, fitted, patterns[group], joint, size):
                 confined += [candidate.label for candidate in group]
     labels = tuple(tuple(c.label for c in group) for group in groups if len(group) > 1)
     return [(replace(o, stand_ins=labels, confined=tuple(confined)), m, e) for o, m, e in found]
@@ -68,7 +67,7 @@ def _stand_ins(
 
 
 def _is_confined(
-    design: Design,
+    model: Model,
     estimates: Sequence[Estimate],
     group: Sequence[Candidate],
     stays: np.ndarray,
@@ -76,6 +75,7 @@ def _is_confined(
     size: float,
 ) -> bool:
     """Whether each τ that lacks the group shows no effect, and differs from a τ that has it (7.4)."""
+    design = model.design
     own = [find_term(design, str(candidate.source)) for candidate in group]
     at = np.r_[tuple(design.slices[j] for j in own)]
     some = training.take(training.sample(_MOST_ROWS))
@@ -87,13 +87,13 @@ def _is_confined(
         dense = np.nan_to_num(root.dense())
         return wald_test(metric @ params[at], metric @ dense, rank, like.residual_df)[2]
 
+    def of_difference(first: Estimate, second: Estimate) -> float:
+        errors = JointErrors.of(model, [first, second], *(design.terms[j].label for j in own))
+        return pvalue(first.params - second.params, errors.of_difference(at), first)
+
     inside, outside = (list(compress(estimates, which)) for which in (stays, ~stays))
     return all(
         not pvalue(other.params, other.root[at], other) < size
-        and any(
-            pvalue(e.params - other.params, root_of_difference(e, other, at), e)
-            < size / len(inside)
-            for e in inside
-        )
+        and any(of_difference(e, other) < size / len(inside) for e in inside)
         for other in outside
     )

@@ -24,6 +24,8 @@ from qam._dates import check_units
 from qam._dependence.noise import noises_of
 from qam._dependence.undeclared import DependenceColumns, Finding, advice_on, columns_to_test
 from qam._engine.estimators import Estimator, QuantileFit, outwards
+from qam._engine.inference.across_quantiles import correlations_of_scores
+from qam._engine.inference.covariance import sign_score
 from qam._engine.inference.pilot_errors import PilotErrors
 from qam._errors import TooLarge, warn
 from qam._formula.syntax import Chain
@@ -55,7 +57,7 @@ from qam._progress import doing, progress_bar, step
 from qam._response.training import Training
 from qam._results.checks import undeclared_dependence
 from qam._results.conformal import fingerprint_of
-from qam._results.model import Estimate, Model
+from qam._results.model import Estimate, Model, ScoreCorrelations
 from qam._search.missing import with_missing_terms
 from qam._search.terms import ModelWithPilot, TermSearch
 from qam._terms.coordinates import Extended, Params
@@ -224,7 +226,7 @@ def fit_quantiles(
     for message in mistakes:
         warn(message)
     found: dict[float | None, QuantileFit] = {}
-    estimates, ends = {}, {}
+    estimates, ends, signs = {}, {}, {}
     for tau, neighbour in outwards(taus):
         with step(f"tau = {tau:g}"):
             try:
@@ -233,7 +235,10 @@ def fit_quantiles(
                 estimates[tau] = with_hidden_ranges(design, estimates[tau], training)
                 if len(taus) > 1:
                     estimates[tau] = with_pilot_root(estimates[tau], errors, found[tau])
-                ends[tau] = SearchEnd.of(found[tau])
+                ends[tau], signs[tau] = (
+                    SearchEnd.of(found[tau]),
+                    sign_score(errors, found[tau], 0).psi,
+                )
             except (np.linalg.LinAlgError, ArithmeticError, RuntimeError) as error:
                 estimates[tau] = pilot_estimate(estimator, tau, error)
         if neighbour != next(iter(found), None):  # let go of rows that no τ will start from
@@ -245,6 +250,7 @@ def fit_quantiles(
     tails, in_order = fitted_tails(model_matrix, in_order, training), widened(with_pilot, in_order)
     pilot = estimator.pilot
     spread = coordinates.to_params @ pilot.projected_sigma if coordinates.has_constant else None
+    alike = correlations_of_scores(pilot, design.places, signs)
     model = Model(
         formula=training.formula.text,
         design=design,
@@ -266,6 +272,7 @@ def fit_quantiles(
         median=of_pilot(0.5),
         noise_range=pilot.noise_range,
         noises=tuple(noises_of(pilot.scaled_strata, pilot.centre.correlation)),
+        score_correlations=ScoreCorrelations(list(signs), alike) if alike else None,
     )
     model = replace(model, outlook=outlook_of(with_pilot, model))
     model = with_covariate_law(model, training, of_pilot, pilot.centre.residuals.quantiles, spread)

@@ -10,7 +10,6 @@ from scipy import sparse
 from qam._data.table import Table
 from qam._data.variables import Values
 from qam._errors import QAMError
-from qam._linalg.root import Root
 from qam._results.effects import (
     BandOptions,
     Linear,
@@ -22,12 +21,11 @@ from qam._results.effects import (
     rows_for,
     tabulated,
 )
-from qam._results.model import Estimate
+from qam._results.joint_errors import JointErrors
+from qam._results.model import Estimate, Model
 from qam._terms.design import Design
 from qam._terms.term import Term
 from qam._text import listed
-
-_WIDEST = 2000  # columns of a term whose covariance is decomposed
 
 
 def between_levels(
@@ -112,37 +110,12 @@ def _where_both_lie(design: Design, term: Term, factor: str, codes: np.ndarray) 
 
 
 def between_taus(
-    design: Design, first: Estimate, second: Estimate, name: str, data: Any, options: BandOptions
+    model: Model, first: Estimate, second: Estimate, name: str, data: Any, options: BandOptions
 ) -> pd.DataFrame:
+    design = model.design
     term, at = design.terms[j := find_term(design, name)], design.slices[j]
     rows, shown = rows_for(design, term, data, options.points)
-    params, df = (first.params - second.params)[at], min(first.residual_df, second.residual_df)
-    linear = Linear(
-        columns_of(design, term, options), params, root_of_difference(first, second, at)
-    )
-    return tabulated(design, linear, rows, shown, options, df)
-
-
-def root_of_difference(first: Estimate, second: Estimate, at: slice | np.ndarray) -> Root:
-    """By (6.11): the pilot's errors are shared, and the levels' own are as alike as their signs."""
-    low, high = sorted((first.tau, second.tau))
-    rho = np.sqrt(low * (1 - high) / (high * (1 - low)))
-    a, b, rest = first.root[at], second.root[at], np.sqrt(1 - rho**2)
-    if not len(a) or not np.isfinite(errors := a.errors() + b.errors()).all():
-        return Root(np.full((len(a), 1), np.nan))
-    if len(a) > _WIDEST:  # triangular roots of similar matrices are themselves similar
-        own = None
-        if a.own is not None and b.own is not None:
-            own = sparse.hstack([a.own - rho * b.own, rest * b.own], format="csr")
-        return Root(np.hstack([a.shared - rho * b.shared, rest * b.shared]), own)
-    G1 = G2 = np.zeros((len(a), 0))
-    if first.pilot_root is not None and second.pilot_root is not None:
-        G1, G2 = first.pilot_root[at], second.pilot_root[at]
-    R1, R2 = (_symmetric_root(r.covariance() - G @ G.T, errors) for r, G in ((a, G1), (b, G2)))
-    return Root(np.hstack([G1 - G2, R1 - rho * R2, rest * R2]))
-
-
-def _symmetric_root(covariance: np.ndarray, units: np.ndarray) -> np.ndarray:
-    units = np.where(units > 0, units, 1.0)
-    variances, vectors = np.linalg.eigh(covariance / np.outer(units, units))
-    return units[:, None] * (vectors * np.sqrt(variances.clip(0))) @ vectors.T
+    errors = JointErrors.of(model, [first, second], term.label)
+    params, root = (first.params - second.params)[at], errors.of_difference(at)
+    linear = Linear(columns_of(design, term, options), params, root)
+    return tabulated(design, linear, rows, shown, options, errors.df)

@@ -28,6 +28,14 @@ class Adaptation:
 
 
 @dataclass(frozen=True)
+class ScoreCorrelations:
+    """r (18.2): how alike each term's errors are at these τ."""
+
+    taus: Sequence[float]
+    by_term: Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
 class Model:
     """What all the levels of one fit share."""
 
@@ -48,6 +56,7 @@ class Model:
     noises: tuple[Noise, ...] = ()  # the parts of that which rows share
     outlook: Outlook | None = None  # if it has a trend()
     adaptation: Adaptation | None = None  # if it was recalibrated
+    score_correlations: ScoreCorrelations | None = None  # unless rows are independent and all seen
 
     @property
     def noise(self) -> float:

@@ -118,6 +118,11 @@ class Design:
         return consecutive(self.widths)
 
     @property
+    def places(self) -> dict[str, slice]:
+        """Each term's columns, by its label."""
+        return {term.label: at for term, at in zip(self.terms, self.slices, strict=True)}
+
+    @property
     def parametric_columns(self) -> int:
         """They come first."""
         return sum(len(t.columns) for t in self.terms if t.kind in ("intercept", "parametric"))

@@ -61,7 +61,7 @@ def _correlation_of_signs(
     informed, correlation = reduced(gram, R), UNCORRELATED
     if not errors.are_independent:
         correlation = Correlated(
-            informed, errors.meat(_sign_score(errors, found, power=1), R) / variance
+            informed, errors.meat(sign_score(errors, found, power=1), R) / variance
         )
     return correlation, variance * correlation.design_effect() * gram.diagonal()[
         0
@@ -213,7 +213,7 @@ def after_calibration(
 
 def sandwich(errors: PilotErrors, found: QuantileFit) -> Symmetric:
     """Powell's, plus the smoothing bias (6.9). The density at each row comes from the pilot's σ."""
-    objective, sign = found.objective, _sign_score(errors, found, power=0)
+    objective, sign = found.objective, sign_score(errors, found, power=0)
     R = _information(errors, found)
     hessian = reduced(errors.pilot.mixed_gram, R) / errors.sparsity(objective.tau)
     penalty = objective.penalties.at(_quadratic_rho(found, hessian)).diagonal
@@ -248,7 +248,7 @@ def _smoothed_score(errors: PilotErrors, found: QuantileFit) -> tuple[Score, flo
     return score, max(curvature, 1e-3 * objective.curvature)
 
 
-def _sign_score(errors: PilotErrors, found: QuantileFit, power: int) -> Score:
+def sign_score(errors: PilotErrors, found: QuantileFit, power: int) -> Score:
     """Of the check loss itself."""
     objective, tau = found.objective, found.objective.tau
     raw = errors.pilot.plain.to_raw @ found.beta

@@ -89,7 +89,7 @@ def what_was_found(
     }
     said += [f"{words}: {_some(_labels(some))}." for words, some in lists.items() if some]
     if len(estimates) > 1 and tested:
-        said.append(_across_levels(design, estimates, tested[: 3 * _MOST_LISTED]))
+        said.append(_across_levels(model, estimates, tested[: 3 * _MOST_LISTED]))
     return said
 
 
@@ -184,14 +184,14 @@ def _amount(design: Design, change: float) -> str:
     return rounded(change) + f" in {label}" * (label != design.response.name)
 
 
-def _across_levels(design: Design, estimates: Sequence[Estimate], topics: Sequence[Topic]) -> str:
+def _across_levels(model: Model, estimates: Sequence[Estimate], topics: Sequence[Topic]) -> str:
     """Between the levels nearest 0.1 and 0.9, or else the outer two, by simultaneous bands."""
     low, high = nearest(estimates, 0.1), nearest(estimates, 0.9)
     low, high = (estimates[0], estimates[-1]) if low is high else (low, high)
     differs, panels = [], [panel for topic in topics for panel in topic.panels]
     for panel in panels:
         options = BandOptions(1 - _CLEAR / len(panels), True, points=12 if panel.numeric else None)
-        table = between_taus(design, high, low, panel.label, None, options)
+        table = between_taus(model, high, low, panel.label, None, options)
         if ((table["lower"] > 0) | (table["upper"] < 0)).any():
             differs.append(panel.label)
     levels = f"τ = {low.tau:g} and τ = {high.tau:g}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,16 @@ from qam._data.variables import Encoded
 from qam._formula.functions import Functions
 from qam._linalg.root import Root
 from qam._results.covariate_law import CovariateLaw
-from qam._results.model import TEST_COLUMNS, Estimate, Model, Outcome, Refit, Selected, Widening
+from qam._results.model import (
+    TEST_COLUMNS,
+    Estimate,
+    Model,
+    Outcome,
+    Refit,
+    ScoreCorrelations,
+    Selected,
+    Widening,
+)
 from qam._results.nests import Nest
 from qam._results.predictions import linear_predictors
 from qam._results.storage.designs import (
@@ -70,6 +80,7 @@ def _write_model(model: Model) -> Saved:
         "tails": [(side, *fields_of(tail, _TAIL).values()) for side, tail in model.tails.items()],
         "new_groups": [(new, _write_new_group(one)) for new, one in model.new_groups.items()],
         "covariate_law": (law := model.covariate_law) and _write_law(law),
+        "score_correlations": (r := model.score_correlations) and (r.taus, [*r.by_term.items()]),
     }
 
 
@@ -81,6 +92,7 @@ def _read_model(saved: Saved, functions: Functions) -> Model:
             **picked(rows := saved["grouping"], _GROUPING), **_if_saved(rows, _NEWER)
         ),
         **read_forecasting(saved, design),
+        score_correlations=(r := saved.get("score_correlations")) and _read_correlations(*r),
         tails={side: Tail(*values) for side, *values in saved["tails"]},
         new_groups={new: _read_new_group(one, functions) for new, one in saved["new_groups"]},
         **picked(saved, _MODEL),
@@ -89,6 +101,11 @@ def _read_model(saved: Saved, functions: Functions) -> Model:
 
 def _if_saved(saved: Saved, names: str) -> Saved:
     return {name: saved[name] for name in names.split() if name in saved}
+
+
+def _read_correlations(taus: Sequence[float], by_term: Any) -> ScoreCorrelations:
+    require(all(np.shape(one) == (len(taus),) * 2 for _, one in by_term), "correlation between τ")
+    return ScoreCorrelations(list(taus), dict(by_term))
 
 
 def _write_law(law: CovariateLaw) -> Saved:
