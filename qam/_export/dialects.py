@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from sqlglot import exp
 from qam._errors import QAMError, unknown
 from qam._export.graph import Column
 
+_UNREADABLE = "1e300"  # beyond the largest number that a graph accepts, so its row is refused
 _ROW_START = "\0"  # no name or label holds one
 _FIRST, _SECOND = exp.Var(this="{0}"), exp.Var(this="{1}")
 _FUNCTIONS = {
@@ -25,7 +26,6 @@ _FUNCTIONS = {
     "power": exp.Pow(this=_FIRST, expression=_SECOND),
     "double": exp.cast(_FIRST, "double"),
     "text": exp.cast(_FIRST, "text"),
-    "integer": exp.cast(_FIRST, "int"),
 }
 
 
@@ -40,9 +40,13 @@ class Engine(NamedTuple):
     time: str = ""  # the seconds since midnight
     keeps_order: bool = False  # whether a table's rows come in an order that users rely on
     step: str = "AS"  # it must keep the engine from pasting each step into the next
+    has_zone: str = ""  # whether a time has one
+    is_date: str = ""  # whether it is a whole date, where the engine would read more than that
+    is_float: str = ""  # whether its type has a fraction
 
 
 _EPOCH = "EXTRACT(EPOCH FROM CAST({{0}} AS {}))".format
+_OFFSET = "':[0-9.]+ ?[-+Zz]'"
 _POSTGRES = Engine(
     _EPOCH("TIMESTAMP"),
     _EPOCH("TIMESTAMPTZ"),
@@ -52,6 +56,9 @@ _POSTGRES = Engine(
     _EPOCH("TIME"),
     True,
     "AS MATERIALIZED",
+    "CAST(PG_TYPEOF({0}) AS TEXT) = 'timestamp with time zone' OR CAST({0} AS TEXT) ~ " + _OFFSET,
+    "",
+    "CAST(PG_TYPEOF({0}) AS TEXT) IN ('numeric', 'real', 'double precision')",
 )
 _UNIX = "UNIX_MICROS(CAST({0} AS TIMESTAMP)) / 1e6"
 _DATEDIFF = "DATEDIFF_BIG(MICROSECOND, '1970-01-01', {0}) / 1e6"
@@ -65,7 +72,13 @@ _TRINO = Engine(
     "TO_UNIXTIME(WITH_TIMEZONE(CAST({0} AS TIMESTAMP(6)), 'UTC'))", "TO_UNIXTIME({0})", "'NaN'"
 )
 ENGINES = {
-    "duckdb": _POSTGRES._replace(text='CAST({0} AS TEXT) COLLATE "binary"', step="AS"),
+    "duckdb": _POSTGRES._replace(
+        text='CAST({0} AS TEXT) COLLATE "binary"',
+        step="AS",
+        has_zone="TYPEOF({0}) = 'TIMESTAMP WITH TIME ZONE' OR TYPEOF({0}) = 'VARCHAR' AND "
+        f"REGEXP_MATCHES(CAST({{0}} AS TEXT), {_OFFSET})",
+        is_float="REGEXP_MATCHES(TYPEOF({0}), '^(FLOAT|DOUBLE|DECIMAL)')",
+    ),
     "postgres": _POSTGRES,
     "sqlite": Engine(
         _JULIAN,
@@ -74,6 +87,9 @@ ENGINES = {
         time="ROUND((JULIANDAY({0}) - 2451544.5) * 86400000) / 1000",
         keeps_order=True,
         step="AS MATERIALIZED",
+        has_zone="SUBSTR({0}, 11) GLOB '*[-+Zz]*'",
+        is_date="DATE(SUBSTR({0}, 1, 10), '+0 days') = SUBSTR({0}, 1, 10)",
+        is_float="TYPEOF({0}) = 'real'",
     ),
     "athena": _TRINO,
     "bigquery": Engine(_UNIX, _UNIX, "'NaN'"),
@@ -157,33 +173,57 @@ class Dialect:
             )
         return written
 
-    def read(self, column: Column, source: str) -> str:
-        """As text, or as a float in the units of `_data.table.Column`. A NaN becomes NULL."""
-        engine, double = self.engine, _template(self, "double")
+    def read(self, column: Column, source: str, has_digits: bool = False) -> str:
+        """As text, or as a float in the units of `_data.table.Column`. A NaN becomes NULL.
+
+        Where labels are spelled in digits, the float 10.0 has the label "10", as it has for `predict`.
+        """
+        engine, double = self.engine, partial(self.call, "double")
         if column.kind == "text":
+            text = self.call("text", source)
+            if has_digits and engine.is_float:
+                has_fraction = f"{engine.is_float.format(source)} AND {text} LIKE '%.%0'"
+                source = (
+                    f"CASE WHEN {has_fraction} THEN RTRIM(RTRIM({text}, '0'), '.') ELSE {text} END"
+                )
             return (engine.text or _template(self, "text")).format(source)
-        if (
-            column.kind in ("number", "boolean") and self.name == "sqlite"
-        ):  # it would cast any text to 0
-            return (
-                f"CASE WHEN {source} = CAST({source} AS NUMERIC) THEN {double.format(source)} END"
-            )
-        if column.kind == "boolean":
-            return double.format(self.call("integer", source))
-        if column.kind == "number":
-            return (
-                f"NULLIF({double.format(source)}, {double.format(engine.nan)})"
-                if engine.nan
-                else double.format(source)
-            )
+        if column.kind in ("number", "boolean"):
+            return self._number(source, column.kind == "boolean")
         if not (seconds := getattr(engine, column.kind.removesuffix(" date"))):
             raise QAMError(
                 f"The column {column.name!r} holds a {column.kind}, which cannot be read in the dialect "
                 f"{self.name}. Make it a column of numbers, and fit again."
             )
-        return (
-            f"{double.format(seconds.format(source))} / {3600 if column.kind == 'time' else 86400}"
-        )
+        value = f"{double(seconds.format(source))} / {3600 if column.kind == 'time' else 86400}"
+        tests = [f"{seconds} IS NOT NULL"] * (self.name == "sqlite")
+        if "date" in column.kind and engine.has_zone:
+            tests += filter(
+                None, [f"{'NOT ' * (column.kind == 'date')}({engine.has_zone})", engine.is_date]
+            )
+        return self._only_if(" AND ".join(tests).format(source), source, value) if tests else value
+
+    def _number(self, source: str, is_flag: bool) -> str:
+        double = partial(self.call, "double")
+        if self.name == "sqlite":  # it would cast any text to 0
+            return self._only_if(f"{source} = CAST({source} AS NUMERIC)", source, double(source))
+        if is_flag and self.name != "duckdb":  # not every engine casts a boolean to a float
+            text = self.call("text", source)
+            return (
+                f"CASE LOWER({text}) WHEN 'true' THEN 1 WHEN 'false' THEN 0 ELSE {double(text)} END"
+            )
+        nan = self.engine.nan
+        return f"NULLIF({double(source)}, {double(nan)})" if nan else double(source)
+
+    def _only_if(self, test: str, source: str, value: str) -> str:
+        """A value that cannot be read is not a missing one. In SQLite, empty text is."""
+        is_there = f"LENGTH({source}) > 0" if self.name == "sqlite" else f"{source} IS NOT NULL"
+        return f"CASE WHEN {test} THEN {value} WHEN {is_there} THEN {_UNREADABLE} END"
+
+    @property
+    def ignores_case(self) -> bool:
+        """Even in a quoted name."""
+        strategy = sqlglot.Dialect.get_or_raise(self.name).normalization_strategy
+        return "INSENSITIVE" in strategy.name or self.name == "mysql"
 
     def result_name(self, name: str) -> str:
         """BigQuery's have only letters, digits and underscores."""

@@ -1,6 +1,7 @@
 """A model's graph as one SELECT, with a chain of named steps before it."""
 
-from collections import Counter
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
@@ -15,6 +16,7 @@ from qam._export.scalars import by_lane
 from qam._export.sql_plan import Stage, stages_of
 from qam._export.sql_text import ROWS, Expressions, LookUp, Names
 
+_NUMERAL = re.compile(r"-?\d+(\.\d+)?")
 _MOST_COLUMNS = 1600  # PostgreSQL's limit, which is the lowest of the engines that are tested
 _SQLITE_DEPTH, _DEPTH_OF_A_STEP = 800, 8
 _MOST_IDLE = 30  # columns that are passed on although nothing needs them, so that a step can say *
@@ -37,6 +39,12 @@ def to_sql(lowered: Lowered, table: Any, dialect_name: Any, keep: Any, contribut
         name for name, count in Counter(n.lower() for n in (*keep, *names)).items() if count > 1
     ]:
         raise QAMError(f"The query would return two columns named {repeated[0]!r}.")
+    read = [column.name for column in lowered.columns] if dialect.ignores_case else []
+    if twins := [name for name in read if sum(name.lower() == n.lower() for n in read) > 1]:
+        raise QAMError(
+            f"The dialect {dialect.name} cannot tell the columns {twins[0]!r} and {twins[1]!r} apart. "
+            "Rename one, and fit again."
+        )
     results = [lane for own in by_lane([lowered.quantiles, *shown.values()]) for lane in own]
     return _Query(dialect, _parts(table), keep).text(dict(zip(names, results, strict=True)))
 
@@ -53,6 +61,19 @@ def _parts(table: Any) -> Sequence[str]:
             f"{table!r:.60}."
         )
     return parts
+
+
+def _spelled_in_digits(nodes: Iterable[Node]) -> set[int]:
+    """The columns of text with labels such as "10" or "2.5", and with none such as "10.0"."""
+    labels = defaultdict[int, list[str]](list)
+    for node in (node for node in nodes if node.operation == "code"):
+        labels[node.arguments[0].number] += (key for key in node.data.keys if isinstance(key, str))
+    numerals = {at: [*filter(_NUMERAL.fullmatch, own)] for at, own in labels.items()}
+    return {
+        at
+        for at, own in numerals.items()
+        if own and not any("." in n and n[-1] == "0" for n in own)
+    }
 
 
 def _wish(node: Node) -> str:
@@ -77,13 +98,12 @@ class _Query:
 
     def text(self, results: Mapping[str, Value]) -> str:
         first, *stages = stages_of(list(results.values()))
-        is_shuffled = any(
-            n.operation in ("field", "code", "copy") for n in needed_for(results.values())
-        )
+        nodes = needed_for(results.values())
+        is_shuffled = any(node.operation in ("field", "code", "copy") for node in nodes)
         order = (
             self.column_names.new("row") if is_shuffled and self.dialect.engine.keeps_order else ""
         )
-        self._read(first, order)
+        self._read(first, order, _spelled_in_digits(nodes))
         for step, group in groupby(stages, lambda stage: stage.step):
             *parts, last = group
             for stage in parts:
@@ -106,15 +126,15 @@ class _Query:
             self.dialect, self.columns, self.look_ups, self.step_names, self.partition
         )
 
-    def _read(self, stage: Stage, order: str) -> None:
-        expressions = self._expressions()
+    def _read(self, stage: Stage, order: str, in_digits: set[int]) -> None:
+        expressions, read = self._expressions(), self.dialect.read
         items = [(expressions.column(key), own) for key, own in self.keys.items()]
         if order:
             items.append(("ROW_NUMBER() OVER ()", order))
             self.carried.append(order)
         new = {node.number: self.column_names.new(f"{node.data.name} raw") for node in stage.nodes}
         items += (
-            (self.dialect.read(n.data, expressions.column(n.data.name)), new[n.number])
+            (read(n.data, expressions.column(n.data.name), n.number in in_digits), new[n.number])
             for n in stage.nodes
         )
         self._step("columns", self._select([], items or [("1", "one")], expressions, 1), new)

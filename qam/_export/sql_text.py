@@ -205,6 +205,8 @@ class Expressions:
                 self._text(key).within(_SUM),
                 self.dialect.identifier,
             )  # which may add joins first
+            # SQLite indexes the table only if the key has no type affinity, which a plus removes.
+            on = f"+({on})" if self.dialect.name == "sqlite" else on
             alias = f"t{len(self.joins) + 1}"
             self.joins[join] = (
                 alias,
