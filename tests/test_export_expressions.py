@@ -1,12 +1,13 @@
 """Formula functions, names and labels in an export."""
 
 import datetime
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import pytest
 import sqlglot
-from engines import DATABASES, assert_exports_agree, query
+from engines import DATABASES, assert_exports_agree, exported, query
 from sqlglot import exp
 
 import qam
@@ -329,3 +330,65 @@ def test_sqlite_reads_numbers_in_text_and_never_takes_other_text_for_zero():
     found = query("sqlite", fit.to_sql("t", "sqlite"), pd.DataFrame({"x": ["1.5", "n/a", ""]}))
     np.testing.assert_allclose(found["q0.5"], fit.predict({"x": [1.5, np.nan, np.nan]}))
     assert Dialect.named("PostgreSQL").name == "postgres"
+
+
+@pytest.mark.parametrize("database", DATABASES)
+def test_a_time_with_the_wrong_kind_of_zone_is_refused(database):
+    naive = pd.DataFrame({"t": pd.date_range("2023-01-01", periods=200, freq="7h")})
+    zoned = naive.assign(t=naive.t.dt.tz_localize("Asia/Tokyo"))
+    for one, other in ((naive, zoned), (zoned, naive)):
+        fit = qam.fit("y ~ hour(t)", one.assign(y=np.sin(np.arange(200))), missing="model")
+        assert_exports_agree(fit, one, [database])
+        assert np.isnan(exported(database, fit, other)).all()
+
+
+def test_what_sqlite_cannot_read_is_refused_and_not_missing():
+    d = table(300)[["y", "x", "plain", "flag"]]
+    fit = qam.fit("y ~ x + plain + flag", d, missing="model")
+    good = {"x": 0.5, "plain": "2023-02-28 12:00", "flag": 1}
+    wrong = {"x": ["8,5", "abc"], "flag": ["true", 0.4]}
+    wrong["plain"] = ["2023", "12:00", "2023-02-31 12:00", "01/05/2023", 1672531200]
+    rows = [good, good | {"x": ""}, *(good | {n: x} for n, own in wrong.items() for x in own)]
+    found = exported("sqlite", fit, pd.DataFrame(rows, dtype=object))[:, 0]
+    assert found[:2] == pytest.approx(fit.predict([good, good | {"x": None}]).to_numpy())
+    assert np.isnan(found[2:]).all()
+
+
+@pytest.mark.parametrize("labels", [("10", "2.5"), ("10.0", "2.5")])
+def test_labels_in_digits_match_floats(labels):
+    d = pd.DataFrame({"g": np.tile(labels, 50), "y": np.arange(100) % 2 + np.sin(np.arange(100))})
+    databases = [name for name in DATABASES if name != "postgres" or "10" in labels]
+    assert_exports_agree(qam.fit("y ~ g", d), pd.DataFrame({"g": [10, 2.5, None]}), databases)
+
+
+def test_a_fraction_is_no_boolean_and_case_tells_no_columns_apart():
+    d = table(200).assign(X=lambda d: d.x**2)
+    for database in DATABASES:
+        found = exported(database, qam.fit("y ~ flag", d), pd.DataFrame({"flag": [1, 0.4]}))
+        assert np.isnan(found[:, 0]).tolist() == [False, True]
+    with pytest.raises(qam.QAMError, match="cannot tell the columns 'x' and 'X' apart"):
+        qam.fit("y ~ x + X", d).to_sql("t", "duckdb")
+
+
+def test_sqlite_looks_a_label_up_in_an_index():
+    d = pd.DataFrame({"g": [f"a{j % 300}" for j in range(1500)], "y": np.arange(1500) % 300})
+    sql = qam.fit("y ~ s(g, bs='re')", d.assign(y=d.y + np.sin(d.index))).to_sql("t", "sqlite")
+    joins = [
+        step for step in query("sqlite", f"EXPLAIN QUERY PLAN {sql}", d).detail if "t1" in step
+    ]
+    assert joins
+    assert all("INDEX" in step for step in joins)
+
+
+def test_one_record_may_omit_what_the_model_can_do_without():
+    d = table(300).rename(columns={"x": "weight"})
+    fit = qam.fit("y ~ weight + flag + plain", d, missing="model")
+    one, other = (
+        {"flag": True, "plain": "2023-01-05"},
+        {"flag": 1, "plain": datetime.date(2023, 1, 5)},
+    )
+    assert fit.predict([one]).equals(fit.predict([one | {"weight": None}]))
+    both = fit.predict([one | {"weight": Decimal("0.5")}, other | {"weight": 0.5}])
+    assert both[0] == both[1]
+    with pytest.raises(qam.QAMError, match="needs the column 'weight'"):
+        fit.predict([one | {"Wieght": 0.5}])

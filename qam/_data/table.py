@@ -3,8 +3,12 @@
 import sys
 from collections.abc import Collection, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
+from datetime import date
+from decimal import Decimal
+from difflib import get_close_matches
 from graphlib import CycleError, TopologicalSorter
 from itertools import chain, pairwise
+from numbers import Integral, Real
 from typing import Any
 from uuid import UUID
 
@@ -115,10 +119,12 @@ def as_text(kind: str, numbers: np.ndarray) -> list[str]:
 class Table:
     """Reads a column only when it is asked for, and never writes to them."""
 
-    def __init__(self, data: Any, expected: Collection[str] = ()) -> None:
-        """An empty list of records has the `expected` columns."""
+    def __init__(
+        self, data: Any, expected: Collection[str] = (), optional: Collection[str] = ()
+    ) -> None:
+        """An empty list of records has the `expected` columns, and any list may omit the `optional`."""
         if isinstance(data, list | tuple):
-            data = _of_records(data, expected)
+            data = _of_records(data, expected, optional)
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         if isinstance(data, Mapping):
@@ -187,8 +193,10 @@ class Table:
         return indexes[0] if indexes else pd.RangeIndex(max(lengths.values(), default=0))
 
 
-def _of_records(records: Sequence[Any], expected: Collection[str]) -> dict[Any, list[Any]]:
-    """A field that a record lacks is missing there."""
+def _of_records(
+    records: Sequence[Any], expected: Collection[str], optional: Collection[str]
+) -> dict[Any, list[Any]]:
+    """A field that a record lacks is missing there, unless all lack it and it seems to be misspelled."""
     for position, record in enumerate(records):
         if not isinstance(record, Mapping):
             raise QAMError(
@@ -196,7 +204,19 @@ def _of_records(records: Sequence[Any], expected: Collection[str]) -> dict[Any, 
                 f"{record!r:.40}."
             )
     names = dict.fromkeys(chain.from_iterable(records) if records else expected)
-    return {name: _Fields(record.get(name) for record in records) for name in names}
+    others = [str(name).lower() for name in names if name not in expected]
+    omitted = (name for name in optional if not get_close_matches(name.lower(), others, 1, 0.8))
+    return {name: _alike([r.get(name) for r in records]) for name in (*names, *omitted)}
+
+
+def _alike(cells: list[Any]) -> "_Fields":
+    """Records from different sources may write one number, or one date, in different types."""
+    kinds = {type(cell) for cell in cells if cell is not None}
+    if len(kinds) > 1 and all(issubclass(kind, Real | Decimal) for kind in kinds):
+        cells = [c if c is None else int(c) if isinstance(c, Integral) else float(c) for c in cells]
+    elif str in kinds:
+        cells = [cell.isoformat() if isinstance(cell, date) else cell for cell in cells]
+    return _Fields(cells)
 
 
 class _Fields(list):

@@ -213,7 +213,9 @@ class Schema:
     ) -> Encoded:
         """`with_new_gaps` keeps a row that lacks what no training row lacked, if the model allows it."""
         variables = [self.variables[name] for name in dict.fromkeys(names)]
-        table = Table(data, needed := self.columns_of(v.name for v in variables))
+        needed = self.columns_of(v.name for v in variables)
+        may_lack = self.columns_of(v.name for v in variables if v.missing is not None)
+        table = Table(data, needed, may_lack)
         columns, whole = self._read(table, needed, self.columns_of(may_be_new))
         required = [
             v.node for v in variables if v.missing is None or not (v.missing or with_new_gaps)
