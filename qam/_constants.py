@@ -133,6 +133,7 @@ LEAST_INFORMATION = 0.01  # a direction that censoring hides has ten times the s
 LEAST_FOLLOWED = 0.1  # of the rows: with fewer, censoring hides that value
 SETTLED_IF_CENSORED = 0.3  # times the usual tolerances: the noise's law and the fit move each other
 ROWS_TO_PASS = 10  # expected beyond the quantile in a bin, so that none passing is no chance
+SLOPE_CHANGE = 0.3  # the prior SD of the change in log slope from one cell of (12.7) to the next
 INFLATED_ZEROS = 0.05  # the share of rows from which a pile of zero counts is fitted as censored
 FEW_WHOLE_NUMBERS = 0.1  # the share of rows at the second commonest, from which bands suffer
 

@@ -10,6 +10,8 @@ InUse = Mapping[str, str]  # keys of OPTIONS, each with the words that name it i
 
 OPTIONS = {
     "censored": "a censored response, `Surv(y, event)`",
+    "late entry": "late entry, `Surv(entry, time, event)`",
+    "intervals": "a response within intervals, `Surv(lower, upper, type='interval2')`",
     "count": "`discrete=True`",
     "transform": "a named `transform`",
     "auto transform": '`transform="auto"`',
@@ -91,6 +93,16 @@ CONFLICTS = (
         ("recalibrate",),
         ("censored",),
         "recalibrate needs every new response, but some are censored.",
+    ),
+    Conflict(
+        ("count",),
+        ("late entry", "intervals"),
+        "{0} cannot fit {1}. Fit it as a continuous response, and round the predictions.",
+    ),
+    Conflict(
+        ("trend",),
+        ("late entry",),
+        "{0} forecasts from a whole series, and {1} leaves rows out. Write its curve with s().",
     ),
     Conflict(
         ("select",),

@@ -139,4 +139,4 @@ def test_a_censored_loss_is_centred_wherever_its_kink_lies():
     errors = 1 + np.r_[np.full(100, -0.5), np.linspace(-1e-3, 1e-3, 900)]
     noise = BinnedDistribution(errors, np.ones(1000), np.zeros(1000), is_censored=True)
     loss = CensoredLoss(SmoothedCheck(0.5, 1e-4, kink=1.0), noise)
-    assert loss.psi(loss.tables.errors).mean() == pytest.approx(0, abs=1e-6)
+    assert loss.psi(loss._errors).mean() == pytest.approx(0, abs=1e-6)

@@ -152,7 +152,7 @@ def test_selection_comparison_and_automatic_scales_allow_for_censoring():
         ("Surv(time, 2 * died) ~ x", {}, "must be binary"),
         ("Surv(time, g) ~ x", {}, "must be binary"),
         ("Surv(time, x > 9) ~ x", {}, "Every row .* is censored"),
-        ("Surv(x, time, died) ~ z", {}, "Intervals and late entry"),
+        ("Surv(x, time, died) ~ z", {}, "after it ends"),
         ("Surv(time, died, type='interval') ~ z", {}, "must be Surv"),
         ("Surv(time, died) ~ x", {"exact": True}, "exact=True cannot fit the censored"),
         ("Surv(time, died) ~ x", {"criterion": "cv"}, "criterion='cv' cannot fit the censored"),

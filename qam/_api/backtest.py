@@ -128,7 +128,10 @@ def backtest(
         raise QAMError("A backtest needs time=, which puts the rows in order.")
     frame, named = _as_columns(data, {"time": time} | _OF_FIT | options)
     tree, given, checked = call_of(formula, frame, **named)
-    if adapt and read_formula(tree, list(map(str, frame)), given.functions).event is not None:
+    if (
+        adapt
+        and read_formula(tree, list(map(str, frame)), given.functions).outcome.event is not None
+    ):
         refuse({"recalibrate": "", "censored": ""})
     times = read_carried({"time": given.time}, Table(frame), frame.index)["time"]
     origins = list(schedule := Schedule(times, start, every, horizon, window, gap))

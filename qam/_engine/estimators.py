@@ -282,4 +282,5 @@ def smoothed_quantile(distribution: BinnedDistribution, tau: float) -> float:
 
 def _ratios(chunk: Chunk, raw: Raw, direction: Raw, unit: float) -> Sums:
     reach = np.maximum(chunk.matrix @ direction, 1e-6 * chunk.sigma)  # an additive b can touch zero
-    return residual_histogram((chunk.y - chunk.matrix @ raw) / reach, chunk, unit)
+    chunk = replace(chunk, sigma=reach)
+    return residual_histogram(chunk.residuals(raw), chunk, unit)

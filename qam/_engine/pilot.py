@@ -9,7 +9,8 @@ from scipy.special import ndtr
 from qam import _constants as constants
 from qam._dependence.strata import Strata
 from qam._engine.m_estimation import Guess, MEstimator, RobustFit, efficient_psi, least_squares
-from qam._engine.solver.censoring import completed
+from qam._engine.solver.censored_rows import ROLES, Censored
+from qam._engine.solver.censoring import completed, with_entries_fixed
 from qam._engine.solver.distribution import BinnedDistribution, histogram
 from qam._engine.solver.loss import LossFamily
 from qam._engine.solver.problem import Problem
@@ -129,6 +130,9 @@ def fit_pilot(
         if change @ plain.gram @ change < settled:
             break
     rows = plain.rows.map(sigma) if log_sigma_fit else plain.rows
+    if centre.residuals.enters_late:
+        rows = rows.map(with_entries_fixed, plain.to_raw @ centre.coefficients, centre.residuals)
+        plain = replace(plain, rows=rows.map(Sigma(0 * sigma.raw, 0.0)))
     scaled = replace(scaled, rows=rows)
     (mixed,) = scaled.rows.sum(_mixed_gram)
     fits, both = (centre, log_sigma_fit), (strata, scaled_strata)
@@ -250,8 +254,8 @@ def _log_size(
     chunk: Chunk, raw: Raw, noise: BinnedDistribution, hat: Symmetric | None, smallest: float
 ) -> Chunk:
     leverage = 0.0 if hat is None else chunk.matrix.row_forms(hat, chunk.weight) / chunk.sigma**2
-    carried = dict(chunk.carried)
-    residuals = completed(chunk.residuals(raw), carried.pop("side", None), noise)
+    carried = {role: x for role, x in chunk.carried.items() if role not in ROLES}
+    residuals = completed(chunk.residuals(raw), Censored.in_chunk(chunk), noise)
     free = 1 - np.minimum(leverage, constants.MOST_USED)
     errors = (residuals - noise.quantile(0.5)) / np.sqrt(free)
     y = np.log((np.abs(errors) + smallest) * chunk.sigma)

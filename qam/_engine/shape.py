@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from qam import _constants as constants
 from qam._dependence.correlation import Correlation
 from qam._engine.pilot import Pilot, Sigma, pilot_penalties, smallest_residual
+from qam._engine.solver.censored_rows import Censored
 from qam._engine.solver.censoring import completed
 from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.problem import Problem
@@ -81,7 +82,7 @@ class BendScores:
         return cls(knots, values, 1 / left.diagonal(), left / left.diagonal()[:, None])
 
     def on(self, raw: Raw, noise: BinnedDistribution, chunk: Chunk) -> Iterator[np.ndarray]:
-        residuals = completed(chunk.residuals(raw), chunk.carried.get("side"), noise)
+        residuals = completed(chunk.residuals(raw), Censored.in_chunk(chunk), noise)
         place = np.interp(residuals, self.knots, np.arange(len(self.knots)))
         place -= (cell := place.astype(np.intp).clip(max=len(self.knots) - 2))
         return (values[cell] + np.diff(values)[cell] * place for values in self.values)

@@ -18,6 +18,7 @@ from qam._formula.functions import (
     is_long,
     number,
 )
+from qam._formula.survival import TIME, WIDTH, read_intervals
 from qam._formula.syntax import GROUP, Call, Chain, Literal, Name, Node, Prefix, walk
 
 CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "T": True, "F": False, "NA": None, "None": None}
@@ -67,6 +68,12 @@ def _evaluate(node: Node, columns: Mapping[str, Any], functions: Functions) -> A
             return missing_in(argument, columns, functions) | _no_gaps(argument, columns)
         case Call("is.na") if "is.na" not in functions:
             raise QAMError("is.na() takes one argument")
+        case Call() if node.function in (TIME, WIDTH):
+            ends = (
+                np.where(missing_in(end, columns, functions), np.nan, number(value_of(end)))
+                for end in node.arguments
+            )
+            return read_intervals(*ends)[node.function]
         case Call("local.time", (days, Name(name)), ()):  # at each row's own offset from UTC
             return number(value_of(days)) + (columns[name] - columns.get(WALL_CLOCK + name, np.nan))
         case Call():
@@ -103,7 +110,8 @@ def _no_gaps(node: Node, columns: Mapping[str, Any]) -> Any:
 
 
 def tests_for_gaps(node: Node) -> bool:
-    return any(isinstance(part, Call) and part.function == "is.na" for part in walk(node))
+    calls = (part.function for part in walk(node) if isinstance(part, Call))
+    return not {"is.na", TIME, WIDTH}.isdisjoint(calls)
 
 
 def missing_in(node: Node, columns: Mapping[str, Any], functions: Functions) -> Any:
@@ -121,6 +129,8 @@ def missing_in(node: Node, columns: Mapping[str, Any], functions: Functions) -> 
             return columns.get(GAPS + node.name, np.False_)
         case Call() if node.function in ("is.na", *_SUMMARIES) and node.function not in functions:
             return np.False_
+        case Call() if node.function in (TIME, WIDTH):
+            return np.isnan(evaluate(node, columns, functions))
         case Call("ifelse", (test, yes, no), ()) if tests_for_gaps(test):
             return gaps(test) | np.where(truth(test), gaps(yes), gaps(no))
         case Chain() if set(node.operators) in ({"&"}, {"|"}) and tests_for_gaps(node):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from qam._errors import QAMError
 from qam._formula.algebra import Algebra, Product
 from qam._formula.smooths import ARGUMENTS, SmoothSpec, read_smooth
+from qam._formula.survival import Outcome, read_outcome
 from qam._formula.syntax import GROUP, Call, Chain, Dot, Literal, Name, Node, Prefix, parse, walk
 from qam._formula.time_terms import TIME_TERMS, read_time_term
 
@@ -13,14 +14,11 @@ EXPANSIONS = ("poly", "ns", "bs")  # parametric factors with several columns
 
 _ONE = Literal(1.0)
 
-_SIDES = {"right": 1, "left": -1}
-_SURV = ("time", "time2", "event")
-
 
 @dataclass(frozen=True)
 class Formula:
     text: str
-    response: Node
+    outcome: Outcome
     intercept: bool
     parametric: tuple[Product, ...]
     smooths: tuple[SmoothSpec, ...]
@@ -28,13 +26,15 @@ class Formula:
     # s(.), and the columns that it stands for. They count as lines until their values are known.
     smooth_dot: tuple[Call, tuple[Name, ...]] | None = None
     dotted: tuple[Name, ...] = ()  # the columns that only a dot brought in
-    event: Node | None = None  # of Surv(response, event)
-    side: int = 1  # on which a censored row's response lies
     functions: tuple[str, ...] = ()  # the user's own, which come before any of the same name
 
     @property
+    def response(self) -> Node:
+        return self.outcome.response
+
+    @property
     def outcomes(self) -> list[Node]:
-        return [self.response] if self.event is None else [self.response, self.event]
+        return self.outcome.nodes
 
     @property
     def has_remainder(self) -> bool:
@@ -47,11 +47,7 @@ class Formula:
     @property
     def left(self) -> Node:
         """What stands before the ~."""
-        if self.event is None:
-            return self.response
-        return Call(
-            "Surv", (self.response, self.event), (("type", Literal("left")),) * (self.side < 0)
-        )
+        return self.outcome.written
 
     def with_terms(self, terms: Sequence[Node]) -> "Formula":
         """The formula that has these terms, with this one's response, offsets and intercept."""
@@ -120,7 +116,7 @@ def read_formula(
     """Read a formula's text, or its syntax tree. A dot stands for the `columns`."""
     text, tree = str(source), source if isinstance(source, Chain) else parse_formula(source)
     left, right = tree.operands
-    response, event, side = _read_response(left)
+    outcome = read_outcome(left)
     in_response = {part.name for part in walk(left) if isinstance(part, Name)}
     algebra = Algebra([Name(column) for column in columns if column not in in_response])
     intercept, products = algebra.expand(right)
@@ -128,7 +124,7 @@ def read_formula(
     functions = tuple(functions or ())
     makers = {*ARGUMENTS, "offset", *(TIME_TERMS.keys() - functions)}
     for product in products:
-        if product in ((response,), (event,)):
+        if product in ((outcome.response,), (outcome.event,)):
             raise QAMError(f"The response {product[0]} also stands among the terms.")
         special = [n for n in product if isinstance(n, Call) and n.function in makers]
         if not special:
@@ -170,7 +166,7 @@ def read_formula(
     if not (intercept or parametric or smooths or dots):
         raise QAMError(f"The formula {text!r} has nothing to fit.")
     terms = tuple(parametric), tuple(smooths), tuple(offsets)
-    return Formula(text, response, intercept, *terms, smooth_dot, dotted, event, side, functions)
+    return Formula(text, outcome, intercept, *terms, smooth_dot, dotted, functions)
 
 
 def _with_own_term(
@@ -183,22 +179,3 @@ def _with_own_term(
         interacts &= not spec.is_trend
         nodes += () if interacts or spec.is_remainder else spec.variables
     return {part for node in nodes for part in walk(node)}
-
-
-def _read_response(node: Node) -> tuple[Node, Node | None, int]:
-    """The response, its event if it is `Surv(y, event)`, and the side on which censored rows lie."""
-    if not (isinstance(node, Call) and node.function == "Surv"):
-        return node, None, 1
-    named = dict(node.keywords)
-    kind = named.pop("type", Literal("right"))
-    # As in R, names bind first. Of two arguments, the one that is not the time is the event.
-    free = [key for key in _SURV if key not in named]
-    named |= dict(zip([*free, "another"], node.arguments, strict=False))
-    time, events = named.pop("time", None), [named.pop(key) for key in _SURV[1:] if key in named]
-    side = _SIDES.get(str(kind.value)) if isinstance(kind, Literal) else None
-    if named or time is None or len(events) > 1 or side is None:
-        raise QAMError(
-            f"{node} must be Surv(y, event) or Surv(y, event, type='left'). Intervals and late entry "
-            "are not supported."
-        )
-    return (time, events[0], side) if events else (time, None, 1)

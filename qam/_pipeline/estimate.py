@@ -20,7 +20,6 @@ from qam._linalg.arrowhead import Symmetric, as_arrowhead, first_row, head_of
 from qam._linalg.cholesky import Cholesky
 from qam._linalg.root import Root
 from qam._pipeline.warnings import fit_warnings
-from qam._response.outcomes import CensoredOutcomes
 from qam._response.training import Training
 from qam._results.effects import decode
 from qam._results.model import Estimate
@@ -156,20 +155,17 @@ def _tests(
 def with_hidden_ranges(design: Design, estimate: Estimate, training: Training) -> Estimate:
     """With the ranges of each covariate in which hardly any row was followed as far as the quantile."""
     some = training.take(training.sample(_MOST_ROWS)) if training.response.censoring else None
-    if some is None or not isinstance(outcomes := some.outcomes, CensoredOutcomes):
+    if some is None or (outcomes := some.outcomes).are_whole:
         return estimate
     fitted, weights = fitted_values(design, [estimate], some)[:, 0], some.weights
-    residuals = outcomes.side * (some.response.transform.forward(some.y) - fitted)
-    beyond = 1 - estimate.tau if outcomes.side > 0 else estimate.tau
+    predicted, tau = some.response.transform.inverse(fitted), estimate.tau
+    beyond = tau if some.formula.outcome.side < 0 else 1 - tau
     count = int(np.clip(weights.sum() * beyond // constants.ROWS_TO_PASS, 1, _MOST_BINS))
 
     def hidden(x: np.ndarray, is_factor: bool = False) -> list[tuple[float, float]]:
         x = np.where(np.isnan(x), np.inf, x) if x.dtype == float else x  # the missing go last
         bins = x if is_factor else rank_bins(x, weights, count)
-        rows, reached = (np.bincount(bins, weights * r) for r in (1, residuals >= 0))
-        # Few may also get so far by chance, but then their events were seen.
-        surviving = 1 - replace(outcomes, side=1).share_negative(residuals, bins)[0]
-        is_hidden = (reached < constants.LEAST_FOLLOWED * beyond * rows) & (surviving > beyond / 2)
+        rows, is_hidden = np.bincount(bins, weights), outcomes.hide(predicted, tau, bins)
         is_hidden &= beyond * rows >= min(constants.ROWS_TO_PASS, beyond * weights.sum()) / 2
         # Neighbouring bins of a number join into one range.
         runs = np.arange(len(rows)) if is_factor else np.cumsum(~is_hidden & (rows > 0))

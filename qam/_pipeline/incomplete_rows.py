@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from qam import _constants as constants
-from qam._data.variables import Encoded, sliced
+from qam._data.variables import Encoded
 from qam._engine.estimators import smoothed_quantile
 from qam._engine.solver.distribution import BinnedDistribution, residual_histogram
 from qam._formula.formula import is_na
@@ -66,7 +66,7 @@ def calibrated_by_gap(fitted: ModelWithPilot, estimates: Sequence[Estimate]) -> 
 
 def _law(residuals: np.ndarray, chunk: Chunk, rows: np.ndarray) -> BinnedDistribution:
     unit = float(np.quantile(np.abs(residuals[rows]), 0.7)) + 1e-200
-    own = replace(chunk, weight=chunk.weight[rows], carried=sliced(chunk.carried, rows))
+    own = chunk.take(np.flatnonzero(rows))
     return BinnedDistribution.from_histogram(residual_histogram(residuals[rows], own, unit))
 
 

@@ -5,6 +5,7 @@ are normal. The step t is a quantile of the rows' own residuals, so it holds for
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -128,7 +129,7 @@ def _steps(
     """
     design, weights, total = whole.design, chunk.weight, chunk.weight.sum()
     mean_row = stays * (chunk.matrix.transposed_product(weights / total) @ design.transform)
-    clusters = [pd.factorize(codes)[0] for codes in labels]
+    clusters, chunk = [pd.factorize(codes)[0] for codes in labels], replace(chunk, sigma=width)
     fewest = min((codes.max() for codes in clusters if codes.any()), default=np.inf)
 
     def design_effect(below: np.ndarray) -> float:
@@ -138,7 +139,7 @@ def _steps(
         return max(float(max(squares) / (total * share * (1 - share) + 1e-300)), 1.0)
 
     for estimate in whole.estimates:
-        tau, ratios = estimate.tau, chunk.residuals(design.to_raw(stays * estimate.params)) / width
+        tau, ratios = estimate.tau, chunk.residuals(design.to_raw(stays * estimate.params))
         unit = float(
             np.average(np.abs(ratios).clip(max=np.quantile(np.abs(ratios), 0.9)), weights=weights)
         )

@@ -17,6 +17,7 @@ from qam._errors import QAMError, unknown
 from qam._formula.formula import Formula
 from qam._formula.functions import Functions
 from qam._formula.smooths import SmoothSpec
+from qam._formula.survival import WITHIN
 from qam._options import InUse, refuse
 from qam._response.bounds import read_bounds
 from qam._response.transform import TRANSFORMS, Transform
@@ -115,10 +116,13 @@ class Options:
             "nychka": "loss='nychka'" * (settings.loss == "nychka"),
             "k": "k" * (settings.k is not None),
             "auto transform": "transform='auto'" * (self.transform == "auto"),
+            "count": "discrete=True" * bool(self.discrete),
         }
         if formula is not None:
             found["no intercept"] = "A formula with no intercept" * (not formula.intercept)
             found["offset"] = f"offset({formula.offsets[0]})" if formula.offsets else ""
+            found["late entry"] = str(formula.left) * (formula.outcome.entry is not None)
+            found["intervals"] = str(formula.left) * (formula.outcome.side == WITHIN)
             for spec in formula.smooths:
                 shapes = {"convex" if c in "VC" else "monotone" for c in spec.margins[0].constraint}
                 kinds = {spec.kind, "remainder" * spec.is_remainder} & {"qss", "remainder"}

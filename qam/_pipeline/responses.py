@@ -10,7 +10,8 @@ from qam._errors import QAMError
 from qam._options import InUse, combines, refuse
 from qam._pipeline.options import Options
 from qam._response.bounds import UNBOUNDED, Bounds, closed
-from qam._response.kinds import Censoring, Count, Response
+from qam._response.censoring import Censoring
+from qam._response.kinds import Count, Response
 from qam._response.training import Training
 from qam._response.transform import Transform, TransformName
 from qam._search.labels import idle_labels, without_labels
@@ -54,6 +55,8 @@ def _settled(rows: OrderedRows, options: Options) -> Training:
         raise QAMError(
             f"{error} transform='logit' needs both bounds, and takes 0 and 1 unless told."
         ) from None
+    if response.censoring:
+        response.censoring.check(y, rows.values, rows.labels)
     if response.step and y.min() >= 0:
         piles = (
             (0.0, np.inf)
@@ -82,19 +85,23 @@ def _declared(rows: OrderedRows, options: Options) -> Response:
         if isinstance(transform, TransformName) and stated == UNBOUNDED:
             stated = transform.limits
         stated = closed(stated)
-    censoring = Censoring(rows.variable(formula.event), formula.side) if formula.event else None
+    _, event, side, entry = formula.outcome
+    late = rows.variable(entry) if entry else None
+    censoring = Censoring.of(rows.variable(event), side, late) if event else None
     kind = Count if options.discrete else Response
     return kind(rows.variable(formula.response), censoring, bounds=Bounds(stated))
 
 
 def with_censoring(rows: OrderedRows, response: Response, in_use: InUse) -> Response:
-    """Rows are fitted as censored if some events were not seen, or if many lie on a bound.
+    """Rows are fitted as censored if Surv() hides anything, or if many lie on a bound.
 
     Estimators that need the check loss itself take the rows on a bound as they are.
     """
-    if not (seen := response.seen(rows.values)).all():
+    censoring = response.censoring
+    if censoring and (censoring.entry or not censoring.seen(rows.values).all()):
         refuse({**in_use, "censored": str(rows.formula.left)})
-        if not seen.any():
+        sides = censoring.sides(rows.values) * ~censoring.seen(rows.values)
+        if (sides == 1).all() or (sides == -1).all():
             raise QAMError(f"Every row of {rows.formula.left} is censored, so nothing is known.")
         return replace(response, fits_censored_rows=True)
     if response.bounds.limits == UNBOUNDED or not combines("censored", in_use):

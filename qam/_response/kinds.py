@@ -15,32 +15,11 @@ from qam._data.rows import CLUSTERS
 from qam._data.variables import Values, Variable, sliced
 from qam._errors import QAMError
 from qam._response.bounds import Bounds
+from qam._response.censoring import Censoring
 from qam._response.transform import Transform
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _MOST_COPIES = 16
-
-
-@dataclass(frozen=True)
-class Censoring:
-    """The event of Surv(y, event), and the side on which a censored row's response lies."""
-
-    event: Variable
-    side: int
-
-    def seen(self, values: Values) -> np.ndarray:
-        """Whether each row's response was seen."""
-        event = self.event
-        numbers = event.as_numbers(values[event.name])
-        if event.kind == "factor" or (wrong := (numbers != 0) & (numbers != 1)).any():
-            # In R a factor's first level is the censored one, and so is 1 beside 2.
-            shown = event.levels[-1] if event.kind == "factor" else float(numbers[wrong].max())
-            raise QAMError(
-                f"The event {event.name} must be binary: 1 or true if the response was seen, and 0 or "
-                f"false if it was censored. It holds {shown!r}. If that marks a response that was "
-                f"seen, write {event.name} == {shown!r}."
-            )
-        return numbers == 1
 
 
 @dataclass(frozen=True)
@@ -62,7 +41,7 @@ class Response:
     @property
     def names(self) -> list[str]:
         """Of the variables that record it."""
-        return [self.name, *([self.censoring.event.name] if self.censoring else [])]
+        return [self.name, *(self.censoring.names if self.censoring else [])]
 
     @property
     def label(self) -> str:
@@ -88,13 +67,27 @@ class Response:
         return (y >= self.bounds.limits[1]).astype(np.int8) - (y <= self.bounds.limits[0])
 
     def sides(self, values: Values) -> np.ndarray | None:
-        """1 where the fit takes a response to lie above its value, and -1 where below."""
+        """1 where the fit takes a response to lie above its value, -1 where below, or `WITHIN`."""
         if not self.fits_censored_rows:
             return None
         sides = self.bound_of(self.recorded(values))
-        if self.censoring:
-            sides[~self.seen(values)] = self.censoring.side
-        return sides
+        return (
+            np.where(self.seen(values), sides, self.censoring.sides(values))
+            if self.censoring
+            else sides
+        )
+
+    def carried(self, values: Values) -> Values:
+        """What a chunk must know of censored rows, on the model's scale. See `Censored`."""
+        if (sides := self.sides(values)) is None:
+            return {}
+        y, forward = self.recorded(values), self.transform.forward
+        earlier = self.censoring.earlier(y, values) if self.censoring else {}
+        found = {role: forward(y) - forward(x) for role, x in earlier.items()}
+        if "width" in found:  # from 0, on the log scale
+            sides = np.where(is_open := np.isinf(found["width"]), np.int8(-1), sides)
+            found["width"] = np.where(is_open, 0.0, found["width"])
+        return {"side": sides, **found}
 
     def to_fit(
         self, values: Values, weights: np.ndarray, carried: Values, grouping: Grouping
@@ -106,7 +99,8 @@ class Response:
         sides = self.sides(values)
         if sides is None:
             return slice(None), values, weights
-        return _split(values, weights, grouping.copies(weights, carried) * (sides != 0))
+        is_filled = (sides != 0) | bool(self.censoring and self.censoring.entry)
+        return _split(values, weights, grouping.copies(weights, carried) * is_filled)
 
     def decode(self, modelled: np.ndarray) -> np.ndarray:
         """From the model's scale to a prediction."""
@@ -136,8 +130,7 @@ class Response:
                 f"their bands are in the units of {self.name}."
             )
         if self.censoring:
-            kind = "right" if self.censoring.side > 0 else "left"
-            yield f"{self.name} is {kind}-censored where {self.censoring.event.name} is false or 0."
+            yield from self.censoring.notes(self.name)
         ends = zip(("at least", "at most"), self.bounds.limits, strict=True)
         if limits := [f"{side} {end:.12g}" for side, end in ends if np.isfinite(end)]:
             yield f"Predictions are {' and '.join(limits)}."

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qam._data.grouping import OrderedRows
+from qam._data.variables import Values
 from qam._formula.syntax import display
 from qam._response.kinds import Response
 from qam._response.outcomes import Outcomes
@@ -33,6 +34,11 @@ class Training(OrderedRows):
     @property
     def sides(self) -> np.ndarray | None:
         return self.response.sides(self.values)
+
+    @property
+    def censored(self) -> Values:
+        """What chunks carry of it."""
+        return self.response.carried(self.values)
 
     @property
     def outcomes(self) -> Outcomes:

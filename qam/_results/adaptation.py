@@ -31,7 +31,7 @@ def recalibrated(predictor: Predictor, latest: Observed) -> tuple[Model, list[Es
     model, rows, outcomes = predictor.model, latest.rows, latest.outcomes
     if model.median is None:
         raise QAMError("This model was saved before fits could be recalibrated. Fit it again.")
-    if not outcomes.seen.all():
+    if not outcomes.are_whole:
         refuse({"recalibrate": "", "censored": ""})
     predictor = replace(predictor, model=(model := with_bounds_for(model, latest)))
     response, state = model.design.response, model.adaptation or Adaptation()

@@ -28,7 +28,7 @@ def conformalized(
 ) -> tuple[Model, list[Estimate]]:
     """β + t d (13.3). A new row then passes a quantile no more often than τ says, on its side of ½."""
     outcomes, rows, y = held_out.outcomes, held_out.rows, held_out.outcomes.y
-    if not outcomes.seen.all():
+    if not outcomes.are_whole:
         refuse({"conformalize": "", "censored": ""})
     weights = model.grouping.counted(held_out.weights)
     _require_rows(weights.sum(), [estimate.tau for estimate in estimates])

@@ -11,6 +11,7 @@ from qam._data.variables import Encoded
 from qam._errors import QAMError
 from qam._response.bounds import UNBOUNDED
 from qam._response.kinds import Response
+from qam._response.outcomes import Outcomes
 from qam._results.new_rows import Predictor
 from qam._results.predictions import rearranged
 from qam._results.tails import Tail, has_tail, normal_factor, outward
@@ -97,6 +98,18 @@ class Distributions:
         )
         is_missing = np.isnan(y) | np.isnan(self.knots[:, 0])
         return np.where(is_missing, np.nan, before), np.where(is_missing, np.nan, through)
+
+    def probits_of(self, outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Φ⁻¹ of the chances at the ends of the range in which each response lies, and at its entry."""
+        lower, upper = outcomes.ends
+        before, through = self.probits(np.where(np.isinf(upper), lower, upper))
+        if not outcomes.are_whole:  # such a row lies strictly above its lower end
+            start = self.probits(np.where(np.isinf(lower), upper, lower))[1]
+            before = np.select([outcomes.seen, np.isinf(lower)], [before, -np.inf], start)
+            through = np.where(np.isinf(upper), np.inf, through)
+        if outcomes.entries is None:
+            return before, through, np.full(len(before), -np.inf)
+        return before, through, np.minimum(self.probits(outcomes.entries)[1], before)
 
     def zscores(self, y: np.ndarray) -> np.ndarray:
         """Of the middle of y's own chance, if it has one."""

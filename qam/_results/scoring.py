@@ -137,7 +137,8 @@ def centiles_of(
     if not (has_tail(taus, -1) and has_tail(taus, 1)):
         return None
     laws = Distributions.of(Predictor.of(model, estimates, observed.new_levels, ()), observed.rows)
-    low, high = observed.outcomes.centiles(*map(ndtr, laws.probits(observed.outcomes.y)))
+    low, high, entered = map(ndtr, laws.probits_of(observed.outcomes))
+    low, high = ((end - entered) / (1 - entered).clip(1e-12) for end in (low, high))
     edges = np.linspace(0, 1, _CENTILE_BINS + 1)
     widths = np.maximum(high - low, 1e-12)
     inner = [
@@ -151,7 +152,7 @@ def with_prsquared(
     design: Design, estimates: Sequence[Estimate], observed: Observed
 ) -> list[Estimate]:
     """R¹ (7.6), in the response's units. It stays NaN if some responses are censored."""
-    if not observed.outcomes.seen.all():
+    if not observed.outcomes.are_whole:
         return list(estimates)
     y, weights, found = observed.outcomes.y, observed.weights, []
     fitted = quantiles(design, [estimate.params for estimate in estimates], observed.rows)

@@ -16,6 +16,7 @@ from qam._dependence.columns import Columns
 from qam._dependence.correlation import Correlation
 from qam._engine.m_estimation import RobustFit
 from qam._engine.pilot import Pilot, log_sizes
+from qam._engine.solver.censored_rows import Censored
 from qam._engine.solver.censoring import completed, psi_at
 from qam._formula.smooths import MarginSpec, SmoothSpec
 from qam._formula.syntax import display
@@ -44,7 +45,7 @@ class Residuals:
     sigma: np.ndarray
     standardised: np.ndarray
     psi: np.ndarray
-    sides: np.ndarray | None  # of censored rows, unless they have been filled in
+    censored: Censored | None  # unless those rows have been filled in
     carried: Values
     grouping: Grouping
     correlation: Correlation
@@ -58,11 +59,11 @@ class Residuals:
         some = training.sample(most)
         standardised = rows.gather(lambda chunk: chunk.residuals(raw))[some]
         sigma = rows.gather(lambda chunk: chunk.sigma)[some]
-        sides = None if training.sides is None else training.sides[some]
-        psi = psi_at(pilot.centre.psi.loss, standardised, sides)
-        own = sliced(training.values, some), training.weights[some], sigma, standardised, psi, sides
+        censored = Censored.of(sliced(training.censored, some), sigma)
+        psi = psi_at(pilot.centre.psi.loss, standardised, censored)
+        own = sliced(training.values, some), training.weights[some], sigma, standardised, psi
         dependence = (sliced(training.carried, some), training.grouping, pilot.centre.correlation)
-        return cls(*own, *dependence, len(psi) / len(training.weights))
+        return cls(*own, censored, *dependence, len(psi) / len(training.weights))
 
     @classmethod
     def of_spread(cls, training: Training, pilot: Pilot, most: int) -> "Residuals":
@@ -89,14 +90,16 @@ class Residuals:
             sigma=self.sigma[known],
             standardised=self.standardised[known],
             psi=self.psi[known],
-            sides=None if self.sides is None else self.sides[known],
+            censored=self.censored and self.censored.take(known),
             carried=sliced(self.carried, known),
             _bins={},
         )
 
     def filled_in(self, fit: RobustFit) -> np.ndarray:
         """`standardised`, about its median, and with each censored one drawn from beyond."""
-        return completed(self.standardised, self.sides, fit.residuals) - fit.residuals.quantile(0.5)
+        return completed(self.standardised, self.censored, fit.residuals) - fit.residuals.quantile(
+            0.5
+        )
 
     def copies(self, first: np.ndarray, site: np.ndarray) -> np.ndarray:
         """For each distinct point, as `np.unique` numbers them: its rows if all have one residual, or 1.

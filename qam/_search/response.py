@@ -14,11 +14,11 @@ from qam._dependence.columns import correlation_of
 from qam._engine.pilot import Pilot
 from qam._engine.preparation import estimator_on, whole_problem
 from qam._engine.settings import Settings
+from qam._formula.survival import WITHIN
 from qam._formula.syntax import display
 from qam._progress import doing
 from qam._response.bounds import UNBOUNDED, Bounds, closed
 from qam._response.kinds import Response
-from qam._response.outcomes import CensoredOutcomes
 from qam._response.training import Training
 from qam._response.transform import Transform
 from qam._search.growth import with_smaller_bases
@@ -59,7 +59,8 @@ def best_transform(training: Training, settings: Settings) -> tuple[Response, fl
 
     def risk(response: Response) -> Risk:
         rows = replace(some, response=response)
-        on_scale = replace(problem, rows=in_memory(problem.rows).with_response(rows.modelled))
+        chunks = in_memory(problem.rows).with_response(rows.modelled).carrying(rows.censored)
+        on_scale = replace(problem, rows=chunks)
         return Risk.of(rows, estimator_on(on_scale, model_matrix.coordinates, settings, rows).pilot)
 
     usual = risk(training.response)
@@ -85,11 +86,10 @@ def _candidates(training: Training) -> Iterator[Response]:
     y, mass, limits = values.points, values.mass, response.continuous.bounds.limits
     if len(y) < constants.FEWEST_TO_SMOOTH:
         return
-    outcomes = training.outcomes
-    side = outcomes.side if isinstance(outcomes, CensoredOutcomes) else 0
+    below, above = (_is_censored_towards(side, response, training) for side in (-1, 1))
     if y[0] > 0:
         yield replace(response, transform=Transform("log"))
-    if y[0] > 0 or (y[0] == 0 and side >= 0):
+    if y[0] > 0 or (y[0] == 0 and not below):
         yield replace(response, transform=Transform("sqrt"))
     if y[0] == 0 == limits[0] and mass[0] > constants.HEAVY_TIES:
         # A root is infinitely steep at zero, and would tear a pile there from the rows beside it.
@@ -99,7 +99,7 @@ def _candidates(training: Training) -> Iterator[Response]:
         share = np.clip(min(mass[y <= 0].sum(), mass[y >= 0].sum()), 0.01, 0.5)
         unit = EmpiricalDistribution.of(np.abs(y[y != 0]), mass[y != 0]).quantile(share)
         yield replace(response, transform=Transform("asinh", unit=unit))
-    if np.isfinite(limits).all() or (y[0] >= 0 and 0.5 < y[-1] <= 1 and not side):
+    if np.isfinite(limits).all() or (y[0] >= 0 and 0.5 < y[-1] <= 1 and not (below or above)):
         bounds = replace(response.bounds, piles=closed(response.bounds.limits))
         logit = Transform.named("logit", closed(limits), y, mass)
         yield replace(response, transform=logit, bounds=bounds)
@@ -216,6 +216,8 @@ def with_reach(training: Training) -> Training:
 
 def _is_censored_towards(side: int, response: Response, rows: OrderedRows) -> bool:
     censoring = response.censoring
-    return (
-        censoring is not None and censoring.side == side and not censoring.seen(rows.values).all()
-    )
+    if censoring is None:
+        return False
+    sides = censoring.sides(rows.values)[~censoring.seen(rows.values)]
+    # A row within an interval is recorded at its upper end, which many rows may share.
+    return bool(np.isin(sides, (side, WITHIN)).any())

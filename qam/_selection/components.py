@@ -112,8 +112,7 @@ def centred_sample(
         features[:, at] = term.matrix(training.values, len(y))
     means = training.weights @ features / training.weights.sum()
     features -= means
-    sides = training.sides
-    carried = training.carried if sides is None else {**training.carried, "side": sides}
+    carried = {**training.carried, **training.censored}
     return Sample(features, y, training.weights, slices, carried, training.grouping), means
 
 

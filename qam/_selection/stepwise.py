@@ -16,6 +16,7 @@ from qam._engine.m_estimation import (
     RobustFit,
     least_squares,
 )
+from qam._engine.solver.censored_rows import Censored
 from qam._engine.solver.censoring import for_rows, psi_at, psi_on
 from qam._engine.solver.problem import Problem
 from qam._engine.tuning.penalties import Penalties
@@ -121,7 +122,7 @@ class Stepwise:
         sample, fit, gram = self.sample, model.fit, as_dense(strata.problem.gram)
         psi, penalty = fit.psi, fit.solution.penalty.diagonal
         residuals = sample.y - fit.coefficients[0] - sample.features @ model.coefficients
-        scores = psi_at(psi.loss, residuals, sample.carried.get("side"))
+        scores = psi_at(psi.loss, residuals, Censored.of(sample.carried))
         design_effects = np.ones(len(sample.owner))
         if strata.ways:
             design_effects = self.columns.with_excess(strata, fit.correlation, scores)

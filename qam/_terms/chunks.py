@@ -90,6 +90,14 @@ class LocalRows:
         pairs = zip(self.chunks, self.split(y), strict=True)
         return LocalRows(tuple(replace(chunk, y=part) for chunk, part in pairs), self.order)
 
+    def carrying(self, columns: Mapping[str, np.ndarray]) -> "LocalRows":
+        parts = {role: self.split(column) for role, column in columns.items()}
+        chunks = (
+            replace(chunk, carried={**chunk.carried, **{role: x[j] for role, x in parts.items()}})
+            for j, chunk in enumerate(self.chunks)
+        )
+        return LocalRows(tuple(chunks), self.order)
+
     def weighted(self, weights: np.ndarray) -> "LocalRows":
         """The same rows, without those whose new weight is zero; and in the chunks' order."""
         pairs = zip(self.chunks, self.split(weights), strict=True)

@@ -216,8 +216,7 @@ def encode_chunk(
     design: Design, values: Values, weights: np.ndarray, carried: Values, rows: slice | np.ndarray
 ) -> Chunk:
     values, carried = sliced(values, rows), sliced(carried, rows)
-    if (sides := design.response.sides(values)) is not None:
-        carried = {**carried, "side": sides}
+    carried = {**carried, **design.response.carried(values)}
     y = design.response.transform.forward(design.response.recorded(values)) - design.offset(values)
     return Chunk(design.rows_to_fit(values, len(y)), y, weights[rows], np.ones(len(y)), carried)
 

@@ -63,9 +63,9 @@ def _correlation_of_signs(
         correlation = Correlated(
             informed, errors.meat(sign_score(errors, found, power=1), R) / variance
         )
-    return correlation, variance * correlation.design_effect() * gram.diagonal()[
-        0
-    ] / informed.diagonal()[0]
+    known = errors.pilot.centre.residuals.inflation(found.objective.tau)
+    hidden = max(gram.diagonal()[0] / informed.diagonal()[0], known)
+    return correlation, variance * correlation.design_effect() * hidden
 
 
 def around_pilot(errors: PilotErrors, found: QuantileFit, R: LinearMap = IDENTITY) -> Parts:

@@ -16,6 +16,7 @@ from qam._dependence.blocks import RowValues
 from qam._engine.m_estimation import RobustFit
 from qam._engine.pilot import Pilot, smallest_residual
 from qam._engine.settings import Score, ScoreCovariance, as_declared
+from qam._engine.solver.censored_rows import Censored
 from qam._engine.solver.censoring import completed, psi_on
 from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.loss import SmoothLoss
@@ -133,5 +134,5 @@ def _size_psi(
     chunk: Chunk,
 ) -> np.ndarray:
     """The ψ of the fit to log |residual|."""
-    residuals = completed(chunk.residuals(raw), chunk.carried.get("side"), noise)
+    residuals = completed(chunk.residuals(raw), Censored.in_chunk(chunk), noise)
     return loss.psi(np.log(np.abs(residuals - noise.quantile(0.5)) + smallest) - constant)

@@ -1,20 +1,17 @@
-"""The loss of rows whose response is only known to lie beyond a value, and the information they lack.
+"""The loss of rows that are censored or enter late, and the information that they lack."""
 
-A chunk marks them in `carried["side"]`: 1 if the response lies above its y, -1 if below, 0 if seen.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import ndtr
 
 from qam import _constants as constants
+from qam._engine.solver.censored_rows import Censored
 from qam._engine.solver.distribution import BinnedDistribution
-from qam._engine.solver.loss import Derivatives, SmoothLoss, check_loss
+from qam._engine.solver.loss import Derivatives, SmoothLoss
+from qam._engine.solver.mean_scores import MeanScore, OnDemand
 from qam._engine.solver.problem import Problem
+from qam._formula.survival import WITHIN
 from qam._linalg.arrowhead import plus_diagonal
 from qam._linalg.cholesky import pivoted_root
 from qam._linalg.elimination import factored
@@ -22,8 +19,9 @@ from qam._linalg.maps import IDENTITY, LinearMap, NearIdentity, blockwise_map, r
 from qam._response.kinds import spread_evenly
 from qam._terms.chunks import Chunk, Raw, Sums
 
-_LEVELS = ndtr(np.linspace(-3, 3, 25))  # of the knots of a conditional mean
 _FINE = (np.arange(2000) + 0.5) / 2000
+_WIDTH_STEP, _STEPS = 0.5, 14  # in spreads. In a wider interval, only one end can matter.
+_MOST_UNSEEN = 0.995
 
 
 def for_rows(loss: SmoothLoss, noise: BinnedDistribution) -> SmoothLoss:
@@ -31,20 +29,14 @@ def for_rows(loss: SmoothLoss, noise: BinnedDistribution) -> SmoothLoss:
     return CensoredLoss(loss, noise) if noise.is_censored else loss
 
 
-def _sides_among(sides: np.ndarray) -> list[int]:
-    return [side for side in (-1, 1) if (sides == side).any()]
-
-
 def psi_on(loss: SmoothLoss, raw: Raw, chunk: Chunk) -> np.ndarray:
-    return psi_at(loss, chunk.residuals(raw), chunk.carried.get("side"))
+    return psi_at(loss, chunk.residuals(raw), Censored.in_chunk(chunk))
 
 
-def psi_at(loss: SmoothLoss, residuals: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
-    psi = loss.psi(residuals)
-    if isinstance(loss, CensoredLoss) and sides is not None:
-        for side in _sides_among(sides):
-            psi[sides == side] = loss.tables[side].psi(residuals[sides == side])
-    return psi
+def psi_at(loss: SmoothLoss, residuals: np.ndarray, censored: Censored | None) -> np.ndarray:
+    if not isinstance(loss, CensoredLoss) or censored is None:
+        return loss.psi(residuals)
+    return loss.psi(residuals) * (censored.sides == 0) + loss.further(residuals, censored)[1]
 
 
 @dataclass(frozen=True)
@@ -67,8 +59,61 @@ class CensoredLoss:
     def curvature(self, residuals: np.ndarray) -> np.ndarray:
         return self.base.curvature(residuals)
 
+    def on(self, chunk: Chunk, raw: Raw) -> Derivatives:
+        censored = Censored.in_chunk(chunk)
+        assert censored is not None
+        value, *rows = self.base.on(
+            replace(chunk, weight=chunk.weight * (censored.sides == 0)), raw
+        )
+        own, *derivatives, _ = chunk.weight * self.further(chunk.residuals(raw), censored)
+        for order, (row, derivative) in enumerate(zip(rows, derivatives, strict=True), 1):
+            row += derivative * (-1 / chunk.sigma) ** order
+        return Derivatives(value + float(own.sum()), *rows)
+
+    def further(self, residuals: np.ndarray, censored: Censored) -> np.ndarray:
+        """What the loss of the rows that were seen leaves out, laid out as `MeanScore.derivatives`."""
+        found = np.zeros((5, len(residuals)))
+        for side in (-1, 1):
+            if len(at := np.flatnonzero(censored.sides == side)):
+                found[:, at] = self._beyond[side].derivatives(residuals[at])
+        if censored.widths is not None and len(at := np.flatnonzero(censored.sides == WITHIN)):
+            found[:, at] = self._of_intervals(residuals[at], censored.widths[at])
+        if censored.leads is not None:
+            found += self._of_entries(residuals, censored.leads, censored.unseen)
+        return found
+
+    def _of_intervals(self, upper: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """(12.8), mixed from the tables of the two nearest widths, which keeps it convex."""
+        found, steps = np.zeros((5, len(upper))), (widths / self._width_step).clip(max=_STEPS)
+        for step in range(int(steps.min()), min(int(steps.max()) + 1, _STEPS) + 1):
+            shares = (1 - np.abs(steps - step)) * (steps < _STEPS)
+            if len(at := np.flatnonzero(shares > 0)):
+                middle = upper[at] - widths[at] / 2
+                found[:, at] += shares[at] * self._within[step].derivatives(middle)
+        if len(at := np.flatnonzero(steps == _STEPS)):
+            above, below = self._beyond[1], self._beyond[-1]
+            found[:, at] = above.derivatives(upper[at] - widths[at]) + below.derivatives(upper[at])
+            found[0, at] -= above.usual
+            found[4, at] -= 1
+        return found
+
+    def _of_entries(
+        self, residuals: np.ndarray, leads: np.ndarray, unseen: np.ndarray | None
+    ) -> np.ndarray:
+        """A row's ψ loses the mean that it has among the rows that last until its entry (12.9).
+
+        That part of the loss is concave, and adds no curvature. Once `unseen` is fixed, it is straight.
+        """
+        table = self._beyond[1]
+        entries = residuals - leads
+        if unseen is not None:
+            entries = np.interp(unseen, np.r_[0, _FINE], np.r_[table.knots[0], self._errors])
+        value, mean, curvature, _, variance = table.derivatives(entries)
+        value = value - table.usual if unseen is None else mean * residuals
+        return np.array([-value, -mean, 0 * curvature, 0 * curvature, 1 - variance])
+
     @cached_property
-    def tables(self) -> "_Tables":
+    def _errors(self) -> np.ndarray:
         from scipy.optimize import brentq
 
         errors = self.noise.quantiles(_FINE)
@@ -78,69 +123,38 @@ class CensoredLoss:
         def mean_psi(offset: float) -> float:
             return float(self.psi(errors - offset).mean())
 
-        offset = brentq(mean_psi, low, high, xtol=1e-10 * self.alpha, maxiter=200, disp=False)
-        return _Tables(self.base, errors - offset)
+        return errors - brentq(
+            mean_psi, low, high, xtol=1e-10 * self.alpha, maxiter=200, disp=False
+        )
 
-    def on(self, chunk: Chunk, raw: Raw) -> Derivatives:
-        sides = chunk.carried["side"]
-        value, *rows = self.base.on(replace(chunk, weight=chunk.weight * (sides == 0)), raw)
-        for side in _sides_among(sides):
-            at = np.flatnonzero(sides == side)
-            own, *derivatives = self.tables[side].derivatives(chunk.take(at).residuals(raw))
-            value += float(chunk.weight[at] @ own)
-            for order, (row, derivative) in enumerate(zip(rows, derivatives, strict=True), 1):
-                row[at] = chunk.weight[at] * derivative * (-1 / chunk.sigma[at]) ** order
-        return Derivatives(value, *rows)
+    @cached_property
+    def _beyond(self) -> OnDemand:
+        return OnDemand(partial(MeanScore.beyond, self.base, self._errors))
 
+    @property
+    def _width_step(self) -> float:
+        return _WIDTH_STEP * self.noise.spread
 
-class _Tables(dict[int, "_Beyond"]):
-    """By side, and made on first use: most responses are censored on only one."""
-
-    def __init__(self, loss: SmoothLoss, errors: np.ndarray) -> None:
-        self.loss, self.errors = loss, errors
-
-    def __missing__(self, side: int) -> "_Beyond":
-        return self.setdefault(side, _Beyond(self.loss, self.errors, side))
+    @cached_property
+    def _within(self) -> OnDemand:
+        own = self.base, self._errors, self._width_step, self._beyond[1].usual
+        return OnDemand(partial(_table_within, *own))
 
 
-class _Beyond:
-    """ψ* on one side, as a monotone cubic. `errors` are equally likely."""
+def _table_within(
+    loss: SmoothLoss, errors: np.ndarray, unit: float, usual: float, step: int
+) -> MeanScore:
+    return MeanScore.within(loss, errors, step * unit, usual)
 
-    def __init__(self, loss: SmoothLoss, errors: np.ndarray, side: int) -> None:
-        from scipy.interpolate import PchipInterpolator
 
-        self.side, errors = side, np.sort(side * errors)  # mirrored, so that beyond is above
-        psi, reach = side * loss.psi(side * errors), max(np.ptp(errors), loss.alpha)
-        last = float(side * loss.psi(np.array([side * (errors[-1] + 99 * reach)]))[0])
-        knots = np.interp(_LEVELS * (len(errors) - 1), np.arange(len(errors)), errors)
-        knots = knots[np.diff(knots, prepend=-np.inf) > 1e-3 * loss.alpha]
-        first = np.searchsorted(errors, knots).clip(max=len(errors) - 1)
-        mean, square = (np.cumsum(f[::-1])[::-1][first] / (len(psi) - first) for f in (psi, psi**2))
-        self.knots = np.r_[errors[0] - reach / 8, knots, errors[-1] + loss.alpha]
-        self.cubic: Any = PchipInterpolator(self.knots, np.maximum.accumulate(np.r_[0, mean, last]))
-        self.integral = self.cubic.antiderivative()
-        self.unknown = np.r_[1, (square - mean**2).clip(0) / max(psi.var(), 1e-300), 0]
-        self.usual = float(check_loss(errors, last).mean())  # the loss of a row that tells nothing
+def with_entries_fixed(chunk: Chunk, raw: Raw, noise: BinnedDistribution) -> Chunk:
+    """With u (12.9) as this fit gives it, so that every later loss is convex."""
+    entries = chunk.residuals(raw) - chunk.carried["lead"] / chunk.sigma
+    return replace(chunk, carried={**chunk.carried, "unseen": _unseen(entries, noise)})
 
-    def psi(self, residuals: np.ndarray) -> np.ndarray:
-        return self.side * self.cubic((self.side * residuals).clip(*self.knots[[0, -1]]))
 
-    def derivatives(self, residuals: np.ndarray) -> list[np.ndarray]:
-        """The loss, and its first three derivatives in the residual."""
-        r = self.side * residuals
-        inside = r.clip(*self.knots[[0, -1]])
-        piece = (np.searchsorted(self.knots, inside, "right") - 1).clip(max=len(self.knots) - 2)
-        t, bent = inside - self.knots[piece], r == inside
-        quartic, cubic, square, line, constant = self.integral.c[:, piece]
-        psi = line + t * (2 * square + t * (3 * cubic + 4 * t * quartic))
-        value = self.usual + constant + t * (line + t * (square + t * (cubic + t * quartic)))
-        curvature = (2 * square + 6 * t * (cubic + 2 * t * quartic)).clip(0) * bent
-        third = (6 * cubic + 24 * t * quartic) * bent
-        return [value + psi * (r - inside), self.side * psi, curvature, self.side * third]
-
-    def missing(self, residuals: np.ndarray) -> np.ndarray:
-        """Var[ψ(ε) | ε beyond r] / Var ψ."""
-        return np.interp(self.side * residuals, self.knots, self.unknown)
+def _unseen(entries: np.ndarray, noise: BinnedDistribution) -> np.ndarray:
+    return np.where(entries < noise.points[0], 0, noise.levels(entries).clip(max=_MOST_UNSEEN))
 
 
 def information_map(problem: Problem, loss: SmoothLoss, coefficients: np.ndarray) -> LinearMap:
@@ -170,25 +184,35 @@ def _root_of_what_is_left(gram: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 
 def _missing(chunk: Chunk, loss: CensoredLoss, raw: Raw) -> Sums:
-    sides, residuals = chunk.carried["side"], chunk.residuals(raw)
-    shares = np.zeros(len(sides))
-    for side in _sides_among(sides):
-        shares[sides == side] = loss.tables[side].missing(residuals[sides == side])
+    censored = Censored.in_chunk(chunk)
+    assert censored is not None
+    shares = loss.further(chunk.residuals(raw), censored)[4].clip(0)
     return (chunk.matrix.gram(chunk.weight * shares / chunk.sigma**2),)
 
 
 def completed(
-    residuals: np.ndarray, sides: np.ndarray | None, noise: BinnedDistribution
+    residuals: np.ndarray, censored: Censored | None, noise: BinnedDistribution
 ) -> np.ndarray:
-    """With each censored residual drawn from its law beyond: evenly, and with no random numbers."""
-    if sides is None:
+    """With each censored residual drawn from its law: evenly, and with no random numbers.
+
+    Of the rows that entered late, a share u stands in for those that ended too early to enter.
+    """
+    if censored is None:
         return residuals
-    residuals = residuals.copy()
-    beyond: dict[int, Callable[..., np.ndarray]] = {-1: np.minimum, 1: np.maximum}
-    for side in (-1, 1):
-        at = np.flatnonzero(sides == side)
-        at = at[np.argsort(residuals[at], kind="stable")]
-        start = noise.levels(residuals[at])
-        drawn = noise.quantiles(start + ((side > 0) - start) * spread_evenly(len(at)))
-        residuals[at] = beyond[side](drawn, residuals[at])
-    return residuals
+    found, (lower, upper) = residuals.copy(), censored.ends(residuals)
+
+    def draw(rows: np.ndarray, lower: np.ndarray, upper: np.ndarray, order: np.ndarray) -> None:
+        at = rows[np.argsort(order[rows], kind="stable")]
+        start = np.where(np.isinf(lower[at]), 0, noise.levels(lower[at]))
+        end = np.where(np.isinf(upper[at]), 1, noise.levels(upper[at]))
+        start, end = np.where(censored.sides[at] < 0, [end, start], [start, end])
+        drawn = noise.quantiles(start + (end - start) * spread_evenly(len(at)))
+        found[at] = drawn.clip(lower[at], upper[at])
+
+    for side in (-1, 1, WITHIN):
+        draw(np.flatnonzero(censored.sides == side), lower, upper, residuals)
+    if censored.leads is not None:
+        order = np.lexsort((residuals, entries := residuals - censored.leads))
+        ghosts = order[spread_evenly(len(order)) < _unseen(entries[order], noise)]
+        draw(ghosts, np.full(len(entries), -np.inf), entries, entries)
+    return found

@@ -4,31 +4,50 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from qam import _constants as constants
-from qam._response.kaplan_meier import product_limit
+from qam._engine.solver.censored_rows import Censored
+from qam._response.intervals import IntervalLaw
+from qam._response.kaplan_meier import KaplanMeier, product_limit
 from qam._terms.chunks import Chunk, Sums
 
 _BINS_PER_E_FOLD = 24
 _HALF = 64 * _BINS_PER_E_FOLD
+_CELLS = 200
 _FINEST = 1e-2  # bins are even below this many units, and logarithmic above
 
 
-def histogram(values: np.ndarray, weights: np.ndarray, unit: float) -> Sums:
+def _bins_of(values: np.ndarray, unit: float) -> np.ndarray:
     position = np.arcsinh(values * (1 / (_FINEST * unit)))
     position *= _BINS_PER_E_FOLD
     position += _HALF + 0.5
-    bins = np.clip(position, 0, 2 * _HALF, out=position).astype(np.intp)
-    moment = weights * values
+    return np.clip(position, 0, 2 * _HALF, out=position).astype(np.intp)
+
+
+def histogram(values: np.ndarray, weights: np.ndarray, unit: float) -> Sums:
+    bins, moment = _bins_of(values, unit), weights * values
     return tuple(np.bincount(bins, w, 2 * _HALF + 1) for w in (weights, moment, moment * values))
 
 
 def residual_histogram(residuals: np.ndarray, chunk: Chunk, unit: float) -> Sums:
-    """With censoring, each sum has a row for those that lie below, at and above their values."""
-    if (sides := chunk.carried.get("side")) is None:
+    """The residuals are in units of the chunk's σ.
+
+    With censoring, each sum has a row for those that lie below, at and above their values, and one for
+    any late entries. With intervals, the sums are of all ends, and a table counts each pair of bins.
+    """
+    if (censored := Censored.in_chunk(chunk)) is None:
         return histogram(residuals, chunk.weight, unit)
-    parts = (histogram(residuals[sides == s], chunk.weight[sides == s], unit) for s in (-1, 0, 1))
+    if censored.widths is not None:
+        ends, twice = np.hstack(censored.ends(residuals)), np.tile(chunk.weight, 2)
+        lower, upper = _bins_of(ends, unit).reshape(2, -1)
+        pairs = sparse.csr_array((chunk.weight, (lower, upper)), shape=(2 * _HALF + 1,) * 2)
+        return *histogram(ends[known := np.isfinite(ends)], twice[known], unit), pairs
+    kinds = [(residuals, censored.sides == side) for side in (-1, 0, 1)]
+    if censored.leads is not None:
+        kinds.append((residuals - censored.leads, np.isfinite(censored.leads)))
+    parts = (histogram(values[rows], chunk.weight[rows], unit) for values, rows in kinds)
     return tuple(map(np.array, zip(*parts, strict=True)))
 
 
@@ -40,9 +59,14 @@ class BinnedDistribution:
     counts: np.ndarray
     half_widths: np.ndarray
     is_censored: bool = False
+    enters_late: bool = False
+    # At some levels: the variance of the estimate of each, over that from a whole sample.
+    inflations: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def from_histogram(cls, sums: Sums) -> "BinnedDistribution":
+        if len(sums) > 3:
+            return cls._within_intervals(sums)
         if sums[0].ndim > 1:
             return cls._with_censoring(sums)
         counts, first, second = (part[sums[0] > 0] for part in sums)
@@ -54,15 +78,41 @@ class BinnedDistribution:
     @classmethod
     def _with_censoring(cls, sums: Sums) -> "BinnedDistribution":
         """A bin lies where its rows that were seen do, if it has any."""
-        below, seen, above = sums[0][:, sums[0].any(axis=0)]
+        is_used = sums[0].any(axis=0)
+        below, seen, above, *entries = sums[0][:, is_used]
         bins = cls.from_histogram(
             tuple(np.where(sums[0][1] > 0, s[1], s.sum(axis=0)) for s in sums)
         )
-        mass, tail, tail_mass = product_limit(bins.points, below, seen, above)
+        entered, inflations = None, None
+        if entries:  # within a bin, rows that enter before the ends are at risk for them
+            margin = 1e-9 * np.abs(bins.points)
+            early = entries[0] * (sums[1][3, is_used] < entries[0] * (bins.points - margin))
+            entered = entries[0] - early + np.append(early[1:], 0)
+            found = KaplanMeier.of(below + seen, above, entered=entered)
+            inflations = _by_greenwood(found, sums[0][:3].sum())
+        mass, tail, tail_mass = product_limit(bins.points, below, seen, above, entered)
         points, counts = np.r_[bins.points, tail], np.r_[mass, tail_mass]
         order = np.argsort(points, kind="stable")
         order = order[counts[order] > 1e-12 * counts.sum()]
-        return cls(points[order], counts[order], np.r_[bins.half_widths, 0 * tail][order], True)
+        widths = np.r_[bins.half_widths, 0 * tail]
+        return cls(points[order], counts[order], widths[order], True, bool(entries), inflations)
+
+    @classmethod
+    def _within_intervals(cls, sums: Sums) -> "BinnedDistribution":
+        """Cells of the smooth law (12.7), out to about the last row."""
+        ends, pairs = sums[1] / np.maximum(sums[0], 1e-300), sums[3].tocoo()
+        ends[[0, -1]] = -np.inf, np.inf
+        law, total = IntervalLaw.of(ends[pairs.row], ends[pairs.col], pairs.data), pairs.sum()
+        probits = np.linspace(-1, 1, _CELLS + 1) * -ndtri(0.5 / max(total, 10))
+        edges, levels = law.quantiles(ndtr(probits)), ndtr(probits)
+        counts = total * np.diff(np.r_[0, levels[1:-1], 1])
+        inflations = levels, law.inflations(levels, total)
+        half_widths = np.diff(edges) / 2
+        return cls(edges[:-1] + half_widths, counts, half_widths, True, False, inflations)
+
+    def inflation(self, tau: float) -> float:
+        """How many rows tell as much of this quantile as one that is seen. 1 if that is not measured."""
+        return 1.0 if self.inflations is None else float(np.interp(tau, *self.inflations))
 
     @cached_property
     def total(self) -> float:
@@ -132,3 +182,10 @@ class BinnedDistribution:
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Of a function given at `points`, along its last axis."""
         return values @ self.counts / self.total
+
+
+def _by_greenwood(found: KaplanMeier, rows: float) -> tuple[np.ndarray, np.ndarray]:
+    survival = found.survival()
+    inner = (survival > 1e-6) & (survival < 1 - 1e-6)
+    inflations = rows * np.cumsum(found.greenwood()) * survival / (1 - survival + 1e-300)
+    return np.r_[0, 1 - survival[inner]], np.r_[1, inflations[inner]]

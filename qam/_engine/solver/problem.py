@@ -110,6 +110,8 @@ def _residuals(chunk: Chunk, raw: Raw, unit: float) -> Sums:
 
 def _winsorised(chunk: Chunk, raw: Raw, low: float, high: float) -> Chunk:
     fitted = chunk.matrix @ raw if raw.any() else 0.0
-    return replace(
-        chunk, y=np.clip(chunk.y, fitted + low * chunk.sigma, fitted + high * chunk.sigma)
-    )
+    y = np.clip(chunk.y, fitted + low * chunk.sigma, fitted + high * chunk.sigma)
+    # The lower end of an interval, and a time of entry, stay where they are.
+    earlier = (role for role in ("width", "lead") if role in chunk.carried)
+    moved = {role: (chunk.carried[role] + (y - chunk.y).clip(max=0)).clip(0) for role in earlier}
+    return replace(chunk, y=y, carried={**chunk.carried, **moved})

@@ -15,7 +15,8 @@ from qam._errors import QAMError
 from qam._formula.functions import Functions
 from qam._formula.syntax import parse
 from qam._response.bounds import Bounds
-from qam._response.kinds import KINDS, Censoring, Response
+from qam._response.censoring import Censoring
+from qam._response.kinds import KINDS, Response
 from qam._response.transform import TRANSFORMS, Transform
 from qam._terms.design import Design, ExpectedCount
 from qam._terms.remainder import RemainderFunctions
@@ -93,6 +94,7 @@ def _write_response(response: Response) -> Saved:
     return fields_of(response, "name fits_censored_rows") | {
         "kind": kind,
         "censoring": censoring and (censoring.event.name, censoring.side),
+        "entry": censoring and censoring.entry and censoring.entry.name,
         "transform": fields_of(response.transform, _TRANSFORM),
         "bounds": fields_of(response.bounds, _BOUNDS),
     }
@@ -104,9 +106,10 @@ def _read_response(saved: Saved, schema: Schema) -> Response:
     require(np.array(list(bounds.values())).dtype.kind in "if", "bounds")
     require(all(len(ends) == 2 for ends in bounds.values()), "bounds")
     event, side = saved["censoring"] or (None, 1)
+    entry = schema.variables[saved["entry"]] if saved.get("entry") else None
     return KINDS[saved["kind"]](
         schema.variables[saved["name"]],
-        event and Censoring(schema.variables[event], side),
+        event and Censoring.of(schema.variables[event], side, entry),
         Transform(**transform),
         Bounds(**bounds),
         saved["fits_censored_rows"],
