@@ -64,8 +64,9 @@ def _choose_sheet(book: Any, shown: dict[str, bool], name: str | None, wanted: W
         titles |= {title.strip().casefold(): title for title in shown}
         if (key := name.strip().casefold()) not in titles:
             raise unknown("sheet", name, list(shown))
-        return book.get_sheet_by_name(titles[key])
-    sheets = [book.get_sheet_by_name(title) for title, is_shown in shown.items() if is_shown]
+        return book.get_sheet_by_name(titles[key], load_merged_cells=False)
+    visible = (title for title, is_shown in shown.items() if is_shown)
+    sheets = [book.get_sheet_by_name(title, load_merged_cells=False) for title in visible]
     if not (filled := [sheet for sheet in sheets if sheet.height]):
         raise QAMError("The workbook is empty.")
 
