@@ -99,6 +99,11 @@ JACOBIAN_PENALTY = 1e-2  # over the middle λ: enough only to settle what the ro
 SPREAD_EFFICIENCY = 0.5  # of a spread taken from quantiles, against the standard deviation
 NORMAL_FROM = 120  # degrees of freedom, where t is within 1% of the normal
 PRIOR_BLOCKS = 4.0  # of independent rows, which steady the correlation between τ (18.2)
+TESTED_FUNCTIONS = 8  # the smoothest of each curve, which are compared between τ (18.3)
+LEFT_OF_PRIOR = (
+    1e-3  # of a tested column's curvature, so that columns which repeat others stay finite
+)
+WELL_FITTED = 0.9  # the edf from which a function is always tested
 RANK_SLACK = 0.05  # an edf of 1.01 is a line, and is tested in one direction
 
 # Dependent rows (11.2) to (11.6).
@@ -179,6 +184,11 @@ LEVELS = {0.4: 1000, 0.25: 0, 0.1: 0, 0.05: 60, 0.025: 200, 0.01: 500, 0.001: 10
 LUMPY_LEVELS = (0.15, 0.2, 0.3, 0.35, 0.4, 0.45)  # a step is placed only to within their spacing
 INNERMOST_TAIL = 0.25  # a Pareto tail must not stand in for the bulk
 TAIL_ROWS = 100  # beyond the threshold, to tell a tail's shape to about 0.1
+TAIL_SHAPE_DOUBT = 0.5  # the prior SD of the shape in bands, which must not rule a heavy tail out
+TAIL_SHAPE_DRIFT = 0.09  # the SD of a shape about the pooled one: between rows, and further out
+UNSEEN_BEND = (
+    0.3  # the SD of q'' / q' between two quantiles, in probits: about that of t₃ or a gamma
+)
 TAIL_SHAPE_PRIOR, TAIL_SCALE_PRIOR = 0.25, 0.7  # standard deviations: from a normal's to t₂'s
 
 # Bases.

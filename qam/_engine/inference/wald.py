@@ -9,6 +9,7 @@ from qam._linalg.cholesky import Cholesky
 from qam._linalg.root import Root
 
 _DRAWS = 10_000
+_LEAST_LEFT = 0.1
 
 
 def residual_df(rows: float, edf: float, of_correlation: float = np.inf) -> float:
@@ -35,6 +36,19 @@ def wald_test(
     used = np.flatnonzero(variances > 1e-13 * variances[-1])[-rank:]
     statistic = float(np.sum((values @ directions[:, used]) ** 2 / variances[used]))
     return _referred(statistic, len(used), df)
+
+
+def directions_to_test(covariance: np.ndarray, fitted: np.ndarray, rank: int) -> np.ndarray:
+    """Orthonormal rows: those that span the columns `fitted`, and then those of most variance (7.4).
+
+    A line is often known better than any bend, so variance alone could leave out the clearest effect.
+    The columns have a length of 1, unless another term has taken part of them.
+    """
+    vectors, sizes, _ = np.linalg.svd(fitted, full_matrices=False)
+    sure = vectors[:, sizes > _LEAST_LEFT]
+    rest = np.eye(len(covariance)) - sure @ sure.T
+    others = np.linalg.eigh(rest @ np.nan_to_num(covariance) @ rest)[1][:, ::-1]
+    return np.hstack([sure, others[:, : max(rank - sure.shape[1], 0)]]).T
 
 
 def wald_test_of_levels(
