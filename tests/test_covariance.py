@@ -107,7 +107,7 @@ def test_summing_scores_by_cluster_sees_through_copied_rows(copies, exact):
         estimator = estimator_of("y ~ x + z", table, {"id": "id"}, exact=exact)
         vars(estimator)["changes"] = []  # it is not told of the copies, so it would find some
         errors = PilotErrors(estimator.pilot, score_covariance)
-        return covariance(errors, estimator.fit(0.8)).errors() ** 2
+        return covariance(errors, estimator.fit(0.8))[0].errors() ** 2
 
     ratios = []
     for seed in range(5):

@@ -17,10 +17,10 @@ import qam
 from qam._dependence.correlation import UNCORRELATED
 from qam._engine.estimators import Estimator
 from qam._engine.inference.covariance import (
+    FurtherDeparture,
     around_pilot,
     covariance,
     from_pilot,
-    remaining_bias,
     sandwich,
 )
 from qam._engine.inference.pilot_errors import PilotErrors, posterior
@@ -180,7 +180,8 @@ def test_remaining_bias_is_the_second_moment_of_a_step_on_the_signs(errors, foun
     g = -Z.T @ (biweight(objective.alpha / 16).cdf((y - X @ found.beta) / sigma) - 1 + TAU)
     H, dispersion = Z.T @ Z / s, TAU * (1 - TAU) * s
     square, spread = (
-        part[:p, :p] for part in remaining_bias(errors, found, UNCORRELATED, IDENTITY)
+        part[:p, :p]
+        for part in FurtherDeparture(errors, found, UNCORRELATED, IDENTITY).mean_square()
     )
     P = inv(H + np.diag((dispersion * inv(spread) - H).diagonal()))
     assert_same_covariance(spread, dispersion * P)
@@ -192,11 +193,14 @@ def test_remaining_bias_is_the_second_moment_of_a_step_on_the_signs(errors, foun
 def test_calibration_swaps_the_mean_error_for_that_of_a_sample_quantile(errors, found):
     """(6.8)."""
     pilot, T = errors.pilot, departure(found)[0]
-    parts = [*around_pilot(errors, found), *remaining_bias(errors, found, UNCORRELATED, IDENTITY)]
+    parts = [
+        *around_pilot(errors, found),
+        *FurtherDeparture(errors, found, UNCORRELATED, IDENTITY).mean_square(),
+    ]
     moved, b = calibration(pilot) @ T, pilot.projected_sigma
     of_quantile = TAU * (1 - TAU) * sparsity(pilot, TAU) ** 2 / 600
     wanted = moved @ sum(parts) @ moved.T + of_quantile * np.outer(b, b)
-    assert_same_covariance(covariance(errors, found).covariance(), wanted)
+    assert_same_covariance(covariance(errors, found)[0].covariance(), wanted)
 
 
 def test_other_estimators_have_powells_sandwich_and_the_smoothing_bias():
@@ -325,9 +329,17 @@ def test_a_term_is_tested_in_the_leading_directions_of_its_values():
     for term, test in fit.term_tests.iterrows():
         at = fit.params.index.str.startswith(term)
         X = fit.design_matrix()[:, at]
-        variances, u = np.linalg.eigh(X @ fit.cov_params().loc[at, at].to_numpy() @ X.T)
-        rank = 2 if term == "g" else max(ceil(test.edf - 0.05), 1)
-        statistic = np.sum((X @ fit.params[at] @ u[:, -rank:]) ** 2 / variances[-rank:])
+        V, sure = (
+            X @ fit.cov_params().loc[at, at].to_numpy() @ X.T,
+            X[:, fit._estimate.edf[at] > 0.9],
+        )
+        rank, rest = (
+            2 if term == "g" else max(ceil(test.edf - 0.05), 1),
+            np.eye(120) - sure @ np.linalg.pinv(sure),
+        )
+        U = np.hstack([sure, np.linalg.eigh(rest @ V @ rest)[1][:, ::-1]])[:, :rank]
+        values = X @ fit.params[at] @ U
+        statistic = values @ np.linalg.solve(U.T @ V @ U, values)
         assert (test.chi2, test.df) == pytest.approx((statistic, rank))
         assert test.pvalue == pytest.approx(stats.f.sf(statistic / rank, rank, nu), abs=0, rel=1e-6)
     assert len(fit.term_tests) == 3

@@ -188,7 +188,7 @@ def test_a_list_of_records_as_a_service_receives_them():
     pd.testing.assert_frame_equal(fits.predict(records), fits.predict(new))
     pd.testing.assert_series_equal(fits[0.9].predict(records[:1]), fits[0.9].predict(new[:1]))
     assert fits.predict([]).shape == (0, 2)
-    faults = {"item 1 is 3": [records[0], 3], "needs the column 'x'": records[1:2]}
+    faults = {"item 1 is 3": [records[0], 3], "needs the column 'x'": [records[1] | {"X": 0.5}]}
     for message, wrong in (faults | {"'x' must hold only": [records[0] | {"x": [1, 2]}]}).items():
         with pytest.raises(qam.QAMError, match=message):
             fits.predict(wrong)

@@ -11,6 +11,7 @@ from conftest import draw
 from scipy.sparse import issparse
 
 import qam
+from qam._api.origin import with_typical
 
 KEPT = Path(__file__).parent / "formats"
 EVERYTHING = (
@@ -142,8 +143,13 @@ def test_every_field_of_a_record_is_saved(kind, tmp_path):
     model = MAKERS[kind](table())
     model.save(tmp_path / "m.qam")
     loaded = qam.load(tmp_path / "m.qam")
-    for name in ("_model", "_estimates") if "fit" in kind else ("_found",):
-        same(getattr(model, name), getattr(loaded, name))
+    if "fit" in kind:
+        same(
+            (with_typical(model._model, model._origin), model._estimates),
+            (loaded._model, loaded._estimates),
+        )
+    else:
+        same([(o, with_typical(m, model._origin), e) for o, m, e in model._found], loaded._found)
 
 
 def test_a_file_holds_no_rows_and_no_pickle(tmp_path):

@@ -69,6 +69,8 @@ class TableRows:
     borders: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)  # by factor
     dotted_labels: tuple[Name, ...] = ()  # those that s(.) made random effects
     time_kind: str = ""  # of the carried time, as in `Column`
+    # The whole table's columns that covariates read within expressions, as log(x) does.
+    inner: Mapping[str, pd.Series] = field(default_factory=dict)
 
     @property
     def kept(self) -> np.ndarray:
@@ -238,6 +240,7 @@ def read_rows(
     nodes = [*formula.outcomes, *formula.covariates]
     may_lack = set(nodes) - set(_required(formula, missing))
     schema, values = learn(nodes, outcomes=formula.outcomes, may_lack=may_lack)
+    expressions = (node for node in formula.covariates if not isinstance(node, Name))
     dropped = int((~complete & (frequency != 0)).sum())
     rows = TableRows(
         formula=formula,
@@ -250,6 +253,7 @@ def read_rows(
         lost=lost,
         notes=tuple(notes),
         carried=restrict(further, kept),
+        inner={name: series[name].copy() for name in columns_in(expressions, names)},
         time_kind=further["time"].kind if "time" in further else "",
     )
     return rows if formula.smooth_dot is None else _with_smooth_dot(rows)

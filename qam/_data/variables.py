@@ -241,9 +241,10 @@ class Schema:
         ):
             return read
         series, index = table.columns(needed)
-        return {name: self._conform(name, x, name in labels) for name, x in series.items()}, index
+        return {name: self.conformed(name, x, name in labels) for name, x in series.items()}, index
 
-    def _conform(self, name: str, series: pd.Series, is_label: bool) -> Column:
+    def conformed(self, name: str, series: pd.Series, is_label: bool = False) -> Column:
+        """As the kind of column that it was in training."""
         column, wanted = read_column(name, series), self.column_kinds[name]
         if name in self.orders and column.kind != "empty" and not is_label:
             levels, codes = self.orders[name], np.full(len(series), -1)

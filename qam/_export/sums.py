@@ -1,6 +1,6 @@
 """What a model's terms add up to on a row: its quantiles, and the directions that later steps need.
 
-This is `Predictor._parts` with no branches. A term is zero where its group is new, and a marginal
+This is `Predictor.parts` with no branches. A term is zero where its group is new, and a marginal
 prediction adds its widening there.
 """
 

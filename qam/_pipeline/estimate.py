@@ -12,13 +12,19 @@ from qam import _constants as constants
 from qam._bases.empirical import rank_bins
 from qam._data.variables import Encoded
 from qam._engine.estimators import Estimator, PilotCentred, QuantileFit
-from qam._engine.inference.covariance import covariance, from_pilot
+from qam._engine.inference.covariance import Unshrunk, covariance, from_pilot
 from qam._engine.inference.pilot_errors import PilotErrors
 from qam._engine.inference.smoothness import reproducing_rho, total_edf
-from qam._engine.inference.wald import residual_df, wald_test, wald_test_of_levels
+from qam._engine.inference.wald import (
+    directions_to_test,
+    residual_df,
+    wald_test,
+    wald_test_of_levels,
+)
 from qam._linalg.arrowhead import Symmetric, as_arrowhead, first_row, head_of
 from qam._linalg.cholesky import Cholesky
 from qam._linalg.root import Root
+from qam._pipeline.variances import level_variances
 from qam._pipeline.warnings import fit_warnings
 from qam._response.training import Training
 from qam._results.effects import decode
@@ -31,13 +37,18 @@ from qam._terms.model_matrix import ModelMatrix
 from qam._terms.remainder import functions_of
 
 _MOST_SHARED = 1500**2  # entries of a root
+_MOST_TESTED, _ROWS_PER_TESTED = 120, 10
 _MOST_ROWS, _MOST_BINS = 20_000, 20
 _TESTED_FUNCTIONS = 100  # of a remainder: its smoothest
 
 
-def estimate_of(model: ModelWithPilot, errors: PilotErrors, found: QuantileFit) -> Estimate:
+def estimate_of(
+    model: ModelWithPilot, errors: PilotErrors, found: QuantileFit, is_alone: bool = True
+) -> Estimate:
+    """One of several τ also keeps what is needed to compare it with the others."""
     coordinates, tuned = found.estimator.coordinates, found.tuned
-    params, of_beta = params_of(found.estimator, found.beta), covariance(errors, found)
+    params = params_of(found.estimator, found.beta)
+    of_beta, unshrunk = covariance(errors, found, None if is_alone else _tested_columns(model))
     design, root = model.model_matrix.design, of_beta.recoded(coordinates.to_params)
     root = root.plus(model.further_error(params)) if model.further_error else root
     if not (np.isfinite(params).all() and np.isfinite(root.errors()).all()):
@@ -65,6 +76,9 @@ def estimate_of(model: ModelWithPilot, errors: PilotErrors, found: QuantileFit) 
         residual_df=df,
         remainder_share=share,
         split_factors=factors,
+        pilot_root=None if is_alone else _pilot_root(errors, found, root),
+        unshrunk=unshrunk and _as_params(unshrunk, found),
+        variances=level_variances(design, found.estimator, found.objective.tau, errors),
     )
 
 
@@ -90,12 +104,37 @@ def _beside_remainder(
     return float(ours / (ours + theirs)) if ours else 0.0, factors
 
 
-def with_pilot_root(estimate: Estimate, errors: PilotErrors, found: QuantileFit) -> Estimate:
-    """For comparing it with another level. A very wide model goes without, to spare memory."""
-    if not isinstance(found.estimator, PilotCentred) or estimate.root.shared.size > _MOST_SHARED:
-        return estimate
-    to_params = found.estimator.coordinates.to_params
-    return replace(estimate, pilot_root=to_params @ from_pilot(errors, found))
+def _pilot_root(errors: PilotErrors, found: QuantileFit, root: Root) -> np.ndarray | None:
+    """A very wide model goes without, to spare memory."""
+    if not isinstance(found.estimator, PilotCentred) or root.shared.size > _MOST_SHARED:
+        return None
+    return found.estimator.coordinates.to_params @ from_pilot(errors, found)
+
+
+def _tested_columns(model: ModelWithPilot) -> np.ndarray | None:
+    """The lines and factors, and the smoothest functions of each curve, as far as the rows allow."""
+    design, pilot = model.model_matrix.design, model.estimator.pilot
+    kinds = np.repeat([term.kind for term in design.terms], design.widths)
+    head = np.isin(np.arange(len(kinds)), head_of(pilot.plain.gram)[0])
+    lines = np.flatnonzero(head & np.isin(kinds, ("intercept", "parametric")))
+    curves = [
+        own for own in parts_of(design).values() if head[own].all() and kinds[own[0]] == "smooth"
+    ]
+    room = min(_MOST_TESTED, pilot.plain.count / _ROWS_PER_TESTED) - len(lines)
+    if len(lines) + len(curves) > min(2 * _MOST_TESTED, pilot.plain.count / 4):
+        return None
+    most = int(np.clip(room // max(len(curves), 1), 1, constants.TESTED_FUNCTIONS))
+    roughness = model.model_matrix.coordinates.penalties.sum(axis=0)
+    smoothest = (own[np.argsort(roughness[own], kind="stable")[:most]] for own in curves)
+    return np.hstack([lines, *smoothest])
+
+
+def _as_params(unshrunk: Unshrunk, found: QuantileFit) -> Unshrunk:
+    (columns, values, root), estimator = unshrunk, found.estimator
+    beta, whole = found.beta.copy(), np.zeros((len(found.beta), root.shape[1]))
+    beta[columns], whole[columns] = values, root
+    root = estimator.coordinates.to_params @ whole
+    return Unshrunk(columns, params_of(estimator, beta)[columns], root[columns])
 
 
 def pilot_estimate(estimator: Estimator, tau: float, error: Exception) -> Estimate:
@@ -147,6 +186,12 @@ def _tests(
             else:
                 at = np.searchsorted(head, columns)
                 metric = Cholesky(dense[np.ix_(at, at)]).lower.T
+                fitted = metric[:, edf[columns] > constants.WELL_FITTED][:, :rank]
+                fitted = fitted / (np.linalg.norm(fitted, axis=0) + 1e-300)
+                metric = (
+                    directions_to_test((moved := metric @ own.dense()) @ moved.T, fitted, rank)
+                    @ metric
+                )
             test = wald_test(metric @ params[columns], metric @ own.dense(), rank, df)
         rows.append((part, count, used, *test))
     return rows

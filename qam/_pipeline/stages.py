@@ -36,7 +36,6 @@ from qam._pipeline.estimate import (
     params_of,
     pilot_estimate,
     with_hidden_ranges,
-    with_pilot_root,
 )
 from qam._pipeline.incomplete_rows import calibrated_by_gap, with_covariate_law
 from qam._pipeline.new_groups import new_groups_of
@@ -231,10 +230,8 @@ def fit_quantiles(
         with step(f"tau = {tau:g}"):
             try:
                 found[tau] = estimator.fit(tau, found.get(neighbour))
-                estimates[tau] = estimate_of(with_pilot, errors, found[tau])
+                estimates[tau] = estimate_of(with_pilot, errors, found[tau], len(taus) == 1)
                 estimates[tau] = with_hidden_ranges(design, estimates[tau], training)
-                if len(taus) > 1:
-                    estimates[tau] = with_pilot_root(estimates[tau], errors, found[tau])
                 ends[tau], signs[tau] = (
                     SearchEnd.of(found[tau]),
                     sign_score(errors, found[tau], 0).psi,

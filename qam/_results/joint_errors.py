@@ -1,9 +1,10 @@
 """The joint covariance of the estimates at several τ (18.1), on which every comparison of them rests."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from qam._engine.inference.across_quantiles import as_correlation, covariance_of_signs
@@ -36,19 +37,37 @@ class JointErrors:
     def df(self) -> float:
         return min(estimate.residual_df for estimate in self.estimates)
 
+    def of_terms(self) -> "JointErrors":
+        """For terms by themselves, whose errors beside a remainder are larger (10.6)."""
+        return replace(self, estimates=[replace(e, root=e.term_root) for e in self.estimates])
+
+    def unshrunk(self) -> tuple["JointErrors", np.ndarray] | None:
+        """Those of the estimates (18.3), with the columns that all of them have."""
+        own = [estimate.unshrunk for estimate in self.estimates if estimate.unshrunk]
+        if len(own) < len(self.estimates):
+            return None
+        found, columns = [], own[0].columns
+        columns = columns[np.all([np.isin(columns, one.columns) for one in own], axis=0)]
+        for estimate, one in zip(self.estimates, own, strict=True):
+            at = pd.Index(one.columns).get_indexer(columns)
+            found.append(
+                replace(estimate, params=one.params[at], root=Root(one.root[at]), pilot_root=None)
+            )
+        return replace(self, estimates=found), columns
+
     def root(
         self, mixtures: np.ndarray, at: slice | np.ndarray, matrix: LinearMap | None = None
     ) -> np.ndarray:
         """Of Σₜ mixtures[c, t] · `matrix` @ params[t][at], for each c in turn."""
-        shared, own = [], []
+        shared, own, units = [], [], np.zeros(1)
         for estimate, G in zip(self.estimates, self._pilot_roots(), strict=True):
             root, G = estimate.root[at], G[at]
             root, G = (root, G) if matrix is None else (root.mapped(matrix), matrix @ G)
             shared.append(G)
             own.append(root.covariance() - G @ G.T)
+            units = units + root.errors()
         if not np.isfinite(own).all():
             return np.full((len(mixtures) * len(own[0]), 1), np.nan)
-        units = np.sqrt(np.abs(np.sum(own, axis=0).diagonal()))
         roots = np.array([_symmetric_root(covariance, units) for covariance in own])
         weights = mixtures[:, :, None] * _symmetric_root(self.correlation, np.ones(len(own)))
         parts = np.tensordot(mixtures, shared, 1), np.einsum("ctu,tij->ciuj", weights, roots)

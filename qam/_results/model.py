@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from qam._data.grouping import INDEPENDENT_ROWS, Grouping
 from qam._dependence.noise import Noise
+from qam._engine.inference.covariance import Unshrunk
 from qam._errors import warn
 from qam._forecast.outlook import Outlook
 from qam._linalg.root import Root
 from qam._results.covariate_law import CovariateLaw
 from qam._results.tails import Tail
+from qam._results.typical import Typical
+from qam._results.variances import LevelEffects
 from qam._terms.design import Design
 
 TEST_COLUMNS = ["term", "size", "edf", "chi2", "df", "pvalue"]
@@ -56,6 +60,7 @@ class Model:
     noises: tuple[Noise, ...] = ()  # the parts of that which rows share
     outlook: Outlook | None = None  # if it has a trend()
     adaptation: Adaptation | None = None  # if it was recalibrated
+    typical: Typical | None = None  # filled in when it is saved, to stand for the training rows
     score_correlations: ScoreCorrelations | None = None  # unless rows are independent and all seen
 
     @property
@@ -85,11 +90,25 @@ class Estimate:
     remainder_share: float = np.nan  # of the fitted variation (10.5), if there is a remainder
     split_factors: np.ndarray | None = None  # (10.6) for each column, if there is a remainder
     prsquared: float = np.nan  # filled in when it is first needed
+    unshrunk: Unshrunk | None = None  # if there are other τ, and it is centred on the pilot
+    variances: Mapping[str, LevelEffects] = field(default_factory=dict)  # by random effect
 
     @property
     def term_root(self) -> Root:
         """For a term by itself. An error in its split from the remainder cancels in predictions."""
         return self.root.scaled(self.split_factors)
+
+    def in_columns(self, kept: np.ndarray) -> "Estimate":
+        """For predicting from some of the terms."""
+        G = None if self.pilot_root is None else self.pilot_root[kept]
+        return replace(
+            self, params=self.params[kept], root=self.root[kept], edf=self.edf[kept], pilot_root=G
+        )
+
+    def mapped(self, matrix: sparse.csr_array) -> "Estimate":
+        G = None if self.pilot_root is None else matrix @ self.pilot_root
+        own = matrix @ self.params, self.root.mapped(matrix), matrix @ self.edf
+        return replace(self, params=own[0], root=own[1], edf=own[2], pilot_root=G)
 
     def term_tests(self) -> pd.DataFrame:
         return pd.DataFrame(

@@ -39,21 +39,14 @@ class Submodel(NamedTuple):
         design, stay = self.design.without(labels)
         if not design.terms:
             raise QAMError("Without those terms, nothing is left to predict with.")
-        fewer = (
-            replace(e, params=e.params[stay], root=e.root[stay], edf=e.edf[stay])
-            for e in self.estimates
-        )
-        return Submodel(design, list(fewer))
+        return Submodel(design, [estimate.in_columns(stay) for estimate in self.estimates])
 
     def with_intercept(self) -> "Submodel":
         """The groups' effects may have stood in for the constant. It then starts at zero."""
         if self.design.terms[0].kind == "intercept":
             return self
         pad = sparse.eye_array((size := sum(self.design.widths)) + 1, size, k=-1, format="csr")
-        padded = (
-            replace(e, params=pad @ e.params, root=e.root.mapped(pad), edf=pad @ e.edf)
-            for e in self.estimates
-        )
+        padded = (estimate.mapped(pad) for estimate in self.estimates)
         return Submodel(replace(self.design, terms=(intercept(), *self.design.terms)), list(padded))
 
     def with_raws(self) -> tuple[Design, list[Estimate], np.ndarray]:
@@ -186,13 +179,13 @@ class Predictor:
         return shifts
 
     def _on_parts(self, rows: Encoded, function: Callable[[Part], np.ndarray]) -> np.ndarray:
-        first, *others = self._parts(rows)
+        first, *others = self.parts(rows)
         results = function(first)
         for part in others:
             results[part.rows.kept] = function(part)[part.rows.kept]
         return results
 
-    def _parts(self, rows: Encoded) -> Iterator[Part]:
+    def parts(self, rows: Encoded) -> Iterator[Part]:
         """A row that lacks its group's label is predicted as one of an unknown group, if that can be."""
         design = self.model.design
         is_new = {n: rows.values[n] < 0 for n in design.grouping_factors if n in rows.values}
@@ -296,11 +289,12 @@ def quantile_series(predictor: Predictor, rows: Encoded) -> pd.Series:
     return pd.Series(predictor.quantiles(rows)[:, 0], rows.index, name=estimate.tau, copy=False)
 
 
-def band_table(predictor: Predictor, rows: Encoded, confidence: float) -> pd.DataFrame:
-    """Each level's rows in turn, uncrossed as the predictions are."""
+def errors_and_multipliers(
+    predictor: Predictor, rows: Encoded, confidence: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By row and τ, on the model's scale: the quantile, its standard error and its band's multiplier."""
 
     def on_model_scale(part: Part) -> np.ndarray:
-        """The centre, the standard error and the band's multiplier, by row and level."""
         errors = [predictions.standard_errors(part.design, e, part.rows) for e in part.estimates]
         multipliers = [
             predictions.band_multiplier(confidence, e.residual_df) for e in part.estimates
@@ -315,7 +309,12 @@ def band_table(predictor: Predictor, rows: Encoded, confidence: float) -> pd.Dat
     centre, errors, multipliers = np.moveaxis(predictor.evaluate(rows, on_model_scale), -1, 0)
     if (ahead := predictor.ahead(rows)) is not None:
         errors = np.hypot(errors, ahead.errors(centre, predictor.taus))
-    centre = sum(predictor.shifts(rows, centre).values(), centre)
+    return sum(predictor.shifts(rows, centre).values(), centre), errors, multipliers
+
+
+def band_table(predictor: Predictor, rows: Encoded, confidence: float) -> pd.DataFrame:
+    """Each τ's rows in turn, uncrossed as the predictions are."""
+    centre, errors, multipliers = errors_and_multipliers(predictor, rows, confidence)
     response = predictor.model.design.response
     band = {n: response.decode(x) for n, x in predictions.band(centre, errors, multipliers).items()}
     band["se"] = response.transform.standard_error(centre, errors)

@@ -1,6 +1,6 @@
 """Predictions, and bands around them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from numbers import Real
 from typing import Any
@@ -72,12 +72,31 @@ def standard_errors(design: Design, estimate: Estimate, rows: Encoded) -> np.nda
     root = estimate.root.mapped(design.transform)
 
     def of_chunk(matrix: SplitMatrix) -> np.ndarray:
-        step = _ENTRIES_AT_ONCE // (root.shared.shape[1] + 1)
-        parts = (matrix.take(slice(at, at + step)) for at in range(0, max(len(matrix), 1), step))
+        parts = _in_parts(matrix, root.shared.shape[1])
         return np.concatenate([_on_rows(root, part).errors() for part in parts])
 
     with single_threaded_blas():
         return rows.spread(design.per_row(rows.values, rows.rows, of_chunk))
+
+
+def products_on_rows(design: Design, roots: Sequence[np.ndarray], rows: Encoded) -> np.ndarray:
+    """For each row, the matrix of x'RₛRₜ'x over some roots that have the same columns."""
+    raws = [design.to_raw(root) for root in roots]
+
+    def of_part(matrix: SplitMatrix) -> np.ndarray:
+        values = np.stack([matrix @ raw for raw in raws], axis=1)
+        return values @ values.mT
+
+    def of_chunk(matrix: SplitMatrix) -> np.ndarray:
+        return np.concatenate(list(map(of_part, _in_parts(matrix, raws[0].shape[1]))))
+
+    with single_threaded_blas():
+        return rows.spread(design.per_row(rows.values, rows.rows, of_chunk))
+
+
+def _in_parts(matrix: SplitMatrix, width: int) -> Iterator[SplitMatrix]:
+    step = _ENTRIES_AT_ONCE // (width + 1)
+    return (matrix.take(slice(at, at + step)) for at in range(0, max(len(matrix), 1), step))
 
 
 def _on_rows(root: Root, matrix: SplitMatrix) -> Root:

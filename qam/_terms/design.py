@@ -53,6 +53,7 @@ class Design:
     # By a factor and a covariate that has a curve for each of its levels: their lows and highs.
     level_ranges: Mapping[tuple[str, str], np.ndarray] = field(default_factory=dict)
     expected: ExpectedCount | None = None
+    two_valued: tuple[str, ...] = ()  # the numbers that took only the two ends of their range
 
     # While it is fitted: for each large factor, the terms whose raw columns go by level.
     by_level: tuple[tuple[int, ...], ...] = ()

@@ -155,7 +155,15 @@ def design_of(training: Training, terms: Sequence[Term]) -> Design:
         (factor, name): _level_ranges(training, factor, name)
         for factor, name in _curves_by_level(training)
     }
-    return Design(training.schema, training.response, tuple(terms), offsets, ranges, by_level)
+    flags = tuple(n for n, x in training.values.items() if _is_two_valued(x, ranges[n]))
+    own = tuple(terms), offsets, ranges, by_level
+    return Design(training.schema, training.response, *own, two_valued=flags)
+
+
+def _is_two_valued(x: np.ndarray, ends: Limits) -> bool:
+    """The first few rows nearly always settle it."""
+    inside = (((ends[0] < some) & (some < ends[1])).any() for some in (x[:20], x))
+    return x.dtype == float and ends[0] < ends[1] and not any(inside)
 
 
 def _curves_by_level(training: Training) -> Iterator[tuple[str, str]]:

@@ -113,6 +113,13 @@ class Term:
         return self.kind == "random" or self.function == "ti" or self.is_remainder
 
     @property
+    def is_random_effect(self) -> bool:
+        """Whether it is a shrunk constant or slope for each level, and not a curve."""
+        return self.kind == "random" and all(
+            isinstance(m.raw, Indicators | Line) for m in self.margins
+        )
+
+    @property
     def is_remainder(self) -> bool:
         return any(hasattr(margin.raw, "beside") for margin in self.margins)
 

@@ -45,7 +45,7 @@ def correlations_of_scores(
     chosen = np.hstack(list(columns.values()))
     units = np.zeros((len(solution.shrinkage), len(chosen)))
     units[chosen, np.arange(len(chosen))] = 1
-    probes = (pilot.scaled.to_raw @ solution.factor.solve(units)).T
+    probes = np.ascontiguousarray((pilot.scaled.to_raw @ solution.factor.solve(units)).T)
     step = max(_WIDEST_PASS // len(signs), 1)
     batches = (probes[at : at + step] for at in range(0, len(probes), step))
     found = iter(np.vstack([_pooled(pilot, batch, signs) for batch in batches]))

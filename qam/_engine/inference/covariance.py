@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 from operator import iadd, imul
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from qam._engine.tuning.penalised import PenalisedSolution
 from qam._engine.tuning.penalties import Penalties
 from qam._engine.tuning.working_set import columns_to_keep
 from qam._linalg.arrowhead import Symmetric, as_dense, outer
-from qam._linalg.cholesky import scaled
+from qam._linalg.cholesky import Cholesky, scaled
 from qam._linalg.elimination import factored, times_completed
 from qam._linalg.maps import IDENTITY, Expansion, LinearMap, lifted, reduced
 from qam._linalg.root import Root
@@ -30,14 +30,27 @@ from qam._terms.chunks import Chunk, Raw
 Parts = Iterator[Symmetric]  # of a sum, one at a time since each may be large
 
 
-def covariance(errors: PilotErrors, found: QuantileFit) -> Root:
+class Unshrunk(NamedTuple):
+    """Some coefficients as one τ's own signs estimate them, with no pull towards the pilot (18.3)."""
+
+    columns: np.ndarray
+    params: np.ndarray
+    root: np.ndarray  # of their covariance
+
+
+def covariance(
+    errors: PilotErrors, found: QuantileFit, tested: np.ndarray | None = None
+) -> tuple[Root, Unshrunk | None]:
+    """With the `tested` columns of β unshrunk, if it is centred on the pilot."""
     if not isinstance(found.estimator, PilotCentred):
-        return Root.of(sandwich(errors, found))
+        return Root.of(sandwich(errors, found)), None
     local = errors.near(found.objective.pilot)
     R = _information(local, found)
     correlation, sign_variance = _correlation_of_signs(local, found, R)
-    parts = chain(around_pilot(errors, found, R), remaining_bias(local, found, correlation, R))
-    return Root.of(after_calibration(parts, local, found.objective, sign_variance))
+    further = FurtherDeparture(local, found, correlation, R)
+    unshrunk = None if tested is None else further.unshrunk(tested)
+    parts = chain(around_pilot(errors, found, R), further.mean_square())
+    return Root.of(after_calibration(parts, local, found.objective, sign_variance)), unshrunk
 
 
 def from_pilot(errors: PilotErrors, found: QuantileFit) -> np.ndarray:
@@ -152,42 +165,66 @@ class _Inheritance:
         return self.of(self.of(as_dense(of_pilot)).T)
 
 
-def remaining_bias(
-    errors: PilotErrors, found: QuantileFit, correlation: Correlation, R: LinearMap
-) -> Parts:
-    """The mean square in θ of any further departure d that the residuals' signs allow: dd' + φP (6.7).
+class FurtherDeparture:
+    """Any further departure d that the residuals' signs allow (6.7).
 
     The estimate may have shrunk a real departure away, or smoothing may have biased it.
     """
-    objective, size = found.objective, len(found.beta)
-    problem, sparsity = objective.unwinsorised, errors.sparsity(objective.tau)
-    coordinates, zero = objective.coordinates, np.zeros(len(problem.gram))
-    estimate = np.r_[found.beta, zero[size:]]
-    _, gradient = problem.gradient(objective.loss(constants.NEARLY_EXACT), estimate)
-    expansion = Expansion(zero, 0.0, gradient, _informed_gram(objective, R) / sparsity)
-    expansion = correlation.through(objective.to_model).discounted(expansion)
-    curvature, own = expansion.hessian.diagonal(), pilot_penalties(coordinates, problem.count)[1]
-    pinned = 1e9 * curvature[size:] + 1e-30  # d has no multipliers
-    fixed = np.r_[objective.penalties.fixed[:size], pinned]
-    penalties = Penalties(np.pad(own.weights, ((0, 0), (0, len(zero) - size))), fixed, zero)
-    shrunk, own_columns = penalties.bounds(curvature).shrunk, (used := _Used(found)).columns
-    zero, gradient = zero[own_columns], expansion.gradient[own_columns]
-    expansion = Expansion(zero, 0.0, gradient, used.of(expansion.hessian))
-    penalties = Penalties(penalties.weights[:, own_columns], fixed[own_columns], zero)
-    first = PenalisedSolution(expansion, penalties, shrunk)
-    shapes = np.where(coordinates.are_parametric, constants.HIDDEN_LINE, constants.HIDDEN_CURVE)
-    for change in objective.changes:
-        edf = np.bincount(coordinates.owners, 1 - change.solution.shrinkage)
-        shapes = shapes + constants.HIDDEN_CHANGE * (edf > constants.NO_EFFECT)
-    groups = np.r_[coordinates.owners, np.zeros(used.size - size, int)][own_columns]
-    dispersion = objective.tau * (1 - objective.tau) * sparsity
-    prior = EdfPrior.around(first, first.parts.sum(axis=0), groups, shapes[: groups.max() + 1])
-    factor = factored(expansion.hessian, prior.averaged_penalty(dispersion))
-    d, P = factor.solve(-expansion.gradient), factor.inverse
-    if used.are_few:
-        yield used.among_all(outer(d, d, P) + dispersion * P)
-    else:
-        yield from (outer(d, d, P), imul(P, dispersion))
+
+    def __init__(
+        self, errors: PilotErrors, found: QuantileFit, correlation: Correlation, R: LinearMap
+    ) -> None:
+        objective, size = found.objective, len(found.beta)
+        problem, sparsity = objective.unwinsorised, errors.sparsity(objective.tau)
+        coordinates, zero = objective.coordinates, np.zeros(len(problem.gram))
+        estimate = np.r_[found.beta, zero[size:]]
+        _, gradient = problem.gradient(objective.loss(constants.NEARLY_EXACT), estimate)
+        expansion = Expansion(zero, 0.0, gradient, _informed_gram(objective, R) / sparsity)
+        expansion = correlation.through(objective.to_model).discounted(expansion)
+        curvature, own = (
+            expansion.hessian.diagonal(),
+            pilot_penalties(coordinates, problem.count)[1],
+        )
+        pinned = 1e9 * curvature[size:] + 1e-30  # d has no multipliers
+        fixed = np.r_[objective.penalties.fixed[:size], pinned]
+        penalties = Penalties(np.pad(own.weights, ((0, 0), (0, len(zero) - size))), fixed, zero)
+        shrunk, own_columns = penalties.bounds(curvature).shrunk, (used := _Used(found)).columns
+        zero, gradient = zero[own_columns], expansion.gradient[own_columns]
+        expansion = Expansion(zero, 0.0, gradient, used.of(expansion.hessian))
+        penalties = Penalties(penalties.weights[:, own_columns], fixed[own_columns], zero)
+        first = PenalisedSolution(expansion, penalties, shrunk)
+        shapes = np.where(coordinates.are_parametric, constants.HIDDEN_LINE, constants.HIDDEN_CURVE)
+        for change in objective.changes:
+            edf = np.bincount(coordinates.owners, 1 - change.solution.shrinkage)
+            shapes = shapes + constants.HIDDEN_CHANGE * (edf > constants.NO_EFFECT)
+        groups = np.r_[coordinates.owners, np.zeros(used.size - size, int)][own_columns]
+        dispersion = objective.tau * (1 - objective.tau) * sparsity
+        prior = EdfPrior.around(first, first.parts.sum(axis=0), groups, shapes[: groups.max() + 1])
+        self.beta, self.used, self.dispersion = found.beta, used, dispersion
+        self.penalty, self.curvature = prior.averaged_penalty(dispersion), curvature[own_columns]
+        self.factor = factored(expansion.hessian, self.penalty)
+        self.d = self.factor.solve(-expansion.gradient)
+
+    def mean_square(self) -> Parts:
+        """In θ: dd' + φP."""
+        d, P = self.d, self.factor.inverse
+        if self.used.are_few:
+            yield self.used.among_all(outer(d, d, P) + self.dispersion * P)
+        else:
+            yield from (outer(d, d, P), imul(P, self.dispersion))
+
+    def unshrunk(self, columns: np.ndarray) -> Unshrunk:
+        """β + d, once the prior is taken off these columns: their precision is (Pᵤᵤ)⁻¹ - Sᵤ (18.3)."""
+        known = np.arange(self.used.size)[self.used.columns]
+        columns = columns[np.isin(columns, known)]
+        at, units = np.searchsorted(known, columns), np.zeros((len(known), len(columns)))
+        units[at, np.arange(len(at))] = 1
+        shrunk = Cholesky(self.factor.solve(units)[at])
+        removed = (self.penalty[at] - constants.LEFT_OF_PRIOR * self.curvature[at]).clip(0)
+        free = Cholesky(shrunk.inverse - np.diag(removed))
+        step = free.solve(shrunk.solve(self.d[at]))
+        root = Cholesky(self.dispersion * free.inverse).lower
+        return Unshrunk(columns, self.beta[columns] + step, root)
 
 
 def after_calibration(

@@ -48,6 +48,7 @@ def write_design(design: Design) -> Saved:
         "offsets": design.offsets,
         "ranges": list(design.ranges.items()),
         "level_ranges": list(design.level_ranges.items()),
+        "two_valued": design.two_valued,
         "expected": first and (write_design(first.design), first.params, first.limits),
     }
 
@@ -60,6 +61,7 @@ def read_design(saved: Saved, functions: Functions) -> Design:
         offsets=saved["offsets"],
         ranges=dict(saved["ranges"]),
         level_ranges=dict(saved["level_ranges"]),
+        two_valued=tuple(saved.get("two_valued", ())),
     )
     if (first := saved["expected"]) is not None:
         design = replace(

@@ -1,6 +1,7 @@
 """Fits and selections in the current format, field by field."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from qam._data.grouping import Grouping
 from qam._data.variables import Encoded
+from qam._engine.inference.covariance import Unshrunk
 from qam._formula.functions import Functions
 from qam._linalg.root import Root
 from qam._results.covariate_law import CovariateLaw
@@ -33,7 +35,8 @@ from qam._results.storage.designs import (
     write_design,
 )
 from qam._results.storage.forecasts import read_forecasting, write_forecasting
-from qam._results.tails import Tail
+from qam._results.tails import Tail, TailPosterior
+from qam._results.variances import LevelEffects
 from qam._terms.design import Design
 
 _MODEL = "formula nobs dropped criterion notes spread fingerprint"
@@ -77,9 +80,10 @@ def _write_model(model: Model) -> Saved:
         "design": write_design(model.design),
         "grouping": fields_of(model.grouping, f"{_GROUPING} {_NEWER}"),
         **write_forecasting(model),
-        "tails": [(side, *fields_of(tail, _TAIL).values()) for side, tail in model.tails.items()],
+        "tails": [(side, *_write_tail(tail)) for side, tail in model.tails.items()],
         "new_groups": [(new, _write_new_group(one)) for new, one in model.new_groups.items()],
         "covariate_law": (law := model.covariate_law) and _write_law(law),
+        "typical": None if model.typical is None else [*model.typical.items()],
         "score_correlations": (r := model.score_correlations) and (r.taus, [*r.by_term.items()]),
     }
 
@@ -92,8 +96,9 @@ def _read_model(saved: Saved, functions: Functions) -> Model:
             **picked(rows := saved["grouping"], _GROUPING), **_if_saved(rows, _NEWER)
         ),
         **read_forecasting(saved, design),
+        typical=None if saved.get("typical") is None else dict(saved["typical"]),
         score_correlations=(r := saved.get("score_correlations")) and _read_correlations(*r),
-        tails={side: Tail(*values) for side, *values in saved["tails"]},
+        tails={side: _read_tail(*values) for side, *values in saved["tails"]},
         new_groups={new: _read_new_group(one, functions) for new, one in saved["new_groups"]},
         **picked(saved, _MODEL),
     )
@@ -101,6 +106,16 @@ def _read_model(saved: Saved, functions: Functions) -> Model:
 
 def _if_saved(saved: Saved, names: str) -> Saved:
     return {name: saved[name] for name in names.split() if name in saved}
+
+
+def _write_tail(tail: Tail) -> list[Any]:
+    return [*fields_of(tail, _TAIL).values(), tail.posterior and tuple(tail.posterior)]
+
+
+def _read_tail(*values: Any) -> Tail:
+    posterior = TailPosterior(*values[4]) if values[4:] and values[4] else None
+    require(posterior is None or posterior.covariance.shape == (2, 2), "tail")
+    return replace(Tail(*values[:4]), posterior=posterior)
 
 
 def _read_correlations(taus: Sequence[float], by_term: Any) -> ScoreCorrelations:
@@ -148,6 +163,8 @@ def _write_estimate(estimate: Estimate) -> Saved:
         "tests": estimate.term_tests().reset_index(),
         "trace": pd.DataFrame(estimate.trace),
         "hidden": list(estimate.hidden.items()),
+        "unshrunk": estimate.unshrunk and tuple(estimate.unshrunk),
+        "variances": [(label, *one) for label, one in estimate.variances.items()],
     }
 
 
@@ -164,8 +181,16 @@ def _read_estimate(saved: Saved, design: Design) -> Estimate:
         hidden={name: list(ranges) for name, ranges in saved["hidden"]},
         remainder_share=float(saved.get("remainder_share", np.nan)),
         split_factors=saved.get("split_factors"),
+        unshrunk=(own := saved.get("unshrunk")) and _read_unshrunk(Unshrunk(*own), design),
+        variances={label: LevelEffects(*one) for label, *one in saved.get("variances", ())},
         **picked(saved, _ESTIMATE),
     )
+
+
+def _read_unshrunk(found: Unshrunk, design: Design) -> Unshrunk:
+    is_sound = np.isin(found.columns, range(sum(design.widths))).all()
+    require(is_sound and len(found.columns) == len(found.params) == len(found.root), "estimate")
+    return found
 
 
 def _write_outcome(outcome: Outcome) -> Saved:
