@@ -144,7 +144,9 @@ def test_every_fit_uses_the_loss_that_is_passed_in(monkeypatch):
     assert band.se.mean() == pytest.approx(usual.se.mean(), rel=0.1)
     outcome, *_ = SelectionRun(training, SelectionOptions("evidence"), options, None).at(0.8)
     assert set(outcome.variables) == {"x", "z", "g"}
-    loss = compare_formulas(
-        [training.formula.text], GivenRows(d, folds=3), 0.8, False, options
-    ).loss
-    assert loss.item() == pytest.approx(check_loss(d.y - usual.estimate, 0.8).mean(), rel=0.05)
+    (table,) = compare_formulas(
+        [training.formula.text], GivenRows(d, folds=3), [0.8], False, options
+    )
+    assert table.loss.item() == pytest.approx(
+        check_loss(d.y - usual.estimate, 0.8).mean(), rel=0.05
+    )

@@ -6,9 +6,9 @@ from typing import Any, Literal, overload
 import numpy as np
 import pandas as pd
 
-from qam._api.diagnostics import Origin
 from qam._api.many_quantiles import Fits
 from qam._api.one_quantile import Fit
+from qam._api.origin import Origin
 from qam._api.selected_terms import Selection, Selections
 from qam._data.knots_and_neighbours import with_knots
 from qam._engine.settings import Settings
@@ -228,7 +228,7 @@ def load(path: archive.Path, *, functions: Functions | None = None) -> Any:
 def compare(
     formulas: Sequence[str],
     data: Any,
-    tau: float = 0.5,
+    tau: float | Iterable[float] = 0.5,
     *,
     criterion: str = "cv",
     weights: Any = None,
@@ -260,8 +260,8 @@ def compare(
         The rivals, each as `fit` takes it.
     data : table
         A pandas, Polars or Arrow table, or a dict of arrays.
-    tau : float, default 0.5
-        The quantile's level.
+    tau : float or list of float, default 0.5
+        The quantile at which to compare them, or several.
     criterion : {"cv", "cvm"}, default "cv"
         The check loss, or Jung and MacEachern's modified form of it.
     folds : int or scikit-learn splitter, default 10
@@ -275,7 +275,10 @@ def compare(
     -------
     pandas.DataFrame
         The `formula`, its `loss` in the response's units, and that loss's standard error `se`. The
-        best comes first, and the index is the position in `formulas`.
+        best comes first, and the index is the position in `formulas`. `difference` is the loss less the
+        best one's, and `difference_se` its standard error, paired by fold. Judge by that pair: a
+        difference under two standard errors may be chance. For several τ the tables are stacked, with
+        a column ``tau``.
 
     Other Parameters
     ----------------
@@ -302,8 +305,6 @@ def compare(
         raise QAMError("formulas must be a list of at least one formula.")
     if criterion not in WITH_FOLDS:
         raise unknown("criterion", criterion, WITH_FOLDS)
-    if np.iterable(tau):
-        raise QAMError("compare takes one level of tau at a time.")
     given = GivenRows(
         data,
         weights,
@@ -321,4 +322,7 @@ def compare(
     options = Options(settings, transform, bounds, discrete, interactions, context, neighbours)
     trees, modified = with_knots(formulas, knots, functions), CRITERIA[criterion].modified_loss
     with single_threaded_blas():
-        return compare_formulas(trees, given, read_taus(tau)[0], modified, options)
+        tables = compare_formulas(trees, given, taus := read_taus(tau), modified, options)
+    if not np.iterable(tau):
+        return tables[0]
+    return pd.concat(dict(zip(taus, tables, strict=True)), names=["tau"]).reset_index(0)
