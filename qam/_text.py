@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
+from numbers import Real
+from typing import Any
 
 _FORMULA_START = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
 _NEGATIVE_NUMBER = re.compile(r"-(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
@@ -45,3 +47,30 @@ def twin_labels(name: str, labels: Iterable[object]) -> Iterator[str]:
                 f"{label!r}. They count as different; if they are the same, spell them alike."
             )
             return
+
+
+def shown(value: Any) -> str:
+    """A covariate's value, as a caption gives it. A number near 2000 may be a year, so it has no comma."""
+    if hasattr(value, "left") and hasattr(value, "right"):  # a range
+        return f"{shown(value.left)} to {shown(value.right)}"
+    if isinstance(value, tuple):
+        return ", ".join(map(shown, value))
+    if value is None or (str(value) in ("nan", "NaT", "<NA>") and not isinstance(value, str)):
+        return "missing"
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return str(value).removesuffix(" 00:00:00")
+    is_whole = abs(number := float(value)) < 1e15 and number.is_integer()
+    return (
+        format(int(number), "," * (not 1800 <= number <= 2100)) if is_whole else rounded(number, 4)
+    )
+
+
+def centile_name(tau: float) -> str:
+    """As a chart has them: 3rd, 50th, 99.6th."""
+    text = f"{100 * tau:.10g}"
+    is_plain = "." not in text and text[-2:-1] != "1"
+    return text + ({"1": "st", "2": "nd", "3": "rd"}.get(text[-1], "th") if is_plain else "th")
+
+
+def quantile_name(tau: float) -> str:
+    return "median" if tau == 0.5 else f"{centile_name(tau)} percentile"

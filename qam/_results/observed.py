@@ -78,9 +78,7 @@ class Observed:
             raise QAMError(
                 f"No usable rows: every row has a missing value{beyond}, or the table is empty."
             )
-        if is_number(weights := weights_named(model.grouping, data, weights)):
-            weights = np.full(len(rows.index), weights)
-        frequency = read_weights(weights, table, rows.index)[rows.kept]
+        frequency = weights_for(model.grouping, data, weights, rows.index)[rows.kept]
         complete = Encoded.complete(rows.values, rows.index[rows.kept])
         further = read_carried(columns_named(model.grouping, data), table, rows.index)
         known = {role: c for role, c in further.items() if not c.missing[rows.kept].any()}
@@ -153,6 +151,12 @@ def weights_named(grouping: Grouping, data: Any, weights: Any) -> Any:
     """Those that were given, or else the fit's column if this table has it."""
     is_found = weights is None and grouping.weights and grouping.weights in Table(data).names
     return grouping.weights if is_found else weights
+
+
+def weights_for(grouping: Grouping, data: Any, weights: Any, index: pd.Index) -> np.ndarray:
+    if is_number(weights := weights_named(grouping, data, weights)):
+        weights = np.full(len(index), weights)
+    return read_weights(weights, Table(data), index)
 
 
 def _other_weights(training: TableRows, weights: Any) -> np.ndarray:
