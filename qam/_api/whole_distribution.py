@@ -11,15 +11,17 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from qam import _limits
-from qam._api.base import Fitted, lazily
-from qam._api.diagnostics import whole
+from qam._api.base import lazily
+from qam._api.inference import Analysed
+from qam._api.origin import whole
 from qam._data.partitions import is_dask_frame
 from qam._data.rows import per_row
 from qam._data.table import Table, read_column
 from qam._data.variables import Encoded, Values
-from qam._errors import QAMError
+from qam._errors import QAMError, warn
 from qam._options import refuse
 from qam._pipeline.options import check_seed, read_taus
+from qam._results.any_quantile import bands_at
 from qam._results.distribution import Distributions
 from qam._results.joint import joint_scores, labels_for
 from qam._results.new_rows import Predictor
@@ -30,7 +32,7 @@ from qam._results.segments import segments_of
 _DRAWS_AT_ONCE = 50_000
 
 
-class WholeDistribution(Fitted):
+class WholeDistribution(Analysed):
     """The methods of `Fits` that join its levels into one law for each row."""
 
     def cdf(
@@ -71,6 +73,32 @@ class WholeDistribution(Fitted):
         """
         return self._at_responses(
             "cdf", _cdf, new, y, self._predictor(new_levels, exclude, outside)
+        )
+
+    def pdf(
+        self,
+        new: Any = None,
+        y: Any = None,
+        *,
+        new_levels: str = "error",
+        exclude: Any = (),
+        outside: str | None = None,
+    ) -> pd.Series:
+        """Give each row's density at y: the slope of `cdf`.
+
+        Parameters
+        ----------
+        new, y, new_levels, exclude, outside : optional
+            As in `cdf`.
+
+        Returns
+        -------
+        pandas.Series
+            Per unit of the response. For a count, or a response on a bound where rows pile up, it is the
+            chance of exactly y. The density steps at each fitted quantile, so fit many.
+        """
+        return self._at_responses(
+            "pdf", _pdf, new, y, self._predictor(new_levels, exclude, outside)
         )
 
     def zscore(
@@ -140,6 +168,76 @@ class WholeDistribution(Fitted):
             "quantile()",
             partial(_at_own_levels, tau),
         )
+
+    def interval(
+        self,
+        new: Any = None,
+        level: float = 0.95,
+        *,
+        tau: Any = None,
+        new_levels: str = "error",
+        exclude: str | Sequence[str] = (),
+        outside: str = "extend",
+    ) -> pd.DataFrame:
+        """Give quantiles with pointwise confidence bands, in the response's units.
+
+        A band says how well a quantile is known. For the range of a new response, use two quantiles.
+
+        Parameters
+        ----------
+        new : table, optional
+            Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
+        level : float, default 0.95
+            The confidence of the bands.
+        tau : float or list of float, optional
+            Any quantiles, as in `quantile`; by default, those that were fitted. Beyond those, the band
+            allows for the uncertainty of the tail's shape and scale, and is usually lopsided.
+        new_levels, exclude, outside : optional
+            As in `Fit.predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``tau``, ``estimate``, ``se``, ``lower`` and ``upper``. Each τ's rows come in turn, on the
+            table's index, and the quantiles never cross.
+        """
+        if tau is None:
+            return super().interval(
+                new, level, new_levels=new_levels, exclude=exclude, outside=outside
+            )
+        predictor = self._predictor(new_levels, exclude, outside)
+        return self._on_rows(new, predictor, "interval()", partial(bands_at, read_taus(tau), level))
+
+    def expected_shortfall(
+        self,
+        new: Any = None,
+        tau: Any = 0.95,
+        *,
+        new_levels: str = "error",
+        exclude: Any = (),
+        outside: str = "extend",
+    ) -> Any:
+        """Give each row's mean response beyond its τ quantile.
+
+        Parameters
+        ----------
+        new : table, optional
+            Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
+        tau : float or list of float, default 0.95
+            From 0.5 up, the mean is of the responses above that quantile: 0.99 gives the highest 1%. Under
+            0.5 it is of those below, so 0.01 gives the lowest 1%.
+        new_levels, exclude, outside : optional
+            As in `Fit.predict`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            In the response's units; for a list, a column for each τ. It is infinite, with a warning, where
+            the fitted tail is too heavy to have a mean.
+        """
+        table = partial(_shortfalls, read_taus(tau), np.iterable(tau))
+        predictor = self._predictor(new_levels, exclude, outside)
+        return self._on_rows(new, predictor, "expected_shortfall()", table)
 
     def sample(
         self,
@@ -224,7 +322,8 @@ class WholeDistribution(Fitted):
         pandas.DataFrame
             ``measure``, ``level`` and ``value``, in the response's units. "pinball" and "below" are at
             each level. "coverage" and "width" are for each central interval that two levels form.
-            "crps" is there if the levels give a whole distribution. With `by` there are also the
+            If the quantiles give a whole distribution, there are also "crps" and "log score", the mean
+            of minus the log of `pdf`. Less is better for both. With `by` there are also the
             segment, its ``rows``, and the ``lower`` and ``upper`` limits within which a share would lie
             by chance if the model were right. They allow for `cluster` and `time`.
         """
@@ -263,6 +362,25 @@ def _refuse_dask(new: Any, what: str) -> None:
 
 def _cdf(laws: Distributions, y: np.ndarray) -> np.ndarray:
     return ndtr(laws.probits(y)[1])
+
+
+def _pdf(laws: Distributions, y: np.ndarray) -> np.ndarray:
+    return np.exp(laws.log_densities(y))
+
+
+def _shortfalls(taus: Sequence[float], as_table: bool, predictor: Predictor, rows: Encoded) -> Any:
+    laws = Distributions.of(predictor, rows)
+    lowest, highest = 0.0 if taus[0] < 0.5 else taus[0], 1.0 if taus[-1] >= 0.5 else taus[-1]
+    laws.require("expected_shortfall()", lowest, highest)
+    table = pd.DataFrame(
+        np.column_stack([laws.shortfalls(tau) for tau in taus]), rows.index, list(taus)
+    )
+    if np.isinf(table).any(axis=None):
+        warn(
+            "The fitted tail is too heavy to have a mean, so the expected shortfall is infinite. The "
+            "summary gives its shape. State the response's limit in bounds, or try another transform."
+        )
+    return table if as_table else table.iloc[:, 0]
 
 
 def _in_table(

@@ -7,19 +7,32 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
+from qam._dependence.columns import correlation_of
+from qam._engine.solver.censored_rows import Censored
 from qam._engine.solver.irls import project
 from qam._linalg.cholesky import Cholesky
 from qam._pipeline.estimate import fitted_values
 from qam._response.bounds import UNBOUNDED
+from qam._response.intervals import log_chance_between
 from qam._response.kinds import spread_evenly
 from qam._response.training import Training
 from qam._results.distribution import Distributions
 from qam._results.model import Estimate, Model
-from qam._results.tails import Tail, fitted_tail, has_tail, normal_factor, outward, threshold_of
+from qam._results.tails import (
+    Excesses,
+    Tail,
+    fitted_tail,
+    has_tail,
+    normal_factor,
+    outward,
+    threshold_of,
+)
+from qam._terms.design import Design
 from qam._terms.model_matrix import ModelMatrix
 
 _MOST_ROWS = 20_000
 _WIDEST_GAP = 0.101  # in τ: coarser levels do not say where a pile ends
+_EARLY = 2.0  # spans before the threshold, by which a row must have entered to show the lower tail
 _LEAST_SHORTFALL = 0.01
 _MOST_ABSORBED = 0.1  # of the other responses, which a rim may pass
 
@@ -34,14 +47,10 @@ def fitted_tails(
         at = threshold_of(beyond, some.weights.sum())
         levels = [estimates[::side][j] for j in (middle, at, -1)]
         centre, threshold, outer = np.sort(side * fitted_values(design, levels, some), axis=1).T
-        excess = side * some.response.transform.forward(_unrounded(some)) - threshold
         span = outer - centre
-        sides = np.zeros(len(span)) if some.sides is None else side * some.sides
-        used = (excess > 0) & (span > 1e-3 * span.mean()) & (sides >= 0)
-        found = excess[used] / span[used], sides[used] == 0, some.weights[used]
-        tails[side] = fitted_tail(
-            *found, normal_factor(beyond, middle, at), np.log(beyond[at] / beyond[-1])
-        )
+        found, rows = _excesses(design, estimates, some, side, threshold, span)
+        guess, chances = normal_factor(beyond, middle, at), (float(beyond[at]), float(beyond[-1]))
+        tails[side] = fitted_tail(found, guess, chances, _design_effect(found, rows, some))
         if (inequalities := model_matrix.coordinates.inequalities).shape[0]:
             direction, shaped = levels[2].params - levels[0].params, np.unique(inequalities.indices)
             metric = Cholesky(np.eye(len(shaped)))
@@ -52,10 +61,53 @@ def fitted_tails(
     return tails
 
 
+def _excesses(
+    design: Design,
+    estimates: Sequence[Estimate],
+    rows: Training,
+    side: int,
+    threshold: np.ndarray,
+    span: np.ndarray,
+) -> tuple[Excesses, np.ndarray]:
+    """With their rows' positions. An interval that holds the threshold counts by its chance beyond it."""
+    y, weights = rows.response.transform.forward(_unrounded(rows)), rows.weights
+    censored = Censored.of(rows.censored) or Censored(np.zeros(len(y), np.int8))
+    lower, upper = side * np.array(censored.ends(y))[::side] - threshold
+    is_beyond, entry = lower > 0, np.zeros(len(y))
+    if censored.widths is not None:
+        knots = np.sort(fitted_values(design, estimates, rows), axis=1)
+        laws = Distributions([e.tau for e in estimates], knots, {}, rows.response, {})
+        start, middle, end = (
+            side * laws.probit(side * (threshold + x), np.less) for x in (lower, 0, upper)
+        )
+        with np.errstate(invalid="ignore"):
+            share = np.exp(log_chance_between(middle, end) - log_chance_between(start, end))
+        weights = weights * np.where(is_beyond, 1, np.where(upper > 0, np.nan_to_num(share), 0))
+        is_beyond = (weights > 0) & (is_beyond | np.isfinite(upper))
+    if (
+        censored.leads is not None
+    ):  # the lower tail is then seen only on the rows that entered early
+        entry = (y - censored.leads - threshold).clip(0) if side > 0 else entry
+        is_beyond &= (side > 0) | (censored.leads - y - threshold > _EARLY * span)
+    at = np.flatnonzero(is_beyond & (span > 1e-3 * span.mean()))
+    return Excesses(
+        lower[at].clip(0) / span[at], upper[at] / span[at], entry[at] / span[at], weights[at]
+    ), at
+
+
+def _design_effect(excesses: Excesses, at: np.ndarray, rows: Training) -> float:
+    """Of the scores for the tail's scale."""
+    if not (rows.grouping.arguments and excesses.lower.any()):
+        return 1.0
+    scores = np.zeros(len(rows.weights))
+    scores[at] = np.minimum(excesses.lower / excesses.lower.mean(), 4) - 1
+    return max(correlation_of(scores, rows.weights, rows.carried, rows.grouping).design_effect(), 1)
+
+
 def _unrounded(training: Training) -> np.ndarray:
     """A response on a grid, spread evenly over its cells, so that ties do not look like a wild tail."""
     points, position = np.unique(training.y, return_inverse=True)
-    if len(points) < 3 or len(points) > len(position) / 2:
+    if len(points) < 3 or len(points) > len(position) / 2 or "width" in training.censored:
         return training.y
     cell, shares = np.median(np.diff(points)), np.empty(len(position))
     shares[np.lexsort((*training.values.values(), position))] = spread_evenly(len(position))

@@ -87,6 +87,10 @@ class Response:
         if "width" in found:  # from 0, on the log scale
             sides = np.where(is_open := np.isinf(found["width"]), np.int8(-1), sides)
             found["width"] = np.where(is_open, 0.0, found["width"])
+        if "lead" in found:  # an entry at the lower bound leaves no row out
+            found["lead"] = np.where(
+                earlier["lead"] <= self.bounds.limits[0], np.inf, found["lead"]
+            )
         return {"side": sides, **found}
 
     def to_fit(

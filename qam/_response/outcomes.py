@@ -202,9 +202,15 @@ class IntervalOutcomes(Outcomes):
         start, middle, end = law.levels(lower), law.levels(np.zeros(1)), law.levels(upper)
         parts = np.where(upper < 0, 1, (lower < 0) * (middle - start) / (end - start + 1e-300))
         rows = np.maximum(np.bincount(bins, self.weights), 1e-300)
-        below = np.bincount(bins, self.weights * parts.clip(0, 1)) / rows
+        is_tied = self.seen & (np.abs(upper) <= _rounding(upper))
+        below, tied = (
+            np.bincount(bins, self.weights * x) / rows
+            for x in (parts.clip(0, 1) * ~is_tied, is_tied)
+        )
         inflation = law.inflations(middle.clip(1e-6, 1 - 1e-6), self.weights.sum()).clip(1)
-        return Shares(below, below, 0 * rows, np.where(len(rows) > 1, 1, inflation) + 0 * rows)
+        return Shares(
+            below, below + tied, 0 * rows, np.where(len(rows) > 1, 1, inflation) + 0 * rows
+        )
 
     def signs(self, predicted: np.ndarray) -> np.ndarray:
         return (self.lower > predicted) * 1.0 - (self.upper < predicted)

@@ -16,13 +16,14 @@ from qam._response.bounds import Limits
 class _Map(NamedTuple):
     forward: Callable[[np.ndarray], np.ndarray]
     inverse: Callable[[np.ndarray], np.ndarray]
+    run: Callable[[np.ndarray], np.ndarray]  # one over the slope of `forward`
 
 
 TRANSFORMS = {
-    "log": _Map(np.log, np.exp),
-    "sqrt": _Map(np.sqrt, lambda root: np.maximum(root, 0) ** 2),
-    "logit": _Map(logit, expit),
-    "asinh": _Map(np.arcsinh, np.sinh),
+    "log": _Map(np.log, np.exp, np.abs),
+    "sqrt": _Map(np.sqrt, lambda root: np.maximum(root, 0) ** 2, lambda y: 2 * np.sqrt(y)),
+    "logit": _Map(logit, expit, lambda y: y * (1 - y)),
+    "asinh": _Map(np.arcsinh, np.sinh, lambda y: np.hypot(1, y)),
 }
 
 
@@ -62,6 +63,12 @@ class Transform:
             return values
         with np.errstate(over="ignore"):
             return self.origin + self.unit * TRANSFORMS[self.name].inverse(values)
+
+    def log_slope(self, y: np.ndarray) -> np.ndarray | float:
+        """Of `forward`, which turns a density on the model's scale into one of the response."""
+        if self.name is None:
+            return 0.0
+        return -np.log(self.unit * TRANSFORMS[self.name].run((y - self.origin) / self.unit))
 
     def standard_error(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """In the response's units: half the width of ± one standard error."""

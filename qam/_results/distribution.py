@@ -10,12 +10,15 @@ from qam import _constants as constants
 from qam._data.variables import Encoded
 from qam._errors import QAMError
 from qam._response.bounds import UNBOUNDED
+from qam._response.intervals import log_chance_between
 from qam._response.kinds import Response
 from qam._response.outcomes import Outcomes
 from qam._results.new_rows import Predictor
 from qam._results.predictions import rearranged
 from qam._results.tails import Tail, has_tail, normal_factor, outward
 
+_FALLS = 16 * np.linspace(0, 1, 401) ** 2  # in the log of the chance of lying beyond
+_ROWS_AT_ONCE, _VANISHED = 2000, 0.2
 _ROUNDING = 1e-8  # over the distance between the outer levels
 
 
@@ -62,12 +65,17 @@ class Distributions:
         for side, is_needed in ((-1, lowest < taus[0]), (1, highest > taus[-1])):
             if is_needed and not has_tail(taus, side):
                 raise QAMError(
-                    f"There are too few levels for {what}: to go beyond {list(taus)} it needs at least "
-                    f"three, with one from {inner} down and one from {1 - inner} up. Fit with tau='all'."
+                    f"There are too few levels of tau for {what}. To go beyond {list(taus)} it needs at "
+                    f"least three, with one at or below {inner} and one at or above {1 - inner}. Fit with "
+                    "tau='all'."
                 )
 
     def quantiles(self, z: np.ndarray) -> np.ndarray:
         """In the response's units, at the levels Φ(z). z has a column per level, and one row or all."""
+        return self.response.decode(self.modelled(z))
+
+    def modelled(self, z: np.ndarray) -> np.ndarray:
+        """The same, on the model's scale."""
         probits, knots = ndtri(self.taus), self.knots
         z = np.broadcast_to(z, (len(knots), z.shape[1]))
         place = np.interp(np.nan_to_num(z), probits, np.arange(len(probits)))
@@ -78,12 +86,12 @@ class Distributions:
         values = low + (place - below) * (high - low)
         for side, edge in ((-1, probits[0]), (1, probits[-1])):
             if (is_beyond := side * (z - edge) > 0).any():
-                tail, span = self._tail(side)
+                tail, span = self.tail(side)
                 log_odds = np.where(is_beyond, log_ndtr(-side * edge) - log_ndtr(-side * z), 0)
                 with np.errstate(invalid="ignore"):
                     excess = np.where(np.isinf(log_odds), np.inf, tail.excess(log_odds))
                 values += side * span[:, None] * excess
-        return self.response.decode(np.where(np.isnan(z), np.nan, values))
+        return np.where(np.isnan(z), np.nan, values)
 
     def probits(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Φ⁻¹ of P(Y < y) and of P(Y ≤ y). They differ on a bound, and for a count."""
@@ -111,6 +119,47 @@ class Distributions:
             return before, through, np.full(len(before), -np.inf)
         return before, through, np.minimum(self.probits(outcomes.entries)[1], before)
 
+    def log_densities(self, y: np.ndarray) -> np.ndarray:
+        """Per unit of the response. For a count, and for a response on a bound, it is the chance of y."""
+        before, through = self.probits(y)
+        v, probits = self.response.transform.forward(y), ndtri(self.taus)
+        upper = (self.knots <= v[:, None]).sum(axis=1)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            cell = upper.clip(1, len(probits) - 1) - 1
+            slopes = np.diff(self.knots)[np.arange(len(v)), cell] / np.diff(probits)[cell]
+            logs = -(through**2) / 2 - np.log(np.sqrt(2 * np.pi) * slopes)
+            for side, end, is_beyond in ((-1, 0, upper == 0), (1, -1, upper == len(probits))):
+                tail, span = self.tail(side)
+                scales = tail.factor * span + tail.shape * np.abs(v - self.knots[:, end])
+                logs = np.where(is_beyond, log_ndtr(-side * through) - np.log(scales), logs)
+            logs = np.where(np.isinf(through), -np.inf, logs + self.response.transform.log_slope(y))
+        is_mass = (before < through) | bool(self.response.step)
+        return np.where(is_mass, log_chance_between(before, np.maximum(before, through)), logs)
+
+    def log_likelihoods(self, outcomes: Outcomes) -> np.ndarray:
+        """A censored row gives the chance of its range. A late entry divides by that of reaching it."""
+        if outcomes.are_whole:
+            return self.log_densities(outcomes.y)
+        before, through, entered = self.probits_of(outcomes)
+        logs = np.where(
+            outcomes.seen, self.log_densities(outcomes.y), log_chance_between(before, through)
+        )
+        return logs - log_ndtr(-entered)
+
+    def shortfalls(self, tau: float) -> np.ndarray:
+        """The mean response beyond the τ quantile, on the side away from the median (13.5)."""
+        side = 1 if tau >= 0.5 else -1
+        z = -side * ndtri_exp(np.log(min(tau, 1 - tau)) - _FALLS)
+        found = np.empty(len(self.knots))
+        for start in range(0, len(found), _ROWS_AT_ONCE):
+            values = self.take(some := slice(start, start + _ROWS_AT_ONCE)).quantiles(z[None])
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                excess = np.nan_to_num(side * (values - values[:, :1]), nan=np.inf) * np.exp(
+                    -_FALLS
+                )
+                found[some] = values[:, 0] + side * _area_under(excess)
+        return found
+
     def zscores(self, y: np.ndarray) -> np.ndarray:
         """Of the middle of y's own chance, if it has one."""
         before, through = self.probits(y)
@@ -130,17 +179,32 @@ class Distributions:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             z = probits[upper - 1] + (v - low) / (high - low) * np.diff(probits)[upper - 1]
             for side, end, is_beyond in ((-1, 0, count == 0), (1, -1, count == len(probits))):
-                tail, span = self._tail(side)
+                tail, span = self.tail(side)
                 log_odds = tail.log_odds(np.abs(v - knots[:, end]) / span)
                 z = np.where(
                     is_beyond, -side * ndtri_exp(log_ndtr(-side * probits[end]) - log_odds), z
                 )
         return z
 
-    def _tail(self, side: int) -> tuple[Tail, np.ndarray]:
+    def tail(self, side: int) -> tuple[Tail, np.ndarray]:
         beyond, middle = outward(self.taus, side)
         knots = self.knots[:, ::side]
         # Where the levels of this side meet, those of the other still give a size.
         span = np.maximum(np.abs(knots[:, -1] - knots[:, middle]), np.ptp(knots, axis=1) / 100)
         span = self.spans[side].clip(self.tails[side].least_span) if side in self.spans else span
         return self.tails.get(side) or Tail(0.0, normal_factor(beyond, middle)), span + 1e-300
+
+
+def _area_under(excess: np.ndarray) -> np.ndarray:
+    """Of each row, along `_FALLS` and on beyond them at the rate of its last stretch.
+
+    On the log scale, any positive shape would make it rise again at last, far beyond what data could show.
+    So it stops at its lowest point, if it has all but vanished there. Otherwise there is no mean.
+    """
+    shares = np.nan_to_num(excess / np.maximum.accumulate(excess, axis=1), nan=1)
+    lowest = np.where(_FALLS > 1, shares, 1).argmin(axis=1)
+    area = np.trapezoid(np.where(np.arange(len(_FALLS)) <= lowest[:, None], excess, 0), _FALLS)
+    rate = np.log(excess[:, -2] / excess[:, -1]) / (_FALLS[-1] - _FALLS[-2])
+    rest = np.where(shares.min(axis=1) < _VANISHED, 0, np.inf)
+    is_falling = (lowest == len(_FALLS) - 1) & (rate > 0)
+    return np.where(excess.any(axis=1), area + np.where(is_falling, excess[:, -1] / rate, rest), 0)

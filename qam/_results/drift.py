@@ -37,7 +37,7 @@ def _changes(predictor: Predictor, seen: Observed) -> Iterator[tuple[str, tuple[
 
     Where nearly all rows miss, the shares say no more, and the change's own size is used.
     """
-    model, levels, null = predictor.model, _levels(predictor), _Null(predictor, seen)
+    model, levels = predictor.model, _levels(predictor)
     middle, *outer = replace(predictor, estimates=levels).linear_predictors(seen.rows).T
     taus, everything = np.array([e.tau for e in levels]), np.zeros(len(middle), int)
 
@@ -46,6 +46,8 @@ def _changes(predictor: Predictor, seen: Observed) -> Iterator[tuple[str, tuple[
         found = seen.outcomes.shares(model.design.response.decode(values), everything)
         return float(np.clip(tau, found.below, found.through + found.unknown)[0])
 
+    at_middle = seen.outcomes.shares(model.design.response.decode(middle), everything)
+    null = _Null(predictor, seen, at_middle.inflation[0])
     unit = model.noise if model.noise > 0 else np.std(middle) + 1e-9
     unit = np.mean(np.abs(outer[1] - outer[0])) / np.ptp(ndtri(taus)) + 1e-100 if outer else unit
     shift = unit * np.sinh(_root(lambda t: below(middle + unit * np.sinh(t), taus[0]) - taus[0]))
@@ -75,7 +77,7 @@ def _changes(predictor: Predictor, seen: Observed) -> Iterator[tuple[str, tuple[
 class _Null:
     """Draws of the rows' normal scores, if the model is right."""
 
-    def __init__(self, predictor: Predictor, seen: Observed) -> None:
+    def __init__(self, predictor: Predictor, seen: Observed, inflation: float) -> None:
         model, scores = predictor.model, null_scores(predictor, seen)
         weights, order = model.grouping.counted(seen.weights), scores.argsort(axis=0)
         self._sorted = np.take_along_axis(scores, order, 0)
@@ -88,13 +90,14 @@ class _Null:
         # The copies of a row were drawn as one, and the fit's own rows showed its spread only so well.
         copies = np.average(model.grouping.copies(weights), weights=weights)
         self._copies, self._fit_variance = 1 if model.noises else max(copies, 1), 1 / model.nobs
+        self._inflation = inflation  # of both variances, by censoring
 
     def quantiles(self, tau: float) -> np.ndarray:
         places = (self._ranks >= tau * self._ranks[-1]).argmax(axis=0)
         return np.take_along_axis(self._sorted, places[None], 0)[0]
 
     def pvalue(self, score: float, draws: np.ndarray) -> float:
-        variance = draws.var() / self._copies + self._fit_variance
+        variance = self._inflation * (draws.var() / self._copies + self._fit_variance)
         return float(2 * stdtr(self._df, -abs(score - draws.mean()) / np.sqrt(variance)))
 
 

@@ -10,8 +10,9 @@ import pandas as pd
 from scipy.special import ndtr
 
 from qam._bases.empirical import EmpiricalDistribution
+from qam._data.variables import sliced
 from qam._engine.solver.loss import check_loss
-from qam._response.outcomes import Uncensored
+from qam._response.outcomes import Outcomes, Uncensored
 from qam._results.chance import Chance, limits_of
 from qam._results.distribution import Distributions
 from qam._results.model import Estimate, Model
@@ -19,7 +20,7 @@ from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
 from qam._results.predictions import check_probability, quantiles
 from qam._results.tails import has_tail
-from qam._terms.design import Design
+from qam._terms.design import Design, consecutive
 
 _NODES = np.linspace(-4, 4, 161)  # in z, for the integral over τ
 _ROWS_AT_ONCE = 20_000
@@ -100,6 +101,20 @@ class _Scores:
             yield _Measure(
                 "crps", np.nan, self._means(np.hstack([*self._crps(known)]), known.weights)
             )
+            yield _Measure("log score", np.nan, self._means(self._log_scores(), outcomes.weights))
+
+    def _log_scores(self) -> np.ndarray:
+        """Minus the log likelihood, so that less is better here too."""
+        outcomes, values, logs = self.observed.outcomes, self.observed.rows.values, []
+        for laws, at in zip(
+            self.parts, consecutive([len(one.knots) for one in self.parts]), strict=True
+        ):
+            logs.append(
+                laws.log_likelihoods(
+                    Outcomes.of(outcomes.response, sliced(values, at), outcomes.weights[at])
+                )
+            )
+        return np.where(outcomes.weights > 0, -np.hstack(logs), 0)
 
     def _crps(self, known: Uncensored) -> Iterator[np.ndarray]:
         """Twice the integral of the check loss over τ (Laio and Tamea 2007)."""

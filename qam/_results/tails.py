@@ -2,15 +2,80 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel, ndtri
 
 from qam import _constants as constants
 
-_SHAPES = np.linspace(-0.6, 1.0, 16)[:, None, None] + 0.003  # none is exactly 0
-_LOG_SCALES = np.linspace(-2, 2, 33)[:, None]
+_SHAPES = np.linspace(-0.6, 1.0, 16) + 0.003  # none is exactly 0
+_LOG_SCALES = np.linspace(-2, 2, 33)
+_NODES = np.linspace(-3.5, 3.5, 15)  # of the finer grid, in standard deviations
+_EVEN_NORMALS = ndtri((np.arange(200) + 0.5) / 200)
+_IMPOSSIBLE = 30.0  # the cost of a row beyond the end of a tail
 _MOST_EXCESSES = 400
+
+
+class TailPosterior(NamedTuple):
+    """A normal law for the shape and the log of the factor. This shape may be negative."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    threshold: float  # the chance of lying beyond it
+    rows: float  # that do
+
+    def limits(self, log_odds: float, confidence: float) -> tuple[float, float]:
+        """Of the excess, in spans. Given the shape, its logarithm is normal."""
+        (a, b), (_, c) = self.covariance + np.diag([constants.TAIL_SHAPE_DRIFT**2, 0])
+        shapes = np.sqrt(a) * _EVEN_NORMALS
+        centres = (
+            self.mean[1]
+            + b / a * shapes
+            + np.log(log_odds * exprel((self.mean[0] + shapes) * log_odds))
+        )
+        logs = centres[:, None] + np.sqrt(max(c - b**2 / a, 0)) * _EVEN_NORMALS
+        low, high = np.exp(np.quantile(logs, [(1 - confidence) / 2, (1 + confidence) / 2]))
+        return float(low), float(high)
+
+
+class Excesses(NamedTuple):
+    """Over a threshold, in spans. Each lies from `lower` to `upper`, and could not be under `entry`."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    entry: np.ndarray
+    weights: np.ndarray
+
+    def thinned(self) -> "Excesses":
+        """Every so many rows, counting copies."""
+        some = np.argsort(self.lower)
+        weights = self.weights[some]
+        if (step := weights.sum() // _MOST_EXCESSES) > 1:
+            ranks = np.arange(step // 2, weights.sum() - 0.5, step) + 0.5
+            some = some[np.searchsorted(np.cumsum(weights), ranks)]
+            weights = np.ones(len(some))
+        return Excesses(self.lower[some], self.upper[some], self.entry[some], weights)
+
+    def costs(self, shapes: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Minus the log likelihood, but for a constant, by shape and scale."""
+
+        def log_odds(excesses: np.ndarray) -> np.ndarray:
+            ratios = shapes[:, None, None] * excesses / scales[:, None]
+            return np.where(
+                ratios > -1, np.log1p(ratios.clip(-1 + 1e-9)) / shapes[:, None, None], np.inf
+            )
+
+        costs = log_odds(self.lower)
+        is_possible, is_seen = np.isfinite(costs), self.lower == self.upper
+        costs[~is_possible] = 0
+        costs += is_seen * (shapes[:, None, None] * costs + np.log(scales)[:, None])
+        if (within := ~is_seen & np.isfinite(self.upper)).any():
+            further = log_odds(self.upper[within]) - costs[..., within]
+            costs[..., within] -= np.log(-np.expm1(-further.clip(1e-12)))
+        if self.entry.any():
+            costs -= np.nan_to_num(log_odds(self.entry), posinf=0)
+        return np.where(is_possible, costs, _IMPOSSIBLE) @ self.weights
 
 
 @dataclass(frozen=True)
@@ -21,6 +86,7 @@ class Tail:
     factor: float
     direction: np.ndarray | None = None  # params that give the span, if it must keep a shape
     least_span: float = 0.0
+    posterior: TailPosterior | None = None  # for bands; older files have none
 
     def excess(self, log_odds: np.ndarray) -> np.ndarray:
         """In spans, where the chance of lying beyond has fallen by this logarithm."""
@@ -55,27 +121,40 @@ def threshold_of(beyond: np.ndarray, rows: float) -> int:
 
 
 def fitted_tail(
-    excesses: np.ndarray, is_seen: np.ndarray, weights: np.ndarray, guess: float, log_odds: float
+    excesses: Excesses, guess: float, chances: tuple[float, float], design_effect: float = 1.0
 ) -> Tail:
-    """From excesses over a threshold, in spans: the posterior mean, moved out by `log_odds`.
+    """The posterior mean, moved out from the first of the `chances` of lying beyond to the second.
 
     The prior is about an exponential tail with the factor `guess`. A tail that seems to end is
-    continued as an exponential, so that no response is impossible.
+    continued as an exponential, so that no response is impossible. Bands allow for it all the same.
     """
-    some = np.argsort(excesses)
-    weights = weights[some]
-    if (step := weights.sum() // _MOST_EXCESSES) > 1:  # every so many rows, counting copies
-        ranks = np.arange(step // 2, weights.sum() - 0.5, step) + 0.5
-        some = some[np.searchsorted(np.cumsum(weights), ranks)]
-        weights = np.ones(len(some))
-    ratios = _SHAPES * excesses[some] / (guess * np.exp(_LOG_SCALES))
-    logs = np.log1p(ratios.clip(-1 + 1e-9))
-    costs = np.where(ratios > -1, logs / _SHAPES + is_seen[some] * (logs + _LOG_SCALES), 30.0)
-    shapes, log_scales = _SHAPES[..., 0], _LOG_SCALES[:, 0]
-    prior = (shapes / constants.TAIL_SHAPE_PRIOR) ** 2 + (
-        log_scales / constants.TAIL_SCALE_PRIOR
-    ) ** 2
-    cost = costs @ weights + prior / 2
-    posterior = np.exp(cost.min() - cost) / np.exp(cost.min() - cost).sum()
-    factor = guess * np.exp(np.sum(posterior * (log_scales + shapes * log_odds)))
-    return Tail(max(float(np.sum(posterior * shapes)), 0.0), float(factor))
+    some, log_odds = excesses.thinned(), np.log(chances[0] / chances[1])
+    costs = some.costs(_SHAPES, guess * np.exp(_LOG_SCALES))
+    shape, log_scale = _moments(costs, _SHAPES, _LOG_SCALES, constants.TAIL_SHAPE_PRIOR)[0]
+    # Thinned rows stand for many more, which makes up for some of their dependence.
+    worth = min(max(excesses.weights.sum(), 1) / max(some.weights.sum(), 1) / design_effect, 1)
+    mean, covariance = _moments(worth * costs, _SHAPES, _LOG_SCALES, constants.TAIL_SHAPE_DOUBT)
+    shapes, log_scales = mean[:, None] + np.sqrt(covariance.diagonal() + 0.04**2)[:, None] * _NODES
+    shapes = np.where(np.abs(shapes) < 1e-6, 1e-6, shapes).clip(-1)
+    costs = worth * some.costs(shapes, guess * np.exp(log_scales))
+    mean, covariance = _moments(costs, shapes, log_scales, constants.TAIL_SHAPE_DOUBT)
+    moved = np.array([[1, 0], [log_odds, 1]])
+    covariance = moved @ (covariance + 1e-6 * np.eye(2)) @ moved.T
+    posterior = TailPosterior(
+        moved @ mean + [0, np.log(guess)], covariance, chances[0], excesses.weights.sum()
+    )
+    return Tail(
+        max(float(shape), 0.0),
+        float(guess * np.exp(log_scale + shape * log_odds)),
+        posterior=posterior,
+    )
+
+
+def _moments(
+    costs: np.ndarray, shapes: np.ndarray, log_scales: np.ndarray, shape_prior: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior's mean and covariance, on a grid."""
+    grid = np.reshape(np.meshgrid(shapes, log_scales, indexing="ij"), (2, -1))
+    costs = costs.ravel() + np.array([shape_prior, constants.TAIL_SCALE_PRIOR]) ** -2 @ grid**2 / 2
+    mass = np.exp(costs.min() - costs)
+    return grid @ mass / mass.sum(), np.cov(grid, aweights=mass, bias=True)
