@@ -1,15 +1,13 @@
-"""The training rows that a fit in memory keeps, and the checks and curves that are made from rows."""
+"""The checks and curves that are made from rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from qam._data.partitions import is_dask_frame, sampled
-from qam._data.rows import CLUSTERS, TableRows
+from qam._api.origin import Origin, rows_needed, sample_if_dask, segments_in
+from qam._data.rows import CLUSTERS
 from qam._data.table import Table
 from qam._data.variables import UNSEEN, sliced
 from qam._dependence.undeclared import Finding, advice_on, clear, columns_to_test
@@ -17,68 +15,25 @@ from qam._errors import QAMError, warn
 from qam._pipeline.options import GivenRows, Options
 from qam._pipeline.refits import advice
 from qam._pipeline.responses import with_response
-from qam._pipeline.stages import SearchEnd, read
+from qam._pipeline.stages import read
 from qam._response.bounds import Bounds
-from qam._response.training import Training
 from qam._results.checks import run_checks, undeclared_dependence
+from qam._results.distribution import Distributions
 from qam._results.drift import advice_on_drift, drift_of
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed, columns_named, weights_named
 from qam._results.panels import stacked_by_tau
+from qam._results.predictions import check_probability
 from qam._results.scoring import centiles_of
+from qam._results.worms import MOMENTS, Worms, worms_of
+from qam._text import listed, shown
 
-_CHECKED_ROWS = 1_000_000
+_WORM_ROWS, _MOST_WORMS = 150, 9  # for each range, and ranges
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from qam._results.reports.summary import Summary
-
-
-@dataclass(frozen=True)
-class Origin:
-    in_table: TableRows  # the rows in the table's order, with its weights
-    training: Training  # as they were fitted
-    options: Options
-    ends: dict[float, SearchEnd] = field(default_factory=dict)
-    findings: Sequence[Finding] = ()  # on dependence that was not declared
-    is_sample: bool = False  # of a Dask frame
-
-    @cached_property
-    def advice(self) -> list[str]:
-        return advice(self.training, self.options)
-
-
-def whole(origin: Origin | None, what: str) -> Origin:
-    if origin is None:
-        raise QAMError(f"{what} needs the training rows, and a saved model does not hold them.")
-    if origin.is_sample:
-        raise QAMError(f"{what} needs the training rows in memory, and these are a Dask frame's.")
-    return origin
-
-
-def sample_if_dask(data: Any) -> Any:
-    """Of a long Dask frame, a random sample."""
-    return sampled(data, _CHECKED_ROWS) if is_dask_frame(data) else data
-
-
-def observed(
-    model: Model, origin: Origin | None, data: Any, weights: Any = None
-) -> Observed | None:
-    """The rows of `data`, or else those of training, if there are any."""
-    if data is not None:
-        return Observed.in_table(model, sample_if_dask(data), weights)
-    if origin is None:
-        return None
-    if weights is not None:
-        whole(origin, "weights= with no table")
-    return Observed.in_training(model, origin.in_table, weights)
-
-
-def rows_needed(model: Model, origin: Origin | None, data: Any, weights: Any = None) -> Observed:
-    if (seen := observed(model, origin, data, weights)) is None:
-        raise QAMError("A saved model holds no training rows; pass a table as data.")
-    return seen
 
 
 def advice_for(model: Model, origin: Origin | None, data: Any, weights: Any) -> list[str]:
@@ -143,7 +98,16 @@ class Check:
         model expects, its ``pvalue``, and whether it has clearly ``moved``. The level's change is a
         shift on the model's scale, and the spread's is a factor. It is empty for the training rows.
     centiles : pandas.DataFrame or None
-        The share of rows in each tenth of their own distribution. None with too few levels.
+        The share of rows in each tenth of their own distribution. None with too few quantiles.
+    worms : pandas.DataFrame or None
+        With `by`: for each range, the points of its worm. That is a normal Q-Q plot of the rows'
+        z-scores, less its diagonal: the ``deviation`` at each ``expected`` z-score, and the ``lower`` and
+        ``upper`` limits of chance. A worm should be flat.
+    q_statistics : pandas.DataFrame or None
+        With `by`: for each range, its ``rows``, and how far the ``mean``, ``variance``, ``skewness`` and
+        ``kurtosis`` of its z-scores are from a standard normal's, in standard errors.
+    q_tests : pandas.DataFrame or None
+        With `by`: for each of those four, the sum ``Q`` of their squares, its ``df`` and its ``pvalue``.
     """
 
     __module__ = "qam"
@@ -157,8 +121,11 @@ class Check:
         findings: Sequence[Finding],
         advice: list[str],
         drift: pd.DataFrame,
+        worms: Worms | None = None,
     ) -> None:
         self.drift = drift
+        tables: Sequence[pd.DataFrame | None] = worms or [None] * 3
+        self.worms, self.q_statistics, self.q_tests = tables
         self._taus, self.table, self.basis, self.centiles = taus, table, basis, centiles
         tests = [(*finding[:4], finding.is_clear) for finding in findings]
         self.dependence = pd.DataFrame(tests, columns=[*Finding._fields[:4], "dependent"])
@@ -167,15 +134,17 @@ class Check:
             warn(message)
 
     def plot(self) -> "Figure":
-        """Draw the histogram of `centiles`, or without one the shares at the level nearest ½.
+        """Draw the `worms`; or else the histogram of `centiles`; or else the shares at the τ nearest ½.
 
         Returns
         -------
         matplotlib.figure.Figure
             Each share, beside what it should be.
         """
-        from qam._results.plots.fits import plot_centiles, plot_shares
+        from qam._results.plots.fits import plot_centiles, plot_shares, plot_worms
 
+        if self.worms is not None and self.q_statistics is not None:
+            return plot_worms(self.worms, self.q_statistics)
         if self.centiles is not None:
             return plot_centiles(self.centiles)
         tau = min(self._taus, key=lambda level: abs(level - 0.5))
@@ -207,6 +176,15 @@ class Check:
             sections.insert(
                 0, ("Share of rows by centile", self.centiles.round(4).set_index("from"))
             )
+        if self.q_statistics is not None and self.q_tests is not None:
+            ranges = self.q_statistics.columns.drop(["rows", *MOMENTS])
+            names = self.q_statistics[ranges].astype(object).map(shown).agg(", ".join, axis=1)
+            sizes = self.q_statistics.drop(columns=ranges).set_axis(names).round(1)
+            title = f"Departures of the z-scores by {listed(list(ranges))}, in standard errors"
+            sections[:0] = [
+                (title, sizes),
+                ("Q statistics", self.q_tests.round({"Q": 1, "pvalue": 3})),
+            ]
         levels = ", ".join(f"{tau:g}" for tau in self._taus)
         return Summary(Digest(f"Check at tau = {levels}", sections, self._advice))
 
@@ -218,12 +196,14 @@ def checked(
     weights: Any,
     confidence: float,
     by_tau: bool,
+    by: Any = None,
 ) -> Check:
     model, estimates, data = predictor.model, predictor.estimates, sample_if_dask(data)
     if data is None:
         seen = rows_needed(model, origin, None, weights)
     else:
         seen = Observed.held_out(predictor, data, weights)
+    worms = None if by is None else _worms(predictor, origin, data, seen, by, confidence)
     taus = [estimate.tau for estimate in estimates]
     drift = drift_of(predictor, None if data is None else seen)
     found = (run_checks(model, e, seen, confidence, drift["moved"].any()) for e in estimates)
@@ -236,7 +216,26 @@ def checked(
         *next(filter(None, (on_bases[middle], *on_bases)), []),
         *advice_for(model, origin, data, weights),
     ]
-    return Check(taus, table, basis, centiles_of(model, estimates, seen), findings, advice, drift)
+    centiles = centiles_of(model, estimates, seen)
+    return Check(taus, table, basis, centiles, findings, advice, drift, worms)
+
+
+def _worms(
+    predictor: Predictor,
+    origin: Origin | None,
+    data: Any,
+    seen: Observed,
+    by: Any,
+    confidence: float,
+) -> Worms:
+    laws, model = Distributions.of(predictor, seen.rows), predictor.model
+    laws.require("check(by=)")
+    check_probability(confidence)
+    ranges = int(np.clip(seen.rows.rows // _WORM_ROWS, 2, _MOST_WORMS))
+    segments = segments_in(model, origin, data, by, ranges)
+    if data is not None:
+        segments = segments[predictor.encode(data, model.design.response.names).kept]
+    return worms_of(laws, seen, segments, confidence)
 
 
 class CriterionCurve:

@@ -1,4 +1,4 @@
-"""The tables behind plots: each term's effect, the fan of quantiles, and the ranges to draw them over."""
+"""The tables behind plots: each term's effect, and the ranges to draw them over."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,31 +7,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qam._data.variables import Encoded
-from qam._errors import QAMError, unknown
 from qam._results.effects import (
     BandOptions,
     axes_of,
     column_name,
     decode,
     effect,
-    evenly,
     find_terms,
     held,
 )
+from qam._results.labels import named
 from qam._results.model import Estimate
 from qam._results.observed import Observed
-from qam._results.predictions import quantiles, rearranged
 from qam._terms.design import Design
 from qam._terms.many_levels import level_count
 from qam._terms.term import Term
+from qam._text import shown
 
 _MOST_LEVELS, _MOST_CURVES = 300, 100  # that a panel draws of one factor
 
 _FEW = 0.02  # of the rows, on each side
 
 Hidden = list[tuple[float, Any, Any]]  # τ, and the ends of a range in which censoring hides it
-_POINTS, _MOST_ROWS = 200, 4000
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,19 @@ def panels(
         )
         most = _MOST_CURVES if numeric else _MOST_LEVELS
         table = effects_by_tau(design, estimates, term.label, None, options, most)
-        title = "a slice of the remainder" if held(design, term) else term.label
+        for name in _flags_of(design, term):
+            table = as_two_levels(
+                design,
+                name,
+                table[
+                    table[column_name(name)].isin(
+                        decode(design, name, np.array(design.ranges[name]))
+                    )
+                ],
+            )
+            numeric.remove(column_name(name))
+            factors.append(column_name(name))
+        title = "a slice of the remainder" if held(design, term) else named(term.label)
         edf = estimates[0].edf[design.slices[j]].sum()
         if term.kind != "parametric" and len(estimates) == 1 and np.isfinite(edf):
             title += f", edf {max(edf, 0):.1f}"
@@ -79,11 +88,28 @@ def panels(
         ) < levels:
             title += f", {drawn:,} of {levels:,} levels"
         along = [name for names in axes_of(design, term) for name in names]
-        hidden = hidden_ranges(design, estimates, along[0]) if along and len(factors) < 2 else []
+        hidden = (
+            hidden_ranges(design, estimates, along[0])
+            if along and len(factors) < 2 and along[0] not in design.two_valued
+            else []
+        )
         made.append(
             Panel(term.label, title, table, numeric, factors, hidden, bool(term.multiplier))
         )
     return made
+
+
+def _flags_of(design: Design, term: Term) -> list[str]:
+    """Its numbers that took only two values. Nothing lies between those, so they are drawn as levels."""
+    return [name for name in axes_of(design, term)[0] if name in design.two_valued]
+
+
+def as_two_levels(design: Design, name: str, table: pd.DataFrame) -> pd.DataFrame:
+    ends = decode(design, name, np.array(design.ranges[name]))
+    codes = pd.Index(ends).get_indexer(table[column_name(name)])
+    labels = [shown(end) for end in ends]
+    labels = labels if labels[0] != labels[1] else list(map(str, ends))
+    return table.assign(**{column_name(name): pd.Categorical.from_codes(codes, labels)})
 
 
 def hidden_ranges(design: Design, estimates: Sequence[Estimate], name: str) -> Hidden:
@@ -144,74 +170,3 @@ def zoomed(design: Design, observed: Observed | None) -> Design:
             low, high = np.clip(inner_range(x), first, last).tolist()
             ranges[name] = low if x.min() < low else first, high if high < x.max() else last
     return replace(design, ranges=ranges)
-
-
-def fan(
-    design: Design, estimates: Sequence[Estimate], observed: Observed | None, along: str | None
-) -> tuple[pd.DataFrame, pd.Series | None]:
-    """Curves with a column per τ, and the rows as they would lie at those typical values."""
-    along = _covariate(design, along)
-    variable = design.schema.variables[along]
-    low, high = design.ranges[along]
-    count = len(variable.levels)
-    x = evenly(count, _POINTS) if variable.is_factor else np.linspace(low, high, _POINTS)
-    params = [estimate.params for estimate in estimates]
-
-    def curves(at: np.ndarray) -> np.ndarray:
-        return rearranged(quantiles(design, params, _held(design, observed, along, at)))
-
-    index = pd.Index(decode(design, along, x), name=along)
-    table = pd.DataFrame(curves(x), index, [estimate.tau for estimate in estimates])
-    if observed is None:
-        return table, None
-    some = observed.thinned(_MOST_ROWS, along)
-    values, own = some.rows.values, rearranged(quantiles(design, params, some.rows))
-    moved = _transported(some.outcomes.y, own, curves(values[along]))
-    return table, pd.Series(moved, decode(design, along, values[along]), name=design.response.name)
-
-
-def _transported(y: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Each response keeps its place among the quantiles."""
-    inside = np.clip(y, source[:, 0], source[:, -1])
-    return (
-        y - inside + np.array([np.interp(*row) for row in zip(inside, source, target, strict=True)])
-    )
-
-
-def _covariate(design: Design, along: str | None) -> str:
-    if not design.covariates:
-        raise QAMError("The model has no covariate to draw its quantiles along.")
-    if along is not None and along not in design.covariates:
-        raise unknown("covariate", along, design.covariates)
-    smoothed = [name for term in design.terms if term.kind == "smooth" for name in term.variables]
-    smoothed = [name for name in smoothed if name in design.covariates]
-    numeric = (
-        n for n in (*smoothed, *design.covariates) if not design.schema.variables[n].is_factor
-    )
-    return along or next(numeric, design.covariates[0])
-
-
-def _held(design: Design, observed: Observed | None, along: str, x: np.ndarray) -> Encoded:
-    schema, values = design.schema, {along: x}
-    for name in set(design.covariates) - {along}:
-        factor = schema.variables[name].is_factor
-        linked = set(schema.columns_of([name])) <= set(schema.columns_of([along]))
-        if observed is None:
-            if linked:
-                raise QAMError(f"{name} moves with {along}, so this plot needs data=.")
-            values[name] = np.full(len(x), 0 if factor else np.mean(design.ranges[name]))
-            continue
-        seen = observed.rows.values[name]
-        if np.isnan(seen).all():
-            values[name] = np.full(len(x), np.nan)
-            continue
-        if linked:  # such as I(x^2) beside x
-            distinct, first = np.unique(observed.rows.values[along], return_index=True)
-            distinct, first = distinct[known := ~np.isnan(distinct)], first[known]
-            nearest = np.searchsorted(distinct, x).clip(max=len(first) - 1)
-            values[name] = seen[first][nearest] if factor else np.interp(x, distinct, seen[first])
-        else:
-            values[name] = np.full(
-                len(x), np.bincount(seen).argmax() if factor else np.nanmedian(seen)
-            )
-    return Encoded.complete(values, len(x))

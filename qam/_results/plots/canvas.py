@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -23,7 +24,7 @@ from qam._text import counted
 
 INK, GREY, ALERT = "#1f5a94", "#6b7280", "#c2410c"
 _MOST_COLUMNS = 3
-_MOST_TICKS, _LONGEST_LEVEL = 30, 20
+_MOST_TICKS, _LONGEST_LEVEL, _MOST_LINES = 30, 32, 10
 _HOURS = range(0, 25, 3), [f"{hour:02}:00" for hour in range(0, 25, 3)]
 _CLOCKS: dict[str, tuple[Any, Sequence[str]]] = {
     **dict.fromkeys(["hour", "time.of.day"], _HOURS),
@@ -90,10 +91,25 @@ def canvas(
         add_fallbacks(figure)
 
 
-def literal(text: object, most: int = 60) -> str:
-    """Matplotlib would read dollars as mathematics, and hide a label that starts with _."""
-    shown = str(text) if len(str(text)) <= most else f"{str(text)[: most - 1]}…"
-    return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")
+def literal(text: object, width: int = 36) -> str:
+    """In lines of that width. Matplotlib would read dollars as mathematics, and hide a label after a _."""
+    lines = (
+        str(text)
+        if len(str(text)) <= width
+        else textwrap.fill(str(text), width, max_lines=_MOST_LINES, placeholder="…")
+    )
+    return (" " if lines.startswith("_") else "") + lines.replace("$", r"\$")
+
+
+def add_title(figure: Figure, text: str) -> None:
+    title = literal(text, int(10 * figure.get_figwidth()))
+    figure.suptitle(title, x=0.01, ha="left", fontweight="bold")
+
+
+def add_note(figure: Figure, text: str) -> None:
+    if text:
+        note = literal(text, int(16 * figure.get_figwidth()))
+        figure.supxlabel(note, x=0.01, ha="left", size="small", color=GREY)
 
 
 def line_colours(count: int) -> list[Any]:
@@ -112,9 +128,18 @@ def is_crowded(levels: Sequence[object]) -> bool:
     return (max(widths, default=0) + 1) * len(levels) > 40
 
 
-def panel_size(most_levels: int) -> tuple[float, float]:
-    """Taller, where one panel lists many levels."""
-    return 3.9, 3.0 if most_levels <= 20 else 3.8
+def panel_size(levels: Sequence[Sequence[object]] = ()) -> tuple[float, float]:
+    """Wider where a panel lists long levels, and taller where it lists many."""
+    labels = [
+        [literal(level, _LONGEST_LEVEL) for level in own[:: math.ceil(len(own) / _MOST_TICKS)]]
+        for own in levels
+        if len(own)
+    ]
+    longest = max(
+        (len(line) for own in labels for text in own for line in text.split("\n")), default=0
+    )
+    lines = max((len(own) * max(text.count("\n") + 1 for text in own) for own in labels), default=0)
+    return 3.9 + 0.06 * max(longest - 14, 0), max(3.0, 1.0 + 0.13 * lines)
 
 
 def label_levels(axis: Axis, levels: Sequence[object]) -> None:
@@ -128,9 +153,9 @@ def label_levels(axis: Axis, levels: Sequence[object]) -> None:
     axis.axes.set(**{"xlim": ends} if isinstance(axis, XAxis) else {"ylim": ends[::-1]})
 
 
-def note_beyond(axes: Axes, rows: int) -> None:
+def note_beyond(axes: Axes, rows: int, among: int) -> None:
     if rows:
-        note = f"{counted(rows, 'point')} beyond the axes"
+        note = f"{rows:,} of {counted(among, 'point')} beyond the axes"
         corner: Any = {"transform": axes.transAxes, "ha": "right", "va": "top"}
         axes.text(0.99, 0.99, note, color=GREY, size="x-small", **corner)
 

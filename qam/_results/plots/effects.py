@@ -1,6 +1,5 @@
 """A panel per term: curves with rugs, contours for surfaces, points for levels."""
 
-import textwrap
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -15,11 +14,14 @@ from scipy.spatial import KDTree
 
 from qam._results.contributions import partial_residuals
 from qam._results.effects import BandOptions, column_name
+from qam._results.labels import named
 from qam._results.model import Estimate
 from qam._results.observed import Observed
-from qam._results.panels import Hidden, Panel, inner_range, panels, zoomed
+from qam._results.panels import Hidden, Panel, as_two_levels, inner_range, panels, zoomed
 from qam._results.plots.canvas import (
     GREY,
+    add_note,
+    add_title,
     canvas,
     drawable,
     is_crowded,
@@ -38,7 +40,7 @@ from qam._text import rounded
 
 _MOST_NAMED_CURVES, _MOST_BANDS, _MOST_FACETS = 10, 4, 6
 _MOST_ROWS = 1500
-_LONGEST_NAME, _TITLE_WIDTH = 18, 38  # in characters
+_LONGEST_NAME, _TITLE_WIDTH = 24, 38  # in characters
 _TOO_FAR = 0.12  # from any row, as a share of the plot, to say anything
 _MOST_NAMED = 10
 
@@ -63,13 +65,15 @@ def plot_panels(
     residuals: bool = False,
 ) -> Figure:
     ratios = design.response.transform.name == "log"
-    title = f"Effects on {literal(design.response.name if ratios else design.response.label)}"
+    title = f"Effects on {named(design.response.name if ratios else design.response.label)}"
     title += f" at τ = {estimates[0].tau:g}" * (len(estimates) == 1)
     title += "; only the uncensored rows are drawn" * (
         residuals and bool(design.response.censoring)
     )
     some = None if observed is None else observed.thinned(_MOST_ROWS)
     rows = None if some is None else some.table(design)
+    for name in (n for n in design.two_valued if rows is not None and column_name(n) in rows):
+        rows = as_two_levels(design, name, rows)
     points = partial_residuals(design, estimates[0], some) if residuals and some else {}
     ordered = {column_name(name) for name, v in design.schema.variables.items() if v.ordered}
     drawings = [
@@ -79,18 +83,25 @@ def plot_panels(
             panel, _with_residuals(rows, points.get(panel.label), panel), ordered
         )
     ]
-    levels = max((len(p.table) // len(estimates) for p in drawn if not p.numeric), default=0)
+    levels = [
+        _labels(p.table[: len(p.table) // len(estimates)], p.factors)
+        for p in drawn
+        if not p.numeric
+    ]
     with canvas(len(drawings), panel_size(levels)) as (figure, grid):
         for axes, (heading, draw) in zip(grid, drawings, strict=True):
             if (axis := draw(axes)) is not None and ratios:
                 label_as_ratios(axis)
-            axes.set_title(textwrap.fill(literal(heading, 2 * _TITLE_WIDTH), _TITLE_WIDTH))
+            axes.set_title(literal(heading, _TITLE_WIDTH))
         of_taus = [
             key for axes in grid if (key := axes.get_legend()) and not key.get_title().get_text()
         ]
         for repeated in of_taus[1:]:
             repeated.remove()
-        figure.suptitle(title, x=0.01, ha="left", fontweight="bold")
+        add_title(figure, title)
+        if some is not None and observed is not None and some.rows.rows < observed.rows.rows:
+            sizes = f"{some.rows.rows:,} of the {observed.rows.rows:,}"
+            add_note(figure, f"Rugs and points show a random {sizes} rows.")
         if not drawings:
             figure.text(0.5, 0.5, "The model has no terms to draw.", ha="center", color=GREY)
     return figure
@@ -150,7 +161,7 @@ def _rows_of(rows: pd.DataFrame | None, part: pd.DataFrame, factors: list[str]) 
 def _describe(names: Sequence[str], key: tuple[Any, ...]) -> str:
     values = (rounded(value, 4) if isinstance(value, float) else value for value in key)
     return ", ".join(
-        f"{'τ' if n == 'tau' else n} = {v}" for n, v in zip(names, values, strict=True)
+        f"{'τ' if n == 'tau' else named(n)} = {v}" for n, v in zip(names, values, strict=True)
     )
 
 
@@ -166,10 +177,10 @@ def _curves(
     groups = list(table.groupby(lines, observed=True)) if lines else [((), table)]
     by_tau, count = lines == ["tau"], len(groups)
     palette = (line_colours if by_tau else level_colours)(count)
-    named = np.linspace(0, count - 1, min(count, _MOST_NAMED_CURVES)).round()
+    keyed = np.linspace(0, count - 1, min(count, _MOST_NAMED_CURVES)).round()
     for j, ((key, part), colour) in enumerate(zip(groups, palette, strict=True)):
         at, name = drawable(part[x]), _describe(lines, key) if by_tau else ":".join(map(str, key))
-        label = literal(name, _LONGEST_NAME) if j in named else None
+        label = literal(name, _LONGEST_NAME) if j in keyed else None
         axes.plot(at, part["estimate"], color=colour, label=label, lw=1.6 if count < 12 else 0.8)
         if count <= _MOST_BANDS or (by_tau and j == count // 2):
             axes.fill_between(at, part["lower"], part["upper"], color=colour, alpha=0.17, lw=0)
@@ -185,18 +196,18 @@ def _curves(
                 if lines:
                     colours[(rows[lines] == list(key)).all(axis=1)] = to_rgba(colour)
             beyond += scatter_residuals(axes, rug, rows["estimate"].to_numpy(), colours)
-        note_beyond(axes, beyond)
+        note_beyond(axes, beyond, len(inside))
         axes.vlines(
             rug, 0, 0.025, transform=axes.get_xaxis_transform(), color=GREY, lw=0.5, alpha=0.4
         )
     if count > 1 and (by_tau or count <= _MOST_NAMED_CURVES):
-        title = None if by_tau else literal(":".join(lines), 30)
+        title = None if by_tau else literal(named(":".join(lines)), 30)
         size = "small" if count < 6 else "x-small"
         legend = axes.legend(
-            ncols=1 + len(named) // 6, title=title, fontsize=size, title_fontsize=size
+            ncols=1 + (len(keyed) > 5 and by_tau), title=title, fontsize=size, title_fontsize=size
         )
         legend.set_in_layout(False)  # or a wide one would squeeze every panel
-    axes.set(xlabel=literal(x), ylabel="effect")
+    axes.set(xlabel=literal(named(x), 44), ylabel="effect")
     label_clock(axes.xaxis, x)
     mark_hidden(axes, hidden)
     return axes.yaxis
@@ -230,7 +241,7 @@ def _surface(
     xs = drawable(surface.columns)
     ys = drawable(surface.index)
     heights = surface.to_numpy(copy=True)
-    axes.set(xlabel=literal(x), ylabel=literal(y))
+    axes.set(xlabel=literal(named(x)), ylabel=literal(named(y)))
     if min(heights.shape) < 2 or np.isnan(heights).all():
         axes.text(0.5, 0.5, "too few rows to draw", ha="center", transform=axes.transAxes)
         return None
@@ -268,14 +279,13 @@ def plot_levels(panel: Panel, rows: pd.DataFrame | None, is_ordered: bool, axes:
             {labels[j]: i for i, j in enumerate(order)}
         )
         at = places.to_numpy(float) + np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))
-        note_beyond(
-            axes, scatter_residuals(axes, at, rows["estimate"].to_numpy(), to_rgba(GREY), sideways)
-        )
+        beyond = scatter_residuals(axes, at, rows["estimate"].to_numpy(), to_rgba(GREY), sideways)
+        note_beyond(axes, beyond, len(rows))
     (axes.axvline if sideways else axes.axhline)(0, color=GREY, lw=0.5, zorder=0)
     of_levels, of_effects = (axes.yaxis, axes.xaxis) if sideways else (axes.xaxis, axes.yaxis)
     mark_hidden(axes, panel.hidden, sideways)
     label_levels(of_levels, [labels[j] for j in order])
-    of_levels.set_label_text("" if sideways else literal(":".join(panel.factors)))
+    of_levels.set_label_text("" if sideways else literal(named(":".join(panel.factors))))
     of_effects.set_label_text("effect")
     if 1 < len(groups) <= _MOST_NAMED:
         axes.legend()

@@ -1,39 +1,40 @@
-"""Plots of a whole fit: the fan of quantiles over the data, its checks, and a criterion's curve."""
-
-from collections.abc import Sequence
+"""Plots of a whole fit: its coefficients, its checks, and a criterion's curve."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from qam._errors import QAMError
 from qam._results.effects import evenly
-from qam._results.model import Estimate
-from qam._results.observed import Observed
-from qam._results.panels import fan, hidden_ranges, inner_range, zoomed
+from qam._results.labels import named
 from qam._results.plots.canvas import (
     ALERT,
     GREY,
     INK,
+    add_note,
+    add_title,
     canvas,
-    drawable,
     label_levels,
     line_colours,
     literal,
-    mark_hidden,
-    note_beyond,
     panel_size,
 )
-from qam._terms.design import Design
+from qam._results.worms import MOMENTS
+from qam._text import counted, shown
 
 _MOST_BINS = 200
-_MOST_NAMED = 9
+_MOST_PANELS = 36
+_CLEAR = 2.5  # standard errors
 
 
 def plot_shares(table: pd.DataFrame, tau: float) -> Figure:
     groups = list(table.groupby("variable", sort=False))
     overall = f"Share of rows below the fit: {table['below'].iloc[0]:.3f} overall, for τ = {tau:g}"
     groups = groups[1:] or groups
-    with canvas(len(groups), panel_size(max(len(part) for _, part in groups))) as (figure, grid):
+    with canvas(len(groups), panel_size([list(part["bin"]) for _, part in groups])) as (
+        figure,
+        grid,
+    ):
         for axes, (variable, part) in zip(grid, groups, strict=True):
             if len(part) > _MOST_BINS:
                 variable = f"{variable}, {_MOST_BINS} of {len(part):,} levels"
@@ -45,8 +46,8 @@ def plot_shares(table: pd.DataFrame, tau: float) -> Figure:
             axes.plot(below[ok], at[ok], "o", color=INK, ms=4)
             axes.plot(below[~ok], at[~ok], "D", color=ALERT, ms=4)
             label_levels(axes.yaxis, list(part["bin"]))
-            axes.set(title=literal(variable), xlabel="share below")
-        figure.suptitle(overall, x=0.01, ha="left", fontweight="bold")
+            axes.set(title=literal(named(variable)), xlabel="share below")
+        add_title(figure, overall)
     return figure
 
 
@@ -77,47 +78,79 @@ def plot_criterion(table: pd.DataFrame, criterion: str, name: str, chosen: float
     return figure
 
 
-def plot_fan(
-    design: Design, estimates: Sequence[Estimate], observed: Observed | None, along: str | None
-) -> Figure:
-    curves, rows = fan(zoomed(design, observed), estimates, observed, along)
-    response, held = design.response.name, len(design.covariates) > 1
-    taus = list(curves.columns)
-    discrete = isinstance(curves.index, pd.CategoricalIndex)
-    x = np.arange(len(curves)) if discrete else drawable(curves.index)
-    with canvas(1, (4.8, 3.1)) as (figure, (axes,)):
-        if rows is not None:
-            jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(rows))
-            at = curves.index.get_indexer(rows.index) if discrete else drawable(rows.index)
-            low, high = inner_range(rows.to_numpy())
-            bulk = np.sort(at)[[len(at) // 100, -1 - len(at) // 100]]
-            among_rows = curves.to_numpy()[(bulk[0] <= x) & (x <= bulk[1])]
-            low, high = among_rows.min(initial=low), among_rows.max(initial=high)
-            if low < high:
-                axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
-            shown = (x.min() <= at) & (at <= x.max()) & rows.between(low, high).to_numpy()
-            note_beyond(axes, int((~shown).sum()))
-            at, rows = (at + jitter if discrete else at)[shown], rows[shown]
-            few = len(rows) < 600
-            axes.plot(
-                at, rows, ".", color=GREY, ms=5 if few else 3.5, alpha=0.6 if few else 0.4, mew=0
-            )
-        for j in range(0 if discrete else len(taus) // 2):
-            shade = 0.3 / (len(taus) // 2 + 1)
+def plot_coefficients(table: pd.DataFrame, scale: str, confidence: float) -> Figure:
+    """Koenker's plot. A flat line fits inside the band of a term that only shifts the distribution."""
+    groups = list(table.groupby("term", sort=False))
+    if not 0 < len(groups) <= _MOST_PANELS:
+        raise QAMError(
+            f"There are {len(groups):,} coefficients of lines and factors, and a plot takes from 1 to "
+            f"{_MOST_PANELS}. Name some in terms. For smooths, use plot_effects()."
+        )
+    with canvas(len(groups), (3.4, 2.6)) as (figure, grid):
+        for axes, (name, part) in zip(grid, groups, strict=True):
             axes.fill_between(
-                x, curves.iloc[:, j], curves.iloc[:, -1 - j], color=INK, alpha=shade, lw=0
+                part["tau"], part["lower"], part["upper"], color=INK, alpha=0.17, lw=0
             )
-        named = np.linspace(0, len(taus) - 1, min(len(taus), _MOST_NAMED)).round()
-        for j, colour in reversed(list(enumerate(line_colours(len(taus))))):
-            label = f"τ = {taus[j]:g}" if j in named else None
-            style = "_" if discrete else "-"
-            axes.plot(x, curves.iloc[:, j], style, color=colour, lw=1.4, ms=22, mew=2, label=label)
-        if discrete:
-            label_levels(axes.xaxis, list(curves.index))
-        mark_hidden(axes, hidden_ranges(design, estimates, curves.index.name))
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
-        axes.set(xlabel=literal(curves.index.name), ylabel=literal(response))
-        axes.set_title(
-            f"Quantiles of {literal(response)}" + ", other covariates held typical" * held
+            axes.plot(part["tau"], part["estimate"], ".-", color=INK, lw=1.4)
+            if name != "Intercept":
+                axes.axhline(0, color=GREY, lw=0.6)
+            axes.set(title=literal(name, 32), xlabel="τ", ylabel="coefficient", xlim=(0, 1))
+        add_title(figure, f"Coefficients for {scale}")
+        add_note(figure, f"Shading is a {100 * confidence:g}% band at each τ.")
+    return figure
+
+
+def plot_worms(points: pd.DataFrame, statistics: pd.DataFrame) -> Figure:
+    ranges = list(statistics.columns.drop(["rows", *MOMENTS]))
+    groups = list(points.groupby(ranges, observed=True))
+    drawn = evenly(len(groups), _MOST_PANELS)
+    inner = points[points["expected"].abs() < 2]
+    reach = 1.3 * max(inner["deviation"].abs().max(), 1.5 * inner["upper"].median(), 0.05)
+    with canvas(len(drawn), (3.2, 2.4)) as (figure, grid):
+        for axes, j in zip(grid, drawn, strict=True):
+            (key, part), own = groups[j], statistics.iloc[j]
+            x, deviation = part["expected"], part["deviation"]
+            axes.fill_between(x, part["lower"], part["upper"], color=INK, alpha=0.12, lw=0)
+            axes.axhline(0, color=GREY, lw=0.6)
+            colours = np.where(deviation.between(part["lower"], part["upper"]), INK, ALERT)
+            inside = deviation.abs() <= reach
+            axes.scatter(x[inside], deviation[inside], 7, colours[inside], linewidths=0)
+            axes.scatter(
+                x[~inside],
+                deviation[~inside].clip(-reach, reach),
+                12,
+                colours[~inside],
+                marker="x",
+                linewidths=0.6,
+            )
+            faults = [
+                f"{'high' if own[m] > 0 else 'low'} {m}" for m in MOMENTS if abs(own[m]) > _CLEAR
+            ]
+            axes.annotate(
+                literal(", ".join(faults), 40),
+                (0, 1),
+                (0, 3),
+                "axes fraction",
+                "offset points",
+                color=ALERT,
+                size="small",
+            )
+            name = ", ".join(f"{n} {shown(v)}" for n, v in zip(ranges, key, strict=True))
+            axes.set_title(
+                literal(f"{name}; {counted(own['rows'], 'row')}", 34),
+                pad=15 + 9 * (len(faults) > 2),
+            )
+            axes.set(
+                xlabel="expected z-score",
+                ylabel="deviation",
+                xlim=(-3.4, 3.4),
+                ylim=(-1.08 * reach, 1.08 * reach),
+            )
+        add_title(figure, "Worm plots: flat if the model is right")
+        some = f" {len(drawn)} of the {len(groups)} groups are drawn." * (len(drawn) < len(groups))
+        add_note(
+            figure,
+            f"Shading shows the limits of chance at each point. A cross lies beyond the axis. "
+            f"Red words say what is off in the z-scores, by over {_CLEAR:g} standard errors.{some}",
         )
     return figure
