@@ -1,7 +1,8 @@
 """Quantile additive models with nothing to tune.
 
 `fit` fits a formula at one quantile level or many, `select` finds which variables matter, `compare`
-ranks formulas, `backtest` tries a forecast on the past, and `load` opens a saved model.
+ranks formulas, `anova` tests nested ones, `backtest` tries a forecast on the past, and `load` opens a
+saved model.
 
 >>> import numpy as np, qam
 >>> rng = np.random.default_rng(0)
@@ -18,9 +19,11 @@ from qam._errors import QAMError, QAMWarning
 from qam._version import __version__ as __version__
 
 if _TYPE_CHECKING:
+    from qam._api.anova import anova
     from qam._api.backtest import Backtest, backtest
     from qam._api.diagnostics import Check, CriterionCurve
     from qam._api.fit import compare, fit, load
+    from qam._api.inference import Explanation
     from qam._api.many_quantiles import Fits
     from qam._api.one_quantile import Fit
     from qam._api.regressor import QAMRegressor as QAMRegressor
@@ -33,6 +36,7 @@ __all__ = [
     "Backtest",
     "Check",
     "CriterionCurve",
+    "Explanation",
     "Fit",
     "Fits",
     "QAMError",
@@ -40,6 +44,7 @@ __all__ = [
     "Selection",
     "Selections",
     "Summary",
+    "anova",
     "backtest",
     "compare",
     "fit",
@@ -55,6 +60,8 @@ _HOMES = {
     **dict.fromkeys(["select", "kqr"], "_api.select"),
     **dict.fromkeys(["Check", "CriterionCurve"], "_api.diagnostics"),
     **dict.fromkeys(["Selection", "Selections"], "_api.selected_terms"),
+    "anova": "_api.anova",
+    "Explanation": "_api.inference",
     "Fit": "_api.one_quantile",
     "Fits": "_api.many_quantiles",
     "Summary": "_results.reports.summary",

@@ -25,8 +25,8 @@ def hostile(data):
 def test_summary_shows_coefficients_terms_and_counts(data):
     fit = qam.fit("y ~ s(x) + z + g", data, tau=0.9)
     text = str(fit.summary())
-    assert re.search(rf"g\[T.b\] +{fit.params['g[T.b]']:.4g} +{fit.bse['g[T.b]']:.4g}", text)
-    assert re.search(rf"s\(x\) +19 +{round(fit.edf['s(x)'], 2):g} .*<0.001", text)
+    assert re.search(rf"g\[T.b\] +{fit.params['g[T.b]']:.4f} +{fit.bse['g[T.b]']:.5f}", text)
+    assert re.search(rf"s\(x\) +19 +{fit.edf['s(x)']:.2f} .*<0.001", text)
     assert re.search(r"tau=0.9 +400 +0", text)
     assert len(fit.summary().tables) == 4
 
@@ -147,7 +147,7 @@ def test_far_off_rows_do_not_stretch_the_axes(data):
     (fan,), (_, line) = fits.plot().axes, fits[0.9].plot(residuals=True).axes
     assert fan.get_ylim()[1] < 10
     assert line.get_xlim()[1] < 2
-    assert "beyond the axes" in fan.texts[0].get_text()
+    assert "Of those, 2 lie beyond the axes" in fan.figure.get_supxlabel().replace("\n", " ")
 
 
 @pytest.mark.filterwarnings("error:Glyph")

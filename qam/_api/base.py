@@ -1,23 +1,16 @@
 """What the results of a fit and of a selection do alike."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from qam._api.diagnostics import (
-    Check,
-    Origin,
-    checked,
-    observed,
-    rows_needed,
-    sample_if_dask,
-    whole,
-)
+from qam._api.diagnostics import Check, checked
 from qam._api.exporting import Exportable
+from qam._api.origin import Origin, observed, rows_needed, sample_if_dask, whole, with_typical
 from qam._data.partitions import as_stored, is_dask_frame
 from qam._data.variables import Encoded
 from qam._dependence.undeclared import advice_on, clear
@@ -28,6 +21,7 @@ from qam._results.adaptation import recalibrated
 from qam._results.ahead import continued
 from qam._results.contributions import concurvity, contributions
 from qam._results.effects import BandOptions, column_name, effect
+from qam._results.labels import labelled
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import Predictor, band_table
 from qam._results.observed import Observed
@@ -345,6 +339,7 @@ class Fitted(Predicting):
         self,
         data: Any = None,
         *,
+        by: Any = None,
         weights: Any = None,
         level: float = 0.95,
         new_levels: str = "error",
@@ -359,6 +354,9 @@ class Fitted(Predicting):
         ----------
         data : table, optional
             Rows with the response; by default, the training rows. Held-out rows are the sterner test.
+        by : str, list of str or array-like, optional
+            A covariate, such as ``"age"``, in whose ranges to check the whole distribution, by worm plots
+            and Q statistics. It needs three or more quantiles, and is best with ``tau="all"``.
         weights : str, float or array-like, optional
             A column's name, or a weight for each row; by default, the column that the fit used. Pass 1
             to count the rows equally.
@@ -374,7 +372,13 @@ class Fitted(Predicting):
             For `Fits`, the tables have a column ``tau``, and the rows' centiles are checked too.
         """
         return checked(
-            self._predictor(new_levels), self._origin, data, weights, level, self._KIND == "fits"
+            self._predictor(new_levels),
+            self._origin,
+            data,
+            weights,
+            level,
+            self._KIND == "fits",
+            by,
         )
 
     def recalibrate(self, latest: Any, *, weights: Any = None, new_levels: str = "error") -> Self:
@@ -431,13 +435,22 @@ class Fitted(Predicting):
         """
         return predictions.design_matrix(self._design, self._encode(data, "design_matrix()"))
 
-    def to_html(self, path: archive.Path | None = None) -> str:
+    def to_html(
+        self,
+        path: archive.Path | None = None,
+        title: str | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> str:
         """Write a report: findings and failed checks in sentences, then plots, summary and checks.
 
         Parameters
         ----------
         path : str or path-like, optional
             A file to write the page to.
+        title : str, optional
+            The page's heading.
+        labels : dict of str to str, optional
+            What to call each column in sentences and pictures, as in ``{"sqft": "Floor area"}``.
 
         Returns
         -------
@@ -450,7 +463,8 @@ class Fitted(Predicting):
         advice = (
             [*advice_on(clear(self._origin.findings)), *self._origin.advice] if self._origin else []
         )
-        return write_page(fit_page(self._model, self._scored(), seen, advice), path)
+        with labelled(labels):
+            return write_page(fit_page(self._model, self._scored(), seen, advice, title), path)
 
     def _digest(self) -> Digest:
         from qam._results.reports.fit_summary import fit_summary, fits_summary
@@ -461,7 +475,7 @@ class Fitted(Predicting):
         return fit_summary(model, *estimates)
 
     def _saved(self) -> Saved:
-        return write_fits(self._model, self._scored())
+        return write_fits(with_typical(self._model, self._origin), self._scored())
 
     def _scored(self) -> list[Estimate]:
         """With their R¹, which takes a pass over the rows that a fit need not wait for."""

@@ -6,16 +6,20 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import pandas as pd
 
-from qam._api.diagnostics import observed, sample_if_dask
 from qam._api.one_quantile import Fit
+from qam._api.origin import covariates_in, observed, sample_if_dask
 from qam._api.whole_distribution import WholeDistribution
 from qam._errors import QAMError
+from qam._pipeline.options import read_taus
+from qam._results.centile_chart import chart_of
 from qam._results.conformal import conformalized
 from qam._results.differences import between_taus
 from qam._results.effects import BandOptions
+from qam._results.equality import equality_tests
 from qam._results.model import Estimate, Model
 from qam._results.new_rows import by_quantile, quantile_table
 from qam._results.observed import Observed
+from qam._threads import single_threaded_blas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -181,6 +185,45 @@ class Fits(WholeDistribution, ByTau[Fit]):
         estimates = self[first]._estimate, self[second]._estimate
         return between_taus(self._model, *estimates, term, data, options)
 
+    def test_equal(self, taus: Sequence[float] | None = None) -> pd.DataFrame:
+        """Test, for each term, whether its effect is the same at all these quantiles.
+
+        A term that only shifts the distribution has the same effect at every τ. A small p-value says that
+        it also changes the spread or the shape, on the model's scale. For lines and factors this is the
+        Wald test of quantreg's ``anova.rq``. It allows for `cluster`, `time`, weights and censoring.
+
+        Parameters
+        ----------
+        taus : list of float, optional
+            Two or more of `taus`; by default, all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``chi2``, ``df`` and ``pvalue``, with the index of `Fit.term_tests`.
+
+        See Also
+        --------
+        difference : Where, and by how much, a term differs between two quantiles.
+
+        Examples
+        --------
+        Here x widens the distribution, and z does not.
+
+        >>> import numpy as np, pandas as pd, qam
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"x": rng.uniform(size=2000), "z": rng.uniform(size=2000)})
+        >>> data["y"] = np.sin(6 * data.x) + (1 + data.x) * rng.normal(size=2000)
+        >>> fits = qam.fit("y ~ s(x) + z", data, tau=[0.1, 0.5, 0.9])
+        >>> (fits.test_equal().pvalue < 0.01).to_dict()
+        {'z': False, 's(x)': True}
+        """
+        chosen = self.taus if taus is None else read_taus(taus)
+        if len(chosen) < 2:
+            raise QAMError(f"test_equal needs at least two quantiles to compare, not {chosen}.")
+        with single_threaded_blas():
+            return equality_tests(self._model, [self[tau]._estimate for tau in chosen])
+
     def conformalize(
         self, held_out: Any, *, weights: Any = None, new_levels: str = "error"
     ) -> "Fits":
@@ -218,8 +261,13 @@ class Fits(WholeDistribution, ByTau[Fit]):
         seen = Observed.held_out(self._predictor(new_levels), sample_if_dask(held_out), weights)
         return self._with(*conformalized(self._model, self._estimates, seen))
 
-    def plot(self, along: str | None = None, *, data: Any = None) -> "Figure":
-        """Draw the fan of quantiles over the data, with the other covariates held typical.
+    def plot(
+        self, along: str | None = None, *, data: Any = None, by: str | None = None, tau: Any = None
+    ) -> "Figure":
+        """Draw a centile chart: the quantiles along one covariate, each labelled at its curve.
+
+        Any other covariates are held at typical values, which a note below the chart gives. Each point is
+        moved to where it would lie at those values.
 
         Parameters
         ----------
@@ -227,16 +275,48 @@ class Fits(WholeDistribution, ByTau[Fit]):
             The covariate to draw along. One is chosen unless it is given.
         data : table, optional
             The rows to draw; by default, the training rows.
+        by : str, optional
+            A covariate with a few levels, each of which gets a panel with its own rows.
+        tau : list of float, optional
+            The quantiles to draw, whether fitted or not. By default, those that were fitted.
 
         Returns
         -------
         matplotlib.figure.Figure
-            With one set of axes.
+            With one set of axes, or one for each level of `by`.
         """
-        from qam._results.plots.fits import plot_fan
+        from qam._results.plots.centiles import plot_chart
 
-        return plot_fan(
-            self._design, self._estimates, observed(self._model, self._origin, data), along
+        seen, table = observed(self._model, self._origin, data := sample_if_dask(data)), None
+        if seen is not None and {along, by} - {None, *self._design.covariates}:
+            table = covariates_in(self._model, self._origin, data, 1 if data is not None else None)[
+                1
+            ]
+            if data is not None:
+                names = [*self._design.response.names, *self._design.covariates]
+                table = table[self._design.schema.encode(data, names).kept]
+        taus = None if tau is None else read_taus(tau)
+        return plot_chart(chart_of(self._model, self._estimates, seen, table, along, by, taus))
+
+    def plot_coefficients(
+        self, terms: str | Sequence[str] | None = None, *, level: float = 0.95
+    ) -> "Figure":
+        """Draw each coefficient of a line or a factor against τ, with its band.
+
+        Parameters
+        ----------
+        terms, level : optional
+            As in `coefficients`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With a panel for each coefficient. Its numbers are those of `coefficients`.
+        """
+        from qam._results.plots.fits import plot_coefficients
+
+        return plot_coefficients(
+            self.coefficients(terms, level=level), self._design.response.label, level
         )
 
     def plot_effects(

@@ -1,13 +1,16 @@
 """The result of fitting one quantile level."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
-from qam._api.base import Fitted
-from qam._api.diagnostics import CriterionCurve, Origin, whole
+from qam._api.diagnostics import CriterionCurve
+from qam._api.inference import Analysed
+from qam._api.origin import Origin, whole
 from qam._errors import QAMError
 from qam._pipeline.refits import criterion_curve
 from qam._results import predictions
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(Fitted):
+class Fit(Analysed):
     """One conditional quantile. Made by `qam.fit` or `qam.load`.
 
     A default fit has two parts. The *pilot* is a model of the centre and the spread, learned from all
@@ -72,6 +75,23 @@ class Fit(Fitted):
     def bse(self) -> pd.Series:
         """pandas.Series: The standard errors of `params`."""
         return pd.Series(self._estimate.term_root.errors(), self._design.columns)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """pandas.Series: `params` over `bse`."""
+        return self.params / self.bse.where(self.bse > 0)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """pandas.Series: For each of `params`, the two-sided p-value of its being zero."""
+        ratios = self.tvalues
+        return pd.Series(2 * stdtr(self._estimate.residual_df, -ratios.abs()), ratios.index)
+
+    @property
+    def model(self) -> SimpleNamespace:
+        """types.SimpleNamespace: The names that statsmodels reads, so that ``summary_col`` takes a fit."""
+        name = f"{self._design.response.label} tau={self.tau:g}"
+        return SimpleNamespace(endog_names=name, exog_names=self._design.columns)
 
     @property
     def edf(self) -> pd.Series:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qam._api.diagnostics import Origin
+from qam._api.origin import Origin
 from qam._api.selected_terms import Selection, Selections
 from qam._errors import QAMError
 from qam._formula.functions import Functions

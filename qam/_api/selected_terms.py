@@ -1,6 +1,6 @@
 """The results of `qam.select`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -8,18 +8,22 @@ import numpy as np
 import pandas as pd
 
 from qam._api.base import Predicting, Result, lazily, write_page
-from qam._api.diagnostics import Origin, observed
 from qam._api.many_quantiles import ByTau
 from qam._api.one_quantile import Fit
+from qam._api.origin import Origin, observed, with_typical
 from qam._errors import unknown
 from qam._results import predictions
+from qam._results.influence import Population
+from qam._results.labels import labelled
 from qam._results.model import Selected
 from qam._results.new_rows import Predictor, quantile_series
+from qam._results.observed import Observed
 from qam._results.reports.findings import by_tau, remarks
 from qam._results.reports.page import Digest
 from qam._results.storage import archive
 from qam._results.storage.designs import Saved
 from qam._results.storage.records import write_selections
+from qam._results.typical import typical_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,15 +50,24 @@ class _Reported(Result):
         return selection_summary(self._found)
 
     def _saved(self) -> Saved:
-        return write_selections(self._found)
+        return write_selections([(o, with_typical(m, self._origin), e) for o, m, e in self._found])
 
-    def to_html(self, path: archive.Path | None = None) -> str:
-        """Write a report of what matters at which level, with plots.
+    def to_html(
+        self,
+        path: archive.Path | None = None,
+        title: str | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> str:
+        """Write a report: which variables matter, how much and in which direction, and then the details.
 
         Parameters
         ----------
         path : str or path-like, optional
             A file to write the page to.
+        title : str, optional
+            The page's heading.
+        labels : dict of str to str, optional
+            What to call each column in sentences and pictures, as in ``{"sqft": "Floor area"}``.
 
         Returns
         -------
@@ -64,7 +77,23 @@ class _Reported(Result):
         from qam._results.reports.selection_report import selection_page
 
         rows = [observed(model, self._origin, None) for _, model, _ in self._found]
-        return write_page(selection_page(self._found, rows), path)
+        with labelled(labels):
+            return write_page(
+                selection_page(self._found, rows, self._population(rows[0]), title), path
+            )
+
+    def _population(self, seen: Observed | None) -> Population | None:
+        if self._origin is not None and seen is not None:
+            order, copies = np.argsort(seen.outcomes.y, kind="stable"), seen.weights
+            return Population(self._origin.table.iloc[order], copies[order], True)
+        models = [model for _, model, _ in self._found]
+        rows = [typical_rows(m.design.schema, m.typical) for m in models if m.typical is not None]
+        table = pd.concat(rows, axis=1) if rows else pd.DataFrame()
+        return (
+            Population(table.loc[:, ~table.columns.duplicated()], np.ones(len(table)), False)
+            if rows
+            else None
+        )
 
     def _plot_importance(self) -> "Figure":
         from qam._results.plots.selection import plot_importance

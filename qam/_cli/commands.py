@@ -141,7 +141,7 @@ def _deliver(result: Any, arguments: Namespace) -> None:
     if arguments.save:
         result.save(arguments.save)
     if arguments.report:
-        result.to_html(arguments.report)
+        result.to_html(arguments.report, arguments.title, dict(arguments.label or ()))
     _print(result._digest().as_text())
 
 

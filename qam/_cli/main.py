@@ -73,6 +73,14 @@ def _parser() -> argparse.ArgumentParser:
 
     for each in (fit, select):
         each.add_argument("--report", metavar="PATH", help="write a self-contained HTML report")
+        each.add_argument("--title", metavar="TEXT", help="the report's heading")
+        each.add_argument(
+            "--label",
+            metavar=("COLUMN", "TEXT"),
+            nargs=2,
+            action="append",
+            help="what the report calls a column (repeatable)",
+        )
     for each in (fit, predict):
         each.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for Parquet")
     for each in (fit, predict, select, backtest):

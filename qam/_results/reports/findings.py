@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from qam._results.labels import named
 from qam._results.model import Selected
 from qam._text import listed
 
@@ -24,11 +25,15 @@ def findings(found: Sequence[Selected]) -> list[str]:
     stays, said, alike = by_tau(found, "selected"), [], _near_copies(found)
     groups = {term: group for group in found[0][0].stand_ins for term in group}
     for group in dict.fromkeys(groups.get(term, (term,)) for term in stays.index):
-        term, row = group[0], stays.loc[list(group)].any()
+        term, row, names = (
+            named(group[0]),
+            stays.loc[list(group)].any(),
+            listed([*map(named, group)]),
+        )
         if len(group) > 1 and not stays.loc[list(group)].all(axis=None):
-            term = f"The group of {listed(group)}"
+            term = f"The group of {names}"
             said.append(
-                f"{listed(group)} are strongly correlated, so which of them stays at a quantile may be "
+                f"{names} are strongly correlated, so which of them stays at a quantile may be "
                 f"chance.{' At least one stays at each.' * bool(row.all())}"
             )
         if row.all() or not row.any():
@@ -42,12 +47,12 @@ def findings(found: Sequence[Selected]) -> list[str]:
         elif between.all() and inside.min() < 0.5 < inside.max() and 0.5 not in inside:
             where = "on both tails but not between them, as a change in spread does"
         else:
-            where = "at some levels only"
+            where = "at some quantiles only"
         taus = [", ".join(f"{tau:g}" for tau in levels) for levels in (inside, outside)]
         levels = f"stays at tau = {taus[0]}, and not at {taus[1]}"
-        if term in alike:
+        if term == named(group[0]) and group[0] in alike:
             said.append(
-                f"{term} {levels}, but {alike[term]} is so like it that this may be chance."
+                f"{term} {levels}, but {named(alike[group[0]])} is so like it that this may be chance."
             )
         elif group[0] in found[0][0].confined:
             said.append(f"{term} acts {where}: it {levels}.")

@@ -7,14 +7,17 @@ from dataclasses import replace
 import pandas as pd
 
 from qam._errors import QAMError
+from qam._results.centile_chart import chart_of
 from qam._results.checks import run_checks
 from qam._results.effects import BandOptions
+from qam._results.labels import named
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._results.panels import Panel, panels, zoomed
 from qam._results.plots.canvas import off_screen
+from qam._results.plots.centiles import plot_chart
 from qam._results.plots.effects import plot_panels
-from qam._results.plots.fits import plot_centiles, plot_fan, plot_shares
+from qam._results.plots.fits import plot_centiles, plot_shares
 from qam._results.reports.fit_summary import fit_summary, fits_summary
 from qam._results.reports.in_words import failed_checks, nearest, topics, values_of, what_was_found
 from qam._results.reports.page import element, folded, html_figure, html_table, page
@@ -26,9 +29,13 @@ _MOST_PANELS, _MOST_CHECKED = 24, 12  # a person reads no more, and each takes a
 
 
 def fit_page(
-    model: Model, estimates: Sequence[Estimate], observed: Observed | None, advice: Sequence[str]
+    model: Model,
+    estimates: Sequence[Estimate],
+    observed: Observed | None,
+    advice: Sequence[str],
+    title: str | None,
 ) -> str:
-    title = f"Quantiles of {model.design.response.name}"
+    title = f"Quantiles of {named(model.design.response.name)}" if title is None else str(title)
     with off_screen():
         return page(title, _body(model, estimates, observed, advice))
 
@@ -49,10 +56,10 @@ def _body(
     yield from (element("p", sentence, "finding") for sentence in found[1:])
     yield element("pre", model.formula)
     with suppress(QAMError):  # there is no covariate to draw along, or no rows to draw it with
-        figure = plot_fan(design, estimates, observed, None)
+        figure = plot_chart(chart_of(model, estimates, observed))
         yield html_figure(figure, "The fitted quantiles over the data")
     yield element("h2", "Effects")
-    does = f"adds to the quantile of {design.response.label}"
+    does = f"adds to the quantile of {named(design.response.label)}"
     if design.response.transform.name == "log":
         does = "multiplies the quantile by"
     yield element("p", f"What each term {does}. Shading and bars are 95% pointwise bands.", "hint")

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr
 
+from qam._results.coefficients import coefficient_table
 from qam._results.model import Estimate, Model
-from qam._results.predictions import band_multiplier
 from qam._results.reports.page import Digest
 from qam._terms.term import Term
 from qam._text import counted, listed
@@ -45,7 +44,31 @@ def fits_summary(model: Model, estimates: Sequence[Estimate]) -> Digest:
     }
     sections = [("Quantile additive models", _overview(model, estimates))]
     sections += [(title, by_tau(own)) for title, own in columns.items()]
-    return Digest(model.formula, sections, _notes(model, estimates))
+    sections.append(("Tails beyond the fitted quantiles", _tails(model)))
+    errors = by_tau([pd.Series(e.term_root[shown].errors(), names) for e in estimates])
+    notes = ["Standard errors are in parentheses."] * bool(len(shown)) + _notes(model, estimates)
+    if any(tail.posterior for tail in model.tails.values()):
+        notes.append(
+            "A tail's shape is 0 if it is exponential, positive if it is heavier, and negative if it has "
+            "an end. Predictions use a shape that is drawn towards 0, and is never negative."
+        )
+    return Digest(model.formula, sections, notes, {"Parametric coefficients": errors})
+
+
+def _tails(model: Model) -> pd.DataFrame:
+    """Of the generalised Pareto law (13.2), on the model's scale."""
+    rows = {
+        f"{'upper' if side > 0 else 'lower'} tail": {
+            "from tau": f"{1 - own.threshold if side > 0 else own.threshold:g}",
+            "rows": round(own.rows),
+            "shape": round(own.mean[0], 3),
+            "std err": round(own.covariance[0, 0] ** 0.5, 3),
+            "shape used": round(tail.shape, 3),
+        }
+        for side, tail in model.tails.items()
+        if (own := tail.posterior)
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def _overview(model: Model, estimates: Sequence[Estimate]) -> pd.DataFrame:
@@ -79,20 +102,19 @@ def _is_long(term: Term) -> bool:
 
 
 def _coefficients(model: Model, estimate: Estimate) -> pd.DataFrame:
-    shown = _parametric_columns(model)
-    params, errors = estimate.params[shown], estimate.term_root[shown].errors()
-    ratio, df = params / np.where(errors > 0, errors, np.nan), estimate.residual_df
-    name, reach = "z" if df == np.inf else "t", band_multiplier(0.95, df) * errors
+    found = coefficient_table(model.design, estimate, _parametric_columns(model), 0.95)
+    params, name = found["estimate"], "z" if estimate.residual_df == np.inf else "t"
     table = {
         "coef": params,
-        "std err": errors,
-        name: ratio.round(2),
-        f"P>|{name}|": _pvalues(2 * stdtr(df, -np.abs(ratio))),
+        "std err": found["se"],
+        name: (params / found["se"].where(found["se"] > 0)).round(2),
+        f"P>|{name}|": _pvalues(found["pvalue"].to_numpy()),
+        "[0.025": found["lower"],
+        "0.975]": found["upper"],
     }
-    limits = {"[0.025": params - reach, "0.975]": params + reach}
     if model.design.response.transform.name == "log":
-        limits["ratio"] = np.exp(params.clip(max=700))
-    return pd.DataFrame(table | limits, index=np.array(model.design.columns, object)[shown])
+        table["ratio"] = np.exp(params.clip(upper=700))
+    return pd.DataFrame(table).set_axis(found["term"].to_numpy(object))
 
 
 def _pvalues(values: np.ndarray) -> list[str]:

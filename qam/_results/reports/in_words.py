@@ -10,12 +10,13 @@ from scipy.special import bdtrc
 from qam._results.contributions import term_values, values_on
 from qam._results.differences import between_taus
 from qam._results.effects import BandOptions, axes_of, decode, find_term, grid
+from qam._results.labels import named
 from qam._results.model import Estimate, Model
 from qam._results.observed import Observed
 from qam._results.panels import Panel
 from qam._results.reports.fit_summary import on_remainder
 from qam._terms.design import Design
-from qam._text import counted, listed, rounded
+from qam._text import counted, listed, rounded, shown
 
 _SIZED_ROWS = 5000
 _MOST_DESCRIBED, _MOST_LISTED = 5, 8
@@ -115,7 +116,7 @@ def failed_checks(shares: dict[float, pd.DataFrame]) -> Iterator[str]:
 def _overall(model: Model, estimates: Sequence[Estimate]) -> str:
     taus = [f"{estimate.tau:g}" for estimate in estimates]
     levels = listed(taus) if len(taus) < 6 else f"{taus[0]} to {taus[-1]}"
-    name = model.design.response.name
+    name = named(model.design.response.name)
     said = f"{name} was fitted at τ = {levels}, on {counted(model.nobs, 'row')}."
     if not np.isfinite(shares := [estimate.prsquared for estimate in estimates]).all():
         return said
@@ -146,18 +147,23 @@ def _effect(design: Design, estimate: Estimate, topic: Topic, subject: str) -> s
     if others:
         return f"{_some(topic.labels)}: together they move {subject}{reach}."
     if panel.is_multiplied or panel.is_interaction:
-        return f"{panel.label}: this interaction moves {subject}{reach}."
+        return f"{named(panel.label)}: this interaction moves {subject}{reach}."
     describe = _curve if panel.numeric else _levels
-    return f"{panel.label}: {subject} {describe(design, estimate, panel)}."
+    return f"{named(panel.label)}: {subject} {describe(design, estimate, panel)}."
 
 
 def _levels(design: Design, estimate: Estimate, panel: Panel) -> str:
     """Of all the levels, where a panel may draw only some."""
     term = design.terms[j := find_term(design, panel.label)]
-    rows = grid(design, term, None)
+    rows = grid(design, term, 2)
     values = values_on(term, estimate.params[design.slices[j]], rows)
     cells = pd.DataFrame({name: decode(design, name, x) for name, x in rows.values.items()})
-    high, low = cells.iloc[[values.argmax(), values.argmin()]].astype(str).agg(":".join, axis=1)
+    high, low = (
+        cells.iloc[[values.argmax(), values.argmin()]]
+        .astype(object)
+        .map(shown)
+        .agg(":".join, axis=1)
+    )
     return f"is highest for {high} and lowest for {low}, by {_amount(design, np.ptp(values))}"
 
 
@@ -173,15 +179,15 @@ def _curve(design: Design, estimate: Estimate, panel: Panel) -> str:
     chance = min(2 * np.nan_to_num(table["se"].median()), height / 4)  # such a wiggle is no finding
     if abs(change) + chance >= _END_TO_END * height and setback - chance <= _SETBACK * height:
         way, size = "rises" if change > 0 else "falls", _amount(design, abs(change))
-        return f"{way} by {size} as {name} goes from {first} to {last}"
-    return f"is highest near {name} = {top} and lowest near {bottom}, by {_amount(design, height)}"
+        return f"{way} by {size} as {named(name)} goes from {first} to {last}"
+    return f"is highest near {named(name)} = {top} and lowest near {bottom}, by {_amount(design, height)}"
 
 
 def _amount(design: Design, change: float) -> str:
     if design.response.transform.name == "log":
         return f"a factor of {rounded(np.exp(min(change, 700)))}"
     label = design.response.label
-    return rounded(change) + f" in {label}" * (label != design.response.name)
+    return rounded(change) + f" in {named(label)}" * (label != design.response.name)
 
 
 def _across_levels(model: Model, estimates: Sequence[Estimate], topics: Sequence[Topic]) -> str:
@@ -205,7 +211,7 @@ def _labels(topics: Sequence[Topic]) -> list[str]:
 
 
 def _some(labels: Sequence[str]) -> str:
-    more = len(labels) - _MOST_LISTED
+    labels, more = list(map(named, labels)), len(labels) - _MOST_LISTED
     return listed([*labels[:_MOST_LISTED], f"{more} more"] if more > 1 else labels)
 
 

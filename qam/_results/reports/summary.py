@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
-from qam._results.reports.page import Digest, cells
+from qam._results.reports.page import Digest, cells, plain_cell
 from qam._text import csv_field
 
 _PLAIN = {
@@ -57,8 +57,10 @@ class Summary(Digest, summary.Summary):
 
     def __init__(self, digest: Digest) -> None:
         summary.Summary.__init__(self)
-        Digest.__init__(self, digest.heading, digest.sections, digest.notes)
-        self.tables = [_simple(title, table) for title, table in self.sections]
+        Digest.__init__(self, digest.heading, digest.sections, digest.notes, digest._errors)
+        self.tables = [
+            _simple(title, table, self._errors.get(title)) for title, table in self.sections
+        ]
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -79,7 +81,7 @@ class Summary(Digest, summary.Summary):
         Returns
         -------
         str
-            A ``tabular`` for each table, then the notes.
+            A ``tabular`` for each table, then the notes. Standard errors stand below their estimates.
         """
 
         def line(row: Sequence[object]) -> str:
@@ -89,8 +91,17 @@ class Summary(Digest, summary.Summary):
         for title, table in self.sections:
             lines.append(rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}")
             lines += [line([title, *table.columns]), r"\hline"]
-            rows = zip(table.index, cells(table), strict=True)
-            lines += [*(line([name, *row]) for name, row in rows), r"\end{tabular}", ""]
+            for name, row in zip(table.index, cells(table, self._errors.get(title)), strict=True):
+                if title not in self._errors:
+                    lines.append(line([name, *row]))
+                    continue
+                estimates, _, errors = zip(*(cell.partition(" ") for cell in row), strict=True)
+                # The width of a parenthesis follows each estimate, so that the decimals line up.
+                padded = line([name, *(text + "\0" for text in estimates)]).replace(
+                    "\0", r"\phantom{)}"
+                )
+                lines += [padded, line(["", *map(str.strip, errors)])]
+            lines += [r"\end{tabular}", ""]
         return "\n".join([*lines, *(note.translate(_LATEX) + "\n" for note in self.notes)])
 
     def as_csv(self) -> str:
@@ -102,9 +113,12 @@ class Summary(Digest, summary.Summary):
             Text that a spreadsheet would run has a leading apostrophe.
         """
         rows = [[self.heading]]
-        for title, table in self.sections:
+        errors = (
+            (f"Standard errors of the {title.lower()}", t) for title, t in self._errors.items()
+        )
+        for title, table in (*self.sections, *errors):
             rows += [[], [title, *map(str, table.columns)]]
-            rows += [[str(name), *row] for name, row in zip(table.index, cells(table), strict=True)]
+            rows += [[str(name), *map(plain_cell, row)] for name, *row in table.itertuples()]
         return "\n".join(",".join(map(csv_field, row)) for row in rows + [[n] for n in self.notes])
 
 
@@ -127,6 +141,6 @@ class _Table(SimpleTable):
         return SimpleTable(body, headers[1:], stubs, escaped(self.title))
 
 
-def _simple(title: str, table: pd.DataFrame) -> SimpleTable:
+def _simple(title: str, table: pd.DataFrame, errors: pd.DataFrame | None) -> SimpleTable:
     headers, stubs = list(map(str, table.columns)), list(map(str, table.index))
-    return _Table(cells(table), headers, stubs, title, txt_fmt=_PLAIN)
+    return _Table(cells(table, errors), headers, stubs, title, txt_fmt=_PLAIN)
