@@ -21,11 +21,13 @@ HEAVY = SLOW | {"rcv", "cv", "acv", "qss", "nychka", "exact", "auto transform", 
 HEAVY |= {"convex", "compare", "pairs"}
 # Each of these sets is covered on its own, and leaves the others as they are.
 LAST = ({"missing"}, {"two clusters"}, {"trend", "season", "half life"})
+SURVIVAL = {"late entry", "intervals"}  # they are covered after all those
 EITHER_OR = [
     CRITERIA,
     {"transform", "auto transform"},
     {"compare", "select"},
     {"pairs", "all interactions"},
+    SURVIVAL,
 ]
 NOT_AN_ARGUMENT = {
     "compare": CRITERIA | {"nychka", "k"},
@@ -34,6 +36,7 @@ NOT_AN_ARGUMENT = {
 IMPLIES = {need.option: need.needs for need in NEEDS} | {
     "no constant": "no intercept",
     "two clusters": "cluster",
+    **dict.fromkeys(SURVIVAL, "censored"),
     "select by sic": "published",
     "published": "select",
 }
@@ -65,12 +68,13 @@ def covering_cases():
 
     The slow options come last and in smaller sets, and cover only the pairs that they are in.
     """
-    names = [name for name in OPTIONS if name not in METHODS.union(SLOW, *LAST)]
+    names = [name for name in OPTIONS if name not in METHODS.union(SLOW, SURVIVAL, *LAST)]
     yield from _covering(names, set(names), 5)
     yield from _covering([*names, *sorted(SLOW)], SLOW, 4)
     for count, last in enumerate(LAST, 1):
         later = [name for own in LAST[:count] for name in sorted(own)]
         yield from _covering([*names, *sorted(SLOW), *later], last, 2 + count + len(last))
+    yield from _covering([name for name in OPTIONS if name not in METHODS], SURVIVAL, 8)
 
 
 def _covering(names, wanted, most):
@@ -79,6 +83,7 @@ def _covering(names, wanted, most):
         too_slow = is_extra and len(options & {"rcv", "cv", "acv", "qss", "dask"}) > 1
         if wanted == LAST[-1]:
             too_slow |= len(options & HEAVY) > 1 or ("rcv" in options and len(options) > 2)
+        too_slow |= wanted == SURVIVAL and len(options & HEAVY) > 1
         return can_be_written(options) and not is_refused(options) and not too_slow
 
     rng, pairs = np.random.default_rng(0), combinations(sorted(names), 2)
@@ -137,6 +142,10 @@ class Case:
         return np.maximum(y, self.floor) if self.has("bounds") else y
 
     @property
+    def is_logged(self):
+        return self.has("transform", "auto transform")
+
+    @property
     def floor(self):
         return (
             4
@@ -168,8 +177,21 @@ class Case:
         if self.has("missing"):  # such rows have x = 0.9, so their quantiles are known too
             d.loc[np.random.default_rng([seed, 2]).random(rows) < 0.2, "x"] = np.nan
         d["y"] = self.response(d, noise)
-        if self.has("censored"):
-            limit = self.response(d.sample(frac=1, random_state=seed).set_axis(d.index), 3.0)
+        shuffled = d.sample(frac=1, random_state=seed).set_axis(d.index)
+        if self.has("late entry"):
+            d["entry"] = self.response(shuffled, -4.0) - 1e-9
+            d = d.assign(seen=True)[d.entry < d.y]
+        elif self.has("intervals"):  # each row's own grid is unrelated to its response
+            step = 0.15 * d.y.std()
+            start = step * np.random.default_rng([seed, 4]).uniform(size=rows)
+            lower = (start + step * np.floor((d.y - start) / step)).clip(
+                0 if self.is_logged else None
+            )
+            upper = start + step * np.floor((d.y - start) / step + 1)
+            is_seen = (d.row % 3 == 0) | (lower <= self.floor) & self.has("bounds")
+            d = d.assign(lower=d.y.where(is_seen, lower), upper=d.y.where(is_seen, upper))
+        elif self.has("censored"):
+            limit = self.response(shuffled, 3.0)
             d = d.assign(y=np.minimum(d.y, limit), seen=d.y <= limit)
         return d
 
@@ -188,6 +210,8 @@ class Case:
         terms += ["trend(when, k=5)" if is_small else "trend(when)"] * self.has("trend")
         terms += ["season(when, 'weekly')" if is_small else "season(when)"] * self.has("season")
         left = "Surv(y, seen)" if self.has("censored") else "y"
+        left = "Surv(entry, y, seen)" if self.has("late entry") else left
+        left = "Surv(lower, upper, type='interval2')" if self.has("intervals") else left
         return f"{left} ~ {' + '.join(terms)}" + " - 1" * self.has("no intercept")
 
     @property

@@ -60,6 +60,7 @@ def test_options_that_combine_are_right_from_the_fit_to_the_file(case, tmp_path)
         assert_exports_agree(result, new[590:640])  # some of which lie beyond a trend's end
     if not case.has("compare", "select"):
         assert_held_out_rows_agree(case, result, new)
+        assert_inference_agrees(case, result, new[:200].dropna(), qam.load(tmp_path / "m.qam"))
     assert_only_the_rows_matter(case, result, d)
 
 
@@ -122,6 +123,22 @@ def assert_held_out_rows_agree(case, fits, new):
         moved = fits.recalibrate(new).predict(new).to_numpy()
         assert (np.average(y < moved - 1e-9, 0, weights) < np.add(TAUS, 0.03)).all()
         assert (np.average(y <= moved + 1e-9, 0, weights) > np.subtract(TAUS, 0.03)).all()
+
+
+def assert_inference_agrees(case, fits, new, loaded):
+    """With what predict gives, and after loading."""
+    pd.testing.assert_frame_equal(loaded.test_equal(), fits.test_equal())
+    assert fits.test_equal().index.equals(fits[0.5].term_tests.index)
+    assert fits.test_equal().pvalue.between(0, 1).all()
+    fit, bands = loaded[0.75], loaded.interval(new[:20], tau=[0.6, 0.99])
+    assert bands.estimate.between(bands.lower, bands.upper).all()
+    explanation = fit.explain(new[:1]).table
+    assert explanation.equals(fits[0.75].explain(new[:1]).table)
+    assert explanation.total.iloc[-2:].tolist() == pytest.approx([fit.predict(new[:1]).item()] * 2)
+    found = fit.avg_comparisons("v", new, values=(0.8, 1.2), weights=1).iloc[0]
+    change = (fit.predict(new.assign(v=1.2)) - fit.predict(new.assign(v=0.8))).mean()
+    assert found.estimate == pytest.approx(change, abs=0.15 if case.has("count") else 1e-9)
+    assert found.se > 0
 
 
 def assert_only_the_rows_matter(case, result, d):

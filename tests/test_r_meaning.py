@@ -103,7 +103,7 @@ def test_surv_with_no_event_or_an_event_of_labels(data):
     np.testing.assert_array_equal(*(qam.fit(f"{y} ~ x", data).params for y in ("y", "Surv(y)")))
     with pytest.raises(qam.QAMError, match="s == 'dead'"):
         qam.fit("Surv(y, s) ~ x", data.assign(s=np.where(data.w < 0.8, "dead", "alive")))
-    with pytest.raises(qam.QAMError, match="late entry"):
+    with pytest.raises(qam.QAMError, match="after it ends"):
         qam.fit("Surv(x, y, event=w) ~ z", data)
 
 
