@@ -9,7 +9,7 @@ from qam._results.variances import LevelEffects
 from qam._terms.design import Design
 
 _GROUPS_PER_E_FOLD = 4
-_LEAST_KNOWN = 1e-7  # of a level's precision, the share that its rows must give
+_ROUNDING = 1e-7
 
 
 def level_variances(
@@ -33,7 +33,9 @@ def _unshrunk(fit: RobustFit, at: slice) -> tuple[np.ndarray, np.ndarray]:
     """β / e, with the variance φκP / e, where e = 1 - PS is the share that the penalty leaves."""
     solution = fit.solution
     kept, P = 1 - solution.shrinkage[at], solution.factor.inverse_diagonal[at]
-    kept = np.where(kept > _LEAST_KNOWN, kept, np.nan)
+    # Where nearly all is shrunk away, 1 - PS has no digits left, and PH stands in for it.
+    kept = np.where(kept > _ROUNDING, kept, P * solution.expansion.hessian.diagonal()[at])
+    kept = np.where(kept > 0, kept, np.nan)
     effects = np.broadcast_to(fit.correlation.design_effects, solution.shrinkage.shape)[at]
     return fit.coefficients[at] / kept, fit.psi.dispersion * effects * P / kept
 
