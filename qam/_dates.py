@@ -112,7 +112,9 @@ def _rules(zone: str) -> ZoneInfo:
     try:
         return ZoneInfo(zone)
     except (LookupError, ValueError, OSError):
-        raise QAMError(f"{zone!r} is no time zone, as 'Europe/Berlin' is") from None
+        raise QAMError(
+            f"{zone!r} is not the name of a time zone, such as 'Europe/Berlin'"
+        ) from None
 
 
 def from_iso(texts: pd.Series) -> pd.Series:

@@ -132,7 +132,8 @@ CONFLICTS = (
     Conflict(
         ("offset", "convex"),
         ("auto transform",),
-        "{0} means something else on each scale, so {1} cannot choose one. Name the transform.",
+        "{0} means something else under each transform, so {1} cannot choose one. Name the "
+        "transform.",
     ),
     Conflict(("acv",), ("qss",), "{0} needs a hat matrix, and a qss term has none. Use 'gacv'."),
     Conflict(
@@ -149,7 +150,8 @@ CONFLICTS = (
     Conflict(
         ("published",),
         ("monotone", "convex"),
-        "{1} cannot be fitted as a Sobolev component, which has no constraint. Use select's default.",
+        "{1} cannot be fitted by kqr or the published selection procedure: a Sobolev component, "
+        "their kind of smooth, takes no constraint. Use select's default criterion.",
     ),
     Conflict(
         ("select",),
@@ -159,7 +161,12 @@ CONFLICTS = (
 )
 
 NEEDS = (
-    Need("k", "aic", "k is the multiplier of criterion='aic'. A basis size goes in s(x, k=)."),
+    Need(
+        "k",
+        "aic",
+        "k is the multiplier of the degrees of freedom in criterion='aic'. To set the size of a "
+        "basis, write it in the formula, as in s(x, k=20).",
+    ),
     Need("folds", "cv", "folds and groups apply to criterion='cv' or 'cvm'."),
     Need("half life", "time", "half_life needs time=, which gives each row its age."),
     Need("sampling", "weights", "weight_type='sampling' needs weights."),

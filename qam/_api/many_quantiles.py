@@ -49,7 +49,9 @@ class ByTau(Mapping[float, Member]):
             nearest = min(self._members, key=lambda level: abs(level - tau))
             if abs(nearest - tau) <= 1e-7 * nearest:
                 return self._members[nearest]
-        raise UnknownTau(f"There is no level tau = {tau!r}; the levels are {self.taus}.")
+        raise UnknownTau(
+            f"There is no level tau = {tau!r} in this fit; the fitted quantiles are {self.taus}."
+        )
 
     def __iter__(self) -> Iterator[float]:
         return iter(self._members)

@@ -106,7 +106,10 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
     @property
     def transform(self) -> str | None:
         """scikit-learn takes whatever has this attribute for a transformer, so it cannot be read."""
-        raise AttributeError("QAMRegressor is no transformer; see get_params()['transform'].")
+        raise AttributeError(
+            "QAMRegressor is not a transformer. To read its transform option, use "
+            "get_params()['transform']."
+        )
 
     @transform.setter
     def transform(self, name: str | None) -> None:

@@ -161,7 +161,7 @@ class WholeDistribution(Analysed):
             return self._on_rows(
                 new, self._predictor(new_levels, exclude, outside), "quantile()", table
             )
-        _refuse_dask(new, "A level for each row")
+        _refuse_dask(new, "A tau for each row")
         return self._on_rows(
             new,
             self._predictor(new_levels, exclude, outside),
@@ -377,8 +377,9 @@ def _shortfalls(taus: Sequence[float], as_table: bool, predictor: Predictor, row
     )
     if np.isinf(table).any(axis=None):
         warn(
-            "The fitted tail is too heavy to have a mean, so the expected shortfall is infinite. The "
-            "summary gives its shape. State the response's limit in bounds, or try another transform."
+            "The fitted tail is too heavy to have a mean, so the expected shortfall is infinite. "
+            "The summary gives the tail's shape. If the response has a limit, pass it in bounds=; "
+            "otherwise try another transform."
         )
     return table if as_table else table.iloc[:, 0]
 

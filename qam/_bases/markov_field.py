@@ -37,7 +37,7 @@ def _learn(
     spec: BasisSpec, levels: Sequence[str], borders: Borders, default_k: int | None
 ) -> Learned:
     regions, k = len({region for pair in borders for region in pair}), spec.k or default_k
-    note = f"its {regions} regions share {_MOST_FUNCTIONS} functions; set k for more"
+    note = f"its {regions} regions share {_MOST_FUNCTIONS} basis functions; set k for more"
     is_cut = k is None and regions > _MOST_FUNCTIONS
     return markov_field(levels, borders, k or _MOST_FUNCTIONS), note * is_cut
 

@@ -93,7 +93,10 @@ def _learn(
 ) -> Learned:
     raw, dimension = kernel_of(spec, columns, weights), len(columns)
     if (flat := null_dimension(dimension, raw.order)) >= _limits.BASIS_SIZE:
-        raise QAMError(f"{dimension} covariates pass the limit of {_limits.BASIS_SIZE} functions")
+        raise QAMError(
+            f"{dimension} covariates need too many basis functions; the limit is "
+            f"{_limits.BASIS_SIZE}"
+        )
     usual = size or {1: CURVE_SIZE, 2: 40}.get(dimension, 80 + flat)
     wanted = max(spec.size(default_k or usual), flat + 1)
     if not spec.knots:

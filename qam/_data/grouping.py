@@ -172,8 +172,8 @@ class Grouping:
         clusters = spacing.series if self.cluster is not None else 1
         if clusters < 2 and not len(gaps):
             raise QAMError(
-                f"With {self.in_words} all rows fall together, so their errors "
-                "cannot be measured. There must be at least two clusters, or two times."
+                f"With {self.in_words} all rows fall in one group, so standard errors cannot be "
+                "estimated. There must be at least two clusters, or two times."
             )
         if self.second is not None and len(spacing.second) < 2:
             raise QAMError(

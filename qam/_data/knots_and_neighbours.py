@@ -44,8 +44,9 @@ def with_neighbours(rows: AnyRows, given: Any) -> AnyRows:
                 )
         if isinstance(source, Mapping) and (strays := regions.keys() - {str(a) for a, _ in pairs}):
             raise QAMError(
-                f"The neighbour {min(strays)!r} is no region of {variable.name}. List neighbours "
-                "by name, not by position, and give a region with no rows an entry of its own."
+                f"The neighbour {min(strays)!r} is not a region of {variable.name}. List "
+                "neighbours by name, not by position, and give a region with no rows an entry of "
+                "its own."
             )
         if node not in elsewhere:
             variables[variable.name] = replace(

@@ -26,9 +26,7 @@ def with_time_terms(formula: Formula, learn: Learn) -> tuple[Formula, list[str]]
     for spec in written.values():
         calls = list(_spelled(spec, learn))
         if not calls:
-            notes.append(
-                f"{spec.label} found no cycle that the times span twice, and was left out."
-            )
+            notes.append(f"{spec.label} was left out: it found no cycle that the times span twice.")
             warn(notes[-1])
         # A part that is also written out keeps its arguments.
         for part in map(read_time_term, calls):

@@ -172,6 +172,7 @@ def advice_on(found: list[Finding]) -> list[str]:
             f"pass cluster={best.variable!r}"
         )
     consequence = (
-        "Taken as independent, such rows give rough curves, narrow bands and false effects."
+        "Treating correlated rows as independent gives curves that are too wiggly, bands that are "
+        "too narrow, and spurious effects."
     )
     return [f"Residual signs are correlated {'; and '.join(said)}. {consequence}"] if said else []

@@ -101,7 +101,10 @@ def location_and_spread(response: EmpiricalDistribution, count: float) -> tuple[
     if spread <= 1e-15 * abs(median):
         spread = abs(median) * 1e-6 or 1e-12
     if not 1e-100 < spread < 1e100:
-        raise QAMError(f"The response varies on a scale of {spread:.1e}; rescale it.")
+        raise QAMError(
+            f"The response varies on a scale of {spread:.1e}, which is too extreme to compute "
+            "with; rescale it."
+        )
     return median, spread
 
 

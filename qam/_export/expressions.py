@@ -103,7 +103,9 @@ class Expressions:
         """A missing value has a stand-in too."""
         if self.is_constant(node):
             if isinstance(value := self.constant(node), int) and abs(value) >= LONG:
-                raise cannot_export(node, "so long a whole number has no exact float")
+                raise cannot_export(
+                    node, "a whole number this long cannot be stored exactly as a float"
+                )
             return Number.constant(value)
         match node:
             case Name(name) if self.kinds[name] != "text":

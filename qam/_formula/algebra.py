@@ -78,7 +78,10 @@ class Algebra:
             raise QAMError(f"{node} is not a product of terms. For a power write I({node}).")
         terms = result = self._terms(base, adds)
         if len(terms) == 1 and Dot() not in walk(base) and not _is_sum(base):
-            raise QAMError(f"In a formula {node} is no power. Write I({node}).")
+            raise QAMError(
+                f"In a formula {node} means interactions, not a power. For a power, write "
+                f"I({node})."
+            )
         for _ in range(int(str(power)) - 1):
             result = _crossed(result, terms)
         return result

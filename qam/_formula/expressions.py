@@ -87,7 +87,7 @@ def _evaluate(node: Node, columns: Mapping[str, Any], functions: Functions) -> A
             if node.function in functions:  # it may write to them, and they may be the caller's
                 arguments = list(map(_own_copy, arguments))
             return function(*arguments, **keywords)
-    raise QAMError("a dot cannot stand inside a function")
+    raise QAMError("a dot (all other columns) cannot be used inside a function")
 
 
 def _needs_a_zone(call: Call, functions: Functions) -> bool:

@@ -125,7 +125,10 @@ def read_formula(
     makers = {*ARGUMENTS, "offset", *(TIME_TERMS.keys() - functions)}
     for product in products:
         if product in ((outcome.response,), (outcome.event,)):
-            raise QAMError(f"The response {product[0]} also stands among the terms.")
+            raise QAMError(
+                f"The response {product[0]} also stands among the terms. Remove it from the right "
+                "of the '~'."
+            )
         special = [n for n in product if isinstance(n, Call) and n.function in makers]
         if not special:
             parametric.append(product)
@@ -145,7 +148,10 @@ def read_formula(
             names = tuple(n for n in algebra.others if n not in algebra.removed | in_offsets)
             smooths[j] = read_smooth(replace(spec.source, arguments=names))
     if sum(spec.is_remainder for spec in smooths) > 1:
-        raise QAMError("A formula can have only one remainder. Put all its covariates in one term.")
+        raise QAMError(
+            "A formula can have only one remainder (a term with bs='remainder'). Put all its "
+            "covariates in one term."
+        )
     trends = [spec for spec in smooths if spec.is_trend]
     if len({s.time for s in trends}) > 1 or len({s.is_by_level for s in trends}) < len(trends):
         raise QAMError(

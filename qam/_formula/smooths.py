@@ -141,8 +141,8 @@ def read_smooth(call: Call) -> SmoothSpec:
 def _check_remainder(call: Call, given: dict[str, Node]) -> None:
     if call.function != "s" or (len(call.arguments) < 2 and call.arguments != (Dot(),)):
         raise QAMError(
-            f"{call} cannot be a remainder, which is one s() of two or more covariates, as in "
-            "s(x1, x2, x3, bs='remainder')."
+            f"{call} cannot be a remainder, which is one joint smooth of two or more covariates, "
+            "as in s(x1, x2, x3, bs='remainder')."
         )
     for key in sorted(given.keys() - {"bs", "k", "sp", "fx"}):
         raise QAMError(f"In {call}, a remainder takes no {key}; it takes k, sp and fx.")

@@ -98,9 +98,12 @@ class Rolling:
 
     def _refit(self, origin: Origin) -> None:
         if not len(origin.known) and self.predictor is None:
-            raise QAMError("No rows lie in its window.")
+            raise QAMError("No rows lie in its window of training data.")
         if not len(origin.known):
-            warn("No rows lie in its window, so the model of the origin before is kept.")
+            warn(
+                "No rows lie in its window of training data, so the previous origin's model is "
+                "kept."
+            )
             return
         before, given = self.predictor, replace(self.given, data=self._rows(origin.known))
         found = None

@@ -140,8 +140,8 @@ def _as_params(unshrunk: Unshrunk, found: QuantileFit) -> Unshrunk:
 def pilot_estimate(estimator: Estimator, tau: float, error: Exception) -> Estimate:
     """A numerical failure at one τ must not take the others with it."""
     message = (
-        f"The fit at tau = {tau:g} failed ({error}). Its curve is only the pilot's location-scale "
-        "guess, and has no bands."
+        f"The fit at tau = {tau:g} failed ({error}). Its curve comes only from the pilot, a "
+        "preliminary model of the centre and the spread, and has no bands."
     )
     return Estimate.without_inference(
         tau, params_of(estimator, estimator.pilot.quantile(tau)), (message,)
@@ -227,8 +227,8 @@ def with_hidden_ranges(design: Design, estimate: Estimate, training: Training) -
     places = [_in_words(design, name, found) for name, found in list(ranges.items())[:3]]
     where = f" where {', and where '.join(places)}" if places else " on some or all of the rows"
     message = (
-        f"Censoring hides the quantile at tau = {estimate.tau:g}{where}. There the fit only "
-        "extrapolates, and its band may not hold."
+        f"Censoring hides the quantile at tau = {estimate.tau:g}{where}. Too few responses are "
+        "observed there, so the fit only extrapolates, and its band may not hold."
     )
     return replace(estimate, hidden=ranges, warnings=(*estimate.warnings, message))
 

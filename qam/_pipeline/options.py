@@ -144,7 +144,7 @@ def read_taus(tau: Any) -> list[float]:
         for value in taus
     )
     if not 0 < len(taus) <= _limits.TAUS:
-        raise QAMError(f"tau must hold from 1 to {_limits.TAUS:,} levels.")
+        raise QAMError(f"tau must hold from 1 to {_limits.TAUS:,} quantiles.")
     for lower, upper in pairwise(taus):
         if lower == upper:
             raise QAMError(f"tau holds {lower} twice.")

@@ -55,7 +55,7 @@ def _from_refits(training: Training, options: Options) -> list[str]:
                 response, gain = best_transform(guessed, options.settings)
                 if gain > constants.WORTH_ADVISING:
                     some = replace(some, response=response)
-                    said.append(f"On the {response.transform.name} scale, {_saving(gain)}.")
+                    said.append(f"With the {response.transform.name} transform, {_saving(gain)}.")
                     added += ", transform='auto'"
             pairs, remainder = list[Pair](), None
             if not is_complete:
@@ -68,7 +68,8 @@ def _from_refits(training: Training, options: Options) -> list[str]:
     if remainder and remainder.gain > constants.WORTH_ADVISING:
         covariates = listed([display(node) for node in remainder.spec.variables])
         said.append(
-            f"{covariates} act together beyond pairs: with a remainder, {_saving(remainder.gain)}."
+            f"{covariates} interact in ways that pairs of them miss: with a remainder (one joint "
+            f"smooth of them all), {_saving(remainder.gain)}."
         )
         added += ", interactions='all'"
     elif gain > constants.WORTH_ADVISING:
@@ -102,8 +103,9 @@ def _on_bounds(training: Training) -> list[str]:
         return []
     low, high = (f"{x:.12g}" if piled else None for x, piled in zip(ends, is_piled, strict=True))
     return [
-        f"{shares @ is_piled:.0%} of the rows have {response.name} at an end of its range. If it "
-        f"cannot go further, pass bounds=({low}, {high}), or predictions may."
+        f"{shares @ is_piled:.0%} of the rows have {response.name} at an end of its range. If that "
+        f"is a limit of the response, pass bounds=({low}, {high}); otherwise predictions can go "
+        "beyond it."
     ]
 
 
@@ -116,7 +118,9 @@ def criterion_curve(
     objective = estimator.objective(end.tau).with_bound(end.winsorising_bound)
     tuner, rho, names = estimator.tuner(objective), end.rho, objective.names
     if not names:
-        raise QAMError("This model has no λ to choose, so its criterion has no curve.")
+        raise QAMError(
+            "This model has no smoothing parameter λ to choose, so its criterion has no curve."
+        )
     if name is not None and name not in names:
         label = model_matrix.design.terms[find_term(model_matrix.design, name)].label
         if label not in names:

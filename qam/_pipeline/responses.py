@@ -39,7 +39,8 @@ def with_response(rows: OrderedRows, options: Options) -> Training:
         return _settled(rows, options)
     found = others if idle == large else _settled(without_labels(rows, idle), options)
     notes = (
-        f"{label} tells nothing beyond the other columns, and was set aside." for label in idle
+        f"{label} tells nothing beyond the other columns, and was left out of the model."
+        for label in idle
     )
     return replace(found.narrowed(found.formula), notes=(*found.notes, *notes), dotted_labels=())
 
@@ -53,7 +54,8 @@ def _settled(rows: OrderedRows, options: Options) -> Training:
         if transform != "logit" or np.isfinite(options.bounds).all():
             raise
         raise QAMError(
-            f"{error} transform='logit' needs both bounds, and takes 0 and 1 unless told."
+            f"{error} transform='logit' needs both bounds, and takes 0 and 1 unless told otherwise "
+            "in bounds=."
         ) from None
     if response.censoring:
         response.censoring.check(y, rows.values, rows.labels)
@@ -102,7 +104,9 @@ def with_censoring(rows: OrderedRows, response: Response, in_use: InUse) -> Resp
         refuse({**in_use, "censored": str(rows.formula.left)})
         sides = censoring.sides(rows.values) * ~censoring.seen(rows.values)
         if (sides == 1).all() or (sides == -1).all():
-            raise QAMError(f"Every row of {rows.formula.left} is censored, so nothing is known.")
+            raise QAMError(
+                f"Every row of {rows.formula.left} is censored, so no quantile can be estimated."
+            )
         return replace(response, fits_censored_rows=True)
     if response.bounds.limits == UNBOUNDED or not combines("censored", in_use):
         return response

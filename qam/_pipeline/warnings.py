@@ -44,7 +44,8 @@ def likely_mistakes(training: Training, model_matrix: ModelMatrix) -> list[str]:
     if aliased := model_matrix.aliased:
         more = f", and {len(aliased) - _MOST_ALIASED:,} more" * (len(aliased) > _MOST_ALIASED)
         remedy = (
-            "No rows tell those levels apart from other terms. A nested factor can be a random effect."
+            "The data cannot separate those levels from other terms. If one factor is nested in "
+            "another, make it a random effect, as in s(g, bs='re')."
             if all(name.endswith("]") for name in aliased)
             else "For powers or products of large numbers, use poly() or center()."
         )
@@ -54,8 +55,9 @@ def likely_mistakes(training: Training, model_matrix: ModelMatrix) -> list[str]:
     is_settled = usual or training.grouping.is_uneven
     if not is_settled and ((weights.round(9) % 1).any() or not _is_tally(training)):
         said.append(
-            f"Weights count rows, so each row here stands for {weights.mean():.3g} on average. If "
-            "they are survey weights, or say how much each row matters, pass weight_type='sampling'."
+            f"Weights count rows, so each row here stands for {weights.mean():.3g} observations on "
+            "average. If they are survey weights, or say how much each row matters, pass "
+            "weight_type='sampling'."
         )
     return said
 
@@ -96,8 +98,8 @@ def declared_rows(pilot: Pilot) -> list[str]:
     counts = " and ".join(f"{way.clusters:,}" for way in grouping.ways if way.cluster is not None)
     clusters = f" in {counts} clusters" * (grouping.cluster is not None)
     return [
-        f"Smoothing, bands and tests allow for {grouping.in_words}. On the overall "
-        f"level, the {grouping.rows:,.0f} rows{clusters} tell as much as {worth:,.0f} independent ones."
+        f"Smoothing, bands and tests allow for {grouping.in_words}. For estimating the intercept, "
+        f"the {grouping.rows:,.0f} rows{clusters} are worth {worth:,.0f} independent ones."
     ]
 
 
@@ -110,7 +112,10 @@ def what_was_borrowed(estimator: Estimator) -> Iterator[str]:
         has_too_many_lines(coordinates, estimator.pilot.plain.count)
         and coordinates.are_parametric[1:].any()
     ):
-        yield "The rows are few for so many coefficients, so those of lines and factors are shrunk too."
+        yield (
+            "There are few rows for so many coefficients, so linear terms and factors are "
+            "penalised (shrunk), as well as smooths."
+        )
     used = sum(np.bincount(coordinates.owners, 1 - c.solution.shrinkage) for c in estimator.changes)
     is_changing = np.broadcast_to(used, len(coordinates.parts)) > constants.NO_EFFECT
     if changing := list(compress(coordinates.parts, is_changing))[1:]:
@@ -130,11 +135,12 @@ def _too_few_in(strata: BlockStrata, pilot: Pilot) -> list[str]:
     rows = pilot.plain.count
     if grouping.is_uneven and rows < min(constants.FEW_EFFECTIVE_ROWS, grouping.rows / 2):
         return [
-            f"The weights are so uneven that the rows are worth {rows:.1f} equal ones, {unsure}"
+            f"The weights are so uneven that the rows are worth {rows:.1f} equally weighted ones, "
+            f"{unsure}"
         ]
     if strata.compares_clusters and even < constants.FEW_CLUSTERS - 0.5:
         is_uneven = bool(even < 0.8 * grouping.clusters)
-        uneven = f", which in size count as {even:.1f} equal ones" * is_uneven
+        uneven = f", so unequal in size that they count as {even:.1f} equal ones" * is_uneven
         where = f" in {grouping.cluster}" * bool(
             grouping.cluster and pilot.plain_strata.grouping.second is not None
         )
@@ -152,7 +158,10 @@ def fit_warnings(found: QuantileFit) -> tuple[str, ...]:
     objective, tuned = found.objective, found.tuned
     said = _infeasible(found) or beyond_the_data(objective.tau, objective.count) or _crowded(found)
     if not objective.pilot.converged:
-        said += (f"The pilot of the fit at tau = {objective.tau:g} {_UNSETTLED}",)
+        said += (
+            "The pilot (the preliminary model of the centre and the spread) of the fit at tau = "
+            f"{objective.tau:g} {_UNSETTLED}",
+        )
     return said + (() if tuned.converged else unconverged(objective.tau))
 
 
@@ -161,12 +170,12 @@ def beyond_the_data(tau: float, rows: float, fewest: float = 1 - 1e-9) -> tuple[
         return ()
     return (
         f"The data cannot support tau = {tau:g}: of {rows:g} rows, too few ({beyond:.3g}) are "
-        "expected beyond it.",
+        "expected beyond that quantile. Choose a tau nearer 0.5, or use more rows.",
     )
 
 
 def unconverged(tau: float) -> tuple[str, ...]:
-    return (f"The fit at tau = {tau:g} {_UNSETTLED} Its trace shows where it stopped.",)
+    return (f"The fit at tau = {tau:g} {_UNSETTLED} fit.trace shows where the search stopped.",)
 
 
 def _infeasible(found: QuantileFit) -> tuple[str, ...]:
@@ -176,10 +185,10 @@ def _infeasible(found: QuantileFit) -> tuple[str, ...]:
     if np.isfinite(last.value) or not len(last.rho) or not tuner.has_closed_form:
         return ()
     tau, rows, free = objective.tau, objective.count, round(last.solution.edf)
-    remedy = "The criterion is infeasible, so " + (
-        "the curve is the pilot's location-scale guess."
+    remedy = "The criterion that chooses the smoothing is infeasible with so few rows, so " + (
+        "the curve comes only from the pilot, a preliminary model of the centre and the spread."
         if isinstance(found.estimator, PilotCentred)
-        else "every λ was set to give the smoothest model."
+        else "every smoothing parameter λ was set to give the smoothest model."
     )
     if free < rows / 2 and (extreme := beyond_the_data(tau, rows, _FEW_ROWS)):
         return (f"{extreme[0]} {remedy}",)
@@ -196,9 +205,10 @@ def _crowded(found: QuantileFit) -> tuple[str, ...]:
     if not are_too_many(free := coordinates.unpenalised & ~is_shrunk, coordinates, objective.count):
         return ()
     return (
-        f"The model has {free.sum()} unpenalised coefficients for {objective.count:g} rows, so the fit at "
-        f"tau = {objective.tau:g} follows those rows too closely to hold for new ones. The default "
-        "estimator would shrink them; it needs an intercept, and neither fx=TRUE nor exact=True.",
+        f"The model has {free.sum()} unpenalised coefficients for {objective.count:g} rows, so the "
+        f"fit at tau = {objective.tau:g} overfits: it follows those rows too closely to hold for "
+        "new ones. The default estimator would shrink them; it needs an intercept, and neither "
+        "fx=TRUE nor exact=True.",
     )
 
 
@@ -219,8 +229,9 @@ def _closed_cycles(training: Training) -> Iterator[str]:
             if not (x % 1).any() and 0 < np.ptp(x) < _LONGEST_CYCLE * step:
                 yield (
                     f"{spec.label} is cyclic with no period, so {display(node)} = {x.min():g} and "
-                    f"{x.max():g} are forced to be equal. If they are neighbours, pass "
-                    f"period={np.ptp(x) + step:g}; if they are one point, period={np.ptp(x):g}."
+                    f"{x.max():g} are forced to be equal. If they are neighbours in the cycle, as "
+                    f"December and January are, pass period={np.ptp(x) + step:g}; if they are the "
+                    f"same point, period={np.ptp(x):g}."
                 )
 
 

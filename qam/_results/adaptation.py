@@ -20,7 +20,7 @@ from qam._results.model import Adaptation, Estimate, Model
 from qam._results.new_rows import Predictor
 from qam._results.observed import Observed
 
-_NOTE = "Recalibrated on later rows. Tests are as before that."
+_NOTE = "Recalibrated on later rows. The tests are those of the original fit."
 _MOST_ROWS = 2_000  # on which their dependence is measured
 _USUAL_SKIP = 30  # steps of time: a longer gap is doubted, if the past origins spanned less
 _RAREST_MISS = 0.025  # further out, one miss would throw a level too far
@@ -88,8 +88,8 @@ def _doubts_about(predictor: Predictor, latest: Observed) -> Iterator[str]:
         )
     if (ahead.series < 0).any():
         yield (
-            f"Some of these rows are of a {outlook.by} that the fit has not seen. It is forecast as a "
-            "new series until the model is fitted again."
+            f"Some of these rows have a value of {outlook.by} that the fit has not seen. It is "
+            "forecast as a new series until the model is fitted again."
         )
 
 

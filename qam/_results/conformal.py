@@ -58,7 +58,7 @@ def conformalized(
             )
         params = estimate.params + step * direction
         moved.append(replace(estimate, params=params, exact=False, prsquared=np.nan))
-    note = f"Conformalized on {len(y):,} held-out rows. Tests are as before that."
+    note = f"Conformalized on {len(y):,} held-out rows. The tests are those of the original fit."
     return replace(model, notes=(*model.notes, note)), moved
 
 
@@ -101,13 +101,14 @@ def _hashes(columns: list[np.ndarray]) -> np.ndarray:
 def _warn_if_not_exchangeable(model: Model, held_out: Observed) -> None:
     if model.grouping.arguments:
         warn(
-            f"The guarantee needs held-out and new rows to be exchangeable, and with "
+            "The guarantee of coverage needs held-out and new rows to be exchangeable, and with "
             f"{model.grouping.in_words} they may not be. It holds only roughly."
         )
     if has_training_rows(model, held_out):
         warn(
-            "These rows include some that the model was trained on. It lies too close to rows that "
-            "it has seen, so the guarantee does not hold. Pass rows that were held out of the fit."
+            "These rows include some that the model was trained on. A model fits such rows better "
+            "than new ones, so the coverage guarantee does not hold. Pass rows that were held out "
+            "of the fit."
         )
 
 

@@ -82,7 +82,10 @@ def _moving_with(design: Design, factor: str, levels: tuple[Any, Any]) -> dict[s
     linked = [n for n in design.covariates if n != factor and own & set(schema.columns_of([n]))]
     for name in linked:
         if name in design.offsets or {*schema.columns_of([name]), *own} != {factor}:
-            raise QAMError(f"group_means cannot follow {factor} into {name}. Compare predictions.")
+            raise QAMError(
+                f"group_means cannot follow {factor} into {name}, which also depends on it. "
+                "Compare predictions at the two levels instead."
+            )
     return dict(schema.encode({factor: list(levels)}, linked).values) if linked else {}
 
 

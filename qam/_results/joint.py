@@ -30,7 +30,7 @@ def labels_for(predictor: Predictor, data: Any, rows: Encoded) -> Values:
             what = (
                 f"its column {name!r}" if name else f"{role.split()[-1]}= as the name of a column"
             )
-            raise QAMError(f"To join rows as the fit did, the table needs {what}.")
+            raise QAMError(f"To draw correlated rows with joint=True, the table needs {what}.")
     found = read_carried(named, table, rows.index)
     for role, column in found.items():
         if (gaps := column.missing & rows.kept).any():
@@ -44,7 +44,10 @@ def joint_scores(
     """For each kept row, `size` standard normal draws."""
     model = predictor.model
     if model.median is None and model.grouping.has_blocks:
-        raise QAMError("This model was saved before fits kept their dependence. Fit it again.")
+        raise QAMError(
+            "This model was saved before fits kept their dependence (the correlation between "
+            "rows), which joint=True needs. Fit it again."
+        )
     rows = Encoded.complete(rows.values, rows.rows)
     sigma = model.noise * (1.0 if model.spread is None else predictor.along(model.spread, rows))
     sigma = np.maximum(sigma, constants.LEAST_SIGMA * model.noise) + np.zeros(rows.rows)

@@ -35,7 +35,8 @@ _CURVES: dict[bool, tuple[dict[str, Node], str]] = {  # by whether the exposure 
     True: (_CURVE, "The other terms' effects are log rate ratios."),
     False: (
         _CURVE | {"bs": Literal("tp"), "m": vector([2.0, 0.0])},
-        "The exposure barely varies, so the other effects are on the quantile, and are no rate ratios.",
+        "The exposure barely varies, so the other terms' effects describe the quantile itself, "
+        "and are not rate ratios.",
     ),
 }
 _MOST_STEPS, _SETTLED = 12, 1e-4  # the mean square of a change in the log of the mean

@@ -39,8 +39,8 @@ def candidates(training: Training, all_pairs: bool) -> tuple[list[Candidate], di
         mains = [c.variables[0] for c in kept.values() if len(c.variables) == 1]
         if len(mains) * (len(mains) + 1) // 2 > _limits.FORMULA_TERMS:
             raise QAMError(
-                f"All pairs of {len(mains)} covariates pass the limit of {_limits.FORMULA_TERMS:,} "
-                "terms. Select main effects first."
+                f"All pairs of {len(mains)} covariates exceed the limit of "
+                f"{_limits.FORMULA_TERMS:,} terms. Select main effects first."
             )
         for pair in itertools.combinations(mains, 2):
             kept.setdefault(frozenset(pair), candidate_for(training, pair))
@@ -53,8 +53,9 @@ def refuse_smooth_options(training: Training) -> None:
         is_cyclic = any(margin.basis.is_cyclic for margin in spec.margins)
         if spec.sp or any(spec.fx) or _has_extras(spec) or is_cyclic:
             raise QAMError(
-                f"{spec.source} cannot be fitted as a Sobolev component, which has no "
-                "period, knots, id, pc, sp or fx. Select by the default criterion, which refits."
+                f"{spec.source} cannot be fitted by kqr or the published selection procedure: a "
+                "Sobolev component, their kind of smooth, has no period, knots, id, pc, sp or fx. "
+                "Use select's default criterion, which refits the terms as written."
             )
 
 

@@ -119,7 +119,7 @@ def centred_sample(
 def _check_cells(rows: int, columns: int) -> None:
     if rows * columns > _limits.SELECTION_CELLS or min(rows, columns) > _limits.COEFFICIENTS:
         raise QAMError(
-            f"{rows:,} rows by {columns:,} or more basis functions pass the limit of selection "
-            f"({_limits.SELECTION_CELLS:,} in all, and {_limits.COEFFICIENTS:,} on the shorter side). "
-            "Use a sample of the rows, fewer candidates or a smaller k."
+            f"{rows:,} rows by {columns:,} or more basis functions exceed the limit of selection "
+            f"({_limits.SELECTION_CELLS:,} in all, and {_limits.COEFFICIENTS:,} on the shorter "
+            "side). Use a sample of the rows, fewer candidates or a smaller k."
         )

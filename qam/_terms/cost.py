@@ -84,9 +84,11 @@ def check_cost(
 def _why_not_eliminated(term: Term, design: Design, training: Training) -> str:
     if not _is_by_level(term):
         return ""
-    linked = "A factor may pass it only if its levels are independent, and {}= links them. "
+    linked = (
+        "A factor may exceed that limit only if its levels are independent, and {}= links them. "
+    )
     if absorbed_clusters([term], training.values, training.carried):
-        remedy = "It may if the formula gives the clusters a random effect too. "
+        remedy = "It is allowed if the formula gives the clusters a random effect too. "
         return linked.format("cluster") + remedy * ("time" not in training.carried)
     if "time" in training.carried and "cluster" not in training.carried:
         return linked.format("time")
@@ -95,10 +97,14 @@ def _why_not_eliminated(term: Term, design: Design, training: Training) -> str:
     ]
     if fixed and term.kind == "parametric" and len(term.margins) == 1:
         return (
-            f"Beside {fixed[0]}, the factor {term.label} may pass it only if the formula has an intercept, "
-            f"and many rows tie all their levels together; s({term.label}, bs='re') always may. "
+            f"Beside {fixed[0]}, the factor {term.label} may exceed that limit only if the formula "
+            f"has an intercept, and many rows tie all their levels together; s({term.label}, "
+            "bs='re') always may. "
         )
-    return "A factor or a random effect may pass it, but not with a factor `by` or a λ of zero. "
+    return (
+        "A factor or a random effect may exceed that limit, but not with a factor `by` or a λ of "
+        "zero. "
+    )
 
 
 def _remedy(term: Term) -> str:

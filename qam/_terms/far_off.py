@@ -103,8 +103,9 @@ def _note(training: Training, name: str, bulk: Bulk, constants_added: int) -> st
     far = np.flatnonzero(x != inside)
     value, low, high = as_text(kind, np.array([x[far[0]], inside.min(), inside.max()]))
     others = f" (and {len(far) - 1} more)" if len(far) > 1 else ""
-    own = ", and such rows have a constant of their own" if constants_added else ""
+    own = ", and such rows get an intercept of their own" if constants_added else ""
     return (
-        f"{name} is {value} in row {training.labels[far[0]]}{others}, far from its "
-        f"other values ({low} to {high}). Its smooths stop at their edge{own}."
+        f"{name} is {value} in row {training.labels[far[0]]}{others}, far from its other values "
+        f"({low} to {high}). Its smooths are fitted over that range and stay flat beyond it{own}. "
+        "Check for a typing error or a code for a missing value."
     )

@@ -136,8 +136,8 @@ class GramPart:
 def check_within_blocks(levels: np.ndarray, numbers: np.ndarray) -> None:
     if np.any((numbers[1:] == numbers[:-1])[:, None] & (levels[1:] != levels[:-1])):
         raise QAMError(
-            "With cluster=, a large factor must not vary within a cluster, but it does in a few. "
-            "Correct those rows, or merge levels until there are under 200."
+            "With cluster=, a factor with many levels must not vary within a cluster, but it does "
+            "in a few clusters. Correct those rows, or merge levels until there are under 200."
         )
 
 

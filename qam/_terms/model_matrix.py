@@ -92,7 +92,10 @@ def build_model_matrix(
     aliased, notes = _left_out(drafts, [kept[at] for at in design.slices])
     notes = (*training.notes, *notes)
     if crowded and any(draft.penalties.any() for draft in drafts):
-        notes += ("Straight lines alone would pass through every row, so they are penalised too.",)
+        notes += (
+            "There are so few rows that the linear parts of the terms alone would pass through "
+            "every row, so they are penalised too.",
+        )
     if not kept.all():
         drafts = [draft.keeping(kept[at]) for draft, at in zip(drafts, design.slices, strict=True)]
         design = replace(design, terms=tuple(draft.term for draft in drafts))

@@ -197,8 +197,8 @@ class Draft:
             sizes = np.abs(self.inequalities)
             if (sizes[:, ~kept].max(axis=1) > 1e-8 * sizes.max(axis=1)).any():
                 raise QAMError(
-                    f"The line in {self.term.source} repeats another term, so its constraint cannot "
-                    "hold. Remove that other term."
+                    f"The linear part of {self.term.source} repeats another term, so its "
+                    "constraint cannot hold. Remove that other term."
                 )
         chosen = np.flatnonzero(kept)
         term = replace(

@@ -52,7 +52,8 @@ def findings(found: Sequence[Selected]) -> list[str]:
         levels = f"stays at tau = {taus[0]}, and not at {taus[1]}"
         if term == named(group[0]) and group[0] in alike:
             said.append(
-                f"{term} {levels}, but {named(alike[group[0]])} is so like it that this may be chance."
+                f"{term} {levels}, but {named(alike[group[0]])} is so similar to it that this may "
+                "be chance."
             )
         elif group[0] in found[0][0].confined:
             said.append(f"{term} acts {where}: it {levels}.")

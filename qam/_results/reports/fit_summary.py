@@ -129,8 +129,8 @@ def on_remainder(model: Model, estimates: Sequence[Estimate]) -> list[str]:
         return []
     ends = " to ".join(dict.fromkeys(f"{end(shares):.0%}" for end in (min, max)))
     return [
-        f"The remainder is what {listed(names[0])} do together that the other terms cannot fit. "
-        f"It holds {ends} of the fitted variation."
+        f"The remainder is the joint effect of {listed(names[0])}, beyond what the other terms can "
+        f"fit. It holds {ends} of the fitted variation."
     ]
 
 
