@@ -41,17 +41,31 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("file", metavar="FILE", help=f"{_FILE}; or a folder of Parquet files")
     predict.add_argument("--output", metavar="PATH", help="write here, not to standard output")
     predict.add_argument(
-        "--bands", metavar="LEVEL", type=float, nargs="?", const=0.95, help="add bands (0.95)"
+        "--bands",
+        metavar="LEVEL",
+        type=float,
+        nargs="?",
+        const=0.95,
+        help="add confidence bands, at this confidence (0.95)",
     )
-    predict.add_argument("--centiles", action="store_true", help="add each response's, 0 to 100")
-    predict.add_argument("--zscores", action="store_true", help="add each response's")
+    predict.add_argument(
+        "--centiles",
+        action="store_true",
+        help="add the centile of each row's response, from 0 to 100",
+    )
+    predict.add_argument(
+        "--zscores", action="store_true", help="add the z-score of each row's response"
+    )
     predict.add_argument(
         "--keep", metavar="COLUMN", action="append", help="copy this column (repeatable)"
     )
     predict.add_argument(
         "--outside",
         choices=["extend", "warn", "nan", "raise"],
-        help="for a covariate beyond its range in training (extend; warn for centiles and z-scores)",
+        help=(
+            "what to do with a covariate beyond its range in training (extend; warn for centiles "
+            "and z-scores)"
+        ),
     )
     _prediction_arguments(predict)
 
@@ -60,9 +74,17 @@ def _parser() -> argparse.ArgumentParser:
     select.add_argument(
         "--criterion", default="evidence", help="evidence (default), cv, cvm or sic"
     )
-    select.add_argument("--keep", metavar="TERM", action="append", help="must stay (repeatable)")
+    select.add_argument(
+        "--keep", metavar="TERM", action="append", help="always select this term (repeatable)"
+    )
     select.add_argument("--interactions", action="store_true", help="also try all pairs")
-    select.add_argument("--subsamples", metavar="N", type=int, default=0, help="repeat on N halves")
+    select.add_argument(
+        "--subsamples",
+        metavar="N",
+        type=int,
+        default=0,
+        help="repeat the selection on N random halves of the rows",
+    )
 
     backtest = command("backtest", "forecast the past from rolling origins, and print the scores")
     _model_arguments(backtest, "such as 'y ~ trend(when) + season(when)'", _FILE)
@@ -97,54 +119,92 @@ def _model_arguments(parser: argparse.ArgumentParser, formula: str, file: str) -
         type=_level,
         nargs="+",
         default=[0.5],
-        help="quantile levels (0.5); for fit and backtest, or all",
+        help="quantiles, between 0 and 1 (0.5); fit and backtest also take 'all'",
     )
     add("--discrete", action="store_true", help="the response is whole numbers")
     add(
         "--weights", metavar="COLUMN", help="frequency weights, unless --weight-type says otherwise"
     )
-    add("--weight-type", choices=["frequency", "sampling"], default="frequency", help="(frequency)")
-    both = "rows that share its label may be correlated; give it twice for two groupings"
+    add(
+        "--weight-type",
+        choices=["frequency", "sampling"],
+        default="frequency",
+        help="what the weights mean (frequency)",
+    )
+    both = (
+        "rows with the same value in this column may be correlated; give it twice for two groupings"
+    )
     add("--cluster", metavar="COLUMN", action="append", help=both)
-    add("--time", metavar="COLUMN", help="rows near in it may be correlated")
+    add("--time", metavar="COLUMN", help="a column of times; rows close in time may be correlated")
     add("--half-life", metavar="LENGTH", help="the age at which a row counts half, such as 365D")
     add(
         "--missing",
         choices=["drop", "raise", "model"],
         default="drop",
-        help="for a row that lacks a covariate (drop)",
+        help="what to do with a row that lacks a covariate (drop)",
     )
     add("--transform", metavar="NAME", help="log, sqrt, logit, asinh or auto")
-    add("--bounds", type=_bound, nargs=2, metavar=("LOW", "HIGH"), help="each a number, or none")
+    add(
+        "--bounds",
+        type=_bound,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="the response's limits; each a number, or none",
+    )
     add("--seed", metavar="N", type=int, default=0, help="for folds and samples (0)")
     add("--save", metavar="PATH", help="write the model, for qam predict")
 
 
 def _fit_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--criterion", default="qgacv", help="what chooses the smoothing (qgacv)")
-    add("--exact", action="store_true", help="minimise the check loss itself")
+    add("--criterion", default="qgacv", help="the criterion that chooses the smoothing (qgacv)")
+    add("--exact", action="store_true", help="minimise the check loss itself, not a smoothed form")
     add(
         "--interactions",
         nargs="?",
         const="auto",
         choices=["auto", "all"],
-        help="add the pairs that matter; with all, also a remainder for what they miss",
+        help=(
+            "add the two-way interactions that matter; with all, also one joint smooth for what "
+            "they miss"
+        ),
     )
 
 
 def _backtest_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--start", metavar="TIME", help="the first origin (the middle time)")
-    add("--every", metavar="LENGTH", help="between origins, such as 7D or 1M (ten origins)")
+    add(
+        "--start",
+        metavar="TIME",
+        help="the first origin, or time from which to forecast (the middle time)",
+    )
+    add(
+        "--every", metavar="LENGTH", help="the time between origins, such as 7D or 1M (ten origins)"
+    )
     add("--horizon", metavar="LENGTH", help="how far each origin forecasts (to the next)")
     add("--window", metavar="LENGTH", help="how far back a fit looks (to the first row)")
     add("--gap", metavar="LENGTH", help="how long an outcome takes to arrive (0)")
-    add("--refit", metavar="N", type=int, default=1, help="at every Nth origin; 0 for never (1)")
+    add(
+        "--refit",
+        metavar="N",
+        type=int,
+        default=1,
+        help="refit at every Nth origin; 0 for never (1)",
+    )
     add("--adapt", action="store_true", help="recalibrate at each origin")
-    add("--by", metavar="COLUMN", action="append", help="score by it, or by origin or horizon")
+    add(
+        "--by",
+        metavar="COLUMN",
+        action="append",
+        help="score by this column, or by origin or horizon",
+    )
     add("--output", metavar="PATH", help="write the forecasts here, as CSV")
-    add("--keep", metavar="COLUMN", action="append", help="copy it to --output (repeatable)")
+    add(
+        "--keep",
+        metavar="COLUMN",
+        action="append",
+        help="copy this column to --output (repeatable)",
+    )
     add("--plot", metavar="PATH", help="write a picture, such as backtest.png")
 
 
@@ -154,7 +214,7 @@ def _prediction_arguments(parser: argparse.ArgumentParser) -> None:
         "--new-levels",
         choices=["error", "typical", "marginal"],
         default="error",
-        help="for unseen levels of a factor (error)",
+        help="what to do with unseen levels of a factor (error)",
     )
     add("--exclude", metavar="TERM", action="append", help="set this term to zero (repeatable)")
 
@@ -166,15 +226,22 @@ def _export_arguments(parser: argparse.ArgumentParser) -> None:
         "--sql", metavar="TABLE", help="print a query that predicts this table's rows"
     )
     target.add_argument("--onnx", metavar="PATH", help="write an ONNX model here")
-    add("--dialect", help="of the query: duckdb (default), sqlite, postgres, bigquery and others")
+    add(
+        "--dialect", help="the SQL dialect: duckdb (default), sqlite, postgres, bigquery and others"
+    )
     add("--output", metavar="PATH", help="write the query here, not to standard output")
-    add("--keep", metavar="COLUMN", action="append", help="the query returns it too (repeatable)")
+    add(
+        "--keep",
+        metavar="COLUMN",
+        action="append",
+        help="the query returns this column too (repeatable)",
+    )
     add("--contributions", action="store_true", help="the query returns each term's value too")
     add(
         "--outside",
         choices=["extend", "nan"],
         default="extend",
-        help="for a covariate beyond its range in training (extend)",
+        help="what to do with a covariate beyond its range in training (extend)",
     )
     _prediction_arguments(parser)
 
@@ -183,7 +250,7 @@ def _level(text: str) -> float | str:
     try:
         return text if text == "all" else float(text)
     except ValueError:
-        advice = "separate levels by spaces, and put them after FORMULA and FILE"
+        advice = "separate quantiles by spaces, and put them after FORMULA and FILE"
         raise argparse.ArgumentTypeError(f"{text!r} is not a number; {advice}") from None
 
 

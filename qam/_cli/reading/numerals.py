@@ -92,8 +92,8 @@ def refuse_bands(cells: Cells) -> None:
     if dashed and (not is_money or len(dashed) == len(cells.texts)):
         raise cells.refuse(
             dashed[0],
-            f"could be a band or a negative number. Pass --factor {cells.name!r} for labels, or "
-            "name the --decimal mark for numbers.",
+            "could be a band, such as an age group, or a negative number. Pass --factor "
+            f"{cells.name!r} for labels, or name the --decimal mark for numbers.",
         )
 
 
