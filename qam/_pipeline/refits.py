@@ -68,8 +68,8 @@ def _from_refits(training: Training, options: Options) -> list[str]:
     if remainder and remainder.gain > constants.WORTH_ADVISING:
         covariates = listed([display(node) for node in remainder.spec.variables])
         said.append(
-            f"{covariates} interact in ways that pairs of them miss: with a remainder (one joint "
-            f"smooth of them all), {_saving(remainder.gain)}."
+            f"{covariates} act together in ways that two-way interactions miss: with a remainder "
+            f"(one joint smooth of them all), {_saving(remainder.gain)}."
         )
         added += ", interactions='all'"
     elif gain > constants.WORTH_ADVISING:

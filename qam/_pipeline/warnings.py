@@ -175,7 +175,9 @@ def beyond_the_data(tau: float, rows: float, fewest: float = 1 - 1e-9) -> tuple[
 
 
 def unconverged(tau: float) -> tuple[str, ...]:
-    return (f"The fit at tau = {tau:g} {_UNSETTLED} fit.trace shows where the search stopped.",)
+    return (
+        f"The fit at tau = {tau:g} {_UNSETTLED} Its trace attribute shows where the search stopped.",
+    )
 
 
 def _infeasible(found: QuantileFit) -> tuple[str, ...]:
