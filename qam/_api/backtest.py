@@ -55,9 +55,10 @@ def backtest(
 ) -> "Backtest":
     """Forecast the past from a series of origins, to see how a model would have done.
 
-    At each origin the model has seen only earlier rows, and whatever is automatic was chosen on those
-    alone. It then forecasts the rows up to the next origin. Their covariates are taken as they stand
-    in the table, so each must be one that you would have known at the origin.
+    An origin is a time from which a forecast is made. At each origin the model has seen only earlier
+    rows, and whatever is automatic was chosen on those alone. It then forecasts the rows up to the
+    next origin. Their covariates are taken as they stand in the table, so each must be one that you
+    would have known at the origin.
 
     A length of time is text such as ``"12h"``, ``"7D"`` or ``"3M"``, a timedelta, or a number in the
     units of the times, which for dates are days.
@@ -69,7 +70,7 @@ def backtest(
     data : table
         A pandas, Polars or Arrow table, or a dict of arrays. It may hold many series, in any order.
     tau : float, list of float or "all", default 0.5
-        The levels to forecast.
+        The quantiles to forecast.
     time : str or array-like
         A column's name, or a date or number for each row. It is passed on to `fit`.
     start : date or number, optional
@@ -77,11 +78,13 @@ def backtest(
     every : length of time, optional
         The distance between origins; by default, there are ten.
     horizon : length of time, optional
-        How far each origin forecasts; by default, to the next. If it is longer, rows recur.
+        How far each origin forecasts; by default, to the next. If it is longer, a row is forecast from
+        several origins.
     window : length of time, optional
         How far back a fit looks; by default, to the first row.
     gap : length of time, optional
-        How long an outcome takes to arrive. Rows so near before an origin are not yet known.
+        How long an outcome takes to arrive. Rows within this time before an origin count as not yet
+        known.
     refit : int or None, default 1
         The model is fitted again at every so many origins, or with None only at the first. A refit
         starts from the terms, transform and smoothing of the one before, until a quarter of its rows
@@ -90,9 +93,9 @@ def backtest(
         Whether to call `Fits.recalibrate` at each origin, on the outcomes that have just arrived. A
         refit keeps what those steps have learned.
     new_levels : {"marginal", "typical", "error"}, default "marginal"
-        For a series or a level that appears after the last fit; see `Fit.predict`.
+        For a series or a factor's level that appears after the last fit; see `Fit.predict`.
     progress : bool or "auto", default "auto"
-        Whether to show a bar, as in `fit`.
+        Whether to show a progress bar, as in `fit`.
     **options
         Other arguments of `fit`, such as `cluster`, `transform` or `half_life`.
 
@@ -215,7 +218,8 @@ class Backtest:
             Columns of the table, or expressions such as ``"month(when)"``, by which to divide the rows.
             ``"origin"`` and ``"horizon"`` serve too, unless the table has such columns.
         level : float, default 0.95
-            The confidence of the limits of chance.
+            The confidence of the limits within which a share would lie by chance if the model were
+            right.
 
         Returns
         -------
@@ -237,7 +241,7 @@ class Backtest:
         return score_table(parts, seen, segments[rows.kept], level)
 
     def plot(self, by: str | None = None, series: Any = None) -> "Figure":
-        """Draw the forecasts over the outcomes, and a moving share of the outcomes that they held.
+        """Draw the forecasts over the outcomes, with their coverage in a moving window.
 
         Parameters
         ----------

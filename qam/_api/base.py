@@ -48,10 +48,10 @@ class Result(Exportable):
 
     @property
     def transform(self) -> str | None:
-        """str or None: The scale on which the model is additive.
+        """str or None: The transform of the response, after which the model is additive.
 
-        `params` and `effect` live on it. Passed back to `qam.fit`, it brings the origin and unit that a
-        logit or an asinh used.
+        `params` and `effect` are on the model's scale, that of the transformed response. If you pass
+        this value back to `qam.fit`, a logit or an asinh keeps the same origin and unit.
         """
         response = self._design.response
         return TransformName.of(response.transform, response.bounds.limits)
@@ -121,7 +121,8 @@ class Predicting(Result):
     ) -> pd.DataFrame:
         """Give the quantile with a pointwise confidence band, in the response's units.
 
-        The band says how well the quantile is known. For the range of a new response, fit two levels.
+        The band says how well the quantile is known. For the range of a new response, fit two
+        quantiles.
 
         Parameters
         ----------
@@ -171,11 +172,11 @@ class Predicting(Result):
             One of `terms`, or the term as the formula wrote it.
         data : table, optional
             The rows at which to evaluate; by default, a grid. If a level of a factor has no rows over
-            an end of that grid, each level keeps to the range of its own.
+            an end of that grid, each level's grid covers only the range of its own rows.
         level : float, default 0.95
             The confidence of the bands.
         simultaneous : bool, default False
-            Whether a band holds at all of its rows at once, and not just at each.
+            Whether the band is simultaneous, covering the whole curve at once, and not pointwise.
         derivative : {0, 1, 2}, default 0
             The order of the derivative in the term's first numeric covariate.
         points : int, optional
@@ -185,8 +186,9 @@ class Predicting(Result):
         -------
         pandas.DataFrame
             The term's covariates, then ``estimate``, ``se``, ``lower`` and ``upper``. A covariate with
-            such a name gets a trailing underscore. The effect is on the model's scale, which
-            ``attrs["scale"]`` names; on the log scale, exp(effect) is a ratio.
+            such a name gets a trailing underscore. The effect is on the model's scale (after any
+            transform of the response), which ``attrs["scale"]`` names. With a log transform,
+            exp(effect) is a ratio.
             For `Fits`, the tables of the quantiles are stacked, with a column ``tau``.
 
         Examples
@@ -232,8 +234,8 @@ class Predicting(Result):
         Returns
         -------
         pandas.DataFrame
-            A column for each term and offset. A row sums to the prediction on the model's scale, before
-            any bound or rounding.
+            A column for each term and offset. A row sums to the prediction on the model's scale: after
+            any transform of the response, and before any bound or rounding.
             For `Fits` they are stacked, with a column ``tau``, and are not sorted where curves cross.
 
         Examples
@@ -347,8 +349,8 @@ class Fitted(Predicting):
         """Check that a share τ of the rows lies below the fit, overall and along each covariate.
 
         It warns if a basis looks too small, if a transform, an interaction or a bound would help, or if
-        rows depend on one another and that was not declared. On new rows, it warns if their level or
-        their spread has moved.
+        rows depend on one another and that was not declared. On new rows, it warns if the response has
+        shifted up or down, or its spread has changed.
 
         Parameters
         ----------
@@ -361,7 +363,8 @@ class Fitted(Predicting):
             A column's name, or a weight for each row; by default, the column that the fit used. Pass 1
             to count the rows equally.
         level : float, default 0.95
-            The confidence of the limits of chance.
+            The confidence of the limits within which a share would lie by chance if the model were
+            right.
         new_levels : {"error", "typical", "marginal"}, default "error"
             What to do with an unseen level of a factor; see `Fit.predict`.
 
@@ -384,9 +387,10 @@ class Fitted(Predicting):
     def recalibrate(self, latest: Any, *, weights: Any = None, new_levels: str = "error") -> Self:
         """Move the quantiles towards the latest outcomes, without refitting.
 
-        Call it whenever outcomes arrive, and each level keeps near its τ although the response drifts.
-        One row makes a small step, and many rows move each level to their own quantile. Levels never
-        cross. A ``trend()`` also starts its forecasts from these rows.
+        Call it whenever outcomes arrive, and the share of them below each quantile stays near τ even
+        if the response drifts. One row makes a small step, and many rows move each fitted quantile all
+        the way to where those rows put it. The quantiles never cross. A ``trend()`` also starts its
+        forecasts from these rows.
 
         Parameters
         ----------

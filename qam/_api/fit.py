@@ -58,42 +58,47 @@ def fit(  # type: ignore[misc]
 ) -> Fit | Fits:
     """Fit a quantile additive model.
 
-    The default estimator first fits a pilot: one model of the centre and the spread, learned from all
-    rows. At each level it then fits a penalised departure from the pilot's quantile, with every
-    smoothing parameter λ chosen by QGACV. Any other `criterion` turns the pilot off, so that curves
-    shrink towards zero and not towards it. So do ``exact=True``, ``loss="nychka"``, a ``qss`` term
-    and a formula with no intercept.
+    The default estimator has two steps. It first fits a *pilot*: a location-scale model, which learns
+    the response's centre and spread from all rows. At each quantile it then fits a penalised
+    correction to the pilot's quantile, called the *departure*. Every smoothing parameter λ is chosen
+    by QGACV, a form of generalised approximate cross-validation for quantiles. Any other `criterion`
+    turns the pilot off, so that curves shrink towards zero and not towards the pilot. So do
+    ``exact=True``, ``loss="nychka"``, a ``qss`` term and a formula with no intercept.
 
     Parameters
     ----------
     formula : str
-        In mgcv's spelling, such as ``"y ~ s(x1) + s(x2, x3) + te(x4, x5) + g"``. ``s(.)`` stands for
-        a term in each other column. A censored response is ``Surv(y, event)``, or
-        ``Surv(y, event, type='left')`` for a detection limit. ``trend(when)`` and ``season(when)``
-        are for forecasts.
+        In the syntax of R's mgcv, such as ``"y ~ s(x1) + s(x2, x3) + te(x4, x5) + g"``. ``s(.)``
+        stands for a term in each other column. A censored response is ``Surv(y, event)``, or
+        ``Surv(y, event, type='left')`` for a detection limit. ``Surv(entry, time, event)`` is for late
+        entry (left truncation), and ``Surv(lower, upper, type='interval2')`` for a response that is
+        only known to lie in an interval. ``trend(when)`` and ``season(when)`` are for forecasts.
     data : table
         A pandas, Polars, Arrow or Dask table, or a dict of arrays. It is never changed.
     tau : float, list of float or "all", default 0.5
-        The quantile's level, between 0 and 1, or several. "all" is a grid that suits the number of
-        rows, for the whole distribution.
+        The quantile to fit, between 0 and 1, or several: 0.5 is the median. "all" is a grid that suits
+        the number of rows, for the whole distribution.
     weights : str or array-like, optional
-        A column's name, or a value for each row. They count rows, unless `weight_type` says otherwise.
+        A column's name, or a value for each row. They are frequency weights, so that 2 counts a row
+        twice, unless `weight_type` says otherwise.
     criterion : str, default "qgacv"
-        What chooses λ: "qgacv", "gacv", "acv", "sic", "rcv", "aic", "bic", "cv" or "cvm".
+        The criterion that chooses the smoothing parameters: "qgacv", "gacv", "acv", "sic", "rcv",
+        "aic", "bic", "cv" or "cvm".
     exact : bool, default False
-        Minimise the penalised check loss itself, with no pilot, smoothing or calibration.
+        Minimise the penalised check (pinball) loss itself, with no pilot, no rounding of the loss's
+        kink and no calibration.
     missing : {"drop", "raise", "model"}, default "drop"
         What to do about a row with a missing value. With "model", a row that lacks only covariates
         stays in the fit, and any such row gets a prediction. ``s(.)`` then also makes a random effect of
-        a label that has many or rare levels.
+        a factor that has many or rare levels.
     seed : int, default 0
-        For folds, and for the sample of a Dask frame. Nothing else is random.
+        The random seed for folds, and for the sample of a Dask frame. Nothing else is random.
     progress : bool or "auto", default "auto"
-        Whether to show a bar. "auto" does on a terminal or in a notebook, if the fit is long.
+        Whether to show a progress bar. "auto" does on a terminal or in a notebook, if the fit is long.
     k : float, optional
         What a degree of freedom costs under ``criterion="aic"``; 2 unless given.
     folds : int or scikit-learn splitter, default 10
-        The folds of "cv" and "cvm".
+        The cross-validation folds, for the criteria "cv" and "cvm".
     groups : str or array-like, optional
         For "cv" and "cvm": a column's name, or a label for each row. A group stays in one fold.
     loss : {"biweight", "nychka"}, default "biweight"
@@ -101,32 +106,35 @@ def fit(  # type: ignore[misc]
     functions : dict of str to callable, optional
         Your own row-by-row functions, for the formula to call.
     transform : {"log", "sqrt", "logit", "asinh", "auto"}, optional
-        The scale on which the model is additive; predictions stay in the response's units. "auto"
-        chooses one, and notices a floor or a ceiling.
+        A transform of the response, after which the model is additive. Predictions stay in the
+        response's units. "auto" chooses one, and notices a floor or a ceiling.
     bounds : tuple of (float or None, float or None), optional
         The least and the most that the response can be. Predictions and bands stay within them.
     interactions : {"auto", "all"}, optional
-        "auto" adds the pairs of covariates that the data support. "all" also adds a remainder, one
+        "auto" adds the two-way interactions that the data support. "all" also adds a remainder, one
         smooth of several covariates for what the pairs miss, if the data support it.
     cluster : str, array-like or a list of two, optional
         A column's name, or a label for each row. Rows that share a label may be correlated. With two
-        groupings, such as ``["subject", "item"]``, so may rows that share either label.
+        groupings, such as ``["subject", "item"]``, rows that share either label may be correlated.
     time : str or array-like, optional
         A column's name, or a number or date for each row. Rows near in time may be correlated. With
         `cluster`, each cluster of the first grouping is a series of its own, and the series may share
         shocks.
     weight_type : {"frequency", "sampling"}, default "frequency"
-        "sampling" is for survey weights, whose scale does not matter.
+        "sampling" is for survey weights, of which only the relative sizes matter.
     discrete : bool, default False
-        Whether the response is whole numbers, such as counts. So then are its quantiles.
+        Whether the response is whole numbers, such as counts. Its predicted quantiles are then whole
+        numbers too.
     knots : dict of str to array-like, or table, optional
-        By covariate, the knots of its smooths. Two knots are a range, or a cyclic smooth's period.
+        For each covariate, the knots of its smooths. Two knots are a range, or a cyclic smooth's
+        period.
     neighbours : table or dict, optional
         For ``bs="mrf"``: a table with a pair of neighbouring regions in each row, or a dict from each
         region to its neighbours. For several factors, a dict of those by the factor's name.
     half_life : length of time, optional
         The age, such as ``"365D"``, at which a row counts half as much as the latest. It needs `time`,
-        and is a number if that is. The bands widen as the older rows fade, and `nobs` stays the same.
+        and is a number if the times are numbers. The bands widen as the older rows fade, and `nobs`
+        stays the same.
 
     Returns
     -------
@@ -161,7 +169,7 @@ def fit(  # type: ignore[misc]
     >>> round(float((data.y < fit.predict(data)).mean()), 2)
     0.9
 
-    Several levels at once give a prediction interval:
+    Several quantiles at once give a prediction interval:
 
     >>> limits = qam.fit("y ~ s(.)", data, tau=[0.1, 0.9]).predict(data)
     >>> round(float(data.y.between(limits[0.1], limits[0.9]).mean()), 2)
@@ -251,13 +259,13 @@ def compare(
 ) -> pd.DataFrame:
     """Rank formulas by their held-out loss.
 
-    All are scored on the same folds of the rows that every one can use. Whatever is "auto"
+    All are scored on the same folds of the rows that every formula can use. Whatever is "auto"
     is chosen afresh in each fold.
 
     Parameters
     ----------
     formulas : list of str
-        The rivals, each as `fit` takes it.
+        The formulas to compare, each as `fit` takes it.
     data : table
         A pandas, Polars or Arrow table, or a dict of arrays.
     tau : float or list of float, default 0.5

@@ -41,7 +41,7 @@ class ByTau(Mapping[float, Member]):
 
     @property
     def taus(self) -> list[float]:
-        """list of float: The levels, in rising order."""
+        """list of float: The fitted quantiles τ, in rising order."""
         return list(self._members)
 
     def __getitem__(self, tau: float) -> Member:
@@ -63,7 +63,7 @@ class ByTau(Mapping[float, Member]):
 class Fits(WholeDistribution, ByTau[Fit]):
     """Several quantiles of one model. Made by `qam.fit` or `qam.load`.
 
-    It maps each level to its `Fit`, as in ``fits[0.9]``. With three or more levels that reach 0.25
+    It maps each τ to its `Fit`, as in ``fits[0.9]``. With three or more quantiles that reach 0.25
     and 0.75, it also gives each row's whole distribution.
 
     Examples
@@ -94,17 +94,17 @@ class Fits(WholeDistribution, ByTau[Fit]):
 
     @property
     def params(self) -> pd.DataFrame:
-        """pandas.DataFrame: The coefficients on the model's scale, with a column for each level."""
+        """pandas.DataFrame: The coefficients on the model's scale, with a column for each quantile."""
         return pd.DataFrame({tau: fit.params for tau, fit in self.items()})
 
     @property
     def edf(self) -> pd.DataFrame:
-        """pandas.DataFrame: Effective degrees of freedom, with a row per term and a column per level."""
+        """pandas.DataFrame: Effective degrees of freedom, with a row per term and a column per τ."""
         return pd.DataFrame({tau: fit.edf for tau, fit in self.items()})
 
     @property
     def prsquared(self) -> pd.Series:
-        """pandas.Series: `Fit.prsquared`, by level."""
+        """pandas.Series: `Fit.prsquared`, for each quantile."""
         return pd.Series({estimate.tau: estimate.prsquared for estimate in self._scored()})
 
     def predict(
@@ -128,7 +128,7 @@ class Fits(WholeDistribution, ByTau[Fit]):
         Returns
         -------
         pandas.DataFrame
-            A column for each level. Each row is sorted, so the quantiles never cross.
+            A column for each quantile. Each row is sorted, so the quantiles never cross.
         """
         predictor = self._predictor(new_levels, exclude, outside)
         if (values := predictor.quick_quantiles(new)) is not None:
@@ -147,7 +147,7 @@ class Fits(WholeDistribution, ByTau[Fit]):
         derivative: int = 0,
         points: int | None = None,
     ) -> pd.DataFrame:
-        """Tabulate how a term differs between two levels of τ.
+        """Tabulate how a term differs between two quantiles.
 
         This answers "does x act differently in the tail?". The band allows for the covariance between
         the two fits. Smooths are centred, so a term that only shifts the distribution differs by zero.
@@ -191,8 +191,9 @@ class Fits(WholeDistribution, ByTau[Fit]):
         """Test, for each term, whether its effect is the same at all these quantiles.
 
         A term that only shifts the distribution has the same effect at every τ. A small p-value says that
-        it also changes the spread or the shape, on the model's scale. For lines and factors this is the
-        Wald test of quantreg's ``anova.rq``. It allows for `cluster`, `time`, weights and censoring.
+        it also changes the spread or the shape, on the model's scale. For linear terms and factors
+        this is the Wald test of quantreg's ``anova.rq``. It allows for `cluster`, `time`, weights and
+        censoring.
 
         Parameters
         ----------
@@ -229,10 +230,11 @@ class Fits(WholeDistribution, ByTau[Fit]):
     def conformalize(
         self, held_out: Any, *, weights: Any = None, new_levels: str = "error"
     ) -> "Fits":
-        """Move each level so that it has the split-conformal guarantee.
+        """Shift each quantile so that it has the split-conformal guarantee.
 
-        If the held-out rows and a new one are exchangeable, it falls above a level τ ≥ ½ with a chance of
-        at most 1 - τ, and below a lower level with a chance of at most τ, however wrong the model is.
+        If the held-out rows and a new one are exchangeable, it falls above a quantile with τ ≥ ½ with
+        a chance of at most 1 - τ, and below a lower quantile with a chance of at most τ, however wrong
+        the model is.
 
         Parameters
         ----------
@@ -303,7 +305,7 @@ class Fits(WholeDistribution, ByTau[Fit]):
     def plot_coefficients(
         self, terms: str | Sequence[str] | None = None, *, level: float = 0.95
     ) -> "Figure":
-        """Draw each coefficient of a line or a factor against τ, with its band.
+        """Draw each coefficient of a linear term or a factor against τ, with its band.
 
         Parameters
         ----------
@@ -329,7 +331,7 @@ class Fits(WholeDistribution, ByTau[Fit]):
         level: float = 0.95,
         simultaneous: bool = False,
     ) -> "Figure":
-        """Draw each term's effect at every level, in a panel of its own.
+        """Draw each term's effect at every quantile, in a panel of its own.
 
         Parameters
         ----------

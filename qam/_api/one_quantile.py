@@ -30,7 +30,7 @@ class Fit(Analysed):
     """One conditional quantile. Made by `qam.fit` or `qam.load`.
 
     A default fit has two parts. The *pilot* is a model of the centre and the spread, learned from all
-    rows. The *departure* corrects the pilot's quantile at this level.
+    rows. The *departure* is a penalised correction to the pilot's quantile at this τ.
 
     Examples
     --------
@@ -63,12 +63,12 @@ class Fit(Analysed):
 
     @property
     def tau(self) -> float:
-        """float: The quantile's level."""
+        """float: The quantile that was fitted, such as 0.5 for the median."""
         return self._estimate.tau
 
     @property
     def params(self) -> pd.Series:
-        """pandas.Series: The coefficients, by name, on the model's scale."""
+        """pandas.Series: The coefficients, by name, on the model's scale (after any transform)."""
         return pd.Series(self._estimate.params, self._design.columns, copy=True)
 
     @property
@@ -78,7 +78,7 @@ class Fit(Analysed):
 
     @property
     def tvalues(self) -> pd.Series:
-        """pandas.Series: `params` over `bse`."""
+        """pandas.Series: The t statistics, `params` divided by `bse`."""
         return self.params / self.bse.where(self.bse > 0)
 
     @property
@@ -97,25 +97,27 @@ class Fit(Analysed):
     def edf(self) -> pd.Series:
         """pandas.Series: The effective degrees of freedom of each term. They sum to the model's.
 
-        They count what the pilot used, and not what a shape constraint holds fixed.
+        They include those of the pilot (see `Fit`), and exclude what a shape constraint holds fixed.
         """
         return pd.Series([self._estimate.edf[at].sum() for at in self._design.slices], self.terms)
 
     @property
     def prsquared(self) -> float:
-        """float: Koenker and Machado's R¹, the share of a constant's check loss that the model removes.
+        """float: Koenker and Machado's R¹, the counterpart of R² for a quantile.
 
-        It is measured on the training rows, in the response's units. It is NaN if responses are
-        censored, or if the model was saved in format 1.
+        It is the share by which the model lowers the check loss of an intercept-only model. It is
+        measured on the training rows, in the response's units. It is NaN if responses are censored, or
+        if the model was saved in format 1.
         """
         return self._scored()[0].prsquared
 
     @property
     def smoothing(self) -> pd.Series:
-        """pandas.Series: Each penalty's λ, as ``sp=`` takes it (``lambda=`` for a ``qss`` term).
+        """pandas.Series: The smoothing parameters λ, as ``sp=`` takes it (``lambda=`` for a ``qss`` term).
 
-        These reproduce the curves exactly, unless the fit is the default. That shrinks towards its pilot
-        and not towards zero, so they give the nearest curves. The departure's own λ are in `trace`.
+        Refitting with these reproduces the curves exactly, except for the default estimator. That
+        shrinks towards its pilot (see `Fit`) and not towards zero, so they give only the nearest
+        curves. The λ of its departure from the pilot are in `trace`.
         """
         return pd.Series(self._estimate.smoothing, dtype=float)
 
@@ -124,14 +126,15 @@ class Fit(Analysed):
         """pandas.DataFrame: A row for each stage of the search for the smoothing parameters λ.
 
         ``alpha`` is the width over which the loss is rounded, and ``steps`` and ``iterations`` count
-        the work. The last row's ``edf`` is the fit's. ``criterion edf`` is what the criterion charged
-        for. In a default fit that, and the λ here, are those of the departure from the pilot.
+        the work. The last row's ``edf`` is the fit's. ``criterion edf`` is the degrees of freedom that
+        the criterion counted. In a default fit, that column and the λ here describe only the departure
+        from the pilot (see `Fit`).
         """
         return pd.DataFrame(self._estimate.trace)
 
     @property
     def term_tests(self) -> pd.DataFrame:
-        """pandas.DataFrame: For each term, a Wald test that it has no effect at this level."""
+        """pandas.DataFrame: For each term, a Wald test that it has no effect at this quantile."""
         return self._estimate.term_tests()
 
     @property
@@ -165,7 +168,7 @@ class Fit(Analysed):
         Parameters
         ----------
         alpha : float, default 0.05
-            One less the confidence.
+            One minus the confidence: 0.05 gives 95% intervals.
 
         Returns
         -------
@@ -210,7 +213,7 @@ class Fit(Analysed):
         new_levels : {"error", "typical", "marginal"}, default "error"
             What to do with an unseen level of a factor. "typical" gives it the average effect, for the
             quantile within an average group. "marginal" gives the quantile for a row of an unknown
-            group, which lies further out.
+            group, which lies further from the median, since it includes the variation between groups.
         exclude : str or list of str, optional
             Terms to set to zero.
         outside : {"extend", "warn", "nan", "raise"}, default "extend"
@@ -333,7 +336,8 @@ class Fit(Analysed):
         term : str, optional
             A term, or the name of a λ in `trace`; by default, the first.
         lambdas : array-like, optional
-            The values to try; by default, all that matter. In a default fit they are the departure's.
+            The values to try; by default, all that matter. In a default fit they penalise the
+            departure from the pilot (see `Fit`).
 
         Returns
         -------

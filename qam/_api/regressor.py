@@ -29,7 +29,8 @@ _NOT_OF_FIT = ("formula", "new_levels", "outside")
 class QAMRegressor(RegressorMixin, BaseEstimator):
     """A quantile additive model as a scikit-learn estimator.
 
-    For a table as it comes, pass ``missing="model"`` and ``new_levels="marginal"``.
+    For an uncleaned table, with missing values and new labels, pass ``missing="model"`` and
+    ``new_levels="marginal"``.
 
     Parameters
     ----------
@@ -38,7 +39,7 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         and so on. By default every numeric column is smoothed, and the others are factors; with
         ``missing="model"`` the default is ``"s(.)"``. It leaves out a column that `cluster` names.
     tau : float, list of float or "all", default 0.5
-        The quantile's level, or several.
+        The quantile, between 0 and 1, or several.
     transform : str, optional
         As in `qam.fit`. Read it with `get_params`, since scikit-learn takes whatever has this
         attribute for a transformer.
@@ -202,14 +203,14 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         numpy.ndarray
-            A value for each row; with several levels, a column each, in rising order.
+            A value for each row; with several quantiles, a column each, in rising order.
         """
         validation.check_is_fitted(self)
         options = {"new_levels": self.new_levels, "outside": self.outside}
         return self.fit_.predict(self._frame(X, reset=False), **options).to_numpy(copy=True)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Give the pinball D²: the share of a constant's check loss that the model removes.
+        """Give the pinball D²: the share by which the model lowers an intercept-only model's check loss.
 
         Parameters
         ----------
@@ -223,7 +224,7 @@ class QAMRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         float
-            At most 1. With several levels, their mean. Rows that get no prediction are left out.
+            At most 1. With several quantiles, their mean. Rows that get no prediction are left out.
         """
         columns = np.column_stack([self.predict(X)]).T
         validation.check_consistent_length(columns.T, y, sample_weight)

@@ -55,23 +55,24 @@ def select(
     data : table
         A pandas, Polars or Arrow table, or a dict of arrays.
     tau : float or list of float, default 0.5
-        The quantile's level, or several.
+        The quantile, between 0 and 1, or several.
     adaptive : bool, default True
-        Weight the components by a first kernel quantile regression.
+        Weight each term's penalty by a first kernel quantile regression, as the adaptive lasso does.
     criterion : {"evidence", "cv", "sic", "cvm"}, default "evidence"
         "evidence" tests and refits what SNQR proposes. "cv" and "sic" are the published procedure,
         and "cvm" is that with the modified check loss.
     keep : str or list of str, optional
-        Terms or covariates that must stay.
+        Terms or covariates that are always selected.
     interactions : bool, default False
         Add every two-way interaction as a candidate.
     subsamples : int, default 0
-        Repeat the selection on this many random halves, and report how often each term stays. With
-        `cluster` or `time`, they are halves of the clusters or of the stretches of time.
+        Repeat the selection on this many random halves, and report how often each term is selected.
+        With `cluster` or `time`, they are halves of the clusters or of the stretches of time.
     one_step : bool, default True
         False alternates between the coefficients and the components' scales until they converge.
     lambda0, budget : float, optional
-        Fix the paper's λ0 or M, where they would be tuned.
+        Fix the paper's smoothing parameter λ0, or its bound M on the sum of the components' scales. By
+        default they are tuned.
 
     Returns
     -------
@@ -85,7 +86,7 @@ def select(
     folds, groups, seed
         As in `fit`, but with 5 folds by default.
     progress, functions, transform, bounds, discrete
-        As in `fit`. With a transform, importance is on its scale.
+        As in `fit`. With a transform, importance is measured on the transformed response.
 
     References
     ----------
@@ -157,16 +158,16 @@ def kqr(
     data : table
         A pandas, Polars or Arrow table, or a dict of arrays.
     tau : float or list of float, default 0.5
-        The quantile's level, or several.
+        The quantile, between 0 and 1, or several.
     criterion : {"cv", "cvm", "sic"}, default "cv"
-        What chooses λ0.
+        The criterion that chooses the smoothing parameter λ0.
     lambda0 : float, optional
         Fixes λ0.
 
     Returns
     -------
     Selection or Selections
-        In which every term stays.
+        As from `select`, but with every term kept.
 
     Other Parameters
     ----------------
@@ -175,7 +176,7 @@ def kqr(
     folds, groups, seed
         As in `fit`, but with 5 folds by default.
     progress, functions, transform, bounds, discrete
-        As in `fit`. With a transform, importance is on its scale.
+        As in `fit`. With a transform, importance is measured on the transformed response.
 
     References
     ----------

@@ -36,7 +36,7 @@ class _Reported(Result):
 
     @property
     def variables(self) -> list[str]:
-        """list of str: The columns that stay, at any level."""
+        """list of str: The columns that were selected, at any quantile."""
         return list(dict.fromkeys(n for outcome, _, _ in self._found for n in outcome.variables))
 
     @property
@@ -103,9 +103,10 @@ class _Reported(Result):
 
 
 class Selection(_Reported, Predicting):
-    """The terms that stay at one τ, and their fit. Made by `qam.select`, `qam.kqr` or `qam.load`.
+    """The terms selected at one τ, and their fit. Made by `qam.select`, `qam.kqr` or `qam.load`.
 
-    Its bands ignore the selection. The published procedure has none, so there they are NaN.
+    Its confidence bands do not allow for the selection. The published procedure (any criterion but the
+    default) has no bands, so there they are NaN.
     """
 
     __module__ = "qam"
@@ -121,26 +122,27 @@ class Selection(_Reported, Predicting):
 
     @property
     def tau(self) -> float:
-        """float: The quantile's level."""
+        """float: The quantile at which the terms were selected."""
         return self._fit.tau
 
     @property
     def formula(self) -> str:
-        """str: The formula of the terms that stay, ready for `qam.fit`."""
+        """str: The formula of the selected terms, ready for `qam.fit`."""
         return self._outcome.formula
 
     @property
     def table(self) -> pd.DataFrame:
         """pandas.DataFrame: By term, whether it is ``selected``, its ``importance`` and its ``entry``.
 
-        Importance is the standard deviation of its effect, and entry its place on the path. The default
-        criterion adds the log Bayes factor, ``evidence``. Subsamples add the ``frequency`` of staying.
+        Importance is the standard deviation of its effect, and entry is its place in the order in
+        which terms enter the `path`. The default criterion adds the log Bayes factor, ``evidence``.
+        Subsamples add the ``frequency`` with which it is selected.
         """
         return self._outcome.table.set_index("term")
 
     @property
     def path(self) -> pd.DataFrame:
-        """pandas.DataFrame: Each ``term``'s ``norm`` at each budget ``M``."""
+        """pandas.DataFrame: The selection path: each ``term``'s ``norm`` as the budget ``M`` grows."""
         return self._outcome.path.copy()
 
     @property
@@ -156,12 +158,12 @@ class Selection(_Reported, Predicting):
         exclude: Any = (),
         outside: str = "extend",
     ) -> pd.Series:
-        """Predict the quantile from the terms that stay.
+        """Predict the quantile from the selected terms.
 
         Parameters
         ----------
         new : table, optional
-            Rows with the columns that stay; by default, the training rows.
+            Rows with the selected columns; by default, the training rows.
         new_levels, exclude, outside : optional
             As in `Fit.predict`.
 
@@ -198,9 +200,9 @@ class Selection(_Reported, Predicting):
 
 
 class Selections(_Reported, ByTau[Selection]):
-    """Selections at several levels. Made by `qam.select`, `qam.kqr` or `qam.load`.
+    """Selections at several quantiles. Made by `qam.select`, `qam.kqr` or `qam.load`.
 
-    It maps each level to its `Selection`, as in ``chosen[0.9]``.
+    It maps each τ to its `Selection`, as in ``chosen[0.9]``.
     """
 
     __module__ = "qam"
@@ -215,17 +217,17 @@ class Selections(_Reported, ByTau[Selection]):
 
     @property
     def table(self) -> pd.DataFrame:
-        """pandas.DataFrame: Each level's `Selection.table`, stacked, with a column ``tau``."""
+        """pandas.DataFrame: Each quantile's `Selection.table`, stacked, with a column ``tau``."""
         return self._stacked("table")
 
     @property
     def path(self) -> pd.DataFrame:
-        """pandas.DataFrame: Each level's `Selection.path`, stacked, with a column ``tau``."""
+        """pandas.DataFrame: Each quantile's `Selection.path`, stacked, with a column ``tau``."""
         return self._stacked("path").reset_index(drop=True)
 
     @property
     def tuning(self) -> pd.DataFrame:
-        """pandas.DataFrame: Each level's `Selection.tuning`, stacked, with a column ``tau``."""
+        """pandas.DataFrame: Each quantile's `Selection.tuning`, stacked, with a column ``tau``."""
         return self._stacked("tuning").reset_index(drop=True)
 
     def predict(
@@ -241,18 +243,18 @@ class Selections(_Reported, ByTau[Selection]):
         Parameters
         ----------
         new : table, optional
-            Rows with the columns that stay; by default, the training rows.
+            Rows with the selected columns; by default, the training rows.
         new_levels : {"error", "typical", "marginal"}, default "error"
             What to do with an unseen level of a factor; see `Fit.predict`.
         exclude : str or list of str, optional
-            Terms to set to zero. Each must stay at every level.
+            Terms to set to zero. Each must have been selected at every quantile.
         outside : {"extend", "warn", "nan", "raise"}, default "extend"
             What to do where a covariate lies beyond its range in training; see `Fit.predict`.
 
         Returns
         -------
         pandas.DataFrame
-            A column for each level. Each row is sorted, so the quantiles never cross.
+            A column for each quantile. Each row is sorted, so the quantiles never cross.
         """
         fits = [one._fit for one in self.values()]
         if new is None:
@@ -265,12 +267,12 @@ class Selections(_Reported, ByTau[Selection]):
         return lazily(new, partial(_predict, self._predictors(new_levels, exclude, outside)))
 
     def plot(self) -> "Figure":
-        """Draw each term's importance at each level.
+        """Draw each term's importance at each quantile.
 
         Returns
         -------
         matplotlib.figure.Figure
-            A map with a row for each term.
+            A heat map with a row for each term.
         """
         return self._plot_importance()
 

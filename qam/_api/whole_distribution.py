@@ -33,7 +33,7 @@ _DRAWS_AT_ONCE = 50_000
 
 
 class WholeDistribution(Analysed):
-    """The methods of `Fits` that join its levels into one law for each row."""
+    """The methods of `Fits` that join its quantiles into one distribution for each row."""
 
     def cdf(
         self,
@@ -44,7 +44,7 @@ class WholeDistribution(Analysed):
         exclude: Any = (),
         outside: str | None = None,
     ) -> pd.Series:
-        """Give each row's chance of a response of at most y.
+        """Give each row's probability that the response is at most y.
 
         Parameters
         ----------
@@ -94,8 +94,8 @@ class WholeDistribution(Analysed):
         Returns
         -------
         pandas.Series
-            Per unit of the response. For a count, or a response on a bound where rows pile up, it is the
-            chance of exactly y. The density steps at each fitted quantile, so fit many.
+            Per unit of the response. For a count, or a response on a bound that many rows share, it is
+            the chance of exactly y. The density steps at each fitted quantile, so fit many.
         """
         return self._at_responses(
             "pdf", _pdf, new, y, self._predictor(new_levels, exclude, outside)
@@ -110,7 +110,7 @@ class WholeDistribution(Analysed):
         exclude: Any = (),
         outside: str | None = None,
     ) -> pd.Series:
-        """Give the normal score of `cdf`, as growth charts do.
+        """Give each row's z-score, the standard normal quantile of `cdf`, as growth charts do.
 
         Parameters
         ----------
@@ -140,21 +140,21 @@ class WholeDistribution(Analysed):
         exclude: Any = (),
         outside: str = "extend",
     ) -> Any:
-        """Predict at any level, fitted or not.
+        """Predict any quantile, whether or not it was fitted.
 
         Parameters
         ----------
         new : table, optional
             Rows with the covariates; by default, the training rows. A Dask frame gives a lazy result.
         tau : float, list of float or pandas.Series, default 0.5
-            A level, or several. A Series gives each row a level of its own, so that this undoes `cdf`.
+            A quantile, or several. A Series gives each row a τ of its own, so that this undoes `cdf`.
         new_levels, exclude, outside : optional
             As in `Fit.predict`.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            For a list of levels, a column each.
+            For a list of quantiles, a column each.
         """
         if not isinstance(tau, pd.Series):
             table = partial(_at_levels, read_taus(tau), np.iterable(tau))
@@ -261,7 +261,7 @@ class WholeDistribution(Analysed):
         seed : int, default 0
             For the random numbers.
         joint : bool, default False
-            Whether the rows of one draw go together as the fit says they do, so that each column is a
+            Whether the rows of one draw are correlated as the fit estimated, so that each column is a
             path and its total has the right spread. The table then needs the columns of `cluster` and
             `time`. By default the rows are independent.
         new_levels, exclude, outside : optional
@@ -310,7 +310,7 @@ class WholeDistribution(Analysed):
             Divides the rows into segments, which are scored apart. It is a column, an expression such as
             ``"hour(when)"``, or a label for each row. A measurement with many values is cut into fifths.
         level : float, default 0.95
-            The confidence of the limits of chance, with `by`.
+            With `by`, the confidence of the ``lower`` and ``upper`` limits.
         weights : str, float or array-like, optional
             A column's name, or a weight for each row; by default, the column that the fit used. Pass 1
             to count the rows equally.
@@ -321,11 +321,12 @@ class WholeDistribution(Analysed):
         -------
         pandas.DataFrame
             ``measure``, ``level`` and ``value``, in the response's units. "pinball" and "below" are at
-            each level. "coverage" and "width" are for each central interval that two levels form.
-            If the quantiles give a whole distribution, there are also "crps" and "log score", the mean
-            of minus the log of `pdf`. Less is better for both. With `by` there are also the
-            segment, its ``rows``, and the ``lower`` and ``upper`` limits within which a share would lie
-            by chance if the model were right. They allow for `cluster` and `time`.
+            each quantile, whose τ is in ``level``. "coverage" and "width" are for each central
+            interval that two quantiles form. If the quantiles give a whole distribution, there are
+            also "crps" and "log score", the mean of minus the log of `pdf`. Less is better for both.
+            With `by` there are also the segment, its ``rows``, and the ``lower`` and ``upper`` limits
+            within which a share would lie by chance if the model were right. They allow for `cluster`
+            and `time`.
         """
         _refuse_dask(new, "score()")
         predictor = self._predictor(new_levels, exclude, outside)
