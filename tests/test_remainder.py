@@ -88,7 +88,7 @@ def test_the_summary_and_the_report_give_its_share_and_covariates(fits, data):
     parts = fits[0.5].contributions(data)
     own, others = parts[LABEL].var(), parts.drop(columns=LABEL).sum(axis=1).var()
     for text in (str(fits[0.5].summary()), fits[0.5].to_html()):
-        assert "what x0, x1 and x2 do together" in text
+        assert "the joint effect of x0, x1 and x2" in text
         assert f"holds {own / (own + others):.0%} of the fitted variation" in text
 
 
