@@ -81,8 +81,8 @@ def test_true_is_not_a_choice_of_interactions(data):
 @pytest.mark.parametrize(
     ("inverse", "pair", "said"),
     [
-        (np.exp, 0, r"On the log scale.* Add transform='auto' to"),
-        (np.exp, 1, r"log scale.*ti\(x, z\).* Add transform='auto', interactions='auto' to"),
+        (np.exp, 0, r"With the log transform.* Add transform='auto' to"),
+        (np.exp, 1, r"log transform.*ti\(x, z\).* Add transform='auto', interactions='auto' to"),
         (lambda v: v, 1, r"^The data show interactions: with ti\(x, z\).* Add interactions='auto'"),
     ],
 )

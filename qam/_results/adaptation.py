@@ -88,7 +88,7 @@ def _doubts_about(predictor: Predictor, latest: Observed) -> Iterator[str]:
         )
     if (ahead.series < 0).any():
         yield (
-            f"Some of these rows have a value of {outlook.by} that the fit has not seen. It is "
+            f"Some of these rows belong to a {outlook.by} that the fit has not seen. It is "
             "forecast as a new series until the model is fitted again."
         )
 
