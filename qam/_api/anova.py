@@ -96,6 +96,9 @@ def _require_comparable(first: Fitted, second: Fitted) -> None:
             raise QAMError(
                 f"The models have different {what}, so they are not nested: {ours} and {theirs}."
             )
+    weights = [fit._model.grouping.weights for fit in (first, second)]
+    if (weights[0] is None) != (weights[1] is None):
+        raise QAMError("Only one of the models has weights. Fit both with the same weights.")
     if not np.isclose(first.nobs, second.nobs):
         raise _other_rows(f"{first.nobs:,.0f} and {second.nobs:,.0f} rows")
 
