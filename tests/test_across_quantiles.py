@@ -121,6 +121,7 @@ def test_anova_finds_a_curve_an_interaction_and_nothing_else(tmp_path):
         ("y ~ x", {}, "adds nothing"),
         ("y ~ x + z", {"tau": 0.6}, "different τ"),
         ("y ~ x + z", {"transform": "asinh"}, "different responses or transforms"),
+        ("y ~ x + z", {"weights": "w"}, "Only one of the models has weights"),
         ("y ~ x + gaps", {}, "400 and 399 rows"),
     ],
 )
@@ -206,3 +207,33 @@ def test_a_steep_line_is_not_lost_among_less_certain_bends():
     fit = qam.fit("y ~ s(x)", d)
     assert fit.term_tests.pvalue["s(x)"] < 1e-50
     assert qam.anova(qam.fit("y ~ 1", d), fit).pvalue[1] < 1e-50
+
+
+@pytest.mark.parametrize(
+    ("small", "big"),
+    [
+        ("g + g:x", "g * x + w"),
+        ("0 + g + x", "g + x + w"),
+        ("g + s(x, by=g)", "g + s(x) + s(x, by=g) + w"),
+    ],
+)
+def test_anova_leaves_out_what_the_smaller_model_spells_otherwise(small, big):
+    d = draw(900).assign(y=lambda d: 5 + 3 * d.x + np.random.default_rng(1).normal(size=900))
+    assert qam.anova(qam.fit(f"y ~ {small}", d), qam.fit(f"y ~ {big}", d)).pvalue[1] > 0.01
+
+
+def test_anova_sees_a_larger_basis_and_a_rare_flag():
+    d = draw(30_000).assign(flag=lambda d: 1.0 * (d.index < 3))
+    d["y"] += 20 * d.flag
+    assert qam.anova(qam.fit("y ~ 1", d), qam.fit("y ~ flag + w", d)).df[1] == 2
+    d = d[3:900].assign(y=lambda d: d.y + 2 * np.sin(25 * d.x))
+    table = qam.anova(qam.fit("y ~ s(x, k=4)", d), qam.fit("y ~ s(x, k=30) + w", d))
+    assert table.pvalue[1] < 1e-9
+
+
+def test_three_groups_far_apart_have_an_interval_that_excludes_zero():
+    """With negligible noise, the sum of squares over s² is χ² with two degrees of freedom."""
+    d = draw(600).assign(y=lambda d: 10 * d.g.map({"a": 0, "b": 1, "c": 2}) + d.w)
+    found = qam.fit("y ~ s(g, bs='re')", d).variance_components().iloc[0]
+    rises = [2 * np.log(s**2 / 100) + 200 / s**2 - 2 for s in (found.lower, found.upper)]
+    assert rises == pytest.approx([stats.chi2.ppf(0.95, 1)] * 2, rel=0.05)

@@ -5,11 +5,13 @@ import numpy as np
 from qam._engine.estimators import Estimator
 from qam._engine.inference.pilot_errors import PilotErrors
 from qam._engine.m_estimation import RobustFit
+from qam._engine.pilot import Pilot, smallest_residual
 from qam._results.variances import LevelEffects
 from qam._terms.design import Design
 
 _GROUPS_PER_E_FOLD = 4
 _ROUNDING = 1e-7
+_SHIFT = 0.2  # of a central difference, in spreads
 
 
 def level_variances(
@@ -23,7 +25,11 @@ def level_variances(
         if pilot.log_sigma_fit is not None:
             lever = errors.lever(tau) / pilot.mean_row[0] if pilot.mean_row[0] > 0 else 0.0
             of_spread, their_variances = _unshrunk(pilot.log_sigma_fit, at)
-            effects, variances = effects + lever * of_spread, variances + lever**2 * their_variances
+            leak, correlation = _ties_of_spread_to_centre(pilot)
+            leak *= errors.lever(tau)
+            effects = effects + lever * of_spread - leak * (effects - pilot.centre.coefficients[at])
+            own, theirs = (1 - leak) * np.sqrt(variances), lever * np.sqrt(their_variances)
+            variances = own**2 + theirs**2 + 2 * correlation * own * theirs
         unit = term.transform.diagonal()
         found[term.label] = _grouped(unit * effects, unit**2 * variances)
     return found
@@ -37,7 +43,36 @@ def _unshrunk(fit: RobustFit, at: slice) -> tuple[np.ndarray, np.ndarray]:
     kept = np.where(kept > _ROUNDING, kept, P * solution.expansion.hessian.diagonal()[at])
     kept = np.where(kept > 0, kept, np.nan)
     effects = np.broadcast_to(fit.correlation.design_effects, solution.shrinkage.shape)[at]
-    return fit.coefficients[at] / kept, fit.psi.dispersion * effects * P / kept
+    variances = fit.psi.dispersion * effects * P / kept
+    # Beside a free mean, a level is measured from the others, whose own effects are no part of its error.
+    others = len(kept) - 1
+    theirs = np.nan_to_num(kept / np.maximum((1 - kept) * others, 1e-300))
+    if theirs.max() > 1 + _ROUNDING:
+        return fit.coefficients[at] / kept, variances
+    share = others / len(kept)
+    return share**0.5 * fit.coefficients[at] / kept, share * variances * (1 - theirs).clip(
+        _ROUNDING
+    )
+
+
+def _ties_of_spread_to_centre(pilot: Pilot) -> tuple[float, float]:
+    """How far log σ rises for a shift of the errors by σ, and the correlation of the two fits' scores.
+
+    Both are zero if the noise is symmetric.
+    """
+    centre, fit = pilot.centre, pilot.log_sigma_fit
+    assert fit is not None
+    noise, smallest = centre.residuals, smallest_residual(centre)
+    errors, step = noise.points - noise.quantile(0.5), _SHIFT * noise.spread
+    below, sizes, above = (
+        fit.psi.loss.psi(np.log(np.abs(errors + shift) + smallest) - fit.coefficients[0])
+        for shift in (-step, 0, step)
+    )
+    leak = noise.mean(above - below) / (2 * step * fit.psi.curvature)
+    a, b = (psi - noise.mean(psi) for psi in (centre.psi.loss.psi(noise.points), sizes))
+    return float(leak), float(
+        noise.mean(a * b) / np.sqrt(noise.mean(a**2) * noise.mean(b**2) + 1e-300)
+    )
 
 
 def _grouped(effects: np.ndarray, variances: np.ndarray) -> LevelEffects:
