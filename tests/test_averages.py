@@ -72,8 +72,10 @@ def test_a_slope_is_whole_at_the_ends_of_a_flat_fit_and_skips_gaps():
         ("y ~ x", {"variables": "z"}, "Unknown column 'z'"),
         ("y ~ x", {"by": "g"}, "needs the table as data"),
         ("y ~ 1", {}, "no covariate"),
+        ("y ~ g + interaction(g, x > 0.5)", {"variables": "g"}, "is nested in g"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Aliased")
 def test_what_has_no_slope_is_refused(formula, call, words, data):
     with pytest.raises(qam.QAMError, match=words):
         qam.fit(formula, data).avg_slopes(**call)
@@ -113,3 +115,19 @@ def test_many_columns_still_add_up():
     fit = qam.fit("y ~ .", d.assign(y=d.sum(axis=1) + d.x0 * d.x1))
     changes = fit.explain(d.iloc[0], d.iloc[1]).table.change[d.columns]
     np.testing.assert_allclose(changes, (d.iloc[0] - d.iloc[1]) * fit.params[d.columns])
+
+
+def test_slopes_near_zero_where_a_function_is_steep(data):
+    data["skewed"] = np.exp(4 * np.random.default_rng(1).normal(size=len(data)))
+    fit = qam.fit("y ~ log(skewed)", data)
+    expected = fit.params.iloc[1] * np.mean(1 / data.skewed)
+    assert fit.avg_slopes().estimate.item() == pytest.approx(expected, rel=1e-3)
+    data["dose"] = (10 * data.x).round()
+    with pytest.warns(qam.QAMWarning, match="abruptly at some values of dose"):
+        found = qam.fit("I(sqrt(dose) + w / 10) ~ sqrt(dose)", data).avg_slopes()
+    assert 0.2 < found.estimate.item() < 0.4
+
+
+def test_a_comparison_beyond_the_range_says_so(data):
+    with pytest.warns(qam.QAMWarning, match="this comparison extrapolates"):
+        qam.fit("y ~ x", data).avg_comparisons(values=(0.5, 12))

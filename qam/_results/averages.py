@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,20 +13,22 @@ from scipy.special import stdtr
 
 from qam._data.table import read_column, restore
 from qam._data.variables import MISSING_LEVEL, Encoded, Variable, sliced
-from qam._errors import QAMError, TooLarge, unknown
-from qam._formula.syntax import Call, Name
+from qam._errors import QAMError, TooLarge, unknown, warn
+from qam._formula.syntax import Name
 from qam._response.bounds import UNBOUNDED
 from qam._results.effects import column_name
+from qam._results.model import Model
 from qam._results.new_rows import Part, Predictor
 from qam._results.predictions import band, band_multiplier
-from qam._results.typical import LABELLERS
+from qam._results.typical import LABELLERS, is_label
 from qam._terms.chunks import chunk_slices
 from qam._terms.design import Design
 from qam._text import rounded
 
 _STEP = 1e-5  # of a slope's central difference, over the column's spread
 _SECANT = 0.02  # the half-width of the secant of the response's map, over the spread of the fit
-_MOST_LEVELS = 200
+_WIDE_STEP = 0.05  # the same, where the fit is too abrupt for a slope
+_MOST_LEVELS, _TRIAL_ROWS = 200, 2000
 
 
 class Change(NamedTuple):
@@ -35,11 +38,12 @@ class Change(NamedTuple):
     contrast: str
     low: Any
     high: Any
-    divisors: np.ndarray | float = 1.0  # the distance between them, for a slope
+    divisors: Any = 1.0  # the distance between them, for a slope
 
 
-def columns_to_vary(design: Design, names: Any) -> list[str]:
+def columns_to_vary(model: Model, names: Any) -> list[str]:
     """By default, all but the groups of a random effect."""
+    design, law = model.design, model.covariate_law
     columns = design.schema.columns_of(design.covariates)
     if names is None:
         groups = design.schema.columns_of(design.grouping_factors)
@@ -47,6 +51,12 @@ def columns_to_vary(design: Design, names: Any) -> list[str]:
     names = list(names) if isinstance(names, list | tuple | pd.Index) else [names]
     for name in (name for name in names if not isinstance(name, str) or name not in columns):
         raise unknown("column", name, columns, "the formula")
+    for nest in law.nests if law else ():
+        if set(names) & set(design.schema.columns_of([nest.inner, nest.outer])):
+            raise QAMError(
+                f"{nest.inner} is nested in {nest.outer}, so neither can change while the other stays. "
+                "Name other variables, or compare the predictions for two rows."
+            )
     if not names:
         raise QAMError("The model has no covariate to vary.")
     return names
@@ -62,30 +72,19 @@ def _readers(design: Design, column: str) -> list[Variable]:
 
 def levels_of(design: Design, column: str, values: pd.Series) -> list[Any] | None:
     """Those of a label, a boolean or a 0/1 column. None for a measurement."""
-    readers = _readers(design, column)
-    for variable in readers:
-        node = variable.node
-        is_labelled = (
-            isinstance(node, Call) and node.function in LABELLERS and Name(column) in node.arguments
+    schema, seen = design.schema, values.dropna().unique()
+    if not is_label(schema, column):
+        is_flag = column in design.two_valued if column in design.ranges else len(seen) == 2
+        return [0, 1] if is_flag and set(design.ranges.get(column, seen)) == {0, 1} else None
+    for variable in _readers(design, column):
+        is_bare = (
+            isinstance(variable.node, Name) or getattr(variable.node, "function", "") in LABELLERS
         )
-        if variable.is_factor and (
-            node == Name(column) or (is_labelled and len(variable.reads) == 1)
-        ):
-            known = [level for level in variable.levels if level != MISSING_LEVEL]
-            return (
-                known
-                if design.schema.column_kinds[column] in ("factor", "boolean", "number")
-                else None
-            )
-        if is_labelled:
-            return sorted(values.dropna().unique())
-    kind, (low, high) = design.schema.column_kinds[column], design.ranges.get(column, (0, 1))
-    if kind == "boolean":
+        if variable.is_factor and is_bare and variable.reads == [column]:
+            return [level for level in variable.levels if level != MISSING_LEVEL]
+    if schema.column_kinds[column] == "boolean":
         return [False, True]
-    if kind == "factor":
-        return list(design.schema.orders.get(column) or sorted(values.dropna().unique()))
-    is_flag = kind == "number" and (low, high) == (0, 1) and values.dropna().isin([0, 1]).all()
-    return [0, 1] if is_flag and (column in design.ranges or values.nunique() == 2) else None
+    return list(schema.orders.get(column) or sorted(seen))
 
 
 def comparisons(design: Design, table: pd.DataFrame, column: str, values: Any) -> Iterator[Change]:
@@ -93,6 +92,16 @@ def comparisons(design: Design, table: pd.DataFrame, column: str, values: Any) -
     if values is not None and np.iterable(values) and not isinstance(values, str):
         if len(ends := list(values)) != 2 or any(pd.isna(end) for end in ends):
             raise QAMError(f"values must be two values of {column}, as (from, to), not {values!r}.")
+        first, last = design.ranges.get(column, (-np.inf, np.inf))
+        is_number = design.schema.column_kinds[column] == "number" and not is_label(
+            design.schema, column
+        )
+        if is_number and any(
+            isinstance(end, Real) and not first <= float(end) <= last for end in ends
+        ):
+            warn(
+                f"{column} ran from {first:g} to {last:g} in training, so this comparison extrapolates."
+            )
         yield Change(column, f"{ends[1]} - {ends[0]}", *ends)
     elif (levels := levels_of(design, column, table[column])) is None:
         step = 1 if values is None else values
@@ -102,9 +111,8 @@ def comparisons(design: Design, table: pd.DataFrame, column: str, values: Any) -
             )
         size = step / pd.Timedelta(days=1) if isinstance(step, pd.Timedelta) else float(step)
         x, kind = _numbers(design, table, column)
-        label = f"{'+' * (size > 0)}{rounded(size, 6)}" + " days"[: 4 + (size != 1)] * (
-            kind != "number"
-        )
+        unit = "" if kind == "number" else " day" if size == 1 else " days"
+        label = f"{'+' * (size > 0)}{rounded(size, 6)}{unit}"
         yield Change(column, label, table[column], _like(table[column], kind, x + size))
     elif values is not None:
         raise QAMError(f"{column} holds levels, so values must be two of them, as (from, to).")
@@ -127,17 +135,43 @@ def slopes(predictor: Predictor, table: pd.DataFrame, column: str) -> Iterator[C
     x, kind = _numbers(design, table, column)
     first, last = design.ranges.get(column, (np.nanmin(x), np.nanmax(x)))
     spread = np.ptp(np.nanquantile(x, [0.1, 0.9])) or last - first or np.nanmax(np.abs(x)) or 1.0
-    step = max(_STEP * spread, 1e5 * np.spacing(np.nanmax(np.abs(x))))
+    sizes = np.where(np.abs(x) > 0, np.abs(x), spread) if first >= 0 or last <= 0 else spread
+    step = np.maximum(
+        _STEP * np.minimum(spread, 10 * sizes), 1e5 * np.spacing(np.abs(x))
+    )  # as log(x) needs
 
-    def change(step: float) -> Change:
+    def change(step: np.ndarray) -> Change:
         """A difference must not straddle an end of the range, beyond which a fit may be flat."""
         is_inside = (first <= x) & (x <= last) & (last - first > 2 * step)
         low, high = (np.where(is_inside, np.clip(x + h, first, last), x + h) for h in (-step, step))
         start, end = (_like(table[column], kind, numbers) for numbers in (low, high))
         return Change(column, "slope" + " per day" * (kind != "number"), start, end, high - low)
 
-    _require_smooth(predictor, table, change(step), change(3 * step))
-    yield change(step)
+    near, far, wide = (change(h) for h in (step, 3 * step, np.full(len(x), _WIDE_STEP * spread)))
+    _require_smooth(predictor, table, near, far)
+    if is_abrupt := _is_abrupt(predictor, table, [near, far, wide]):
+        warn(
+            f"The fit changes so abruptly at some values of {column} that their slopes would decide the "
+            f"average. Each slope is taken over ±{rounded(_WIDE_STEP * spread, 3)} instead."
+        )
+    yield wide if is_abrupt else near
+
+
+def _is_abrupt(predictor: Predictor, table: pd.DataFrame, changes: Sequence[Change]) -> bool:
+    """Whether slopes have no limit, as that of sqrt(x) at zero, or a curve has spikes that rows sit on."""
+    column, design = changes[0].column, predictor.model.design
+    some = np.random.default_rng(0).permutation(len(table))[:_TRIAL_ROWS]
+
+    def level_at(end: Any) -> np.ndarray:
+        rows = predictor.encode(table.iloc[some].assign(**{column: end[some]}))
+        complete = Encoded.complete(rows.values, rows.rows)
+        return rows.spread(predictor.linear_predictors(complete).mean(axis=1))
+
+    rates = np.array([(level_at(c.high) - level_at(c.low)) / c.divisors[some] for c in changes])
+    near, far, wide = rates[:, np.isfinite(rates).all(axis=0)]
+    is_curved = any(term.kind == "smooth" and column in term.variables for term in design.terms)
+    has_spikes = is_curved and np.linalg.norm(near - wide) > 2 * np.linalg.norm(wide)
+    return bool(has_spikes or np.abs(near - far).sum() > 0.1 * np.abs(near).sum())
 
 
 def _require_smooth(predictor: Predictor, table: pd.DataFrame, near: Change, far: Change) -> None:
@@ -151,7 +185,7 @@ def _require_smooth(predictor: Predictor, table: pd.DataFrame, near: Change, far
             low, high = (rows.spread(rows.values[name]) for rows in ends)
             return float(np.nansum(np.abs(high - low)))
 
-        if variable.is_factor or not 2.5 * moved(near) < moved(far):
+        if variable.is_factor or not 1.3 * moved(near) < moved(far):
             raise QAMError(
                 f"The model uses {column} through {name}, which moves in steps and so has no slope. Use "
                 "avg_comparisons()."

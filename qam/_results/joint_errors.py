@@ -98,11 +98,8 @@ class JointErrors:
     def _pilot_roots(self) -> list[np.ndarray]:
         roots = [estimate.pilot_root for estimate in self.estimates]
         known = [root for root in roots if root is not None]
-        return (
-            known
-            if len(known) == len(roots)
-            else [np.zeros((len(self.estimates[0].params), 0))] * len(roots)
-        )
+        none = np.zeros((len(self.estimates[0].params), 0))
+        return known if len(known) == len(roots) else [none] * len(roots)
 
 
 def _symmetric_root(covariance: np.ndarray, units: np.ndarray) -> np.ndarray:

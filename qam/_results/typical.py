@@ -10,6 +10,7 @@ from qam._bases.empirical import EmpiricalDistribution
 from qam._data.rows import TableRows
 from qam._data.table import restore
 from qam._data.variables import MISSING_LEVEL, Schema
+from qam._formula.syntax import Call, Name
 
 LOW, MIDDLE, HIGH = SHARES = 0.1, 0.5, 0.9
 LABELLERS = ("factor", "as.factor", "ordered", "C", "relevel", "interaction")
@@ -50,9 +51,10 @@ def typical_of(
 
 
 def is_label(schema: Schema, column: str) -> bool:
-    """Whether it has no middle value: text, a boolean, or a number that only names levels."""
-    readers = [v for v in schema.variables.values() if column in v.reads]
-    is_code = all(v.is_factor and getattr(v.node, "function", "") in LABELLERS for v in readers)
+    """Whether it has no middle value: text, a boolean, or a number that names levels."""
+    readers = (v.node for v in schema.variables.values() if column in v.reads)
+    calls = (node for node in readers if isinstance(node, Call) and node.function in LABELLERS)
+    is_code = any(Name(column) in call.arguments for call in calls)
     kind = schema.column_kinds[column]
     return kind in ("factor", "boolean") or (kind == "number" and is_code)
 
