@@ -108,7 +108,7 @@ def test_the_score_is_what_its_names_say(fits):
 )
 def test_too_few_levels_are_said_to_be(taus, ask, data):
     fits = qam.fit("y ~ x", data, taus)
-    with pytest.raises(qam.QAMError, match="too few levels"):
+    with pytest.raises(qam.QAMError, match="Too few quantiles"):
         ask(fits, data)
     np.testing.assert_allclose(fits.quantile(data, taus[-1]), fits.predict(data)[taus[-1]])
     assert "crps" not in fits.score(data).measure.values

@@ -70,7 +70,7 @@ def test_the_band_between_two_quantiles_has_their_joint_error(monkeypatch):
     assert fits.interval(ROW, tau=0.5).se[0] == pytest.approx(
         np.sqrt(a**2 + b**2 + 2 * r * a * b) / 2
     )
-    with pytest.raises(qam.QAMError, match="too few levels"):
+    with pytest.raises(qam.QAMError, match="Too few quantiles"):
         fits.interval(ROW, tau=0.99)
 
 
@@ -134,3 +134,21 @@ def test_counts_and_piles_have_chances():
         piled.pdf(ROW, 0)[0] == pytest.approx(piled.cdf(ROW, 0)[0]) == pytest.approx(0.5, abs=0.05)
     )
     assert piled.pdf(ROW, -1)[0] == 0
+
+
+def test_a_row_that_barely_leaves_a_pile_has_a_finite_shortfall():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 1500)
+    d = {"x": x, "y": np.maximum(15 * x + rng.normal(size=1500), 0)}
+    fits = qam.fit("y ~ x", d, [0.05, 0.25, 0.5, 0.75, 0.95], bounds=(0, None))
+    assert np.isfinite(fits.expected_shortfall()).all()
+
+
+@pytest.mark.filterwarnings("ignore:Censoring hides")
+def test_rows_censored_within_the_lower_tail_count_towards_it():
+    y, limits = np.random.default_rng(0).normal(size=(2, 10_000)) - [[0], [1]]
+    d, taus = {"y": y, "t": np.minimum(y, limits), "seen": y <= limits}, [0.1, 0.25, 0.5, 0.75, 0.9]
+    whole, censored = (qam.fit(f"{left} ~ 1", d, taus) for left in ("y", "Surv(t, seen)"))
+    assert censored.quantile(ROW, 0.01).item() == pytest.approx(
+        whole.quantile(ROW, 0.01).item(), abs=0.1
+    )

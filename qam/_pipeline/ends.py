@@ -69,12 +69,12 @@ def _excesses(
     threshold: np.ndarray,
     span: np.ndarray,
 ) -> tuple[Excesses, np.ndarray]:
-    """With their rows' positions. An interval that holds the threshold counts by its chance beyond it."""
+    """With their rows' positions. A censored row counts by its chance of passing the threshold."""
     y, weights = rows.response.transform.forward(_unrounded(rows)), rows.weights
     censored = Censored.of(rows.censored) or Censored(np.zeros(len(y), np.int8))
     lower, upper = side * np.array(censored.ends(y))[::side] - threshold
     is_beyond, entry = lower > 0, np.zeros(len(y))
-    if censored.widths is not None:
+    if censored.sides.any():
         knots = np.sort(fitted_values(design, estimates, rows), axis=1)
         laws = Distributions([e.tau for e in estimates], knots, {}, rows.response, {})
         start, middle, end = (
@@ -84,9 +84,7 @@ def _excesses(
             share = np.exp(log_chance_between(middle, end) - log_chance_between(start, end))
         weights = weights * np.where(is_beyond, 1, np.where(upper > 0, np.nan_to_num(share), 0))
         is_beyond = (weights > 0) & (is_beyond | np.isfinite(upper))
-    if (
-        censored.leads is not None
-    ):  # the lower tail is then seen only on the rows that entered early
+    if censored.leads is not None:  # then only the early entries show the lower tail
         entry = (y - censored.leads - threshold).clip(0) if side > 0 else entry
         is_beyond &= (side > 0) | (censored.leads - y - threshold > _EARLY * span)
     at = np.flatnonzero(is_beyond & (span > 1e-3 * span.mean()))

@@ -65,7 +65,7 @@ class Distributions:
         for side, is_needed in ((-1, lowest < taus[0]), (1, highest > taus[-1])):
             if is_needed and not has_tail(taus, side):
                 raise QAMError(
-                    f"There are too few levels of tau for {what}. To go beyond {list(taus)} it needs at "
+                    f"Too few quantiles were fitted for {what}. To go beyond {list(taus)} it needs at "
                     f"least three, with one at or below {inner} and one at or above {1 - inner}. Fit with "
                     "tau='all'."
                 )
@@ -150,14 +150,14 @@ class Distributions:
         """The mean response beyond the τ quantile, on the side away from the median (13.5)."""
         side = 1 if tau >= 0.5 else -1
         z = -side * ndtri_exp(np.log(min(tau, 1 - tau)) - _FALLS)
-        found = np.empty(len(self.knots))
+        found, is_open = np.empty(len(self.knots)), np.isinf(self.response.bounds.limits[side > 0])
         for start in range(0, len(found), _ROWS_AT_ONCE):
             values = self.take(some := slice(start, start + _ROWS_AT_ONCE)).quantiles(z[None])
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 excess = np.nan_to_num(side * (values - values[:, :1]), nan=np.inf) * np.exp(
                     -_FALLS
                 )
-                found[some] = values[:, 0] + side * _area_under(excess)
+                found[some] = values[:, 0] + side * _area_under(excess, is_open)
         return found
 
     def zscores(self, y: np.ndarray) -> np.ndarray:
@@ -195,16 +195,18 @@ class Distributions:
         return self.tails.get(side) or Tail(0.0, normal_factor(beyond, middle)), span + 1e-300
 
 
-def _area_under(excess: np.ndarray) -> np.ndarray:
+def _area_under(excess: np.ndarray, is_open: bool) -> np.ndarray:
     """Of each row, along `_FALLS` and on beyond them at the rate of its last stretch.
 
     On the log scale, any positive shape would make it rise again at last, far beyond what data could show.
-    So it stops at its lowest point, if it has all but vanished there. Otherwise there is no mean.
+    So it stops at its lowest point, if it has all but vanished there. Otherwise there is no mean,
+    unless a bound closes that side, or the row has only just left a pile.
     """
     shares = np.nan_to_num(excess / np.maximum.accumulate(excess, axis=1), nan=1)
     lowest = np.where(_FALLS > 1, shares, 1).argmin(axis=1)
     area = np.trapezoid(np.where(np.arange(len(_FALLS)) <= lowest[:, None], excess, 0), _FALLS)
     rate = np.log(excess[:, -2] / excess[:, -1]) / (_FALLS[-1] - _FALLS[-2])
-    rest = np.where(shares.min(axis=1) < _VANISHED, 0, np.inf)
-    is_falling = (lowest == len(_FALLS) - 1) & (rate > 0)
+    is_endless = is_open & excess[:, _FALLS[-1] / 2 > _FALLS].any(axis=1)
+    rest = np.where(is_endless & (shares.min(axis=1) >= _VANISHED), np.inf, 0)
+    is_falling = (lowest == len(_FALLS) - 1) & (rate > 0) & is_endless
     return np.where(excess.any(axis=1), area + np.where(is_falling, excess[:, -1] / rate, rest), 0)
