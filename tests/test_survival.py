@@ -147,3 +147,16 @@ def test_a_quantile_beyond_every_visit_is_said_to_be_hidden():
     d = d.assign(lower=d.lower.clip(upper=2), upper=d.upper.where(d.upper < 2))
     with pytest.warns(qam.QAMWarning, match="Censoring hides the quantile at tau = 0.95"):
         qam.fit(f"{INTERVALS} ~ 1", d, 0.95)
+
+
+@pytest.mark.filterwarnings("ignore:Censoring hides")
+@pytest.mark.parametrize("seed", range(4))
+def test_two_early_ends_do_not_carry_a_small_group_away(seed):
+    rng = np.random.default_rng(seed)
+    d = pd.DataFrame({"entry": rng.normal(75, 6, 520), "age": rng.normal(84, 9, 520)})
+    d = d[d.age > d.entry].assign(is_male=lambda d: d.index % 5 == 0)
+    d = d.assign(leaves=d.entry + rng.uniform(0, 12, len(d)))
+    early = pd.DataFrame({"entry": [57, 58], "age": [60, 61], "is_male": True, "leaves": 70})
+    d = pd.concat([d, early], ignore_index=True)
+    fit = qam.fit("Surv(entry, pmin(age, leaves), age <= leaves) ~ is_male", d)
+    assert fit.predict({"is_male": [True]}).item() == pytest.approx(84, abs=7)

@@ -70,6 +70,8 @@ def efficient_psi(
     candidate and a column per bin of residuals. The standard error comes from the influence function
     of log v, which is ψ² / E ψ² - 2 ψ' / E ψ' up to a constant.
     """
+    if residuals.enters_late:  # the first few entries would make a kink among them look efficient
+        kinks = kinks[:1]
     kink = np.repeat(residuals.quantiles(np.array(kinks)), len(constants.PSI_WIDTHS))
     width = np.tile(constants.PSI_WIDTHS, len(kinks)) * spread
     candidates = family(0.5, width[:, None], kink[:, None])

@@ -230,6 +230,8 @@ def with_hidden_ranges(design: Design, estimate: Estimate, training: Training) -
         f"Censoring hides the quantile at tau = {estimate.tau:g}{where}. Too few responses are "
         "observed there, so the fit only extrapolates, and its band may not hold."
     )
+    if design.response.censoring and design.response.censoring.entry:
+        message += " Late entry can do the same, if few rows were followed from that early."
     return replace(estimate, hidden=ranges, warnings=(*estimate.warnings, message))
 
 
@@ -238,7 +240,8 @@ def _in_words(design: Design, name: str, ranges: list[tuple[float, float]]) -> s
         return f"{name} is {' or '.join(str(variable.levels[int(low)]) for low, _ in ranges[:5])}"
     decoded = (decode(design, name, np.array(ends)) for ends in ranges[:3])
     shown = ([f"{end:.3g}" if isinstance(end, float) else end for end in ends] for ends in decoded)
-    return f"{name} is {' or '.join(f'{low} to {high}' for low, high in shown)}"
+    spans = (f"{low}" if low == high else f"{low} to {high}" for low, high in shown)
+    return f"{name} is {' or '.join(spans)}"
 
 
 def fitted_values(design: Design, estimates: Sequence[Estimate], training: Training) -> np.ndarray:

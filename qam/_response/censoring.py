@@ -27,6 +27,9 @@ class Censoring:
     def names(self) -> list[str]:
         return [variable.name for variable in (self.event, self.entry) if variable]
 
+    def title(self, name: str) -> str:
+        return name
+
     def seen(self, values: Values) -> np.ndarray:
         """Whether each row's response was seen."""
         event = self.event
@@ -66,13 +69,16 @@ class Censoring:
         yield f"{name} is {kind}-censored where {self.event.name} is false or 0."
         if self.entry:
             yield (
-                f"Each row was followed only from {self.entry.name}. The quantiles are those of all "
-                "who reach the earliest entry, and not just of those who stayed to enter."
+                f"Each row was followed only from {self.entry.name}. The quantiles allow for "
+                "those who ended before they could enter, from the time of the first entries on."
             )
 
 
 class Intervals(Censoring):
     """`event` holds the width of the interval below each y, or says on which side that is open."""
+
+    def title(self, name: str) -> str:
+        return "time"
 
     def seen(self, values: Values) -> np.ndarray:
         return np.equal(values[self.event.name], 0)
@@ -101,4 +107,4 @@ class Intervals(Censoring):
                 raise QAMError(f"In row {labels[wrong.argmax()]} of Surv(), {fault}.")
 
     def notes(self, name: str) -> Iterator[str]:
-        yield f"{name} is a value that is only known to lie within each row's interval."
+        yield "The response is only known to lie within each row's interval."

@@ -28,7 +28,7 @@ class KaplanMeier(NamedTuple):
     ) -> "KaplanMeier":
         """At a tie, rows end before others are lost or enter. Each of the sorted `bins` is on its own.
 
-        While rows are still to enter, the few at risk count as at least ∛n (after Lai and Ying 1991).
+        While rows are still to enter, the few at risk count as at least √n (after Lai and Ying 1991).
         Otherwise one early end could take all the mass.
         """
         bins = np.zeros(len(ended), int) if bins is None else bins
@@ -39,7 +39,7 @@ class KaplanMeier(NamedTuple):
 
         at_risk = from_here(ended + lost)
         if entered is not None:
-            fewest = np.minimum(at_risk, np.cbrt(np.bincount(bins, ended + lost))[bins])
+            fewest = np.minimum(at_risk, np.sqrt(np.bincount(bins, ended + lost))[bins])
             at_risk = np.maximum(at_risk - from_here(entered), fewest)
         at_risk = np.maximum(at_risk, ended + 1e-300)
         return cls(at_risk, ended / at_risk, bins)
