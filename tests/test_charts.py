@@ -151,3 +151,9 @@ def test_a_selections_report_opens_with_the_answer(tmp_path):
     assert "s(Floor area): the median rises" in qam.fit("price ~ s(area)", d).to_html(
         labels={"area": "Floor area"}
     )
+
+
+def test_a_misspelt_label_is_pointed_out(data):
+    fit = qam.fit("y ~ height", data.assign(height=data.x))
+    with pytest.warns(qam.QAMWarning, match="Did you mean 'height'"):
+        fit.to_html(labels={"hieght": "Height"})

@@ -64,12 +64,13 @@ def test_select_writes_a_report_and_a_model(run, data, tmp_path):
         "0.5",
         "--report",
         "r.html",
+        *("--label", "y", "Yield"),
         "--save",
         "m.qam",
     )
     assert status == 0
     assert "At tau = 0.5: y ~ s(x) + s(z) + g" in out
-    assert "What matters for y" in (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "What matters for Yield" in (tmp_path / "r.html").read_text(encoding="utf-8")
     assert run("predict", "m.qam", "data.csv", "--output", "p.csv") == (0, "", "")
     np.testing.assert_allclose(pd.read_csv("p.csv"), qam.load("m.qam").predict(data))
 

@@ -56,7 +56,9 @@ def test_pages_print_and_draw_what_they_show(page):
     for result in (value for value in namespace.values() if hasattr(type(value), "converged")):
         assert result.converged
         if isinstance(result, qam.Fit):
-            assert (result.resid < 1e-6).mean() == pytest.approx(result.tau, abs=0.1)
+            is_censored = result.formula.startswith("Surv(")  # its residuals are from mere limits
+            below = result.check().table.below[0] if is_censored else (result.resid < 1e-6).mean()
+            assert below == pytest.approx(result.tau, abs=0.1)
 
 
 def test_refreshing_a_page_leaves_only_its_output_and_the_pictures_that_it_shows(tmp_path):

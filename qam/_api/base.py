@@ -467,7 +467,7 @@ class Fitted(Predicting):
         advice = (
             [*advice_on(clear(self._origin.findings)), *self._origin.advice] if self._origin else []
         )
-        with labelled(labels):
+        with labelled(labels, self._design.schema.column_kinds):
             return write_page(fit_page(self._model, self._scored(), seen, advice, title), path)
 
     def _digest(self) -> Digest:

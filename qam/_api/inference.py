@@ -218,11 +218,11 @@ class Analysed(Fitted):
             other = typical_rows(self._design.schema, typical).loc[[MIDDLE]]
         else:
             raise QAMError(
-                "This model was saved before fits kept a typical row. Pass one as versus."
+                "This model was saved before fits kept a typical row. Pass one yourself, as versus=."
             )
         table = explained(self._predictor(new_levels), one_row(row, "row"), other, versus is None)
         name = "a typical row" if versus is None else "the other row"
-        return Explanation(table, self._KIND == "fits", self._design.response.name, name)
+        return Explanation(table, self._KIND == "fits", self._design.response.title, name)
 
     def _averages(
         self,
@@ -235,7 +235,7 @@ class Analysed(Fitted):
         new_levels: str,
     ) -> pd.DataFrame:
         check_probability(confidence)
-        columns, predictor = columns_to_vary(self._design, variables), self._predictor(new_levels)
+        columns, predictor = columns_to_vary(self._model, variables), self._predictor(new_levels)
         data, table, frequency = covariates_in(self._model, self._origin, data, weights)
         segments = segments_in(self._model, self._origin, data, by) if by is not None else table[[]]
         averages = Averages(predictor, table, frequency, segments, confidence)

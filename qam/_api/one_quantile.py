@@ -147,7 +147,7 @@ class Fit(Analysed):
 
     @property
     def resid(self) -> pd.Series:
-        """pandas.Series: The response less `fittedvalues`. About a share τ of them is negative."""
+        """pandas.Series: The response less `fittedvalues`. Without censoring, a share τ is negative."""
         return self._training_rows("resid").outcomes.y - self.fittedvalues
 
     def cov_params(self) -> pd.DataFrame:

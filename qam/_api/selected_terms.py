@@ -77,7 +77,7 @@ class _Reported(Result):
         from qam._results.reports.selection_report import selection_page
 
         rows = [observed(model, self._origin, None) for _, model, _ in self._found]
-        with labelled(labels):
+        with labelled(labels, {n for _, m, _ in self._found for n in m.design.schema.column_kinds}):
             return write_page(
                 selection_page(self._found, rows, self._population(rows[0]), title), path
             )

@@ -39,6 +39,11 @@ class Response:
         return self.variable.name
 
     @property
+    def title(self) -> str:
+        """What a reader calls it. One that lies between two columns has the name of neither."""
+        return self.censoring.title(self.name) if self.censoring else self.name
+
+    @property
     def names(self) -> list[str]:
         """Of the variables that record it."""
         return [self.name, *(self.censoring.names if self.censoring else [])]
@@ -46,7 +51,7 @@ class Response:
     @property
     def label(self) -> str:
         """What the terms add up to, such as log(price)."""
-        return self.transform.label(self.name)
+        return self.transform.label(self.title)
 
     @property
     def continuous(self) -> "Response":
@@ -149,7 +154,7 @@ class Count(Response):
 
     @property
     def label(self) -> str:
-        return self.transform.label(f"{self.name} + U")
+        return self.transform.label(f"{self.title} + U")
 
     @property
     def continuous(self) -> Response:

@@ -73,7 +73,7 @@ def chart_of(
     rows = 0 if observed is None else int(np.sum(~np.isnan(observed.rows.values[axes[0]])))
     is_censored = observed is not None and not observed.outcomes.seen.all()
     hidden = hidden_ranges(design, [e for e in estimates if e.tau in taus], axes[0])
-    return Chart(design.response.name, by, facets, held, rows, is_censored, hidden)
+    return Chart(design.response.title, by, facets, held, rows, is_censored, hidden)
 
 
 def _covariate(design: Design, along: str | None) -> str:

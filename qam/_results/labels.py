@@ -1,22 +1,27 @@
 """The names that a report gives to columns, in its sentences and its pictures."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from difflib import get_close_matches
 from typing import Any
 
-from qam._errors import QAMError
+from qam._errors import QAMError, warn
 
 _labels: ContextVar[Mapping[str, str] | None] = ContextVar("labels", default=None)
 
 
 @contextmanager
-def labelled(labels: Any) -> Iterator[None]:
+def labelled(labels: Any, columns: Collection[str]) -> Iterator[None]:
     if labels is not None and not isinstance(labels, Mapping):
         raise QAMError(
             f"labels must be a dict such as {{'sqft': 'Floor area'}}, not {labels!r:.40}."
         )
+    unlabelled = [column for column in columns if column not in (labels or {})]
+    for name in (name for name in labels or {} if name not in columns):
+        for meant in get_close_matches(str(name), unlabelled, 1, 0.8):
+            warn(f"labels names {name!r}, which the model does not use. Did you mean {meant!r}?")
     token = _labels.set(
         {str(name): str(label) for name, label in (labels or {}).items() if str(name)}
     )

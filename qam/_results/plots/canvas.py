@@ -210,4 +210,5 @@ def mark_hidden(
             else f"{taus[0]:g} to {taus[-1]:g}"
         )
         note = f"hatched: censoring hides τ = {levels}"
-        axes.text(0.01, 0.99, note, transform=axes.transAxes, va="top", color=ALERT, size="small")
+        style: Any = {"va": "top", "color": ALERT, "size": "small", "backgroundcolor": "white"}
+        axes.text(0.02, 0.97, note, transform=axes.transAxes, **style)

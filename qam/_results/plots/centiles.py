@@ -39,13 +39,16 @@ def plot_chart(chart: Chart) -> Figure:
         limits, beyond = _limits(chart.facets), 0
         for axes, facet in zip(grid, chart.facets, strict=True):
             axes.set_ylim(limits)
-            beyond += _draw(axes, facet, chart, _LINE / (height * (1.5 if count == 1 else 1) - 1.2))
+            beyond += _draw(axes, facet, chart)
             if chart.by is not None:
                 axes.set_title(literal(f"{named(chart.by)} = {shown(facet.level)}", 45))
         if count > 1 and not isinstance(chart.facets[0].curves.index, pd.CategoricalIndex):
             ends = np.array([axes.get_xlim() for axes in grid])
             for axes in grid:
                 axes.set_xlim(ends.min(), ends.max())
+        gap = _LINE / (height * (1.5 if count == 1 else 1) - 1.2)
+        for axes, (_, curves, _) in zip(grid, chart.facets, strict=True):
+            _label_ends(axes, _places(curves, curves.index), curves, gap)
         add_title(figure, f"Centiles of {named(chart.response)}")
         add_note(figure, _note(chart, beyond))
     return figure
@@ -76,7 +79,7 @@ def _places(curves: pd.DataFrame, values: pd.Index) -> np.ndarray:
     return curves.index.get_indexer(values) if is_discrete else drawable(values)
 
 
-def _draw(axes: Axes, facet: Facet, chart: Chart, gap: float) -> int:
+def _draw(axes: Axes, facet: Facet, chart: Chart) -> int:
     """Returns how many of its points lie beyond the axes."""
     _, curves, points = facet
     x, beyond = _places(curves, curves.index), 0
@@ -108,7 +111,6 @@ def _draw(axes: Axes, facet: Facet, chart: Chart, gap: float) -> int:
     else:
         axes.margins(x=0)
         label_clock(axes.xaxis, str(curves.index.name))
-    _label_ends(axes, x, curves, gap)
     mark_hidden(axes, chart.hidden)
     axes.grid(color=GREY, alpha=0.15, lw=0.5)
     axes.set(xlabel=literal(named(curves.index.name), 50), ylabel=literal(named(chart.response)))
@@ -121,6 +123,9 @@ def _label_ends(axes: Axes, x: np.ndarray, curves: pd.DataFrame, gap: float) -> 
     heights = (curves.to_numpy() - low) / (high - low)
     is_visible = (heights >= 0) & (heights <= 1)
     last = len(x) - 1 - is_visible[::-1].argmax(axis=0)
+    left, right = axes.get_xlim()
+    is_discrete = isinstance(curves.index, pd.CategoricalIndex)
+    reach = 0.03 + (1 if is_discrete else (axes.convert_xunits(x[-1]) - left) / (right - left))
     steps = gap * np.arange(curves.shape[1])
     wanted = np.nan_to_num(heights[-1]).clip(0, 1) - steps
     places = isotonic_regression(wanted).x.clip(0, max(1 - steps[-1], 0)) + steps
@@ -141,7 +146,7 @@ def _label_ends(axes: Axes, x: np.ndarray, curves: pd.DataFrame, gap: float) -> 
         axes.annotate(
             centile_name(tau),
             end,
-            (1.03, low + place * (high - low)),
+            (reach, low + place * (high - low)),
             textcoords=("axes fraction", "data"),
             arrowprops=arrow,
             annotation_clip=False,

@@ -65,7 +65,7 @@ def plot_panels(
     residuals: bool = False,
 ) -> Figure:
     ratios = design.response.transform.name == "log"
-    title = f"Effects on {named(design.response.name if ratios else design.response.label)}"
+    title = f"Effects on {named(design.response.title if ratios else design.response.label)}"
     title += f" at τ = {estimates[0].tau:g}" * (len(estimates) == 1)
     title += "; only the uncensored rows are drawn" * (
         residuals and bool(design.response.censoring)

@@ -35,7 +35,7 @@ def fit_page(
     advice: Sequence[str],
     title: str | None,
 ) -> str:
-    title = f"Quantiles of {named(model.design.response.name)}" if title is None else str(title)
+    title = f"Quantiles of {named(model.design.response.title)}" if title is None else str(title)
     with off_screen():
         return page(title, _body(model, estimates, observed, advice))
 

@@ -116,7 +116,7 @@ def failed_checks(shares: dict[float, pd.DataFrame]) -> Iterator[str]:
 def _overall(model: Model, estimates: Sequence[Estimate]) -> str:
     taus = [f"{estimate.tau:g}" for estimate in estimates]
     levels = listed(taus) if len(taus) < 6 else f"{taus[0]} to {taus[-1]}"
-    name = named(model.design.response.name)
+    name = named(model.design.response.title)
     said = f"{name} was fitted at τ = {levels}, on {counted(model.nobs, 'row')}."
     if not np.isfinite(shares := [estimate.prsquared for estimate in estimates]).all():
         return said
@@ -187,7 +187,7 @@ def _amount(design: Design, change: float) -> str:
     if design.response.transform.name == "log":
         return f"a factor of {rounded(np.exp(min(change, 700)))}"
     label = design.response.label
-    return rounded(change) + f" in {named(label)}" * (label != design.response.name)
+    return rounded(change) + f" in {named(label)}" * (label != design.response.title)
 
 
 def _across_levels(model: Model, estimates: Sequence[Estimate], topics: Sequence[Topic]) -> str:

@@ -23,7 +23,7 @@ from qam._text import counted, listed, quantile_name, rounded, shown
 _RUNNERS_UP, _MOST_DESCRIBED, _MOST_DRAWN = 5, 5, 18
 _KEY = {
     "importance": "Importance is the root mean square of a term's effect, on the model's scale.",
-    "entry": "Entry is its place on the SNQR path.",
+    "entry": "Entry is the order in which the terms come in as the selection is relaxed.",
     "evidence": "Evidence is the log Bayes factor for the term, given the others that stay.",
     "frequency": "Frequency is the share of random halves of the rows in which it stays.",
 }
@@ -52,7 +52,7 @@ def selection_page(
     title: str | None,
 ) -> str:
     """A model that was saved without a typical row has no `population`."""
-    response = named(found[0][1].design.response.name)
+    response = named(found[0][1].design.response.title)
     predictors = [Predictor.of(model, [estimate], "typical", ()) for _, model, estimate in found]
     kept = [] if population is None else influences(predictors, population)
     with off_screen():
@@ -152,7 +152,7 @@ def _notes(found: Sequence[Selected]) -> list[str]:
     model = found[0][1]
     dropped = [f"{counted(model.dropped, 'row')} dropped for missing values."] * bool(model.dropped)
     warnings = (f"Warning: {m}" for _, _, e in found for m in e.warnings)
-    return [*model.design.response.notes(), *remarks(found), *dropped, *warnings]
+    return [*map(named, model.design.response.notes()), *remarks(found), *dropped, *warnings]
 
 
 def _details(
