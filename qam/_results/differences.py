@@ -1,4 +1,4 @@
-"""How a term differs between two levels of its factor, or between two τ."""
+"""How a term differs between two levels of its factor, or between two τ (6.11)."""
 
 from dataclasses import replace
 from typing import Any
