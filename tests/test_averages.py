@@ -131,3 +131,11 @@ def test_slopes_near_zero_where_a_function_is_steep(data):
 def test_a_comparison_beyond_the_range_says_so(data):
     with pytest.warns(qam.QAMWarning, match="this comparison extrapolates"):
         qam.fit("y ~ x", data).avg_comparisons(values=(0.5, 12))
+
+
+def test_an_aliased_column_gets_no_effect_of_exactly_zero(data):
+    with pytest.warns(qam.QAMWarning, match="Aliased"):
+        fit = qam.fit("y ~ x + twice + offset(z)", data.assign(twice=2 * data.x))
+    assert fit.avg_slopes().variable.tolist() == ["x", "z"]
+    with pytest.raises(qam.QAMError, match="effect of twice is unknown"):
+        fit.avg_comparisons("twice")

@@ -42,15 +42,23 @@ class Change(NamedTuple):
 
 
 def columns_to_vary(model: Model, names: Any) -> list[str]:
-    """By default, all but the groups of a random effect."""
+    """By default, all that have an effect, but for the groups of a random effect."""
     design, law = model.design, model.covariate_law
     columns = design.schema.columns_of(design.covariates)
+    fitted = {name for term in design.terms if term.columns for name in term.variables}
+    left_out = {name for term in design.terms for name in term.variables} - fitted
+    used = design.schema.columns_of(set(design.covariates) - left_out | set(design.offsets))
     if names is None:
         groups = design.schema.columns_of(design.grouping_factors)
-        names = [name for name in columns if name not in groups]
+        names = [name for name in columns if name in used and name not in groups]
     names = list(names) if isinstance(names, list | tuple | pd.Index) else [names]
     for name in (name for name in names if not isinstance(name, str) or name not in columns):
         raise unknown("column", name, columns, "the formula")
+    for name in (name for name in names if name not in used):
+        raise QAMError(
+            f"The effect of {name} is unknown. The fit left it out, because it never varied or other "
+            "terms already hold it."
+        )
     for nest in law.nests if law else ():
         if set(names) & set(design.schema.columns_of([nest.inner, nest.outer])):
             raise QAMError(
