@@ -121,6 +121,9 @@ def test_a_flag_is_two_points_and_no_label_is_cut(data, tmp_path):
     assert figure.axes[0].lines[0].get_ydata().tolist() == pytest.approx(
         [0, fits[0.8].params.iloc[1]]
     )
+    chart = fits.plot(LONG, data=data).axes[0]
+    assert [label.get_text() for label in chart.get_xticklabels()] == ["0", "1"]
+    assert [line.get_xdata().tolist() for line in chart.lines[1:]] == [[0, 1]] * 2
     for drawn in (figure, fits.plot_coefficients(), fits.explain(data[:1]).plot(), fits.plot("g")):
         said = texts_in(drawn)
         assert any(

@@ -192,6 +192,7 @@ class _Holder:
         laws = Distributions.of(predictor, self._rows(x, code))
         laws.require("that quantile", taus[0], taus[-1])
         index = pd.Index(decode(design, along, x), name=along)
+        index = pd.CategoricalIndex(index) if along in design.two_valued else index
         curves = pd.DataFrame(laws.quantiles(ndtri(taus)[None]), index, list(taus))
         level = None if code is None else decode(design, self.axes[1], np.array([code]))[0]
         if some is None or is_own is None:
@@ -211,6 +212,8 @@ class _Holder:
         if variable.is_factor:
             return evenly(len(variable.levels), _POINTS)
         low, high = design.ranges[along]
+        if along in design.two_valued:
+            return np.array([low, high])
         if code is not None and seen is not None and len(seen) and np.ptp(seen.clip(low, high)):
             low, high = max(low, seen.min()), min(high, seen.max())
         elif isinstance(code, np.integer):

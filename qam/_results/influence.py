@@ -122,6 +122,9 @@ def _of_levels(
     contrast = _changes(
         column, first, pd.Index([last], dtype=object), predictors, population, _FOR_CONTRASTS
     )
+    if len(rows) == 2 and reference != first:  # the picture then has the sentence's sign
+        reference = first
+        curves = _changes(column, first, rows.index, predictors, population, _FOR_CURVES)
     size = _size(curves, rows.fillna(1).to_numpy())
     return Influence(
         column, reference, curves, (first, last), contrast, rows, len(levels), False, size

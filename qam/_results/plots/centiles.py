@@ -107,7 +107,8 @@ def _draw(axes: Axes, facet: Facet, chart: Chart) -> int:
         }
         axes.plot(x, curves[tau], "_" if is_discrete else "-", **style)
     if is_discrete:
-        label_levels(axes.xaxis, list(curves.index))
+        levels = [shown(x) if isinstance(x, float | pd.Timestamp) else x for x in curves.index]
+        label_levels(axes.xaxis, levels)
     else:
         axes.margins(x=0)
         label_clock(axes.xaxis, str(curves.index.name))
