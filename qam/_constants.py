@@ -186,6 +186,7 @@ INNERMOST_TAIL = 0.25  # a Pareto tail must not stand in for the bulk
 TAIL_ROWS = 100  # beyond the threshold, to tell a tail's shape to about 0.1
 TAIL_SHAPE_DOUBT = 0.5  # the prior SD of the shape in bands, which must not rule a heavy tail out
 TAIL_SHAPE_DRIFT = 0.09  # the SD of a shape about the pooled one: between rows, and further out
+TAIL_SHAPE_RISE = 0.5  # further out, over the threshold's chance: as in normal and Student's laws
 UNSEEN_BEND = (
     0.3  # the SD of q'' / q' between two quantiles, in probits: about that of t₃ or a gamma
 )

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import qam
+from qam._constants import TAIL_SHAPE_RISE
 from qam._results.tails import Excesses, TailPosterior, fitted_tail
 
 ROW = {"x": [0.5]}
@@ -43,8 +44,21 @@ def test_the_limits_of_an_excess_are_those_of_draws(monkeypatch):
         np.array([0.1, -1]), np.array([[0.01, -0.008], [-0.008, 0.02]]), 0.1, 100
     )
     shapes, logs = np.random.default_rng(0).multivariate_normal(*posterior[:2], 50_000).T
-    draws = stats.genpareto(shapes, scale=np.exp(logs)).isf(np.exp(-5))
-    assert posterior.limits(5, 0.9) == pytest.approx(np.quantile(draws, [0.05, 0.95]), rel=0.01)
+    limits = [
+        np.quantile(stats.genpareto(shapes + rise, scale=np.exp(logs)).isf(np.exp(-5)), chance)
+        for rise, chance in ((0, 0.05), (0.1 * TAIL_SHAPE_RISE, 0.95))
+    ]
+    assert posterior.limits(5, 0.9) == pytest.approx(limits, rel=0.01)
+
+
+@pytest.mark.parametrize("law", [stats.norm(), stats.t(3), stats.t(6)], ids=["normal", "t3", "t6"])
+def test_shapes_rise_from_the_bulk_as_far_as_bands_allow(law):
+    even = (np.arange(1000) + 0.5) / 1000
+    inner, outer = (
+        stats.genpareto.fit(law.isf(chance * even) - law.isf(chance), floc=0)[0]
+        for chance in (0.25, 0.002)
+    )
+    assert outer - inner == pytest.approx(0.25 * TAIL_SHAPE_RISE, abs=0.025)
 
 
 @pytest.mark.parametrize(

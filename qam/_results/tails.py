@@ -26,17 +26,21 @@ class TailPosterior(NamedTuple):
     rows: float  # that do
 
     def limits(self, log_odds: float, confidence: float) -> tuple[float, float]:
-        """Of the excess, in spans. Given the shape, its logarithm is normal."""
-        (a, b), (_, c) = self.covariance + np.diag([constants.TAIL_SHAPE_DRIFT**2, 0])
-        shapes = np.sqrt(a) * _EVEN_NORMALS
-        centres = (
-            self.mean[1]
-            + b / a * shapes
-            + np.log(log_odds * exprel((self.mean[0] + shapes) * log_odds))
+        """Of the excess, in spans. Near the bulk, most laws seem lighter than they are further out."""
+        rise = constants.TAIL_SHAPE_RISE * self.threshold
+        return (
+            self._quantile((1 - confidence) / 2, log_odds, self.mean[0]),
+            self._quantile((1 + confidence) / 2, log_odds, self.mean[0] + rise),
         )
+
+    def _quantile(self, chance: float, log_odds: float, shape: float) -> float:
+        """Given the shape, the logarithm of the excess is normal."""
+        (a, b), (_, c) = self.covariance + np.diag([constants.TAIL_SHAPE_DRIFT**2, 0])
+        errors = np.sqrt(a) * _EVEN_NORMALS
+        growth = np.log(log_odds * exprel((shape + errors) * log_odds))
+        centres = self.mean[1] + b / a * errors + growth
         logs = centres[:, None] + np.sqrt(max(c - b**2 / a, 0)) * _EVEN_NORMALS
-        low, high = np.exp(np.quantile(logs, [(1 - confidence) / 2, (1 + confidence) / 2]))
-        return float(low), float(high)
+        return float(np.exp(np.quantile(logs, chance)))
 
 
 class Excesses(NamedTuple):
