@@ -1,5 +1,7 @@
 """Bands at any quantile, the tail's shape, shortfalls, densities and log scores."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ from scipy import stats
 
 import qam
 from qam._constants import TAIL_SHAPE_RISE
+from qam._results.any_quantile import _between
+from qam._results.distribution import _FALLS, _area_under
 from qam._results.tails import Excesses, TailPosterior, fitted_tail
 
 ROW = {"x": [0.5]}
@@ -28,6 +32,9 @@ def test_the_shape_and_its_error_are_those_of_maximum_likelihood():
     )
     wider = fitted_tail(Excesses(x, x, 0 * x, 1 + 0 * x), 1.0, (0.1, 0.1), 4.0).posterior
     assert wider.covariance[0, 0] / found.covariance[0, 0] == pytest.approx(4, rel=0.2)
+    further = fitted_tail(Excesses(x, x, 0 * x, 1 + 0 * x), 1.0, (0.1, 0.01)).posterior
+    threshold = stats.genpareto(shape, scale=scale).isf(0.1)
+    assert np.exp(further.mean[1]) == pytest.approx(scale + shape * threshold, rel=0.03)
 
 
 def test_the_likelihood_of_censored_and_late_excesses():
@@ -88,6 +95,30 @@ def test_the_band_between_two_quantiles_has_their_joint_error(monkeypatch):
         fits.interval(ROW, tau=0.99)
 
 
+def test_the_allowance_for_a_bend_is_a_lines_error_on_a_parabola(monkeypatch):
+    monkeypatch.setattr("qam._constants.UNSEEN_BEND", 0.0)
+    taus = [0.1, 0.5, 0.75, 0.95]
+    z, wanted = stats.norm.ppf(taus), stats.norm.ppf(0.3)
+    reaches = _between(SimpleNamespace(taus=taus, knots=(z + 3)[None] ** 2), 0.3, 0.95)[2]
+    error = np.interp(wanted, z, (z + 3) ** 2) - (wanted + 3) ** 2
+    assert reaches == pytest.approx(stats.norm.ppf(0.975) * error)
+
+
+def test_a_far_band_reaches_outwards_and_carries_the_fitted_quantiles_errors(monkeypatch):
+    fits = fitted(stats.norm(), 500, [0.2, 0.5, 0.8], exact=True)
+    own, far = fits.interval(ROW), fits.quantile(ROW, 0.999).item()
+    m = (far - own.estimate.iloc[2]) / own.estimate.diff().iloc[2]
+    monkeypatch.setattr(TailPosterior, "limits", lambda *_: (m, m))  # as if the tail were known
+    a, b, r = m * own.se.iloc[1], (1 + m) * own.se.iloc[2], 0.5
+    assert fits.interval(ROW, tau=0.999).se[0] == pytest.approx(
+        np.sqrt(a**2 + b**2 - 2 * r * a * b)
+    )
+    monkeypatch.setattr(TailPosterior, "limits", lambda *_: (m, m + 50))
+    band = fits.interval(ROW, tau=[0.001, 0.999])
+    lower, upper = (band.upper - band.estimate) / (band.estimate - band.lower)
+    assert lower < 0.1 and upper > 10
+
+
 def test_the_summary_gives_each_tails_shape():
     tails = dict(fitted(stats.genpareto(0.4)).summary().sections)[
         "Tails beyond the fitted quantiles"
@@ -104,6 +135,12 @@ def test_a_shortfall_is_the_mean_of_the_quantiles_beyond(noise, transform):
         found = fits.expected_shortfall(ROW, tau)[0]
         assert found == pytest.approx(fits.quantile(rows, pd.Series(levels)).mean(), rel=1e-3)
         assert found == pytest.approx(noise.ppf(levels).mean(), rel=0.08)
+
+
+@np.errstate(invalid="ignore")
+def test_the_shortfall_of_a_very_heavy_tail_is_paretos():
+    excess = np.expm1(0.85 * _FALLS) / 0.85 * np.exp(-_FALLS)
+    assert _area_under(excess[None], True) == pytest.approx(stats.genpareto(0.85).mean(), rel=1e-3)
 
 
 def test_a_tail_with_no_mean_has_an_infinite_shortfall():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import qam
@@ -12,7 +12,7 @@ from qam._engine.solver.censoring import CensoredLoss
 from qam._engine.solver.distribution import BinnedDistribution
 from qam._engine.solver.loss import SmoothedCheck
 from qam._formula.survival import WITHIN
-from qam._response.intervals import IntervalLaw
+from qam._response.intervals import IntervalLaw, _Likelihood
 
 TAUS, INTERVALS = [0.25, 0.5, 0.75], "Surv(lower, upper, type='interval2')"
 LAW = stats.weibull_min(1.7, scale=2)
@@ -64,6 +64,14 @@ def test_the_law_of_intervals_has_a_binomials_error_where_all_share_their_ends()
     law = IntervalLaw.of(edges[:-1], edges[1:], counts)
     assert law.levels(edges[1:-1]) == pytest.approx([0.2, 0.5, 0.9], abs=1e-3)
     assert law.inflations(np.array([0.2, 0.5, 0.9]), 10_000) == pytest.approx(1, abs=0.02)
+
+
+def test_the_gradient_of_that_law_is_its_finite_difference():
+    lower, upper = np.array([[-np.inf, 0.2, 0.5, 1.4, 1.7], [0.3, 1.5, 0.5, 1.4, np.inf]])
+    likelihood = _Likelihood(np.array([0.0, 1, 2]), lower, upper, np.arange(1.0, 6))
+    theta = np.array([-1, 0.3, -0.2])
+    differences = optimize.approx_fprime(theta, lambda at: likelihood._expanded(at)[0])
+    assert likelihood._expanded(theta)[1] == pytest.approx(differences, rel=1e-4)
 
 
 def test_scores_are_conditional_means():
