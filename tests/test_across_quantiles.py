@@ -23,16 +23,16 @@ def clustered(seed, clusters=400, size=10, shared=0.6):
     return pd.DataFrame({"y": y, "id": id_, "between": id_ % 2, "within": np.arange(len(y)) % 2})
 
 
-def test_the_correlation_across_tau_is_that_of_each_terms_own_scores():
-    fits = qam.fit(
-        "y ~ between + within", clustered(0, 2000), [0.25, 0.5], cluster="id", exact=True
-    )
+@pytest.mark.parametrize(("clusters", "slack"), [(2000, 0.04), (100, 0.12)])
+def test_the_correlation_across_tau_is_that_of_each_terms_own_scores(clusters, slack):
+    d = clustered(0, clusters)
+    fits = qam.fit("y ~ between + within", d, [0.25, 0.5], cluster="id", exact=True)
     z, pair = stats.norm.ppf(fits.taus), stats.multivariate_normal(cov=[[1, 0.6], [0.6, 1]])
     own = np.minimum.outer(fits.taus, fits.taus) - np.outer(fits.taus, fits.taus)
     shared = np.array([[pair.cdf([a, b]) for a in z] for b in z]) - np.outer(fits.taus, fits.taus)
     for term, wanted in (("between", own + 9 * shared), ("within", own - shared)):
         found = JointErrors.of(fits._model, fits._estimates, term).correlation[0, 1]
-        assert found == pytest.approx(wanted[0, 1] / np.sqrt(wanted.diagonal().prod()), abs=0.04)
+        assert found == pytest.approx(wanted[0, 1] / np.sqrt(wanted.diagonal().prod()), abs=slack)
 
 
 def test_for_lines_it_is_koenker_and_bassetts_wald_test():
@@ -72,6 +72,8 @@ def test_true_nulls_stay_and_false_ones_go():
     assert (pvalues["s(x)"] < 0.01).all()
     assert (pvalues.drop("s(x)") < 0.05).mean() <= 0.1
     assert 0.35 < pvalues[["w", "g"]].mean() < 0.65
+    chi2, df, pvalue = tables[0].loc["s(x)"]  # the clearest of four tests
+    assert pvalue / stats.chi2.sf(chi2, df) == pytest.approx(4)
 
 
 def test_many_quantiles_and_curves_by_level(data):
@@ -133,6 +135,7 @@ def test_anova_refuses_what_is_not_nested(formula, changes, words, data):
 
 def test_compare_pairs_the_folds_and_takes_several_tau(data):
     formulas, folds = ["y ~ g", "y ~ g + x"], {"folds": 4, "groups": data.index % 4, "exact": True}
+    data.loc[data.y.idxmax(), "y"] += 100  # one fold is hard for both
     table = qam.compare(formulas, data, [0.3, 0.8], **folds)
     assert (
         table[table.tau == 0.8]
@@ -198,6 +201,15 @@ def test_groups_that_differ_only_in_spread_vary_only_in_the_tails():
     median, tail = (row for _, row in fits.variance_components().iterrows())
     assert median.lower == 0
     assert tail.estimate == pytest.approx(1.2816 * spreads.std(), rel=0.15)
+
+
+@pytest.mark.parametrize("sd", [0, 0.15])
+def test_skewed_noise_neither_makes_nor_hides_a_variance_component(sd):
+    rng, g = np.random.default_rng(0), np.arange(12_000) % 1000
+    y = sd * rng.normal(size=1000)[g] + rng.exponential(size=len(g))
+    fits = qam.fit("y ~ s(factor(g), bs='re')", {"g": g, "y": y}, [0.1, 0.5, 0.9])
+    found = fits.variance_components()
+    assert (found.lower <= sd).all() and (sd <= found.upper).all()
 
 
 def test_a_steep_line_is_not_lost_among_less_certain_bends():

@@ -11,7 +11,6 @@ from qam._terms.design import Design
 
 _GROUPS_PER_E_FOLD = 4
 _ROUNDING = 1e-7
-_SHIFT = 0.2  # of a central difference, in spreads
 
 
 def level_variances(
@@ -25,11 +24,9 @@ def level_variances(
         if pilot.log_sigma_fit is not None:
             lever = errors.lever(tau) / pilot.mean_row[0] if pilot.mean_row[0] > 0 else 0.0
             of_spread, their_variances = _unshrunk(pilot.log_sigma_fit, at)
-            leak, correlation = _ties_of_spread_to_centre(pilot)
-            leak *= errors.lever(tau)
-            effects = effects + lever * of_spread - leak * (effects - pilot.centre.coefficients[at])
-            own, theirs = (1 - leak) * np.sqrt(variances), lever * np.sqrt(their_variances)
-            variances = own**2 + theirs**2 + 2 * correlation * own * theirs
+            effects = effects + lever * of_spread
+            own, theirs = np.sqrt(variances), lever * np.sqrt(their_variances)
+            variances = own**2 + theirs**2 + 2 * _correlation_of_scores(pilot) * own * theirs
         unit = term.transform.diagonal()
         found[term.label] = _grouped(unit * effects, unit**2 * variances)
     return found
@@ -55,24 +52,15 @@ def _unshrunk(fit: RobustFit, at: slice) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _ties_of_spread_to_centre(pilot: Pilot) -> tuple[float, float]:
-    """How far log σ rises for a shift of the errors by σ, and the correlation of the two fits' scores.
-
-    Both are zero if the noise is symmetric.
-    """
+def _correlation_of_scores(pilot: Pilot) -> float:
+    """Those of the centre and of log σ. It is zero if the noise is symmetric."""
     centre, fit = pilot.centre, pilot.log_sigma_fit
     assert fit is not None
-    noise, smallest = centre.residuals, smallest_residual(centre)
-    errors, step = noise.points - noise.quantile(0.5), _SHIFT * noise.spread
-    below, sizes, above = (
-        fit.psi.loss.psi(np.log(np.abs(errors + shift) + smallest) - fit.coefficients[0])
-        for shift in (-step, 0, step)
-    )
-    leak = noise.mean(above - below) / (2 * step * fit.psi.curvature)
-    a, b = (psi - noise.mean(psi) for psi in (centre.psi.loss.psi(noise.points), sizes))
-    return float(leak), float(
-        noise.mean(a * b) / np.sqrt(noise.mean(a**2) * noise.mean(b**2) + 1e-300)
-    )
+    noise = centre.residuals
+    sizes = np.log(np.abs(noise.points - noise.quantile(0.5)) + smallest_residual(centre))
+    scores = centre.psi.loss.psi(noise.points), fit.psi.loss.psi(sizes - fit.coefficients[0])
+    a, b = (psi - noise.mean(psi) for psi in scores)
+    return float(noise.mean(a * b) / np.sqrt(noise.mean(a**2) * noise.mean(b**2) + 1e-300))
 
 
 def _grouped(effects: np.ndarray, variances: np.ndarray) -> LevelEffects:
