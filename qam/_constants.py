@@ -137,6 +137,7 @@ SEEN_LEVELS = (0.4, 0.9)  # of the mass that is seen: the unseen tail goes on as
 LEAST_INFORMATION = 0.01  # a direction that censoring hides has ten times the standard error
 LEAST_FOLLOWED = 0.1  # of the rows: with fewer, censoring hides that value
 SETTLED_IF_CENSORED = 0.3  # times the usual tolerances: the noise's law and the fit move each other
+ROUNDS_PER_ODDS_UNKNOWN = 6  # of σ and centre, times the odds of `unknown_share`
 ROWS_TO_PASS = 10  # expected beyond the quantile in a bin, so that none passing is no chance
 SLOPE_CHANGE = 0.3  # the prior SD of the change in log slope from one cell of (12.7) to the next
 INFLATED_ZEROS = 0.05  # the share of rows from which a pile of zero counts is fitted as censored

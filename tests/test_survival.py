@@ -168,3 +168,15 @@ def test_two_early_ends_do_not_carry_a_small_group_away(seed):
     d = pd.concat([d, early], ignore_index=True)
     fit = qam.fit("Surv(entry, pmin(age, leaves), age <= leaves) ~ is_male", d)
     assert fit.predict({"is_male": [True]}).item() == pytest.approx(84, abs=7)
+
+
+def test_a_change_of_spread_is_found_from_one_visit_each():
+    rng = np.random.default_rng(0)
+    x, visit = rng.integers(2, size=6000), rng.normal(scale=2, size=6000)
+    is_before = (1 + x) * rng.normal(size=6000) < visit
+    d = {"x": x, "lower": np.where(is_before, -np.inf, visit)}
+    d["upper"] = np.where(is_before, visit, np.inf)
+    fits = qam.fit(f"{INTERVALS} ~ x", d, [0.25, 0.75])
+    assert fits.params.loc["x"].tolist() == pytest.approx(stats.norm.ppf(fits.taus), abs=0.15)
+    spread = fits._model.spread
+    assert 1 + spread[1] / spread[0] == pytest.approx(2, rel=0.15)

@@ -10,7 +10,7 @@ from qam import _constants as constants
 from qam._dependence.strata import Strata
 from qam._engine.m_estimation import Guess, MEstimator, RobustFit, efficient_psi, least_squares
 from qam._engine.solver.censored_rows import ROLES, Censored
-from qam._engine.solver.censoring import completed, with_entries_fixed
+from qam._engine.solver.censoring import completed, unknown_share, with_entries_fixed
 from qam._engine.solver.distribution import BinnedDistribution, histogram
 from qam._engine.solver.loss import LossFamily
 from qam._engine.solver.problem import Problem
@@ -112,9 +112,9 @@ def fit_pilot(
     log_sigma_fit, log_sigma, scaled = None, np.zeros(coordinates.size), winsorised
     sigma, scaled_strata = Sigma(plain.to_raw @ log_sigma, 0.0), strata
     varies = coordinates.has_constant and coordinates.size > 1
-    # Censored rows are filled in under the last σ, so each round makes only part of the change.
     tolerance = constants.SETTLED_IF_CENSORED if centre.residuals.is_censored else 1.0
-    for _ in range(constants.SIGMA_ROUNDS * varies):
+    fewest = _fewest_rounds(winsorised, centre)
+    for done in range(1, max(constants.SIGMA_ROUNDS, fewest) * varies + 1):
         guess: Guess = centre if log_sigma_fit else _at_median(centre)
         sizes = replace(plain, rows=log_sizes(scaled, centre, centre.hat()))
         log_sigma_fit = of_sigma.fit(
@@ -127,7 +127,7 @@ def fit_pilot(
         centre = of_centre.fit(scaled, scaled_strata, for_centre, guess)
         change = log_sigma - before
         settled = (tolerance * constants.SETTLED_LOG_SIGMA) ** 2 * plain.count
-        if change @ plain.gram @ change < settled:
+        if done >= fewest and change @ plain.gram @ change < settled:
             break
     rows = plain.rows.map(sigma) if log_sigma_fit else plain.rows
     if centre.residuals.enters_late:
@@ -137,6 +137,17 @@ def fit_pilot(
     (mixed,) = scaled.rows.sum(_mixed_gram)
     fits, both = (centre, log_sigma_fit), (strata, scaled_strata)
     return assembled(plain, scaled, *both, mixed, *fits, sigma, coordinates, spread, floor)
+
+
+def _fewest_rounds(problem: Problem, centre: RobustFit) -> int:
+    """Censored rows are filled in under the last σ, so a round leaves a share of σ's error in place.
+
+    Where that share is large, a small change is no sign of having arrived.
+    """
+    if not centre.residuals.is_censored:
+        return 1
+    share = unknown_share(problem.rows, problem.to_raw @ centre.coefficients, centre.residuals)
+    return round(constants.ROUNDS_PER_ODDS_UNKNOWN * min(share / (1 - share + 1e-9), 2))
 
 
 def assembled(

@@ -17,7 +17,7 @@ from qam._linalg.cholesky import pivoted_root
 from qam._linalg.elimination import factored
 from qam._linalg.maps import IDENTITY, LinearMap, NearIdentity, blockwise_map, roots
 from qam._response.kinds import spread_evenly
-from qam._terms.chunks import Chunk, Raw, Sums
+from qam._terms.chunks import Chunk, Raw, Rows, Sums
 
 _FINE = (np.arange(2000) + 0.5) / 2000
 _WIDTH_STEP, _STEPS = 0.5, 14  # in spreads. In a wider interval, only one end can matter.
@@ -188,6 +188,20 @@ def _missing(chunk: Chunk, loss: CensoredLoss, raw: Raw) -> Sums:
     assert censored is not None
     shares = loss.further(chunk.residuals(raw), censored)[4].clip(0)
     return (chunk.matrix.gram(chunk.weight * shares / chunk.sigma**2),)
+
+
+def unknown_share(rows: Rows, raw: Raw, noise: BinnedDistribution) -> float:
+    """The mean chance of the range in which a row's error lies, and of its ending before it entered."""
+    unknown, count = rows.sum(_unknown_chances, raw, noise)
+    return float(unknown / count)
+
+
+def _unknown_chances(chunk: Chunk, raw: Raw, noise: BinnedDistribution) -> Sums:
+    censored, residuals = Censored.in_chunk(chunk), chunk.residuals(raw)
+    assert censored is not None
+    start, end = map(noise.levels, censored.ends(residuals))
+    unseen = 0 if censored.leads is None else _unseen(residuals - censored.leads, noise)
+    return chunk.weight @ np.maximum(end - start, unseen), chunk.weight.sum()
 
 
 def completed(
