@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # glibc would hand each large array back to the kernel, and the page faults slow the tests.
 PYTEST_ENV := OPENBLAS_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TOP_PAD_=268435456
+# Many tests start a new Python, and each would otherwise compile qam again.
+PYTEST_ENV += PYTHONDONTWRITEBYTECODE=
 
 .PHONY: demo docs test test-lowest test-postgres lint
 
