@@ -102,6 +102,7 @@ def fit_pilot(
     family: LossFamily,
     spread: float,
     floor: float,
+    is_survival: bool,
 ) -> Pilot:
     """`plain` has its response centred. Null spaces shrink too, so an idle term costs nothing."""
     for_centre, for_sigma = pilot_penalties(coordinates, plain.count)
@@ -113,7 +114,7 @@ def fit_pilot(
     sigma, scaled_strata = Sigma(plain.to_raw @ log_sigma, 0.0), strata
     varies = coordinates.has_constant and coordinates.size > 1
     tolerance = constants.SETTLED_IF_CENSORED if centre.residuals.is_censored else 1.0
-    fewest = _fewest_rounds(winsorised, centre)
+    fewest = _fewest_rounds(winsorised, centre) if is_survival else 1
     for done in range(1, max(constants.SIGMA_ROUNDS, fewest) * varies + 1):
         guess: Guess = centre if log_sigma_fit else _at_median(centre)
         sizes = replace(plain, rows=log_sizes(scaled, centre, centre.hat()))
@@ -142,7 +143,8 @@ def fit_pilot(
 def _fewest_rounds(problem: Problem, centre: RobustFit) -> int:
     """Censored rows are filled in under the last σ, so a round leaves a share of σ's error in place.
 
-    Where that share is large, a small change is no sign of having arrived.
+    Where that share is large, a small change is no sign of having arrived. For a mere pile on a bound,
+    further rounds gain nothing.
     """
     if not centre.residuals.is_censored:
         return 1

@@ -69,7 +69,8 @@ def estimator_on(
         first = estimator_on(problem.on(sample), coordinates, settings, training, None, marginal)
         pilot = continued_pilot(first.pilot, problem, strata, coordinates)
         return kind(coordinates, settings, pilot, shift, atom, first)
-    pilot = fit_pilot(problem, strata, coordinates, settings.loss_family, spread, floor)
+    family, is_survival = settings.loss_family, training.response.censoring is not None
+    pilot = fit_pilot(problem, strata, coordinates, family, spread, floor, is_survival)
     return kind(coordinates, settings, pilot, shift, atom)
 
 
