@@ -124,11 +124,6 @@ class Residuals:
         """Of a term. A sample holds fewer of each row's neighbours."""
         return 1 + self.share * (self.correlation.design_effect(columns) - 1)
 
-    @property
-    def independent_rows(self) -> float:
-        """What the rows are worth to a typical column."""
-        return float(self.weights.sum() / max(self.design_effect(slice(None)), 1))
-
     def design_effects(self, features: np.ndarray) -> np.ndarray:
         """Of further columns."""
         if not self.grouping.arguments:

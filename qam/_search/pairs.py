@@ -65,7 +65,7 @@ def _supported(
     worth: float,
 ) -> list[Pair]:
     """Those that one of the pilot's fits lacks. A unit of evidence lowers the check loss by `worth`."""
-    rows = residuals.independent_rows
+    rows = residuals.weights.sum()
     threshold = max(threshold_among(len(pairs)), constants.LEAST_PAIR_GAIN * rows / worth)
     screened = _screen(training, pairs, residuals)
     leading = np.argsort(-screened)[: constants.SCREENED_PAIRS]

@@ -157,7 +157,7 @@ class RemainderSearch:
         basis, evidence = left.kernel(
             metric, margin.k or self._most_functions(), margin.k is not None
         )
-        rows = part.residuals.independent_rows
+        rows = part.residuals.weights.sum()
         chance = constants.REMAINDER_EVIDENCE + len(spec.variables)
         needed = max(chance, constants.LEAST_REMAINDER_GAIN * rows / part.worth)
         spec = replace(spec, margins=(replace(margin, learned=basis),))
