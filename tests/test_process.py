@@ -162,3 +162,12 @@ def test_a_limit_that_holds_for_one_thread_is_set_in_each(monkeypatch):
         assert {*_threads.in_parallel(seen, range(9)), *folds.over_folds(seen, range(9))} == {1}
         assert pool.submit(another_caller).result() == (1, 8)
     assert blas.num_threads == 8
+
+
+def test_a_plain_fit_does_not_load_scipys_optimisers():
+    """They would add a tenth to the time of a small command."""
+    code = (
+        "import sys, numpy, qam; x, y = numpy.random.default_rng(0).normal(size=(2, 200));"
+        "qam.fit('y ~ s(x)', {'x': x, 'y': y}); assert 'scipy.optimize' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

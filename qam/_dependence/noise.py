@@ -22,13 +22,13 @@ class Noise(NamedTuple):
 
 def noises_of(strata: Strata, correlation: Correlation) -> Iterator[Noise]:
     """The mixture (11.3) that has the correlation's shares. What is left over is independent."""
-    from scipy.optimize import nnls
-
     first = 1
     for way in (way for way in strata.ways if way.grouping.has_blocks):
         shares = correlation.shares[first : (first := first + len(way.blocks) - 1)]
         memories = memories_of(way.grouping, way.blocks, way.depths)
         if len(memories):
+            from scipy.optimize import nnls
+
             amounts = nnls(way.kinds[1:, 1:], shares / correlation.shares.sum(), maxiter=1000)[0]
             pairs = zip(memories * way.grouping.step, amounts, strict=True)
             yield from (

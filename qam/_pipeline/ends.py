@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from qam._dependence.columns import correlation_of
@@ -149,6 +148,8 @@ def _rim(
 
     if not (np.isfinite(edge) and shortfall(edge) > _LEAST_SHORTFALL):
         return side * np.inf
+    from scipy.optimize import brentq
+
     others = -side * rows.response.transform.forward(rows.y[~is_piled])
     furthest = -side * float(np.quantile(others, _MOST_ABSORBED))
     return furthest if shortfall(furthest) >= 0 else float(brentq(shortfall, edge, furthest))
