@@ -170,4 +170,4 @@ def test_a_plain_fit_does_not_load_scipys_optimisers():
         "import sys, numpy, qam; x, y = numpy.random.default_rng(0).normal(size=(2, 200));"
         "qam.fit('y ~ s(x)', {'x': x, 'y': y}); assert 'scipy.optimize' not in sys.modules"
     )
-    subprocess.run([sys.executable, "-c", code], check=True)
+    python(code)
